@@ -1,0 +1,33 @@
+from . import datasets as datasets
+from . import diagnostics as diagnostics
+from . import models as models
+from . import plots as plots
+from . import spectral as spectral
+from . import theory as theory
+from .diagnostics.autocorrelation import moran as moran
+from .distributions.autologistic import Autologistic as Autologistic
+from .distributions.autonormal import AutoNormal as AutoNormal
+from .distributions.autopoisson import AutoPoisson as AutoPoisson
+from .distributions.bym2 import BYM2 as BYM2
+from .distributions.car import CAR as CAR
+from .distributions.carma import CARMA as CARMA
+from .distributions.carma_prior import CARMACoefficients as CARMACoefficients
+from .distributions.gmrf import GMRF as GMRF
+from .distributions.icar import ICAR as ICAR
+from .distributions.igmrf import IGMRF as IGMRF
+from .distributions.leroux import Leroux as Leroux
+from .distributions.mcar import MCAR as MCAR
+from .distributions.pc_mixing import PCMixing as PCMixing
+from .distributions.sar import SAR as SAR
+from .distributions.space_time import SpaceTime as SpaceTime
+from .lattice.errors import GraphError as GraphError
+from .lattice.graph import Graph as Graph
+from .lattice.grid import Grid as Grid
+from .sampling.block_step import BlockStep as BlockStep
+from .sampling.discrete_gibbs import DiscreteGibbsStep as DiscreteGibbsStep
+from .sampling.driver import sample as sample
+from .sampling.exchange import ExchangeStep as ExchangeStep
+from .sampling.gibbs import GibbsStep as GibbsStep
+from .sampling.many import sample_many as sample_many
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Lattice models as PyMC distributions, one file a model."""

@@ -1,0 +1,1 @@
+"""Graphs and grids: which sites exist, and which are neighbours."""

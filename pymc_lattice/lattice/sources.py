@@ -1,0 +1,137 @@
+"""Weights and ids from the in-memory objects that users have."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.errors import GraphError, listing, quote
+from pymc_lattice.lattice.ids import as_ids, as_labels, match_ids
+
+
+def matrix_and_ids(W: Any, ids: Any = None) -> tuple[sparse.csr_array, pd.Index | None]:
+    """A private copy of the weights in `W`, and the ids of its rows if it has any.
+
+    `ids` names the rows of an unlabelled matrix, and reorders those of a labelled one.
+    """
+    source, own_ids = _unwrap(W)
+    matrix = _as_square_matrix(source)
+    if ids is None:
+        return matrix, own_ids
+    ids = as_ids(ids)
+    if len(ids) != matrix.shape[0]:
+        raise GraphError(
+            f"W has {matrix.shape[0]} rows but there are {len(ids)} ids. Give one id a row."
+        )
+    if own_ids is None or (_is_row_numbers(own_ids) and not ids.isin(own_ids).all()):
+        return matrix, ids
+    rows = match_ids(own_ids, ids)
+    return matrix[rows][:, rows], ids
+
+
+def edge_matrix(
+    a: Any, b: Any, ids: Any, weights: Any, *, directed: bool
+) -> tuple[sparse.csr_array, pd.Index]:
+    """The weights of the edges from `a` to `b`. An edge may be repeated with the same weight."""
+    a, b = as_labels(a), as_labels(b)
+    weights = np.ones(len(a)) if weights is None else np.asarray(weights, dtype=float)
+    if len(a) != len(b) or weights.shape != (len(a),):
+        raise GraphError(
+            f"a, b and weights have lengths {len(a)}, {len(b)} and {weights.size}. "
+            "Give each one entry an edge."
+        )
+    ids = as_ids(_sorted_if_possible(a.append(b).unique()) if ids is None else ids)
+    rows, columns = match_ids(ids, a), match_ids(ids, b)
+    if not directed:
+        rows, columns = np.r_[rows, columns], np.r_[columns, rows]
+        weights = np.r_[weights, weights]
+    n = len(ids)
+    _, first, group = np.unique(rows * n + columns, return_index=True, return_inverse=True)
+    clashes = np.flatnonzero(~np.isclose(weights, weights[first][group], 1e-12, 0, equal_nan=True))
+    if clashes.size:
+        k = clashes[0]
+        raise GraphError(
+            f"The edge between {quote(ids[rows[k]])} and {quote(ids[columns[k]])} is listed with "
+            f"weights {weights[first[group[k]]]:g} and {weights[k]:g}. Give each edge one weight, "
+            "or pass directed=True if the two directions differ."
+        )
+    return sparse.csr_array((weights[first], (rows[first], columns[first])), shape=(n, n)), ids
+
+
+def _unwrap(W: Any) -> tuple[Any, pd.Index | None]:
+    # Foreign graphs are recognised by module, so that their libraries stay optional.
+    libraries = {cls.__module__.partition(".")[0] for cls in type(W).__mro__}
+    if isinstance(W, Lattice):
+        return W.adjacency, W.ids if W.has_ids else None
+    if "geopandas" in libraries:
+        raise GraphError("W holds polygons. Use pml.Graph.from_geodataframe(W, ids=...).")
+    if isinstance(W, pd.DataFrame):
+        return _from_frame(W)
+    if "libpysal" in libraries:
+        order = W.unique_ids if hasattr(W, "unique_ids") else W.id_order
+        return W.sparse, None if order is None else as_ids(order)
+    if "networkx" in libraries:
+        import networkx
+
+        return networkx.to_scipy_sparse_array(W, dtype=float), as_ids(W.nodes)
+    if "pytensor" in libraries:
+        if "Constant" not in type(W).__name__:
+            raise GraphError(
+                "W is symbolic, but a graph is analysed once, when the model is built. "
+                "Pass the matrix itself."
+            )
+        return W.data, None
+    return W, None
+
+
+def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index | None]:
+    _require_square(frame.shape)
+    rows, columns = as_ids(frame.index), as_ids(frame.columns)
+    if isinstance(frame.columns, pd.RangeIndex) and _is_row_numbers(columns):
+        if not rows.isin(columns).all():
+            return frame.to_numpy(), rows
+    elif isinstance(frame.index, pd.RangeIndex) and not rows.isin(columns).all():
+        return frame.to_numpy(), columns
+    # read_csv parses the index but leaves the header as text.
+    order = columns.astype(str).get_indexer(rows.astype(str))
+    if (order < 0).any():
+        raise GraphError(
+            f"W has rows {listing(rows[order < 0])} with no column of that name. "
+            "Label the rows and the columns with the same ids."
+        )
+    return frame.to_numpy()[:, order], rows
+
+
+def _as_square_matrix(source: Any) -> sparse.csr_array:
+    if not sparse.issparse(source):
+        try:
+            source = np.asarray(source)
+            source = source if source.dtype.kind in "biuf" else source.astype(float)
+        except (TypeError, ValueError) as error:
+            raise GraphError(
+                "W is not a matrix of numbers. Pass a SciPy sparse matrix, an array, a DataFrame, "
+                "or a libpysal or NetworkX graph; for a file, use pml.Graph.read."
+            ) from error
+    _require_square(source.shape)
+    return sparse.csr_array(source, dtype=float, copy=True)
+
+
+def _require_square(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise GraphError(
+            f"W must be a square matrix, but its shape is {shape}. "
+            "For a list of edges, use pml.Graph.from_edges(a, b)."
+        )
+
+
+def _is_row_numbers(ids: pd.Index) -> bool:
+    return ids.equals(pd.RangeIndex(len(ids)))
+
+
+def _sorted_if_possible(labels: pd.Index) -> pd.Index:
+    try:
+        return labels.sort_values()
+    except TypeError:
+        return labels

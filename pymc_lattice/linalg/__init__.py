@@ -1,0 +1,1 @@
+"""Sparse and fast-transform linear algebra, on NumPy arrays."""
