@@ -1,0 +1,107 @@
+"""The precision object: what a Gaussian field's density, draws and samplers all read."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.linalg.null_space import NullSpace, Span
+from pymc_lattice.linalg.structure import Structure
+from pymc_lattice.ops import structure as algebra
+
+
+class Precision(ABC):
+    """A family of precision matrices ``Q(θ)`` with a fixed null space.
+
+    The object holds what is fixed. θ is passed to each method as tensors, in the order of
+    `parameters`, and may have leading batch axes. Fields are flat, along the last axis.
+    The scale τ and the mean belong to the random variable, not to this object.
+    """
+
+    name: ClassVar[str]
+    #: Each parameter's name, and its number of axes for one field.
+    parameters: ClassVar[dict[str, int]] = {}
+    #: What `is_valid` asks for, as the user should read it.
+    requirement: ClassVar[str] = "a positive definite precision"
+
+    def __init__(self, shape: tuple[int, ...], axes: Sequence[Lattice | None] = ()) -> None:
+        self.shape = shape
+        #: The lattice whose ids label each axis of a field, where there is one.
+        self.axes = tuple(axes) or (None,) * len(shape)
+        self.n = int(np.prod(shape))
+
+    @cached_property
+    def null_space(self) -> NullSpace:
+        """The fields that Q maps to zero."""
+        return Span.empty(self.n)
+
+    @property
+    def rank(self) -> int:
+        """The rank of Q."""
+        return self.n - self.null_space.dimension
+
+    def is_valid(self, *theta: TensorVariable) -> TensorVariable:
+        """Whether θ is allowed. A Q that is not positive definite is refused in any case."""
+        return pt.as_tensor(np.array(True))
+
+    @abstractmethod
+    def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        """``xᵀ Q x``."""
+
+    @abstractmethod
+    def log_determinant(self, *theta: TensorVariable) -> TensorVariable:
+        """``log|Q|*``; not finite if Q is not positive definite off its null space."""
+
+    @abstractmethod
+    def colour(self, z: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        """A field with covariance Q⁺, linear in `rank` independent standard normals z."""
+
+    @abstractmethod
+    def whiten(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        """The inverse of `colour`."""
+
+
+class SparsePrecision(Precision):
+    """``Q(θ) = Σ c_k(θ) S_k``. A model gives the structure S and states `coefficients`.
+
+    `sites` is the lattice, or the field's shape. For a field with several labelled axes, give
+    the shape and `axes`.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        sites: Lattice | tuple[int, ...],
+        axes: Sequence[Lattice | None] = (),
+    ) -> None:
+        if isinstance(sites, Lattice):
+            sites, axes = sites.field_shape, [sites] * (len(sites.field_shape) == 1)
+        super().__init__(sites, axes)
+        self.structure = structure
+        self.null_space = structure.null_space
+
+    def coefficients(self, *theta: Any) -> Sequence[Any]:
+        """One scalar, or batch of scalars, for each term."""
+        return [1.0]
+
+    def coefficient_vector(self, *theta: TensorVariable) -> TensorVariable:
+        """The coefficients along the last axis."""
+        scalars = [pt.cast(pt.as_tensor(c), "float64") for c in self.coefficients(*theta)]
+        return pt.stack(pt.broadcast_arrays(*scalars), axis=-1)
+
+    def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        return algebra.quadratic_form(self.structure, self.coefficient_vector(*theta), x)
+
+    def log_determinant(self, *theta: TensorVariable) -> TensorVariable:
+        return algebra.log_determinant(self.structure, self.coefficient_vector(*theta))
+
+    def colour(self, z: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        return algebra.colour(self.structure, self.coefficient_vector(*theta), z)
+
+    def whiten(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        return algebra.whiten(self.structure, self.coefficient_vector(*theta), x)

@@ -1,0 +1,37 @@
+"""How kernels are compiled, and how their fixed arrays are stored."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.uint32]
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, cache on disk and release the GIL."""
+    # Sums may be reordered, so that they vectorise. NaN keeps its meaning: it reports failure.
+    fast = {"reassoc", "contract", "nsz"}
+    return numba.njit(function, cache=True, nogil=True, fastmath=fast, error_model="numpy")
+
+
+def fixed(values: ArrayLike) -> Vector:
+    """Read-only floats. numba compiles anew for each mix of read-only and writable arrays."""
+    return _read_only(np.ascontiguousarray(values, dtype=np.float64))
+
+
+def fixed_indices(values: ArrayLike) -> Indices:
+    """Read-only indices. Being unsigned, they skip numba's test for a negative index."""
+    array = np.ascontiguousarray(values)
+    if array.size and array.max() >= 2**32:
+        raise MemoryError("This factor has over 2**32 entries. Use a smaller or sparser lattice.")
+    return _read_only(array.view(np.uint32) if array.dtype == np.int32 else array.astype(np.uint32))
+
+
+def _read_only(array: np.ndarray) -> Any:
+    view = array.view()
+    view.flags.writeable = False
+    return view

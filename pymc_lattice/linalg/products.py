@@ -1,0 +1,44 @@
+"""Products with a fixed sparse matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
+
+
+class Rows(NamedTuple):
+    """A CSR matrix as kernels take it."""
+
+    starts: Indices
+    columns: Indices
+    values: Vector
+
+
+def as_rows(matrix: sparse.sparray) -> Rows:
+    """The arrays of a sparse matrix, shared with it where their types allow."""
+    matrix = sparse.csr_array(matrix)
+    return Rows(fixed_indices(matrix.indptr), fixed_indices(matrix.indices), fixed(matrix.data))
+
+
+@kernel
+def multiply(matrix: Rows, x: Vector) -> Vector:
+    """``M x``."""
+    starts, columns, values = matrix
+    product = np.empty(len(starts) - 1)
+    for i in range(len(product)):
+        total = 0.0
+        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            total += values[p] * x[columns[p]]
+        product[i] = total
+    return product
+
+
+@kernel
+def dot(x: Vector, y: Vector) -> float:
+    """``xᵀ y``, without waking BLAS threads."""
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
