@@ -1,0 +1,23 @@
+"""Rational spectra: their correlations, their identification from images, and likelihood fits."""
+
+from pymc_lattice.spectral.car_approximation import approximate_car
+from pymc_lattice.spectral.diagonalisation import diagonalisation_error
+from pymc_lattice.spectral.fitting import SpectralFit, fit
+from pymc_lattice.spectral.identification import Identification, daniell, identify, periodogram
+from pymc_lattice.spectral.lags import free_lags
+from pymc_lattice.spectral.orders import compare_orders
+from pymc_lattice.spectral.spectrum import RationalSpectrum
+
+__all__ = [
+    "Identification",
+    "RationalSpectrum",
+    "SpectralFit",
+    "approximate_car",
+    "compare_orders",
+    "daniell",
+    "diagonalisation_error",
+    "fit",
+    "free_lags",
+    "identify",
+    "periodogram",
+]

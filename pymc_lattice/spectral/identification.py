@@ -1,0 +1,164 @@
+"""Estimates that assume no model, for choosing an order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import fft, ndimage
+
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.spectral.fitting import fill_zero_frequency
+from pymc_lattice.spectral.lags import lags_within, per_axis, whole_number
+from pymc_lattice.spectral.simulation import draw_on_torus
+from pymc_lattice.spectral.window import Window, checked_image
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """The result of `identify`. Every error is a bootstrap standard error.
+
+    Attributes
+    ----------
+    lags : pandas.DataFrame
+        One row for each ± pair of lags, nearest first, with ``correlation``,
+        ``inverse_correlation``, ``correlation_error`` and ``inverse_correlation_error``.
+    interpolation_variance, interpolation_variance_error : float
+        F: the share of a site's variance that is left, given all the other sites.
+    density : ndarray
+        The smoothed periodogram, in the order of `numpy.fft.fftn`.
+    """
+
+    lags: pd.DataFrame
+    interpolation_variance: float
+    interpolation_variance_error: float
+    density: Vector
+
+
+def periodogram(image: ArrayLike, *, taper: float = 0.0, mask: ArrayLike | None = None) -> Vector:
+    """``|FFT(image − mean)|² / n``, in the order of `numpy.fft.fftn`.
+
+    It is on the scale of `RationalSpectrum.fourier_density`: its mean is the image's variance.
+
+    Parameters
+    ----------
+    image : array_like
+    taper : float, default 0
+        The share of each axis under a cosine bell; 1 is Hann's window.
+    mask : array of bool, optional
+        True at the observed sites.
+    """
+    values, mask = checked_image(image, mask)
+    return Window(values.shape, mask, taper).periodogram(values)
+
+
+def daniell(power: ArrayLike, half_width: int | Sequence[int]) -> Vector:
+    """Smooth a periodogram by a moving average that wraps round.
+
+    Parameters
+    ----------
+    power : array_like
+        A periodogram, in the order of `numpy.fft.fftn`. Frequency zero, which removing the mean
+        has emptied, is first replaced by the mean of its nearest neighbours.
+    half_width : int or tuple of int
+        The average takes ``2 · half_width + 1`` frequencies along each axis.
+    """
+    smooth = np.asarray(power, dtype=float)
+    if smooth.size < 2 or not (np.isfinite(smooth) & (smooth >= 0)).all():
+        raise ValueError("A periodogram has two or more values, all finite and none negative.")
+    widths = 2 * np.array(per_axis(half_width, smooth.ndim, "half_width", 0)) + 1
+    if (widths > smooth.shape).any():
+        raise ValueError(
+            f"half_width={half_width} spans more than the periodogram, whose shape is "
+            f"{smooth.shape}. Keep it below half of each side."
+        )
+    smooth = fill_zero_frequency(smooth)
+    # Running sums would bury the small ordinates in the rounding errors of the large.
+    for axis, width in enumerate(widths):
+        smooth = ndimage.convolve1d(smooth, np.full(width, 1 / width), axis, mode="wrap")
+    return smooth
+
+
+def identify(
+    image: ArrayLike,
+    max_lag: int = 3,
+    *,
+    boundary: str = "free",
+    half_width: int | Sequence[int] | None = None,
+    taper: float = 0.0,
+    n_bootstrap: int = 200,
+    random_seed: int | np.random.Generator | None = None,
+) -> Identification:
+    """Sample correlations, inverse correlations and F of an image, with bootstrap errors.
+
+    Inverse correlations vanish beyond the neighbourhood of a CAR, and correlations beyond that
+    of a moving average. If both die away slowly, both p and q are needed.
+
+    Parameters
+    ----------
+    image : array_like
+    max_lag : int, default 3
+        The largest step along any axis.
+    boundary : {"free", "torus"}
+        Whether the correlations use pairs of sites across opposite edges. The divisor is n.
+    half_width : int or tuple of int, optional
+        Of the Daniell smoother behind the inverse correlations and F. By default, a quarter of
+        the square root of each side, rounded up.
+    taper : float, default 0
+        The share of each axis under a cosine bell, for that periodogram. Without one, the edges
+        of a smooth image leak into the high frequencies and raise F.
+    n_bootstrap : int, default 200
+        The number of Gaussian fields drawn from the smoothed periodogram. The errors are the
+        spread of their estimates, and leave out the bias of smoothing. With 0 they are NaN.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Identification
+
+    Examples
+    --------
+    >>> found = pml.spectral.identify(skimage.data.grass()[:128, :128], random_seed=1)
+    >>> found.lags.loc[(1, 0), "correlation"].round(1)
+    np.float64(0.7)
+    """
+    values, _ = checked_image(image)
+    if boundary not in ("free", "torus"):
+        raise ValueError(f"boundary must be 'free' or 'torus', not {boundary!r}.")
+    if 2 * whole_number(max_lag, "max_lag", 1) >= min(values.shape):
+        raise ValueError(
+            f"max_lag={max_lag} is too long for an image of shape {values.shape}. Keep it below "
+            "half of each side. Every axis counts as space, so drop any colour axis."
+        )
+    if half_width is None:
+        half_width = [int(np.ceil(np.sqrt(side) / 4)) for side in values.shape]
+    half_width = per_axis(half_width, values.ndim, "half_width", 0)
+    window, lags = Window(values.shape, taper=taper), lags_within(max_lag, values.ndim)
+    n_averaged = window.share * np.prod(2 * np.array(half_width) + 1)
+    if n_averaged <= 2:
+        raise ValueError("1/f cannot be estimated with so little smoothing. Raise half_width.")
+    at_lags = tuple(np.transpose([(0,) * values.ndim, *lags]))
+    padded = [m if boundary == "torus" else fft.next_fast_len(m + max_lag) for m in values.shape]
+
+    def estimates(x: Vector) -> tuple[Vector, Vector]:
+        density = daniell(window.periodogram(x), half_width)
+        if density.min() <= 1e-25 * density.max():
+            raise ValueError(
+                "The smoothed periodogram is zero at some frequencies, so it has no inverse. The "
+                "image is an exact pattern, or has been enlarged by repeating its pixels."
+            )
+        direct = fft.irfftn(np.abs(fft.rfftn(x - x.mean(), padded)) ** 2, padded)[at_lags]
+        inverse = fft.ifftn(1 / density).real[at_lags]
+        # The reciprocal of a mean of m exponential variables is too large by m / (m − 1).
+        F = n_averaged / (n_averaged - 1) / (density.mean() * inverse[0])
+        return np.r_[direct[1:] / direct[0], inverse[1:] / inverse[0], F], density
+
+    found, density = estimates(values)
+    rng, count = np.random.default_rng(random_seed), whole_number(n_bootstrap, "n_bootstrap", 0)
+    replicates = [estimates(draw_on_torus(density, rng))[0] for _ in range(count)]
+    errors = np.std(replicates, axis=0, ddof=1) if count > 1 else np.full(len(found), np.nan)
+    names = ["correlation", "inverse_correlation", "correlation_error", "inverse_correlation_error"]
+    index = pd.MultiIndex.from_tuples(lags, names=[f"axis_{a}" for a in range(values.ndim)])
+    table = pd.DataFrame(np.r_[found[:-1], errors[:-1]].reshape(4, -1).T, index, names)
+    return Identification(table, float(found[-1]), float(errors[-1]), density)

@@ -1,0 +1,75 @@
+"""The comparison of fits of several orders."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pymc_lattice.spectral.fitting import Periodogram, SpectralFit
+
+
+def compare_orders(
+    image: ArrayLike,
+    orders: Iterable[tuple[int, int]],
+    *,
+    symmetry: str = "none",
+    likelihood: str = "whittle",
+    taper: float = 0.0,
+    mask: ArrayLike | None = None,
+    padding: int | Sequence[int] | None = None,
+) -> pd.DataFrame:
+    """Fit several orders to one image, and tabulate their deviance, AIC, BIC and tests.
+
+    Parameters
+    ----------
+    image : array_like
+    orders : list of (p, q)
+    symmetry, likelihood, taper, mask, padding
+        As in `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each (p, q), with ``n_parameters``, ``deviance``, ``aic``, ``bic`` and
+        ``at_edge``. Each model is tested ``against`` the best-fitting listed model nested in it:
+        ``statistic`` is the fall in deviance and ``p_value`` its chi-squared tail on ``df``
+        degrees of freedom.
+
+    Notes
+    -----
+    The p-value is NaN where the chi-squared law fails: for a fit on the edge of the valid set,
+    and when p and q both rise, since a factor common to A and B then has no effect.
+
+    Examples
+    --------
+    >>> pml.spectral.compare_orders(image, [(1, 0), (2, 0), (1, 1), (1, 2)])["bic"].idxmin()
+    """
+    pairs = list(orders)
+    if not pairs or any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(f"orders must be a list of pairs (p, q), as in [(1, 0)], not {pairs}.")
+    pairs = list(dict.fromkeys((p, q) for p, q in pairs))
+    data = Periodogram(image, likelihood, taper, mask, padding)
+    fits: list[SpectralFit] = []
+    rows = {}
+    for p, q in sorted(pairs):
+        nested = [other for other in fits if other.p <= p and other.q <= q]
+        nested.sort(key=lambda other: other.deviance)
+        fits.append(data.fit(p, q, symmetry, [other.spectrum for other in nested[:1]]))
+        columns = ("n_parameters", "deviance", "aic", "bic", "at_edge")
+        rows[p, q] = {name: getattr(fits[-1], name) for name in columns}
+        rows[p, q] |= _test(fits[-1], nested[0] if nested else None)
+    index = pd.MultiIndex.from_tuples(pairs, names=["p", "q"])
+    return pd.DataFrame([rows[pair] for pair in pairs], index=index).astype({"df": "Int64"})
+
+
+def _test(larger: SpectralFit, smaller: SpectralFit | None) -> dict[str, Any]:
+    if smaller is None:
+        return {"against": None, "statistic": np.nan, "df": None, "p_value": np.nan}
+    statistic, df = smaller.deviance - larger.deviance, larger.n_parameters - smaller.n_parameters
+    both_rise = larger.p > smaller.p and larger.q > smaller.q
+    is_regular = not (larger.at_edge or smaller.at_edge or both_rise)
+    p_value = special.chdtrc(df, max(statistic, 0)) if is_regular else np.nan
+    return {"against": (smaller.p, smaller.q), "statistic": statistic, "df": df, "p_value": p_value}

@@ -1,0 +1,130 @@
+"""Whittle's deviance, and its minimum over the valid coefficients by Fisher scoring."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.transforms import Basis
+from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.window import Window
+
+_CLOSEST_TO_THE_EDGE = 1e-9
+_MOST_STEPS = 300
+_MOST_CUTS = 40
+
+
+class WhittleDeviance:
+    """``share · Σ (log 2πσ²s + I / σ²s)`` over the frequencies, at the best σ².
+
+    The profile s is ``B / A`` or, if `debiased`, the expected periodogram of that spectrum.
+    """
+
+    def __init__(self, family: Family, window: Window, power: Vector, *, debiased: bool) -> None:
+        self.family, self.window, self.debiased = family, window, debiased
+        self.power, self.n = power.ravel(), window.share * power.size
+        axes = Basis("hartley", window.torus if debiased else window.shape).frequencies
+        frequencies = np.stack(np.broadcast_arrays(*axes), axis=-1).reshape(-1, len(axes))
+        self._waves = [np.ascontiguousarray(P.waves(frequencies).T) for P in (family.A, family.B)]
+
+    def __call__(self, c: Vector) -> float:
+        s = self.profile(c)
+        if not s.min() > 0:
+            return np.inf
+        return self.n * (np.log(2 * np.pi * np.mean(self.power / s)) + np.log(s).mean() + 1)
+
+    def profile(self, c: Vector) -> Vector:
+        """s."""
+        A, B = self._polynomials(c)
+        return self.window.expected_periodogram(B / A) if self.debiased else B / A
+
+    def slopes(self, c: Vector) -> tuple[Vector, Vector]:
+        """s, and the derivative of log s by each coefficient, one a row."""
+        (A, B), s = self._polynomials(c), self.profile(c)
+        slopes = np.concatenate([self._waves[0] / A, self._waves[1] / -B])
+        if self.debiased:
+            rows = [self.window.expected_periodogram(row * B / A) / s for row in slopes]
+            slopes = np.reshape(rows, (len(c), len(s)))
+        return s, slopes
+
+    def derivatives(self, c: Vector) -> tuple[Vector, Vector]:
+        """The gradient and the expected Hessian."""
+        s, slopes = self.slopes(c)
+        slopes -= slopes.mean(axis=1, keepdims=True)
+        ratios, share = self.power / s, self.window.share
+        return -share * (slopes @ ratios) / ratios.mean(), share * (slopes @ slopes.T)
+
+    def _polynomials(self, c: Vector) -> tuple[Vector, Vector]:
+        return 1 - c[self.family.A.part] @ self._waves[0], 1 - c[self.family.B.part] @ self._waves[
+            1
+        ]
+
+
+class Minimum(NamedTuple):
+    """Where the search ended."""
+
+    deviance: float
+    coefficients: Vector
+    at_edge: bool
+    converged: bool
+
+
+def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
+    """A local minimum, from valid coefficients c. Every step stays valid."""
+    value, damping, at_edge = deviance(c), 1e-4, False
+    if not len(c):
+        return Minimum(value, c, at_edge=False, converged=True)
+    for _ in range(_MOST_STEPS):
+        gradient, hessian = deviance.derivatives(c)
+        hessian += np.diag(damping * deviance.n + 1e-13 * np.diag(hessian))
+        step, at_edge = _valid_step(deviance.family, c, gradient, hessian)
+        promised = -gradient @ step
+        if promised < 1e-8 + 1e-13 * deviance.n:
+            return Minimum(value, c, at_edge, converged=True)
+        for length in (1.0, 0.5, 0.25, 0.1):
+            reached = deviance(c + length * step)
+            if value - reached > 0.2 * length * promised:
+                c, value = c + length * step, reached
+                break
+        damping = max(damping * (0.2 if length == 1 else 1 / length), 1e-12)
+    return Minimum(value, c, at_edge, converged=promised < 1e-3)
+
+
+def _valid_step(
+    family: Family, c: Vector, gradient: Vector, hessian: Vector
+) -> tuple[Vector, bool]:
+    """The Newton step that leaves A and B a tenth of their margins, and whether that binds.
+
+    Each frequency is a linear constraint. The worst offenders are added until none is left.
+    """
+    L = np.linalg.cholesky(hessian)
+    step = newton = -linalg.cho_solve((L, True), gradient)
+    margins = [1 - P.gauge(c[P.part])[0] for P in family.polynomials]
+    normals, bounds = [], []
+    for _ in range(_MOST_CUTS):
+        length = 1.0
+        for P, margin in zip(family.polynomials, margins, strict=True):
+            floor = min(max(margin / 10, _CLOSEST_TO_THE_EDGE), margin)
+            gauge, frequency = P.gauge((c + step)[P.part])
+            if 1 - gauge < (limit := max(floor / 2, min(_CLOSEST_TO_THE_EDGE / 2, margin))):
+                normals.append(np.zeros(len(c)))
+                normals[-1][P.part] = P.waves(frequency)
+                bounds.append(1 - max(floor, _CLOSEST_TO_THE_EDGE) - normals[-1] @ (c + newton))
+                length = min(length, (margin - limit) / (margin - 1 + gauge))
+        if length == 1:
+            return step, bool(normals)
+        # The gauge is convex, so this much of the step is valid.
+        safe = length * step
+        G = linalg.solve_triangular(L, np.transpose(normals), lower=True)
+        step = newton + linalg.solve_triangular(L.T, _shortest_solution(G, np.array(bounds)))
+    return safe, True
+
+
+def _shortest_solution(G: Vector, bounds: Vector) -> Vector:
+    """The shortest y with ``Gᵀ y ≤ bounds``, by Lawson and Hanson's reduction to NNLS."""
+    norms = np.linalg.norm(G, axis=0)
+    scale = np.max(-bounds / norms)
+    E, unit = -np.vstack([G, bounds / scale]) / norms, np.eye(len(G) + 1)[-1]
+    residual = E @ optimize.nnls(E, unit, maxiter=100 * len(bounds))[0] - unit
+    return -scale * residual[:-1] / residual[-1]
