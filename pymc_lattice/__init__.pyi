@@ -1,5 +1,7 @@
 from . import datasets as datasets
 from . import diagnostics as diagnostics
+from . import fields as fields
+from . import kunsch as kunsch
 from . import models as models
 from . import plots as plots
 from . import spectral as spectral
@@ -15,6 +17,7 @@ from .distributions.carma_prior import CARMACoefficients as CARMACoefficients
 from .distributions.gmrf import GMRF as GMRF
 from .distributions.icar import ICAR as ICAR
 from .distributions.igmrf import IGMRF as IGMRF
+from .distributions.kronecker import Kronecker as Kronecker
 from .distributions.leroux import Leroux as Leroux
 from .distributions.mcar import MCAR as MCAR
 from .distributions.pc_mixing import PCMixing as PCMixing

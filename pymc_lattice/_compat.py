@@ -19,3 +19,10 @@ def standard_normal(shape: tuple[Any, ...], rng: Any) -> tuple[Any, Any]:
 def inference_result(groups: dict[str, xr.Dataset]) -> Any:
     """What `pm.sample` returns, a DataTree or an InferenceData, from its groups."""
     return xr.DataTree.from_dict(groups) if IS_PYMC_6 else az.InferenceData(**groups)
+
+
+def groups_of(result: Any) -> dict[str, xr.Dataset]:
+    """The inverse of `inference_result`."""
+    if isinstance(result, xr.DataTree):
+        return {name: child.to_dataset() for name, child in result.children.items()}
+    return dict(result.items())

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -13,6 +14,7 @@ from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.linalg.null_space import NullSpace, Span
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.ops import structure as algebra
+from pymc_lattice.ops.constants import current_value
 
 
 class Precision(ABC):
@@ -65,6 +67,15 @@ class Precision(ABC):
     def whiten(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         """The inverse of `colour`."""
 
+    def covariances(self, site: int, *theta: TensorVariable) -> np.ndarray:
+        """One column of Q⁺, for fixed θ."""
+        z = pt.zeros(self.rank)
+        return current_value(self.colour(pytensor.grad(self.colour(z, *theta)[site], z), *theta))
+
+    def variances(self, *theta: TensorVariable) -> np.ndarray:
+        """The diagonal of Q⁺, for fixed θ."""
+        raise NotImplementedError(f"{self.name} does not give its variances.")
+
 
 class SparsePrecision(Precision):
     """``Q(θ) = Σ c_k(θ) S_k``. A model gives the structure S and states `coefficients`.
@@ -105,3 +116,6 @@ class SparsePrecision(Precision):
 
     def whiten(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         return algebra.whiten(self.structure, self.coefficient_vector(*theta), x)
+
+    def variances(self, *theta: TensorVariable) -> np.ndarray:
+        return self.structure.variances(current_value(self.coefficient_vector(*theta)))

@@ -40,10 +40,7 @@ class GaussianFieldRV(SymbolicRandomVariable):
         # Fresh inputs, since one tensor may serve as two parameters.
         inputs = [rng.type(), size.type(), *(param.type() for param in params)]
         mu, tau, *theta = inputs[2:]
-        if rv_size_is_none(size):
-            batch = pt.broadcast_shape(*batch_shapes(precision, inputs[2:]), arrays_are_shapes=True)
-        else:
-            batch = tuple(inputs[1])
+        batch = _batch_shape(precision, inputs[1], inputs[2:])
         next_rng, z = standard_normal((*batch, precision.rank), inputs[0])
         if constrained:
             x = precision.colour(z, *theta) / pt.sqrt(tau)[..., None]
@@ -88,13 +85,16 @@ class GaussianFieldRV(SymbolicRandomVariable):
         return super().__hash__()
 
 
-def batch_shapes(precision: Precision, params: Any) -> list[tuple[TensorVariable, ...]]:
-    """The batch axes of mu, tau and each of θ."""
+def _batch_shape(precision: Precision, size: Any, params: Any) -> tuple[TensorVariable, ...]:
+    """`size` if it is given, and otherwise the broadcast batch axes of mu, tau and θ."""
+    if not rv_size_is_none(size):
+        return tuple(size)
     cores = [len(precision.shape), 0, *precision.parameters.values()]
-    return [
+    shapes = [
         tuple(1 if p.type.shape[axis] == 1 else p.shape[axis] for axis in range(p.ndim - core))
         for p, core in zip(params, cores, strict=True)
     ]
+    return pt.broadcast_shape(*shapes, arrays_are_shapes=True)
 
 
 def to_field(precision: Precision, x: TensorVariable) -> TensorVariable:
@@ -129,7 +129,9 @@ def _field_logp(op: GaussianFieldRV, values: Any, *inputs: Any, **kwargs: Any) -
 
 @_support_point.register(GaussianFieldRV)
 def _field_mean(op: GaussianFieldRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
-    return pt.full_like(rv, inputs[2])
+    # Not from rv's own shape, which may take a draw to find.
+    batch = _batch_shape(op.precision, inputs[1], inputs[2:])
+    return pt.full((*batch, *op.precision.shape), inputs[2])
 
 
 class _FieldTransform(Transform):

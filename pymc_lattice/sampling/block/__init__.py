@@ -1,0 +1,1 @@
+"""The block sampler: all Gaussian unknowns move together with their hyperparameters."""

@@ -1,0 +1,63 @@
+"""The Metropolis proposal for the hyperparameters."""
+
+import math
+
+import numpy as np
+
+from pymc_lattice.linalg.jit import Vector
+
+_DEGREES_OF_FREEDOM = 6.0
+_LEAST_ACCEPTANCE = 0.3
+# The curvature at the mode counts as this many draws for each dimension.
+_WEIGHT_OF_MODE = 5
+
+
+class StudentProposal:
+    """Steps that leave a fitted Student-t invariant.
+
+    At full `stride` a proposal is all but independent of the current point. A poor fit shortens
+    the stride, towards a random walk.
+    """
+
+    def __init__(self, covariance: Vector) -> None:
+        self._mode_covariance = covariance
+        self._draws: list[Vector] = []
+        self._jumps: list[float] = []
+        self.stride, self.n_moves = 1.0, min(len(covariance), 1)
+        self._set(np.zeros(len(covariance)), np.linalg.cholesky(covariance))
+
+    def propose(self, point: Vector, rng: np.random.Generator) -> tuple[Vector, float]:
+        """A new point, and the log of the Hastings correction."""
+        u, total = self._whiten @ (point - self._centre), _DEGREES_OF_FREEDOM + len(point)
+        before = _DEGREES_OF_FREEDOM + u @ u
+        # An occasional short step explores where the fit is poor.
+        stride = self.stride * (0.3 if rng.random() < 0.05 else 1.0)
+        spread = stride * math.sqrt(before / rng.chisquare(total))
+        u = math.sqrt(1 - stride**2) * u + spread * rng.standard_normal(len(u))
+        correction = total / 2 * math.log((_DEGREES_OF_FREEDOM + u @ u) / before)
+        return self._centre + self._root @ u, correction
+
+    def learn(self, old: Vector, proposed: Vector, acceptance: float) -> None:
+        """Tune on one move."""
+        jump = self._whiten @ (proposed - old)
+        self._draws.append(old)
+        self._jumps.append(acceptance * (jump @ jump) / len(jump))
+        change = (acceptance - _LEAST_ACCEPTANCE) / (len(self._jumps) + 10) ** 0.6
+        self.stride = min(self.stride * math.exp(change), 1.0)
+
+    def refit(self) -> None:
+        """Fit the Student-t to the draws so far, without the earliest."""
+        draws = np.array(self._draws[len(self._draws) // 8 :])
+        if len(self._jumps) < 10:
+            return
+        centre, weight = draws.mean(axis=0), _WEIGHT_OF_MODE * draws.shape[1]
+        scatter = (draws - centre).T @ (draws - centre) + weight * self._mode_covariance
+        self._set(centre, np.linalg.cholesky(scatter / (len(draws) + weight)))
+        # An independent draw would jump by 2. Cheap moves are repeated until they go half as far.
+        self.n_moves = int(
+            np.clip(round(1 / max(np.mean(self._jumps), 0.01)), 1, 2 + 2 * len(centre))
+        )
+        self._jumps = []
+
+    def _set(self, centre: Vector, root: Vector) -> None:
+        self._centre, self._root, self._whiten = centre, root, np.linalg.inv(root)

@@ -1,0 +1,100 @@
+"""Moves the Gaussian unknowns through a sparse factor."""
+
+import math
+
+import numpy as np
+
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.products import multiply
+from pymc_lattice.sampling.block import kernels
+from pymc_lattice.sampling.block.layout import Layout
+from pymc_lattice.sampling.block.likelihood import (
+    Quadratic,
+    QuadraticFit,
+    expand,
+    saturated_predictor,
+    taylor_expansion,
+)
+from pymc_lattice.sampling.block.mover import Mover, MoveStats, State
+
+_MOST_STEPS = 200
+_DIVERGENT_ENERGY = 1000.0
+
+
+class ExactMover(Mover):
+    """For Gaussian data, where the quadratic is the likelihood."""
+
+    def __init__(self, layout: Layout, n_unknowns: int) -> None:
+        self.layout = layout
+        self.z = np.zeros(len(layout.plan.order))
+        self.quadratic = Quadratic(layout.data.y.copy(), *np.ones((2, len(layout.data.y))))
+        self._places = np.argsort(layout.plan.order)[:n_unknowns]
+
+    def at(self, pool: Vector) -> State:
+        given, position = kernels.propose(self.layout, self.quadratic, pool, self.z)
+        return State(position.logp, (given, position))
+
+    def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
+        z = rng.standard_normal(len(self.z))
+        z[self.layout.multipliers.rows] = 0
+        return kernels.locate(self.layout, state.details[0], z).x[self._places]
+
+    def smallest_pivot(self, state: State) -> float:
+        """The least share of a diagonal entry that its pivot keeps. Near zero, P is singular."""
+        layout, given = self.layout, state.details[0]
+        rows = np.repeat(np.arange(len(given.w)), np.diff(layout.design_starts))
+        diagonal = np.bincount(layout.design_columns, given.w[rows] * given.design**2, len(self.z))
+        diagonal += given.prior[layout.slot_rows == layout.slot_columns]
+        return float(1 / np.max(diagonal / given.L[layout.plan.diagonal] ** 2))
+
+
+class HamiltonianMover(ExactMover):
+    """For other data, where z is only nearly standard normal."""
+
+    def __init__(self, layout: Layout, n_unknowns: int, target_accept: float) -> None:
+        super().__init__(layout, n_unknowns)
+        self._target_accept = target_accept
+        self._log_angle, self._n_tuned = math.log(0.3), 0
+        self._expansion_point: Vector | None = None
+
+    def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
+        return state.details[1].x[self._places]
+
+    def move(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, MoveStats]:
+        # A quarter turn would give an independent draw of a standard normal. Varying the step
+        # frees a chain from places where the likelihood is steeper than usual.
+        length, shrink, choice = rng.random(3)
+        turn, largest = math.pi / 2 * (0.9 + 0.2 * length), math.exp(self._log_angle)
+        n_steps = math.ceil(turn / (largest * (0.3 if shrink < 0.05 else 0.8 + 0.4 * shrink)))
+        n_steps = min(n_steps, _MOST_STEPS)
+        (given, start), momentum = state.details, rng.standard_normal(len(self.z))
+        angle = min(turn / n_steps, 1.2 * largest)
+        end, log_ratio = kernels.trajectory(self.layout, given, start, momentum, angle, n_steps)
+        acceptance = math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
+        if choice < acceptance:
+            self.z, state = end.z, State(end.logp, (given, end))
+        if tuning:
+            self._n_tuned += 1
+            change = (acceptance - self._target_accept) * 2 / (self._n_tuned + 3) ** 0.75
+            self._log_angle = min(self._log_angle + change, math.log(2))
+            self._fit.add(given.dispersion, state.details[1].eta)
+        return state, MoveStats(acceptance, n_steps, not log_ratio > -_DIVERGENT_ENERGY)
+
+    def approach_mode(self, pool: Vector) -> None:
+        layout, eta = self.layout, self._expansion_point
+        dispersion = multiply(layout.dispersion, expand(layout.left, layout.right, pool))
+        eta = saturated_predictor(layout.data, dispersion) if eta is None else eta
+        for _ in range(30):
+            self.quadratic = taylor_expansion(layout.data, dispersion, eta)
+            # Newton's method, with no exponential asked to grow by more than e² at once.
+            change = np.clip(self.at(pool).details[1].eta - eta, -2, 2)
+            change[layout.data.family == 0] = 0
+            if not abs(change).max() > 0.03:
+                break
+            eta = self._expansion_point = eta + change
+        self._fit = QuadraticFit(layout.data, self.quadratic.typical_mean)
+
+    def refit(self) -> None:
+        self.quadratic = self._fit.result()
+        self._fit = QuadraticFit(self.layout.data, self.quadratic.typical_mean)
+        self._n_tuned //= 2

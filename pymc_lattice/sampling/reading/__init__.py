@@ -1,0 +1,1 @@
+"""Reads a PyMC model as Gaussian unknowns, a linear predictor and hyperparameters."""

@@ -1,0 +1,19 @@
+"""Why a model cannot be read."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+class NotUnderstood(ValueError):
+    """The model is not a latent Gaussian model of a kind that we can read."""
+
+
+class NotLinear(NotUnderstood):
+    """Gaussian unknowns are used in another way. Any one of `culprits` may be to blame."""
+
+    def __init__(self, culprits: Iterable[Any], use: str) -> None:
+        self.culprits = sorted(culprits, key=lambda rv: rv.name)
+        super().__init__(f"{', '.join(repr(rv.name) for rv in self.culprits)} {use}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NotUnderstood, self.args

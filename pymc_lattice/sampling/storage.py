@@ -1,0 +1,92 @@
+"""Where draws are kept: all of them, or for large variables a thinned set or running moments."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+SMALLEST_LARGE_VARIABLE = 1000
+
+Shapes = Mapping[str, tuple[tuple[int, ...], np.dtype]]
+
+
+@dataclass(frozen=True)
+class Keep:
+    """What to keep of each large variable."""
+
+    every: int | None = None
+    moments: bool = False
+
+    def reduces(self, shape: tuple[int, ...]) -> bool:
+        """Whether a variable of this shape stays out of the posterior group."""
+        return (self.every is not None or self.moments) and np.prod(
+            shape
+        ) >= SMALLEST_LARGE_VARIABLE
+
+
+class Storage:
+    """Arrays for all chains. Each chain writes only its own row, so threads need no lock."""
+
+    def __init__(
+        self, variables: Shapes, stats: Mapping[str, type], chains: int, draws: int, keep: Keep
+    ) -> None:
+        self.keep, self.lengths = keep, np.zeros(chains, int)
+        large = {name: kind for name, kind in variables.items() if keep.reduces(kind[0])}
+        small = {name: kind for name, kind in variables.items() if name not in large}
+        n_thinned = -(-draws // (keep.every or 1))
+        self.groups = {
+            "posterior": _allocate(small, chains, draws),
+            "sample_stats": _allocate(
+                {k: ((), np.dtype(t)) for k, t in stats.items()}, chains, draws
+            ),
+            "posterior_thinned": _allocate(variables if keep.every else {}, chains, n_thinned),
+            "posterior_moments": {
+                name: np.zeros((chains, 2, *large[name][0])) for name in large if keep.moments
+            },
+        }
+
+    def record(self, chain: int, values: Mapping[str, np.ndarray], stats: tuple) -> None:
+        """Store a chain's next draw."""
+        draw = self.lengths[chain]
+        for name, array in self.groups["posterior"].items():
+            array[chain, draw] = values[name]
+        for array, stat in zip(self.groups["sample_stats"].values(), stats, strict=True):
+            array[chain, draw] = stat
+        if self.keep.every and draw % self.keep.every == 0:
+            for name, array in self.groups["posterior_thinned"].items():
+                array[chain, draw // self.keep.every] = values[name]
+        for name, array in self.groups["posterior_moments"].items():
+            (mean, squares), change = array[chain], values[name] - array[chain, 0]
+            mean += change / (draw + 1)
+            squares += change * change * (draw / (draw + 1))
+        self.lengths[chain] += 1
+
+    def absorb(self, chain: int, other: "Storage") -> None:
+        """Take over the one chain of another storage."""
+        for group, arrays in self.groups.items():
+            for name, array in arrays.items():
+                array[chain] = other.groups[group][name][0]
+        self.lengths[chain] = other.lengths[0]
+
+    def finished(self) -> tuple[np.ndarray, dict[str, dict[str, np.ndarray]]]:
+        """The chains and arrays that hold the most draws with equal lengths."""
+        longest_first = np.sort(self.lengths)[::-1]
+        length = longest_first[np.argmax(longest_first * np.arange(1, len(self.lengths) + 1))]
+        chains = np.flatnonzero(self.lengths >= length)
+        rows = slice(None) if len(chains) == len(self.lengths) else chains
+        ends = {"posterior_thinned": -(-length // (self.keep.every or 1)), "posterior_moments": 2}
+        groups = {
+            group: {name: array[rows, : ends.get(group, length)] for name, array in arrays.items()}
+            for group, arrays in self.groups.items()
+            if arrays or group == "posterior"
+        }
+        for array in groups.get("posterior_moments", {}).values():
+            for moments, count in zip(array, self.lengths[chains], strict=True):
+                moments[1] /= count - 1 if count > 1 else np.nan
+        return chains, groups
+
+
+def _allocate(variables: Shapes, chains: int, draws: int) -> dict[str, np.ndarray]:
+    return {
+        name: np.empty((chains, draws, *shape), dtype) for name, (shape, dtype) in variables.items()
+    }

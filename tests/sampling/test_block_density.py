@@ -1,0 +1,244 @@
+"""The density that the block sampler accepts by is PyMC's own, whatever the model looks like."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pymc as pm
+import pytensor.sparse
+import pytensor.tensor as pt
+import pytest
+from scipy import sparse, stats
+
+import pymc_lattice as pml
+from pymc_lattice.sampling.block.sampler import BlockSampler
+from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
+from pymc_lattice.sampling.block.spectral_mover import SpectralMover
+from pymc_lattice.sampling.reading.errors import NotUnderstood
+from tests import dense
+
+pytestmark = [
+    pytest.mark.usefixtures("without_compiling"),
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
+
+RNG = np.random.default_rng(0)
+MAP, GRID = dense.islands(), pml.Grid((4, 5))
+COUNTS, EXPOSURE = np.array([0, 3, 0, 7, 1, 0, 2, 5, 0, 1]), RNG.uniform(1, 4, 10)
+X, IMAGE = RNG.normal(size=(10, 2)), RNG.normal(size=GRID.shape)
+ROWS = np.array([1, 1, 3, 4, 2, 6, 7, 7, 1, 6])  # the path of three has no data
+
+
+def scale(name="sigma", **kwargs):
+    return pm.HalfNormal(name, **kwargs)
+
+
+def bym2_poisson():
+    effect = pml.BYM2("effect", MAP, scale(), pml.PCMixing("rho", MAP), dims="area")
+    eta = pm.Flat("intercept") + X @ pm.Normal("beta", 0.3, [1, 2]) + effect[ROWS]
+    risk = pm.Deterministic("risk", pt.exp(eta))
+    pm.Poisson("y", np.where(np.arange(10) == 0, 0, EXPOSURE) * risk, observed=COUNTS)
+
+
+def leroux_binomial():
+    x = pml.Leroux("x", MAP, pm.Uniform("rho"), mu=pm.Normal("mu"), sigma=scale(), centered=False)
+    pm.Binomial("y", n=COUNTS + np.arange(10), logit_p=x, observed=COUNTS)
+
+
+def car_bernoulli():
+    log_tau = pm.Normal("log_tau")
+    x = pml.CAR("x", MAP, pm.Uniform("alpha", -1, 1), tau=pt.exp(log_tau))
+    pm.Bernoulli("y", 1 / (1 + pt.exp(-x - pm.Normal("a"))), observed=COUNTS > 0)
+
+
+def icar_negative_binomial():
+    x = pml.ICAR("x", MAP, sigma=scale(), mu=pt.dot(X, pm.Normal("beta", shape=2)))
+    exposure = pm.Data("exposure", EXPOSURE)
+    pm.NegativeBinomial("y", mu=pt.exp(x + pt.log(exposure)), alpha=scale("alpha"), observed=COUNTS)
+
+
+def varying_slope_and_two_likelihoods():
+    fields = pml.ICAR("fields", MAP, sigma=scale(shape=2), scaled=True)
+    groups = pm.Normal("groups", pm.Normal("mean"), scale("spread"), shape=3)
+    eta = fields[0] + fields[1] * X[:, 0] - groups[ROWS % 3] / 2
+    pm.Poisson("y", scale("rate") * pt.exp(eta) / 3, observed=COUNTS)
+    pm.Normal("z", pm.Normal("loading") * fields[0, ::2], scale("noise"), observed=X[:5, 1])
+
+
+def potentials_and_other_data():
+    sigma, shift = scale(), pm.Normal("shift")
+    pm.Potential("penalty", -((sigma - shift) ** 4))
+    pm.StudentT("side", nu=3, mu=shift, observed=[0.2, 1.5])
+    x = pml.ICAR("x", MAP, sigma=sigma, constrained=False)
+    pm.Poisson("y", pt.exp(x + shift), observed=COUNTS + 1)
+
+
+def correlated_fields():
+    root, _, _ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist())
+    fields = root @ pml.ICAR("x", MAP, shape=(2, 10))
+    pm.Poisson(
+        "y", pt.exp(fields.T + pm.Normal("a", shape=2)), observed=np.c_[COUNTS, COUNTS[::-1]]
+    )
+
+
+def rearrangements():
+    x = pml.IGMRF("x", GRID, sigma=scale())
+    rows = pt.concatenate([x.sum(axis=0), x.mean(axis=1), pt.stack([x[0, 0], pm.Normal("a")])])
+    mean = pt.zeros(12)[1:].set(rows) + x.reshape((-1,))[:12] * x.shape[0]
+    mixing = pytensor.sparse.as_sparse_variable(sparse.csr_matrix(np.tri(12)))
+    pm.Normal(
+        "y", pytensor.sparse.dot(mixing, mean[:, None])[:, 0], 0.5, observed=IMAGE.ravel()[:12]
+    )
+
+
+def missing_counts():
+    x = pml.AutoNormal("x", MAP, pm.Uniform("phi", 0, 0.2))
+    pm.Poisson("y", pt.exp(x), observed=np.ma.masked_equal(COUNTS, 1))
+
+
+def missing_pixels():
+    x = pml.IGMRF("x", GRID, stencil="laplacian", sigma=scale(), mu=pm.Normal("mu"))
+    pm.Normal("y", x, scale("noise"), observed=np.where(IMAGE > 1, np.nan, IMAGE))
+
+
+def many_constraints():
+    grid = pml.Grid((7, 10), mask=dense.holes())
+    x = pml.IGMRF("x", grid, sigma=scale()) + pml.IGMRF("w", grid, stencil="mixed", sigma=0.3)
+    pm.Normal("y", x[::2], 0.5, observed=np.sin(np.arange(grid.n_nodes))[::2])
+
+
+def general_precision():
+    R = dense.laplacian(MAP.adjacency.toarray())
+    x = pml.GMRF("x", [(scale("a"), R), (scale("b"), R @ R), (1.0, np.eye(10))])
+    pm.Normal("y", x, EXPOSURE * scale(), observed=X[:, 0])
+
+
+def transform_denoising():
+    x = pml.ICAR("x", GRID, tau=pm.Gamma("tau", 1, 1), constrained=False)
+    pm.Normal("y", x, 0.7, observed=IMAGE)
+
+
+def transform_with_covariates():
+    x = pml.ICAR("x", GRID, axis_weights=scale("weights", shape=2))
+    trend = pm.Flat("a") + pm.Normal("b", 1, scale("s")) * np.cos(IMAGE) + scale("c") * IMAGE**2
+    pm.Normal("y", 2 * scale() * x + trend + 1, scale("noise"), observed=IMAGE)
+
+
+def transform_on_a_torus():
+    x = pml.Leroux("x", pml.Grid((4, 5), boundary="torus"), pm.Uniform("rho"), mu=pm.Normal("mu"))
+    pm.Normal("y", x, tau=pm.Gamma("noise", 2, 1), observed=IMAGE)
+
+
+def no_hyperparameters():
+    pm.Normal("y", pml.IGMRF("x", GRID, stencil="mixed").T, 0.7, observed=IMAGE.T)
+
+
+MODELS = [
+    *(bym2_poisson, leroux_binomial, car_bernoulli, icar_negative_binomial, missing_counts),
+    *(varying_slope_and_two_likelihoods, potentials_and_other_data, correlated_fields),
+    *(rearrangements, missing_pixels, many_constraints, general_precision, no_hyperparameters),
+    *(transform_denoising, transform_with_covariates, transform_on_a_torus),
+]
+
+
+def read(build):
+    with pm.Model() as model:
+        build()
+    return model, BlockSampler(model, model.initial_point(), 0.8)
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_density_is_the_posterior_over_the_gaussian_proposal(build):
+    """With v = v0 + J z, logp(θ, z) − log N(z) must be log p(θ, v) − log N(v; v0, J Jᵀ) + const."""
+    model, sampler = read(build)
+    latent, mover, rng = sampler.latent, sampler.new_mover(), np.random.default_rng(1)
+    assert isinstance(mover, SpectralMover) == build.__name__.startswith("transform")
+    is_spectral, is_exact = (
+        isinstance(mover, SpectralMover),
+        not isinstance(mover, HamiltonianMover),
+    )
+    rvs = [*latent.unknowns, *latent.hyperparameters]
+    names = [model.rvs_to_values[rv].name for rv in rvs]
+    values = sampler.functions.value_variables(rvs)
+    logp = model.compile_logp([*rvs, *model.observed_RVs, *model.potentials], mode="FAST_COMPILE")
+    start = latent.theta(model.initial_point())
+    mover.approach_mode(sampler.pool(start))
+    n = latent.n_unknowns if is_spectral else len(mover.z)
+    used = np.delete(np.arange(n), [] if is_spectral else mover.layout.multipliers.rows)
+
+    def at(theta, z):
+        if not is_exact:
+            mover.z = z
+        state = mover.at(sampler.pool(theta))
+        x = mover.unknowns(state, SimpleNamespace(standard_normal=lambda size: z.copy()))
+        point = [np.array(value) for value in values(theta, x, None)]
+        v = np.concatenate(point[: len(latent.unknowns)], axis=None)
+        return state.logp + (0 if is_exact else z @ z / 2), v, dict(zip(names, point, strict=True))
+
+    constants = []
+    for _ in range(3):
+        theta, z = start + rng.normal(0, 0.5, len(start)), np.zeros(n)
+        v0 = at(theta, z)[1]
+        J = np.transpose([at(theta, unit)[1] - v0 for unit in np.eye(n)[used]])
+        z[used] = rng.normal(size=len(used))
+        ours, v, point = at(theta, z)
+        proposal = stats.multivariate_normal(v0, J @ J.T).logpdf(v)
+        constants.append(ours - (logp(model.initial_point() | point) - proposal))
+    assert np.isfinite(constants).all()
+    assert np.ptp(constants) < 1e-6
+
+
+def test_normal_variables_become_hyperparameters_only_where_they_must():
+    latent = read(varying_slope_and_two_likelihoods)[1].latent
+    assert [rv.name for rv in latent.unknowns] == ["fields", "mean", "groups"]
+    assert "loading" in [rv.name for rv in latent.hyperparameters]
+
+
+def poisson(eta):
+    pm.Poisson("y", pt.exp(eta), observed=COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("use", "reason"),
+    [
+        (lambda x: (pm.Potential("p", -(x**4).sum()), poisson(x)), "'x' enters the Potential 'p'"),
+        (lambda x: poisson(pt.tanh(x)), "'x' enters a likelihood through Tanh"),
+        (lambda x: poisson(x * pml.ICAR("w", MAP)), "as a product"),
+        (lambda x: poisson(x + x[x > 0].shape[0]), "'x' enters a likelihood through"),
+        (lambda x: poisson(x[pt.argsort(x)]), "'x' enters a likelihood through"),
+        (lambda x: poisson(x + pm.StudentT("t", 3, shape=(10, 2)).sum(1)), "most of them in 't'"),
+        (lambda x: poisson(x * pm.Bernoulli("on", 0.5)), "'on' is discrete"),
+        (lambda x: poisson(x + pm.Laplace("l", x[0], 1)), "enters the prior of 'l'"),
+        (lambda x: poisson(x + pm.Normal.dist()), "not a model variable"),
+        (lambda x: poisson(x + pm.Flat("a") + pm.Flat("b")), "improper"),
+        (
+            lambda x: poisson(
+                x
+                + pm.Flat("a")
+                + pml.ICAR("w", MAP.subgraph(list("bcde")), constrained=False)[ROWS % 4]
+            ),
+            "improper",
+        ),
+        (
+            lambda x: poisson(pml.ICAR("w", MAP, constrained=False)),
+            "improper",
+        ),  # a pair has no cases
+        (lambda x: pm.Poisson("y", 3 + pt.exp(x), observed=COUNTS), "through Add"),
+        (
+            lambda x: pm.Poisson(
+                "y", pm.Laplace("a", 1, 1) * pt.exp(x) * pm.Laplace("b", 1, 1), observed=COUNTS
+            ),
+            "any sign",
+        ),
+        (lambda x: pm.Normal("y", x, pt.exp(x), observed=COUNTS), "enters the dispersion"),
+        (lambda x: pm.StudentT("y", nu=3, mu=x, observed=COUNTS), "not a supported one"),
+        (lambda x: pm.Normal("y", x, observed=COUNTS, total_size=100), "not a supported one"),
+        (
+            lambda x: pm.Censored("y", pm.Normal.dist(x), 0, None, observed=COUNTS),
+            "not a supported one",
+        ),
+        (lambda x: None, "no observed variable"),
+    ],
+)
+def test_what_is_not_understood_is_refused_with_the_reason(use, reason):
+    with pytest.raises(NotUnderstood, match=reason):
+        read(lambda: use(pml.ICAR("x", MAP)))
