@@ -81,9 +81,9 @@ class Polynomial:
         gauge, frequency = self.gauge(c)
         if 1 - gauge <= LEAST_MARGIN:
             raise ValueError(
-                f"{self.name} must be positive at every frequency, but is {round(1 - gauge, 14):.4g}"
-                f" at the frequency {frequency_label(frequency)}. Move the {keyword} coefficients "
-                f"towards zero: any factor below {1 / gauge:.6g} makes them valid."
+                f"{self.name} must be positive at every frequency, but is "
+                f"{round(1 - gauge, 14) + 0:.4g} at the frequency {frequency_label(frequency)}. "
+                f"Multiply the {keyword} coefficients by less than {1 / gauge:.6g}."
             )
 
     def from_free(self, z: Vector) -> Vector:

@@ -1,0 +1,188 @@
+"""Gaussian fields with a rational spectrum."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.distributions.base import GaussianField, as_parameter
+from pymc_lattice.distributions.carma_embedding import SpectralField, embed
+from pymc_lattice.distributions.carma_precision import (
+    CARMAPrecision,
+    TorusPrecision,
+    WindowPrecision,
+)
+from pymc_lattice.distributions.labels import check_labels
+from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.ops.constants import current_value, fixed_value
+from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.fitting import WHITTLE_LIKELIHOODS
+from pymc_lattice.spectral.lags import checked_terms
+from pymc_lattice.spectral.spectrum import RationalSpectrum
+from pymc_lattice.spectral.window import Window, check_varies
+
+_LIKELIHOODS = ("exact", *WHITTLE_LIKELIHOODS, "embedded")
+_MODEL_KEYWORDS = ("centered", "initval", "total_size", "transform", "default_transform", "rng")
+
+
+class CARMA(GaussianField):
+    r"""A stationary field on a grid, with the rational spectrum :math:`\sigma^2 B / A`.
+
+    .. math::
+
+        A(\lambda) = 1 - 2 \sum_u \mathrm{ar}_u \cos(u \cdot \lambda), \qquad
+        B(\lambda) = 1 + 2 \sum_u \mathrm{ma}_u \cos(u \cdot \lambda)
+
+    Both must be positive at every frequency. On a full torus the density and the draws are
+    exact. On any other grid, `likelihood` must say how the edges are treated.
+
+    Parameters
+    ----------
+    grid : Grid
+        In any dimension. Its `order` plays no part: the lags set the neighbours.
+    ar, ma : dict, optional
+        Coefficients by lag, with one key for each ± pair, in axis order. They may be random;
+        `CARMACoefficients` is a prior that keeps them valid.
+    likelihood : {"exact", "whittle", "debiased_whittle", "embedded"}
+        ``"whittle"`` is the approximation that joins opposite edges of observed data.
+        ``"debiased_whittle"`` is the approximation that compares their periodogram with its
+        expectation on this grid. ``"embedded"`` makes the grid part of a larger torus, the
+        variable ``name_torus``, whose other sites are sampled too; it suits latent fields.
+    taper : float, default 0
+        For the Whittle likelihoods, the share of each axis under a cosine bell. With a taper or
+        a mask, the log-likelihood is scaled to the effective number of sites.
+    padding : int or tuple of int, optional
+        How much the larger torus exceeds the grid; by default a free grid is doubled along each
+        axis. It serves "embedded", the covariances of "debiased_whittle", and draws.
+    mu : tensor_like, default 0
+        The mean: one value, or one for each site.
+    sigma, tau : tensor_like, default 1
+        The scale, or the precision ``tau = sigma**-2``.
+    centered : bool, default True
+        If False, NUTS moves the independent normals from which a latent field is drawn.
+
+    Notes
+    -----
+    An observed array with one mean is reduced to its periodogram when the model is compiled.
+    `pm.Data`, or a random mean for each site, costs a transform at every evaluation.
+
+    Missing observations are imputed under "exact" and "embedded". The Whittle likelihoods refuse
+    them: leave them out with the grid's mask.
+
+    Examples
+    --------
+    >>> image = skimage.data.grass()[:128, :128]
+    >>> with pm.Model():
+    ...     ar, ma = pml.CARMACoefficients("theta", 2, 2, start=pml.spectral.fit(image, 2, 2))
+    ...     mu, sigma = pm.Normal("mu", 128, 50), pm.HalfNormal("sigma", 50)
+    ...     grid = pml.Grid(image.shape, boundary="torus")
+    ...     pml.CARMA("y", grid, ar=ar, ma=ma, mu=mu, sigma=sigma, observed=image)
+    """
+
+    def __new__(
+        cls, name: str, *args: Any, dims: Any = None, observed: Any = None, **kwargs: Any
+    ) -> TensorVariable:
+        if not isinstance(name, str):
+            raise TypeError("The first argument is the variable's name. Use CARMA.dist.")
+        likelihood = kwargs.get("likelihood")
+        if likelihood in WHITTLE_LIKELIHOODS and observed is None:
+            raise ValueError(
+                f"likelihood={likelihood!r} approximates the likelihood of observed data, and is "
+                "not a law for a latent field. Use likelihood='embedded'."
+            )
+        if observed is not None and not kwargs.get("centered", True):
+            raise ValueError("centered=False is for latent fields, but this one is observed.")
+        options = {key: kwargs.pop(key) for key in _MODEL_KEYWORDS if key in kwargs}
+        rv = cls.dist(*args, **kwargs)
+        precision, values = rv.owner.op.precision, None
+        if observed is not None:
+            values = _checked_observations(precision, observed, likelihood)
+        if likelihood == "embedded":
+            return embed(name, rv, dims, values, **options)
+        shared = {k: v for k, v in kwargs.items() if k in ("mu", "sigma", "tau", "shape", "size")}
+        c = rv.owner.inputs[-1]
+        return SpectralField(name, precision, c, dims=dims, observed=observed, **shared, **options)
+
+    @classmethod
+    def dist(
+        cls,
+        grid: Grid,
+        ar: Mapping[Any, Any] | None = None,
+        ma: Mapping[Any, Any] | None = None,
+        *,
+        likelihood: str = "exact",
+        taper: float = 0.0,
+        padding: int | Sequence[int] | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        if not isinstance(grid, Grid):
+            raise TypeError(f"CARMA needs a pml.Grid, not a {type(grid).__name__}: lags need axes.")
+        ar, ma = checked_terms("ar", ar, grid.ndim), checked_terms("ma", ma, grid.ndim)
+        if not ar and not ma:
+            ar = {(1,) + (0,) * (grid.ndim - 1): 0.0}
+        family = Family.of_lags(ar, ma, grid.ndim)
+        precision = _precision(family, grid, likelihood, taper, padding)
+        entries = [as_parameter(value) for value in (*ar.values(), *ma.values())]
+        c = pt.stack(pt.broadcast_arrays(*entries), axis=-1)
+        for P in family.polynomials:
+            values = fixed_value(pt.stack(pt.broadcast_arrays(*entries[P.part]), axis=-1))
+            for row in [] if values is None else values.reshape(-1, P.size):
+                P.check(row)
+        if (values := fixed_value(c)) is not None:
+            c = pt.as_tensor(values)
+            is_padded = grid.boundary == "free" and likelihood != "whittle"
+            if isinstance(precision, WindowPrecision) and is_padded and values.ndim == 1:
+                spectrum = RationalSpectrum(*family.terms(values))
+                precision.window.warn_if_wrapped(spectrum, stacklevel=3)
+        return SpectralField.dist(precision, c, **kwargs)
+
+
+def _precision(
+    family: Family, grid: Grid, likelihood: str, taper: float, padding: Any
+) -> CARMAPrecision:
+    if likelihood not in _LIKELIHOODS:
+        raise ValueError(f"likelihood must be one of {_LIKELIHOODS}, not {likelihood!r}.")
+    if taper and likelihood not in WHITTLE_LIKELIHOODS:
+        raise ValueError(f"A taper needs a Whittle likelihood, not likelihood={likelihood!r}.")
+    if grid.boundary == "torus":
+        if padding is not None:
+            raise ValueError("A torus has no edges to pad. Use a free grid, or no padding.")
+        padding = 0
+    if likelihood != "exact":
+        return WindowPrecision(
+            family, grid, Window(grid.shape, grid.mask, taper, padding), likelihood
+        )
+    if grid.boundary != "torus" or grid.mask is not None:
+        raise ValueError(
+            f"CARMA is exact only on a full torus, and {grid} is not one. Say how to treat its "
+            "edges: likelihood='debiased_whittle' or 'whittle' for observed data, or 'embedded' "
+            "to make it part of a larger torus. If the data do wrap round, use boundary='torus'."
+        )
+    return TorusPrecision(family, grid.shape, [grid] * (grid.ndim == 1))
+
+
+def _checked_observations(precision: CARMAPrecision, observed: Any, likelihood: Any) -> np.ndarray:
+    """The observations as floats, with NaN where they are missing."""
+    check_labels("observed", observed, precision.axes)
+    if isinstance(observed, TensorVariable):
+        if likelihood == "embedded" and fixed_value(observed) is None:
+            raise ValueError("likelihood='embedded' needs observed to be an array, not pm.Data.")
+        observed = current_value(observed)
+    elif hasattr(observed, "isna"):
+        observed = observed.to_numpy(dtype=float, na_value=np.nan)
+    values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    if np.isinf(values).any():
+        raise ValueError("observed has infinite values. Mark missing values with NaN.")
+    if likelihood in WHITTLE_LIKELIHOODS and np.isnan(values).any():
+        raise ValueError(
+            f"observed has {np.isnan(values).sum()} missing values, which a Whittle likelihood "
+            "cannot impute. Use pml.Grid(image.shape, mask=seen) with observed=image[seen], or "
+            "likelihood='embedded'."
+        )
+    if values.shape[-len(precision.shape) :] == precision.shape:
+        for image in values.reshape(-1, precision.n):
+            if len(seen := image[~np.isnan(image)]) > 1:
+                check_varies(seen)
+    return values

@@ -1,0 +1,310 @@
+import pickle
+import warnings
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from pymc.exceptions import ImputationWarning
+from scipy import signal, stats
+
+import pymc_lattice as pml
+from pymc_lattice.ops.constants import PYTHON_MODE
+from pymc_lattice.ops.transforms import FastTransform
+from tests import dense
+
+AR = {(1, 0): 0.25, (0, 1): 0.15, (1, -1): 0.06}
+MA = {(0, 1): 0.2, (-1, -1): -0.1, (2, 1): 0.05}
+TERMS = {
+    1: ({(1,): 0.4, (2,): -0.1}, {1: 0.3}),
+    2: (AR, MA),
+    3: ({(1, 0, 0): 0.2, (0, 1, -1): 0.1, (0, 0, 1): 0.15}, {(1, -1, 1): 0.2, (0, 1, 0): -0.15}),
+}
+MASK = np.ones((5, 6), bool)
+MASK[1, 2] = MASK[4, 3:] = False
+
+
+def torus(shape):
+    return pml.Grid(shape, boundary="torus")
+
+
+def covariance(shape, ar=AR, ma=MA):
+    """``A⁻¹ B`` from shift matrices, with no Fourier transform."""
+    n = np.prod(shape)
+    identity = np.eye(n).reshape(*shape, n)
+
+    def both_ways(terms):
+        axes = tuple(range(len(shape)))
+        one_way = sum((c * np.roll(identity, u, axes) for u, c in terms.items()), 0 * identity)
+        return one_way.reshape(n, n) + one_way.reshape(n, n).T
+
+    return np.linalg.solve(np.eye(n) - both_ways(ar), np.eye(n) + both_ways(ma))
+
+
+def covariance_inside(shape, mask):
+    sites = np.ravel_multi_index(np.nonzero(mask), shape)
+    return covariance(shape)[np.ix_(sites, sites)]
+
+
+def noise(shape, seed=0):
+    return np.random.default_rng(seed).normal(1, 2, shape)
+
+
+def evaluate(model, graph, point):
+    return model.compile_fn(
+        graph, inputs=model.value_vars, mode=PYTHON_MODE, on_unused_input="ignore"
+    )(point)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [(7,), (40,), (5, 5), (6, 6), (5, 8), (4, 19), (3, 3, 3), (4, 4, 4), (3, 4, 5)],
+    ids=str,
+)
+def test_logp_on_a_torus_is_the_dense_normal(shape):
+    (ar, ma), x = TERMS[len(shape)], noise(shape)
+    for terms, mu in [((ar, ma), 0.7), ((ar, {}), noise(shape, 1)), (({}, ma), 0), (({}, {}), 1)]:
+        field = pml.CARMA.dist(torus(shape), *terms, mu=mu, sigma=1.3)
+        normal = stats.multivariate_normal(cov=1.3**2 * covariance(shape, *terms))
+        assert dense.value(pm.logp(field, x)) == pytest.approx(
+            normal.logpdf((x - mu).ravel()), abs=1e-8
+        )
+
+
+def test_logp_is_accurate_against_the_edge():
+    ar, x = {(1, 0): 0.25 - 1e-7, (0, 1): 0.25}, noise((6, 17))
+    Q = covariance(x.shape, {}, {u: -c for u, c in ar.items()})
+    logp = dense.value(pm.logp(pml.CARMA.dist(torus(x.shape), ar), x))
+    assert logp == pytest.approx(dense.logp(x, Q), abs=1e-7)
+
+
+def test_batches_of_parameters_and_images():
+    a, mu, x = np.array([0.1, -0.3, 0.3]), np.array([[1.0], [2.0]]), noise((2, 3, 4, 5))
+    field = pml.CARMA.dist(torus((4, 5)), {(1, 0): a, (0, 1): 0.1}, MA, mu=mu[..., None, None])
+    logp = dense.value(pm.logp(field, x))
+    assert dense.value(field).shape == x.shape
+    for i, j in np.ndindex(2, 3):
+        normal = stats.multivariate_normal(cov=covariance((4, 5), {(1, 0): a[j], (0, 1): 0.1}))
+        assert logp[i, j] == pytest.approx(normal.logpdf(x[i, j].ravel() - mu[i]))
+
+
+@pytest.mark.parametrize("mask", [None, MASK], ids=["full", "masked"])
+@pytest.mark.parametrize("taper", [0, 0.7])
+@pytest.mark.parametrize("likelihood", ["whittle", "debiased_whittle"])
+def test_whittle_likelihoods_against_dense_matrices(likelihood, taper, mask):
+    grid, x = pml.Grid((5, 6), mask=mask), noise((5, 6))
+    h = np.outer(*(signal.windows.tukey(m + 2, taper)[1:-1] for m in x.shape))
+    h = (h if mask is None else h * mask).ravel()
+    P = np.kron(np.fft.fft(np.eye(5)), np.fft.fft(np.eye(6)))
+    if likelihood == "whittle":
+        f = np.diag(P @ covariance((5, 6)) @ P.conj().T).real / 30
+    else:
+        G = covariance_inside((14, 16), np.ones((5, 6)))
+        f = np.diag((P * h) @ G @ (P * h).conj().T).real / np.sum(h**2)
+    options = {"likelihood": likelihood, "taper": taper, "padding": (9, 10), "sigma": 2}
+    seen = slice(None) if mask is None else mask
+    for mu in 0.4, noise((5, 6), 1):
+        power = np.abs(P @ (h * (x - mu).ravel())) ** 2 / np.sum(h**2)
+        expected = (
+            -np.mean(np.log(8 * np.pi * f) + power / (4 * f)) * np.sum(h**2) ** 2 / np.sum(h**4) / 2
+        )
+        field = pml.CARMA.dist(grid, AR, MA, mu=mu[seen] if np.ndim(mu) else mu, **options)
+        assert dense.value(pm.logp(field, x[seen])) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"likelihood": "debiased_whittle", "taper": 0.5}, {"likelihood": "whittle", "taper": 0.5}],
+    ids=["exact", "debiased", "tapered"],
+)
+def test_gradients_by_finite_differences(options):
+    v, grid = pt.vector(shape=(38,)), pml.Grid((5, 6), boundary="free" if options else "torus")
+    ar, ma = ({u: v[k + j] for j, u in enumerate(terms)} for k, terms in ((0, AR), (3, MA)))
+    field = pml.CARMA.dist(grid, ar, ma, mu=v[6], sigma=v[7], **options)
+    logp = pm.logp(field, v[8:].reshape((5, 6)))
+    point = np.r_[list(AR.values()), list(MA.values()), 0.3, 1.4, noise(30)]
+    gradient = pytensor.function([v], pt.grad(logp, v), mode=PYTHON_MODE)(point)
+    expected = dense.finite_differences(pytensor.function([v], logp, mode=PYTHON_MODE), point)
+    assert_allclose(gradient, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("grid", "options", "expected"),
+    [
+        (torus((4, 5)), {}, lambda: covariance((4, 5))),
+        (
+            pml.Grid((5, 6), mask=MASK),
+            {"likelihood": "embedded", "padding": 8},
+            lambda: covariance_inside((13, 14), MASK),
+        ),
+    ],
+    ids=["torus", "masked"],
+)
+def test_draws_have_the_dense_covariance(grid, options, expected):
+    field = pml.CARMA.dist(grid, AR, MA, mu=3, sigma=2, size=20_000, **options)
+    draws = pm.draw(field, random_seed=1, mode=PYTHON_MODE).reshape(20_000, -1)
+    white = np.linalg.solve(np.linalg.cholesky(4 * expected()), draws.T - 3)
+    assert_allclose(white @ white.T / 20_000, np.eye(len(white)), atol=0.04)
+
+
+def test_non_centred_coordinates_are_standard_normal():
+    with pm.Model() as model:
+        a = pm.Uniform("a", 0, 0.3, default_transform=None)
+        x = pml.CARMA("x", torus((4, 5)), AR | {(1, 0): a}, MA, mu=1, sigma=2, centered=False)
+    z = noise(20)
+    graphs = [model.logp([x]), *model.replace_rvs_by_values([x])]
+    logp, field = evaluate(model, graphs, {"a": 0.25, "x_noncentered__": z})
+    residual = field.ravel() - 1
+    assert logp == pytest.approx(stats.norm.logpdf(z).sum())
+    assert residual @ np.linalg.solve(4 * covariance((4, 5)), residual) == pytest.approx(z @ z)
+
+
+@pytest.mark.filterwarnings("ignore:Opposite edges")
+@pytest.mark.parametrize("mu", [0.5, noise(MASK.sum(), 2)], ids=["level", "by site"])
+def test_embedded_data_have_the_marginal_law_of_the_torus(mu):
+    y, grid = noise(MASK.sum()), pml.Grid((5, 6), mask=MASK)
+    with pm.Model() as model, warnings.catch_warnings():
+        warnings.simplefilter("error", ImputationWarning)
+        field = pml.CARMA("y", grid, AR, MA, mu=mu, likelihood="embedded", padding=1, observed=y)
+    graphs = [model.logp(), model.dlogp(), *model.replace_rvs_by_values([field])]
+    f = model.compile_fn(graphs, inputs=model.value_vars, mode=PYTHON_MODE)
+    k = 6 * 7 - len(y)
+    logp, gradient, values = f({"y_torus_unobserved": np.zeros(k)})
+    Q = np.array([gradient - f({"y_torus_unobserved": e})[1] for e in np.eye(k)])
+    integral = gradient @ np.linalg.solve(Q, gradient) - np.linalg.slogdet(Q / (2 * np.pi))[1]
+    marginal = stats.multivariate_normal(cov=covariance_inside((6, 7), MASK)).logpdf(y - mu)
+    assert logp + integral / 2 == pytest.approx(marginal)
+    assert_allclose(values, y)
+
+
+def test_latent_embedded_field_is_a_corner_of_its_torus():
+    with pm.Model(coords={"band": ["a", "b"]}) as model:
+        options = {"likelihood": "embedded", "padding": (9, 7), "dims": ("band", "row", "column")}
+        x = pml.CARMA("x", pml.Grid((3, 4)), AR, MA, centered=False, **options)
+    part, whole = pm.draw([x, model["x_torus"]], random_seed=0, mode=PYTHON_MODE)
+    assert whole.shape == (2, 12, 11)
+    assert_allclose(part, whole[:, :3, :4])
+    assert [v.name for v in model.value_vars] == ["x_torus_noncentered__"]
+    assert model.named_vars_to_dims["x"] == ("band", "row", "column")
+
+
+def test_too_little_padding_is_reported():
+    with pytest.warns(UserWarning, match="Opposite edges .* larger padding"):
+        pml.CARMA.dist(pml.Grid((9, 9)), AR, likelihood="embedded", padding=1)
+
+
+def test_missing_values_on_a_torus_are_imputed():
+    x = noise((4, 5))
+    holed = np.ma.masked_array(x, x > 3)
+    with pm.Model() as model, pytest.warns(ImputationWarning):
+        pml.CARMA("y", torus(x.shape), AR, MA, observed=holed)
+    logp = evaluate(model, model.logp(), {"y_unobserved": x[x > 3]})
+    assert logp == pytest.approx(
+        stats.multivariate_normal(cov=covariance((4, 5))).logpdf(x.ravel())
+    )
+
+
+def test_integer_images_and_mutable_data_give_the_logp_of_floats():
+    image = np.random.default_rng(0).integers(0, 256, (5, 6), dtype=np.uint8)
+    normal = stats.multivariate_normal(np.full(30, 200), 900 * covariance((5, 6)))
+    for observed in (lambda: image, lambda: pm.Data("image", image), lambda: image.astype(float)):
+        with pm.Model() as model:
+            pml.CARMA("y", torus((5, 6)), AR, MA, mu=200, sigma=30, observed=observed())
+        assert evaluate(model, model.logp(), {}) == pytest.approx(normal.logpdf(image.ravel()))
+
+
+def test_invalid_random_coefficients_have_no_density():
+    a, b = pt.scalar(), pt.scalar()
+    field = pml.CARMA.dist(torus(5), {1: a}, {1: b})
+    with pm.Model(check_bounds=False):
+        logp = pm.compile([a, b], pm.logp(field, noise(5)), mode="FAST_COMPILE")
+    assert np.isfinite(logp(0.49, -0.49))
+    # The last two are positive at the five Fourier frequencies, but not at π.
+    for point in (0.5, 0), (0.6, -0.6), (np.nan, 0), (-0.55, 0), (0, 0.55):
+        assert logp(*point) == -np.inf
+
+
+def observed_model(**options):
+    with pm.Model() as model:
+        ar, ma = pml.CARMACoefficients("theta", 2, 1)
+        grid = pml.Grid((6, 7), boundary="free" if options else "torus")
+        mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
+        pml.CARMA("y", grid, ar, ma, mu=mu, sigma=sigma, observed=noise((6, 7)), **options)
+    return model, {"theta_free__": noise(6) / 4, "mu": np.array(0.3), "sigma_log__": np.array(0.5)}
+
+
+def test_compiled_gradient_of_an_observed_image_has_no_transform():
+    model, point = observed_model()
+    graphs = [model.logp(), model.dlogp()]
+    compiled = model.compile_fn(graphs, inputs=model.value_vars)
+    assert not any(
+        isinstance(node.op, FastTransform) for node in compiled.f.maker.fgraph.apply_nodes
+    )
+    assert_allclose(np.hstack(compiled(point)), np.hstack(evaluate(model, graphs, point)))
+    with model:
+        assert list(pm.sampling.mcmc.assign_step_methods(model)[1]) == [pm.NUTS]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"likelihood": "debiased_whittle"}], ids=["exact", "debiased"]
+)
+def test_jax_and_a_pickled_model_agree_with_python(options):
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    model, point = observed_model(**options)
+    expected = np.hstack(evaluate(model, [model.logp(), model.dlogp()], point))
+    copy = pickle.loads(cloudpickle.dumps(model))
+    logp, gradient = jax.value_and_grad(get_jaxified_logp(copy))(list(point.values()))
+    assert_allclose(np.hstack([logp, *gradient]), expected)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (
+            {"ar": {(1, 0): 0.3, (0, 1): 0.3}},
+            r"A must be positive.* -0.2 at the frequency \(0, 0\)",
+        ),
+        (
+            {"ar": {(1, 0): 0.25, (0, 1): -0.25}},
+            r"A must be positive.* 0 at the frequency \(0, π\)",
+        ),
+        ({"ma": {(1, 0): 0.3, (0, 1): 0.3}}, r"B must be positive.* frequency \(π, π\)"),
+        ({"ar": {(1, 0): [0.1, 0.6]}}, "A must be positive"),
+        ({"ar": {(1, 0): pt.scalar()}, "ma": {(0, 1): -0.6}}, "B must be positive"),
+        ({"ar": {(1, 0): np.nan}}, "ar coefficients must be finite"),
+        ({"ar": {(1, -1): 0.1, (-1, 1): 0.1}}, "one lag with both signs"),
+        ({"ma": {(0, 0): 0.1}}, "zero lag"),
+        ({"ar": {(1, 0, 0): 0.1}}, "of dimension 3, but the field has dimension 2"),
+        ({"ar": {(0.5, 0): 0.1}}, "tuple of integers"),
+        ({"sigma": -1}, "sigma must be positive"),
+        ({"observed": np.full((5, 6), 7, np.uint8)}, "image is constant"),
+        ({"observed": np.where(MASK, 1.0, np.nan)}, "image is constant"),
+        ({"observed": np.where(MASK, 1.0, np.inf)}, "infinite"),
+        ({"observed": noise((6, 5))}, r"observed gives shape \(6, 5\)"),
+        ({"observed": noise((5, 6)), "centered": False}, "for latent fields"),
+        ({"grid": pml.Grid((5, 6))}, "exact only on a full torus"),
+        ({"grid": pml.Grid((5, 6), boundary="torus", mask=MASK)}, "exact only on a full torus"),
+        ({"likelihood": "wittle"}, "likelihood must be one of"),
+        ({"likelihood": "whittle"}, "not a law for a latent field"),
+        ({"likelihood": "whittle", "observed": np.where(MASK, noise((5, 6)), np.nan)}, "4 missing"),
+        ({"likelihood": "whittle", "observed": noise((5, 6)), "taper": 2}, "0 to 1"),
+        ({"likelihood": "embedded", "observed": noise((6, 5))}, r"observed gives shape \(6, 5\)"),
+        ({"taper": 0.5}, "taper needs a Whittle"),
+        ({"padding": 3}, "no edges to pad"),
+    ],
+)
+def test_bad_arguments_are_refused_when_the_model_is_built(arguments, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        pml.CARMA("x", **{"grid": torus((5, 6)), **arguments})
+
+
+def test_a_graph_and_the_density_of_part_of_a_torus_are_refused():
+    with pytest.raises(TypeError, match=r"needs a pml\.Grid"):
+        pml.CARMA.dist(dense.islands())
+    with pytest.raises(NotImplementedError, match="no density of its own"):
+        pm.logp(pml.CARMA.dist(pml.Grid(9), likelihood="embedded"), noise(9))
