@@ -37,9 +37,7 @@ def germany_oral() -> AreaData:
     Credit: Knorr-Held and Raßer; R package spam, BSD-3-Clause.
     """
     data = pd.read_csv(_FOLDER / "germany_oral.csv")
-    rows = [line.split() for line in (_FOLDER / "germany.graph").read_text().splitlines()[1:]]
-    a, b = np.transpose([(int(row[0]), int(other)) for row in rows for other in row[2:]])
-    return AreaData(data, Graph.from_edges(a, b, ids=data["district"]))
+    return AreaData(data, Graph.read(_FOLDER / "germany.graph", ids=data["district"]))
 
 
 def columbus() -> AreaData:
@@ -78,5 +76,4 @@ def hopkins_forest() -> NDArray[np.int64]:
 
 def _with_edge_list(name: str, id_column: str, id_type: type) -> AreaData:
     data = pd.read_csv(_FOLDER / f"{name}.csv", dtype={id_column: id_type})
-    edges = pd.read_csv(_FOLDER / f"{name}_edges.csv", dtype=id_type)
-    return AreaData(data, Graph.from_edges(edges["a"], edges["b"], ids=data[id_column]))
+    return AreaData(data, Graph.read(_FOLDER / f"{name}_edges.csv", ids=data[id_column]))

@@ -1,17 +1,41 @@
 """The error for a bad graph, and the wording of ids in messages."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+_LONGEST_QUOTE = 60
+
 
 class GraphError(ValueError):
     """A graph, a grid, a neighbour file or a set of ids cannot be used as given."""
 
+    # The row and column of the weight at fault, from which a reader finds the file's line.
+    _entry: tuple[int, int] | None = None
+
+
+def entry_error(row: Any, column: Any, message: str) -> GraphError:
+    """An error about one entry of a weight matrix."""
+    error = GraphError(message)
+    error._entry = (int(row), int(column))
+    return error
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymc_lattice"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
 
 def quote(label: Any) -> str:
     """One id as the user would type it."""
+    if isinstance(label, str) and len(label) > _LONGEST_QUOTE:
+        label = label[:_LONGEST_QUOTE] + "..."
     return repr(label.item() if isinstance(label, np.generic) else label)
 
 

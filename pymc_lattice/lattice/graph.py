@@ -1,14 +1,19 @@
 """Neighbour graphs of areas."""
 
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_lattice.lattice import polygons
+from pymc_lattice.lattice import exchange, points, polygons
 from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.files import formats
+from pymc_lattice.lattice.files.links import Options
 from pymc_lattice.lattice.ids import as_ids
 from pymc_lattice.lattice.sources import edge_matrix, matrix_and_ids
 from pymc_lattice.lattice.weights import asymmetric_pairs, clean_weights, require_symmetric
@@ -77,19 +82,181 @@ class Graph(Lattice):
         return cls(*edge_matrix(a, b, ids, weights, directed=directed), directed=directed)
 
     @classmethod
-    def from_geodataframe(cls, gdf: Any, *, ids: Any = None, contiguity: str = "queen") -> "Graph":
-        """The graph of polygons that touch.
+    def from_geodataframe(
+        cls, gdf: Any, *, ids: Any = None, contiguity: str = "queen", tolerance: float | None = None
+    ) -> "Graph":
+        """The graph of polygons that touch or overlap.
+
+        Invalid rings are repaired. An area with no geometry is an isolate, with a warning.
 
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame
-            One row an area.
+            One row an area, which may have several parts.
         ids : str or sequence, optional
             A column name, or the ids themselves. By default, the index.
         contiguity : {"queen", "rook"}
             Whether a shared point is enough, or a shared stretch of border is needed.
+        tolerance : float, optional
+            Borders this close, in the units of the coordinates, count as shared. By default
+            they must meet exactly, and near misses give a warning.
         """
-        return cls(polygons.contiguity_matrix(gdf, contiguity), polygons.area_ids(gdf, ids))
+        return cls(*polygons.contiguity_matrix(gdf, ids, contiguity, tolerance))
+
+    @classmethod
+    def from_knn(
+        cls, locations: Any, k: int, *, ids: Any = None, directed: bool = False
+    ) -> "Graph":
+        """The graph that links each site to its `k` nearest.
+
+        Parameters
+        ----------
+        locations : GeoDataFrame, GeoSeries, DataFrame or array of shape (n, d)
+            Coordinates, or geometries, whose centroids are used. With a geographic CRS,
+            distances are along the sphere.
+        k : int
+            The number of neighbours. Of several equally far, the first in order are taken.
+        ids : str or sequence, optional
+            A column name, or the ids themselves. By default, a table's index.
+        directed : bool, default False
+            Keep the links one-way. By default two sites are neighbours if either chose the other.
+        """
+        W, ids = points.nearest_matrix(locations, ids, k)
+        return cls(W, ids, symmetrize=not directed, directed=directed)
+
+    @classmethod
+    def from_distance_band(cls, locations: Any, threshold: float, *, ids: Any = None) -> "Graph":
+        """The graph that links sites no further apart than `threshold`.
+
+        Parameters
+        ----------
+        locations : GeoDataFrame, GeoSeries, DataFrame or array of shape (n, d)
+            Planar coordinates, or projected geometries, whose centroids are used.
+        threshold : float
+            The distance, in the units of the coordinates.
+        ids : str or sequence, optional
+            A column name, or the ids themselves. By default, a table's index.
+        """
+        return cls(*points.band_matrix(locations, ids, threshold))
+
+    @classmethod
+    def from_winbugs(cls, adj: Any, num: Any, *, ids: Any = None, weights: Any = None) -> "Graph":
+        """The graph in the arrays of WinBUGS, GeoBUGS or NIMBLE.
+
+        Parameters
+        ----------
+        adj : sequence of int
+            The neighbours of each site in turn, numbered from 1.
+        num : sequence of int
+            The number of neighbours of each site.
+        ids : sequence, optional
+            Names for the sites, in order.
+        weights : sequence of float, optional
+            One weight for each entry of `adj`.
+        """
+        return cls(*exchange.winbugs_matrix(adj, num, weights, ids))
+
+    @classmethod
+    def from_stan(cls, node1: Any, node2: Any, n_nodes: int, *, ids: Any = None) -> "Graph":
+        """The graph in the edge arrays of Stan's ICAR models.
+
+        Parameters
+        ----------
+        node1, node2 : sequence of int
+            The ends of each edge, numbered from 1.
+        n_nodes : int
+            The number of sites, isolates included: Stan's ``N``.
+        ids : sequence, optional
+            Names for the sites, in order.
+        """
+        return cls(exchange.stan_matrix(node1, node2, n_nodes), ids)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        ids: Any = None,
+        format: str | None = None,
+        encoding: str | None = None,
+        header: bool | None = None,
+        weights: bool | str | None = None,
+        symmetrize: bool = False,
+        drop_diagonal: bool = False,
+        directed: bool = False,
+    ) -> "Graph":
+        """The graph in a neighbour file, or the queen contiguity of a polygon file.
+
+        Parameters
+        ----------
+        path : str or path
+            A ``.gal``, ``.gwt``, ``.graph`` (INLA), ``.mtx`` or ``.csv`` file, or polygons in
+            a ``.shp``, ``.gpkg``, ``.geojson``, ``.fgb`` or ``.zip`` file.
+        ids : sequence or str, optional
+            All the sites, in the order wanted. They are matched to the ids in the file, or name
+            its rows if it only numbers them. For polygons, the name of a column. By default,
+            the file's ids, as text.
+        format : str, optional
+            The usual extension of the file's format, if it has another.
+        encoding : str, optional
+            The code page of a file that is not Unicode.
+        header : bool, optional
+            Whether a CSV edge list has a header. Needed only where that is ambiguous.
+        weights : bool or str, optional
+            False to read 0/1 neighbours, True to use the file's values, or the name of a CSV
+            column. By default, values are used if the file has any.
+        symmetrize, drop_diagonal, directed : bool, default False
+            As for `Graph`.
+
+        Raises
+        ------
+        GraphError
+            If the file is malformed or ambiguous. The message gives the line and the cause.
+        """
+        path = Path(path).expanduser()
+        format = formats.format_of(path, format, reading=True)
+        if format in formats.POLYGON_FORMATS:
+            return cls.from_geodataframe(formats.read_polygons(path, encoding), ids=ids)
+        if isinstance(ids, str):
+            raise GraphError(f"ids={ids!r} names a column. Pass its values: ids=table[{ids!r}].")
+        options = Options(None if ids is None else as_ids(ids), weights, header)
+        cleaning = {"symmetrize": symmetrize, "drop_diagonal": drop_diagonal, "directed": directed}
+        graph = cls.__new__(cls)
+        graph._matrix, graph._ids = formats.read_weights(
+            path, format, encoding, options, **cleaning
+        )
+        return graph
+
+    def write(self, path: str | PathLike[str], *, format: str | None = None) -> None:
+        """Save the graph. If that fails, an existing file is left as it was.
+
+        ``.csv`` and ``.gwt`` keep ids, order, isolates and weights. ``.gal`` and ``.graph``
+        refuse weights; ``.graph`` and ``.mtx`` warn that they drop ids.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write.
+        format : {"gal", "gwt", "graph", "mtx", "csv"}, optional
+            By default, the extension of `path`.
+        """
+        formats.write_graph(self, Path(path).expanduser(), format)
+
+    def to_libpysal(self) -> Any:
+        """A ``libpysal.graph.Graph`` with the same ids, order and weights."""
+        return exchange.to_libpysal(self)
+
+    def to_networkx(self) -> Any:
+        """A ``networkx.Graph``, or ``DiGraph`` if directed, with a ``weight`` on each edge."""
+        return exchange.to_networkx(self)
+
+    def to_winbugs(self) -> dict[str, Any]:
+        """The arrays ``adj``, ``num`` and ``weights``, with sites numbered from 1 in order."""
+        return exchange.to_winbugs(self)
+
+    def to_stan(self) -> dict[str, Any]:
+        """``N``, ``N_edges``, ``node1`` and ``node2``, with sites numbered from 1 in order."""
+        return exchange.to_stan(self)
 
     @property
     def ids(self) -> pd.Index:
@@ -131,7 +298,9 @@ class Graph(Lattice):
         weight : float, default 1
             The weight of each new edge.
         """
-        links = polygons.island_links(self, locations, ids)
+        if not 0 < weight < np.inf:
+            raise GraphError(f"The weight of a link must be positive, not {weight}.")
+        links = points.island_links(self, locations, ids)
         return Graph(self._matrix + weight * links, self._ids, directed=self.is_directed)
 
     def __eq__(self, other: object) -> bool:

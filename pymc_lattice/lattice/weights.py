@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_lattice.lattice.errors import GraphError, listing, quote
+from pymc_lattice.lattice.errors import GraphError, entry_error, listing, quote
 
 _SYMMETRY_TOLERANCE = 1e-12
 
@@ -18,9 +19,13 @@ def clean_weights(
     _refuse_entries(W, W.data < 0, ids, "negative", "Weights must be 0 or more.")
     if W.diagonal().any():
         if not drop_diagonal:
-            raise GraphError(
-                f"W has self-loops: {listing(ids[W.diagonal() != 0])} are their own neighbours. "
-                "Use pml.Graph(W, drop_diagonal=True) to ignore the diagonal."
+            loops = np.flatnonzero(W.diagonal())
+            raise entry_error(
+                loops[0],
+                loops[0],
+                f"W has self-loops: {listing(ids[loops])} are their own neighbours, as in a "
+                "matrix of distances below a threshold. Remove them, or pass drop_diagonal=True "
+                "to pml.Graph or Graph.read.",
             )
         W = W - sparse.diags_array(W.diagonal())
     W.eliminate_zeros()
@@ -35,6 +40,37 @@ def clean_weights(
         W = W.maximum(W.T).tocsr()
     W.sort_indices()
     return W
+
+
+def link_matrix(
+    rows: NDArray[np.intp], columns: NDArray[np.intp], weights: NDArray[np.float64], ids: pd.Index
+) -> sparse.csr_array:
+    """The matrix of the listed links. A link may be repeated, with the same weight."""
+    n = len(ids)
+    W = sparse.csr_array((weights, (rows, columns)), shape=(n, n))
+    if W.nnz == len(weights):
+        return W
+    keys = rows.astype(np.int64) * n + columns
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    earlier = weights[first][group]
+    agree = np.isclose(weights, earlier, _SYMMETRY_TOLERANCE, 0, equal_nan=True)
+    if not agree.all():
+        k = agree.argmin()
+        raise entry_error(
+            rows[k],
+            columns[k],
+            f"The edge between {quote(ids[rows[k]])} and {quote(ids[columns[k]])} is listed with "
+            f"weights {earlier[k]:g} and {weights[k]:g}. Give each edge one weight. If the two "
+            "directions differ, as row-standardised weights do, leave the weights out or pass "
+            "directed=True.",
+        )
+    return sparse.csr_array((weights[first], (rows[first], columns[first])), shape=(n, n))
+
+
+def undirected_matrix(a: NDArray[np.intp], b: NDArray[np.intp], n: int) -> sparse.csr_array:
+    """The symmetric 0/1 matrix with an edge between each ``a[k]`` and ``b[k]``."""
+    listed = sparse.csr_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, a])), shape=(n, n))
+    return listed.sign()
 
 
 def asymmetric_pairs(W: sparse.csr_array) -> sparse.coo_array:
@@ -57,20 +93,24 @@ def require_symmetric(W: sparse.csr_array, ids: pd.Index) -> None:
         )
     totals = W.sum(axis=1)
     if sparse.tril(W).nnz == 0 or sparse.triu(W).nnz == 0:
-        raise GraphError(
+        message = (
             f"W is triangular, so it is not symmetric: {example}. "
-            "Use pml.Graph(W, symmetrize=True) to mirror it."
+            "Pass symmetrize=True to pml.Graph or Graph.read to mirror it."
         )
-    if np.allclose(totals[totals > 0], 1, atol=1e-4) and W.data.min() < 1:
-        raise GraphError(
+    elif np.allclose(totals[totals > 0], 1, atol=5e-3) and W.data.min() < 1:
+        message = (
             f"W is not symmetric, and looks row-standardised: {example}. Pass the weights from "
-            "before standardising (for 0/1 neighbours, W > 0): the models divide by row sums "
-            "themselves where they need to."
+            "before standardising: the models divide by row sums themselves where they need to. "
+            "For 0/1 neighbours, use W > 0, Graph.read(..., weights=False), or libpysal's "
+            "transform 'b'."
         )
-    raise GraphError(
-        f"W is not symmetric: {example}. Use pml.Graph(W, symmetrize=True) to keep the larger "
-        "weight of each pair. Only pml.SAR takes directed weights."
-    )
+    else:
+        message = (
+            f"W is not symmetric: {example}. Pass symmetrize=True to pml.Graph or Graph.read to "
+            "keep the larger weight of each pair, or directed=True for pml.SAR, the only model "
+            "that takes directed weights."
+        )
+    raise entry_error(i, j, message)
 
 
 def _refuse_entries(
@@ -79,7 +119,10 @@ def _refuse_entries(
     if bad.any():
         entries = W.tocoo()
         first = np.flatnonzero(bad)[0]
-        raise GraphError(
-            f"W has {kind} weights: {entries.data[first]:g} from {quote(ids[entries.row[first]])} "
-            f"to {quote(ids[entries.col[first]])} ({bad.sum()} in all). {remedy}"
+        i, j = entries.row[first], entries.col[first]
+        raise entry_error(
+            i,
+            j,
+            f"W has {kind} weights: {entries.data[first]:g} from {quote(ids[i])} to "
+            f"{quote(ids[j])} ({bad.sum()} in all). {remedy}",
         )

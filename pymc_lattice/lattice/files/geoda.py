@@ -1,0 +1,88 @@
+"""GAL and GWT, the formats of GeoDa, spdep and PySAL."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.errors import warn
+from pymc_lattice.lattice.files.links import (
+    Links,
+    Options,
+    edge_lines,
+    edge_list,
+    id_texts,
+    neighbour_lists,
+)
+from pymc_lattice.lattice.files.words import Words, find_header
+
+# The count alone, or a flag, the count, and the names of the layer and of its id column.
+_HEADER = r"(?:[01]\s+|(?=\S+\s*$))([0-9e+]+)(?:\s+(?![0-9.]+\s*$).*)?$"
+_EXPECTED = "the number of nodes or '0 nodes layer id_column'"
+_OWN_LAYER = "pymc_lattice"
+
+
+def read_gal(text: str, options: Options) -> Links:
+    """After the header, each node's id and count on one line and its neighbours on the next."""
+    n, line, body = find_header(text, _HEADER, _EXPECTED)
+    words = Words.split(body, line)
+    heads, neighbours, rows = words.records(n, own_lines=True)
+    nodes = words.codes[heads]
+    words.require(heads, ~pd.Index(nodes).duplicated(), "node {} has a second record. Merge them.")
+    row_of = np.full(len(words.distinct), -1)
+    row_of[nodes] = np.arange(n)
+    columns = row_of[words.codes[neighbours]]
+    words.require(
+        neighbours, columns >= 0, "the neighbour {} has no record. Correct the id, or add the node."
+    )
+    names_a_column = len(text[: len(text) - len(body)].rpartition("\n")[2].split()) > 2
+    return Links(
+        pd.Index(words.distinct[nodes]),
+        rows,
+        columns,
+        np.ones(len(rows)),
+        words.lines[neighbours],
+        naming="ids" if names_a_column else "records",
+    )
+
+
+def read_gwt(text: str, options: Options) -> Links:
+    """After the header, one link a line: two ids and a value."""
+    n, line, body = find_header(text, _HEADER, _EXPECTED)
+    words = Words.split(body, line)
+    table = words.table(3, "id id weight")
+    weights = words.weights(table[:, 2])
+    ends = words.codes[table[:, :2]]
+    between_sites = ends[:, 0] != ends[:, 1]
+    if options.weights is False:
+        # Two points at one place are neighbours at distance 0.
+        weights = np.where(between_sites, 1.0, weights)
+    elif options.weights is None and (weights[between_sites] != 1).any():
+        if _OWN_LAYER not in text[: len(text) - len(body)]:
+            warn(
+                "The third column of this GWT file is used as weights, but GeoDa stores distances "
+                "there, which would tie far neighbours most closely. Pass weights=False for 0/1 "
+                "neighbours, or weights=True to confirm."
+            )
+    return edge_list(words.distinct, ends, weights, words.lines[table[:, 0]], n)
+
+
+def write_gal(graph: Lattice) -> Iterator[str]:
+    """The lines of a GAL file."""
+    yield _header(graph)
+    for name, neighbours in neighbour_lists(graph, id_texts(graph, spaces=False)):
+        yield f"{name} {len(neighbours)}"
+        yield " ".join(neighbours)
+
+
+def write_gwt(graph: Lattice) -> Iterator[str]:
+    """The lines of a GWT file."""
+    yield _header(graph)
+    yield from edge_lines(graph, id_texts(graph, spaces=False), " ")
+
+
+def _header(graph: Lattice) -> str:
+    column = re.sub(r"\W", "_", str(graph.ids.name or "id"))
+    return f"0 {graph.n_nodes} {_OWN_LAYER} {column}"

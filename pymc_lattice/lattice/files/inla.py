@@ -1,0 +1,47 @@
+"""INLA's graph files."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.files.links import Links, Options, neighbour_lists, warn_of_lost_ids
+from pymc_lattice.lattice.files.words import Words, find_header
+
+
+def read_inla(text: str, options: Options) -> Links:
+    """The number of nodes, then each node's number, count and neighbours, in free format."""
+    text = re.sub(r"#[^\n]*", "", text)
+    n, line, body = find_header(text, r"([0-9e+]+)(?=[0-9\s]*$)", "the number of nodes")
+    words = Words.split(body, line)
+    heads, neighbours, records = words.records(n, own_lines=False)
+    first = 0 if (words.counts[heads] == 0).any() else 1
+    for positions in (heads, neighbours):
+        numbers = words.counts[positions]
+        words.require(
+            positions,
+            (numbers >= first) & (numbers < first + n),
+            f"{{}} is not a node. They are numbered from {first} to {first + n - 1}.",
+        )
+    nodes = words.counts[heads] - first
+    words.require(heads, ~pd.Index(nodes).duplicated(), "node {} has a second record. Merge them.")
+    return Links(
+        pd.RangeIndex(first, first + n),
+        nodes[records],
+        words.counts[neighbours] - first,
+        np.ones(len(neighbours)),
+        words.lines[neighbours],
+        naming="rows",
+    )
+
+
+def write_inla(graph: Lattice) -> Iterator[str]:
+    """The lines of an INLA graph file, numbered from 1 unless the ids count from 0."""
+    first = 0 if str(graph.ids[0]) == "0" else 1
+    numbers = pd.RangeIndex(first, first + graph.n_nodes)
+    yield str(graph.n_nodes)
+    for name, neighbours in neighbour_lists(graph, [str(number) for number in numbers]):
+        yield " ".join((name, str(len(neighbours)), *neighbours))
+    warn_of_lost_ids(graph, numbers)

@@ -1,0 +1,153 @@
+import geopandas as gpd
+import libpysal
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from numpy.testing import assert_array_equal
+from scipy.spatial.distance import cdist
+from shapely import MultiPolygon, Point, Polygon, box
+
+import pymc_lattice as pml
+from pymc_lattice import Graph, GraphError
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def areas(**shapes):
+    return gpd.GeoDataFrame({"name": list(shapes)}, geometry=list(shapes.values()))
+
+
+def edges(graph):
+    return {"".join(sorted(edge)) for edge in graph.to_networkx().edges}
+
+
+@pytest.fixture(scope="module")
+def counties():
+    return pml.datasets.nc_sids().data
+
+
+@pytest.mark.parametrize("contiguity", ["queen", "rook"])
+def test_contiguity_agrees_with_libpysal(counties, contiguity):
+    peer = libpysal.graph.Graph.build_contiguity(counties.set_index("FIPS"), contiguity == "rook")
+    assert Graph.from_geodataframe(counties, ids="FIPS", contiguity=contiguity) == Graph(peer)
+
+
+@pytest.mark.parametrize("contiguity", ["queen", "rook"])
+def test_a_tolerance_undoes_gaps_and_slivers(counties, contiguity):
+    rng = np.random.default_rng(0)
+    shifted = [
+        shapely.affinity.translate(shape, *rng.uniform(-1e-6, 1e-6, 2))
+        for shape in counties.geometry
+    ]
+    damaged = counties.set_geometry(shifted)
+    clean = Graph.from_geodataframe(counties, contiguity=contiguity)
+    with pytest.warns(UserWarning, match="gap below.*tolerance="):
+        assert Graph.from_geodataframe(damaged, contiguity=contiguity) != clean
+    assert Graph.from_geodataframe(damaged, contiguity=contiguity, tolerance=1e-5) == clean
+
+
+def test_rook_with_a_tolerance_needs_no_shared_vertices():
+    gdf = areas(
+        a=box(0, 0, 2, 1),
+        b=box(0.5, 1.001, 1.5, 2),
+        c=box(2.001, -1, 3, 0.001),
+        d=box(-1, 0, 0.3, 0.5),
+    )
+    assert edges(Graph.from_geodataframe(gdf, ids="name", tolerance=0.01)) == {"ab", "ac", "ad"}
+    rook = Graph.from_geodataframe(gdf, ids="name", contiguity="rook", tolerance=0.01)
+    assert edges(rook) == {"ab", "ad"}
+
+
+@pytest.mark.parametrize("contiguity", ["queen", "rook"])
+def test_invalid_rings_multipart_areas_and_empty_geometries(contiguity):
+    gdf = areas(
+        a=Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]),
+        b=MultiPolygon([box(1, 0, 2, 1), box(5, 0, 6, 1)]),
+        c=box(6, 0, 7, 1),
+        d=box(-1, 0, 0, 1),
+        e=Polygon(),
+        f=None,
+    )
+    with pytest.warns(UserWarning, match="'e', 'f' have an empty geometry"):
+        graph = Graph.from_geodataframe(gdf, ids="name", contiguity=contiguity)
+    assert edges(graph) == {"ab", "bc", "ad"}
+    assert not gdf.geometry[0].is_valid
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ids": ["a", "a"]}, "Duplicate ids: 'a'.*dissolve"),
+        ({"ids": "NAME"}, "no column 'NAME'.*'name'"),
+        ({"ids": ["a"]}, "2 rows but 1 ids"),
+        ({"contiguity": "bishop"}, "'queen' or 'rook'"),
+        ({"tolerance": 10}, "units of the coordinates"),
+        ({}, "No two polygons touch"),
+    ],
+)
+def test_bad_polygons_are_refused(options, message):
+    with pytest.raises(GraphError, match=message):
+        Graph.from_geodataframe(areas(a=box(0, 0, 1, 1), b=box(2, 0, 3, 1)), **options)
+
+
+def test_points_are_not_polygons():
+    with pytest.raises(GraphError, match="from_knn"):
+        Graph.from_geodataframe(areas(a=Point(0, 0), b=Point(1, 1)))
+
+
+@pytest.mark.parametrize("suffix", ["shp", "gpkg", "geojson"])
+def test_polygon_files(tmp_path, suffix):
+    gdf = areas(**{"01": box(0, 0, 1, 1), "NA": box(1, 0, 2, 1), "1": box(5, 0, 6, 1)})
+    path = tmp_path / f"map.{suffix}"
+    gdf.set_crs(3857).to_file(path)
+    assert Graph.read(path, ids="name") == Graph.from_edges(["01"], ["NA"], ids=["01", "NA", "1"])
+    path.write_text("not a map")
+    with pytest.raises(GraphError, match="geopandas cannot read"):
+        Graph.read(path)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_nearest_neighbours_and_bands_agree_with_all_distances(tied):
+    points = np.random.default_rng(1).uniform(0, 6, (60, 2))
+    points = points.round() if tied else points
+    distances = cdist(points, points) + np.diag(np.full(60, np.inf))
+    nearest = np.zeros((60, 60))
+    np.put_along_axis(nearest, np.argsort(distances, kind="stable")[:, :3], 1, axis=1)
+    assert_array_equal(Graph.from_knn(points, 3, directed=True).adjacency.toarray(), nearest)
+    assert Graph.from_knn(points, 3) == Graph(np.maximum(nearest, nearest.T))
+    assert Graph.from_distance_band(points, 1) == Graph(distances <= 1)
+
+
+def test_a_band_includes_its_threshold_despite_rounding():
+    assert Graph.from_distance_band(np.arange(10) * 0.1, 0.1).n_edges == 9
+
+
+def test_longitude_and_latitude_are_measured_on_the_sphere():
+    gdf = areas(a=Point(179, 80), b=Point(-177, 80), c=Point(179, 78), d=Point(179, 77.5))
+    gdf = gdf.set_crs(4326)
+    assert edges(Graph.from_knn(gdf, 1, ids="name")) == {"ab", "cd"}
+    graph = Graph.from_edges(["b", "c"], ["c", "d"], ids=list("abcd"))
+    assert edges(graph.link_islands(gdf, ids="name")) == {"ab", "bc", "cd"}
+    with pytest.raises(GraphError, match="degrees"):
+        Graph.from_distance_band(gdf, 1000)
+
+
+def test_islands_are_linked_until_the_graph_is_connected():
+    graph = Graph.from_edges(["a", "b"], ["b", "c"], ids=list("abcxy"))
+    table = pd.DataFrame({"id": list("yxcba"), "east": [11, 10, 2, 1, 0], "north": 0})
+    linked = graph.link_islands(table, ids="id", weight=0.5)
+    assert linked == Graph.from_edges(list("abcx"), list("bcxy"), weights=[1, 1, 0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Graph.from_knn([[0, 0], [1, 1]], 2), "from 1 to 1"),
+        (lambda: Graph.from_knn(areas(a=Point(0, 0), b=None), 1, ids="name"), "'b' have no loc"),
+        (lambda: Graph.from_distance_band([[0, 0], [3, 4]], 1), "neighbour within 5"),
+    ],
+)
+def test_bad_locations_are_refused(build, message):
+    with pytest.raises(GraphError, match=message):
+        build()
