@@ -28,7 +28,7 @@ Contrast = Mapping[tuple[int, int], float]
 
 
 class Parameters(NamedTuple):
-    """One field, as the spectrum ``sigma² / (1 − beta cos ω_0 − (1 − beta) cos ω_1)`` and as an ICAR."""
+    """The spectrum ``sigma² / (1 − beta cos ω_0 − (1 − beta) cos ω_1)``, and the same ICAR."""
 
     beta: float
     sigma: float

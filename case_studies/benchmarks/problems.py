@@ -1,4 +1,4 @@
-"""The disease maps that the benchmarks fit, written with this package and in plain PyMC."""
+"""The problems that the benchmarks fit."""
 
 import os
 import sys
@@ -56,3 +56,11 @@ def simulated(graph: pml.Graph) -> Counts:
     effect = 0.5 * (np.sqrt(0.7) * u + np.sqrt(0.3) * rng.normal(size=graph.n_nodes))
     exposure = rng.lognormal(2.5, 1.0, graph.n_nodes)
     return Counts(graph, rng.poisson(exposure * np.exp(effect)), exposure)
+
+
+def noisy_camera(whole: bool = False) -> np.ndarray:
+    """The 512 by 512 picture, or a 128 by 128 window of it, with noise of sd 0.1."""
+    from skimage import data
+
+    clean = (data.camera() if whole else data.camera()[100:228, 200:328]) / 255
+    return clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)

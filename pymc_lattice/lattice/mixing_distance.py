@@ -1,4 +1,4 @@
-"""How far BYM2 lies from independent effects: the distance behind its penalised-complexity prior."""
+"""BYM2's distance from independent effects, for its penalised-complexity prior."""
 
 from collections.abc import Callable
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
+from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, inlined, kernel
 
 # With fewer multiplications than this for each entry of L, BLAS calls cost more than they save.
 _SMALL_WORK_PER_ENTRY = 48
@@ -41,12 +41,20 @@ def analyse(pattern: sparse.csr_array, order: np.ndarray, signs: np.ndarray | No
     renumbered = np.r_[np.argsort(post), -1]
     order, parent, counts = order[post], renumbered[parent[post]], counts[post]
     signs = np.ones(len(order)) if signs is None else signs[order].astype(float)
-    starts, columns = permuted_pattern(pattern, order)
 
     is_small = np.square(counts, dtype=float).sum() < _SMALL_WORK_PER_ENTRY * counts.sum()
     first = _supernodes(parent, counts, signs, 0.0 if is_small else 1.0)
     width = np.diff(first)
     below = counts[first[1:] - 1] - 1
+    n_updates = int((below * (below + 1) // 2).sum())
+    is_small = is_small and n_updates <= _MOST_SMALL_UPDATES
+    if is_small:
+        # Runs of independent supernodes of one shape suit the processor's branch predictor.
+        runs = np.lexsort((below, width, _levels(parent)[first[1:] - 1]))
+        moved = np.argsort(np.repeat(np.argsort(runs), width), kind="stable")
+        order, signs, width, below = order[moved], signs[moved], width[runs], below[runs]
+        first = _starts(width)
+    starts, columns = permuted_pattern(pattern, order)
     height = width + below
     supernode = np.repeat(np.arange(len(width)), width)
     row_start, panel_start = _starts(height), _starts(height * width)
@@ -65,8 +73,7 @@ def analyse(pattern: sparse.csr_array, order: np.ndarray, signs: np.ndarray | No
     )
     slots = _lower_slots(plan, starts, columns)
     slots.sort()
-    n_updates = int((below * (below + 1) // 2).sum())
-    if is_small and n_updates <= _MOST_SMALL_UPDATES:
+    if is_small:
         plan = plan._replace(targets=fixed_indices(_update_targets(plan, n_updates)))
     return plan._replace(slots=fixed_indices(slots))
 
@@ -140,6 +147,15 @@ def _postorder(parent: np.ndarray, longest_first: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _levels(parent: np.ndarray) -> np.ndarray:
+    """Each column's height above the leaves of the tree."""
+    levels = np.full(len(parent) + 1, 0)
+    for j in range(len(parent)):
+        levels[parent[j]] = max(levels[parent[j]], levels[j] + 1)
+    return levels
+
+
+@kernel
 def _supernodes(parent: np.ndarray, counts: np.ndarray, signs: Vector, slack: float) -> np.ndarray:
     """Each supernode's first column. With `slack`, narrow ones merge at the cost of some zeros."""
     n = len(parent)
@@ -183,7 +199,7 @@ def _supernode_rows(
     return rows
 
 
-@kernel
+@inlined
 def panel_shape(plan: Plan, s: int) -> tuple[int, int]:
     """The numbers of rows and of columns in supernode s."""
     height = np.int64(plan.row_start[s + 1]) - np.int64(plan.row_start[s])

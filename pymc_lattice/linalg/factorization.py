@@ -1,11 +1,13 @@
 """The numeric Cholesky factorisation. `entries` are the values of A at ``plan.slots``."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_lattice.linalg import blas
 from pymc_lattice.linalg.analysis import Plan, panel_shape
 from pymc_lattice.linalg.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED
-from pymc_lattice.linalg.jit import Indices, Vector, kernel
+from pymc_lattice.linalg.jit import ONE, Indices, Vector, inlined, kernel
 
 _FEWEST_MULTIPLICATIONS_FOR_BLAS = 1500
 
@@ -41,7 +43,7 @@ def log_determinant(plan: Plan, L: Vector) -> float:
     return 2 * (total + np.log(product))
 
 
-@kernel
+@inlined
 def _factor_panel(panel: Vector, at: int, height: int, width: int, sign: float) -> bool:
     """Turn the updated columns of A, stored from `at`, into those of L."""
     for j in range(width):
@@ -70,6 +72,9 @@ def _factorize_small(plan: Plan, entries: Vector, L: Vector) -> bool:
     for s in range(len(plan.sign)):
         height, width = panel_shape(plan, s)
         at, sign = np.int64(plan.panel_start[s]), plan.sign[s]
+        if width == 1 and 0 < sign * L[at] < np.inf:
+            done = _eliminate_column(L, np.uint64(at), np.uint64(at + height), sign, targets, done)
+            continue
         if not _factor_panel(L, at, height, width, sign):
             return False
         stride = np.uint64(height)
@@ -98,6 +103,25 @@ def _factorize_small(plan: Plan, entries: Vector, L: Vector) -> bool:
                     k += 1
             done += length
     return True
+
+
+@inlined
+def _eliminate_column(
+    L: Vector, at: Any, end: Any, sign: float, targets: Indices, done: Any
+) -> Any:
+    """`_factorize_small` for a supernode of one column, as most are."""
+    inverse = 1 / L[at]
+    scale = sign * np.sqrt(sign * inverse)
+    L[at] *= scale
+    while at + ONE < end:
+        at += ONE
+        weight, slot = inverse * L[at], at
+        while slot < end:
+            L[targets[done]] -= weight * L[slot]
+            slot += ONE
+            done += ONE
+        L[at] *= scale
+    return done
 
 
 @kernel

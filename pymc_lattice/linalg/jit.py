@@ -10,12 +10,23 @@ from numpy.typing import ArrayLike, NDArray
 Vector = NDArray[np.float64]
 Indices = NDArray[np.uint32]
 
+# An unsigned index plus a plain 1 would be signed.
+ONE = np.uint64(1)
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, cache on disk and release the GIL."""
     # Sums may be reordered, so that they vectorise. NaN keeps its meaning: it reports failure.
-    fast = {"reassoc", "contract", "nsz"}
-    return numba.njit(function, cache=True, nogil=True, fastmath=fast, error_model="numpy")
+    options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return numba.njit(function, **options)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of other kernels whose loops are too short to repay a call or vectorising."""
+    return numba.njit(function, forceinline=True, fastmath={"contract"}, error_model="numpy")
 
 
 def fixed(values: ArrayLike) -> Vector:

@@ -128,7 +128,9 @@ def _add_to_digest(digest: Any, value: Any) -> None:
 @cache
 def _source_digest() -> str:
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("linalg/*.py"), *package.glob("ops/*.py")])
+    files = sorted(
+        f for name in ("linalg", "ops", "spectral") for f in package.glob(f"{name}/*.py")
+    )
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

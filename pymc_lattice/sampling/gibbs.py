@@ -78,7 +78,7 @@ class GibbsStep(CompiledStep):
         gammas = iter(compiled["gammas"](theta, x) if compiled["places"] else ())
         for place, shape, rate in zip(compiled["places"], gammas, gammas, strict=True):
             theta[place] = np.log(self.rng.standard_gamma(shape) / rate)
-        return self.updated(point, compiled["values"](theta, x, self.rng)), []
+        return self.updated(point, compiled["values"](theta, x, self.rng)), [{}]
 
     def _compile(self) -> dict[str, Any]:
         model, point = self._model, self._model.initial_point(0)

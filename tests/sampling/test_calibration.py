@@ -1,4 +1,4 @@
-"""Simulation-based calibration: among posterior draws, a truth from the prior has a uniform rank."""
+"""Simulation-based calibration: a truth from the prior has a uniform posterior rank."""
 
 import numpy as np
 import pymc as pm

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lattice.linalg.factorization import factorize, log_determinant
-from pymc_lattice.linalg.jit import Vector, kernel
-from pymc_lattice.linalg.products import dot, multiply
+from pymc_lattice.linalg.jit import ONE, Vector, kernel
+from pymc_lattice.linalg.products import dot
 from pymc_lattice.linalg.triangular import solve_lower, solve_upper
-from pymc_lattice.sampling.block.layout import Layout
+from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import (
     Quadratic,
     derivatives,
@@ -29,7 +29,7 @@ class Conditional(NamedTuple):
 
     L: Vector
     centre: Vector
-    prior: Vector
+    squares: Vector
     design: Vector
     offset: Vector
     dispersion: Vector
@@ -51,26 +51,28 @@ class Position(NamedTuple):
 def condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditional:
     """Factor K at one θ. The constant is NaN if that fails."""
     products = expand(layout.left, layout.right, pool)
-    prior, design = multiply(layout.prior, products), multiply(layout.design, products)
-    offset, dispersion = multiply(layout.offset, products), multiply(layout.dispersion, products)
+    entries, design = add_up(layout.prior, products), add_up(layout.design, products)
+    offset, dispersion = add_up(layout.offset, products), add_up(layout.dispersion, products)
     w = strengths(layout.data, dispersion, quadratic.typical_mean)
-    h, slope, entries = np.empty(len(w)), np.empty(len(w)), prior.copy()
+    h, slope = np.empty(len(w)), np.empty(len(w))
     starts, pairs, done = layout.design_starts, layout.pairs, np.uint64(0)
     for i in range(len(w)):
         h[i], w[i] = w[i] * quadratic.h[i], w[i] * quadratic.w[i]
         slope[i] = h[i] - w[i] * offset[i]
         end = np.uint64(starts[i + 1])
         for p in range(np.uint64(starts[i]), end):
+            weight = w[i] * design[p]
             for q in range(p, end):
-                entries[pairs[done]] += w[i] * design[p] * design[q]
-                done += np.uint64(1)
+                entries[pairs[done]] += weight * design[q]
+                done += ONE
     L = factorize(layout.plan, entries)
     constant = pool[0] + log_likelihood_constant(layout.data, dispersion)
     constant -= log_determinant(layout.plan, L) / 2
     for k in layout.copy_taus:
         constant += np.log(products[k]) / 2
     centre = _pull_back(layout, L, design, slope)
-    return Conditional(L, centre, prior, design, offset, dispersion, h, w, constant)
+    squares = add_up(layout.squares, products)
+    return Conditional(L, centre, squares, design, offset, dispersion, h, w, constant)
 
 
 @kernel
@@ -125,9 +127,8 @@ def _log_density(
     layout: Layout, given: Conditional, x: Vector, eta: Vector, redundant: float
 ) -> float:
     squares = redundant
-    for p in range(len(given.prior)):
-        i, j = layout.slot_rows[p], layout.slot_columns[p]
-        squares += (1.0 if i == j else 2.0) * given.prior[p] * x[i] * x[j]
+    for p in range(len(given.squares)):
+        squares += given.squares[p] * x[layout.square_rows[p]] * x[layout.square_columns[p]]
     return given.log_constant - squares / 2 + log_likelihood(layout.data, given.dispersion, eta)
 
 
@@ -150,8 +151,10 @@ def _push_forward(layout: Layout, given: Conditional, z: Vector) -> tuple[Vector
         x[row] = 0.0
     eta, starts, columns = given.offset.copy(), layout.design_starts, layout.design_columns
     for i in range(len(eta)):
+        total = 0.0
         for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            eta[i] += given.design[p] * x[columns[p]]
+            total += given.design[p] * x[columns[p]]
+        eta[i] += total
     return x, eta, redundant
 
 

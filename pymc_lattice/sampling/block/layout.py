@@ -18,7 +18,6 @@ from pymc_lattice.linalg.analysis import Plan, analyse, panel_shape
 from pymc_lattice.linalg.cholesky import entry_numbers, union_pattern
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.ordering import fill_reducing_order
-from pymc_lattice.linalg.products import Rows, as_rows
 from pymc_lattice.sampling.block.likelihood import Data
 from pymc_lattice.sampling.reading.errors import NotUnderstood
 from pymc_lattice.sampling.reading.latent_model import LatentModel
@@ -37,21 +36,31 @@ class Multipliers(NamedTuple):
     signs: Vector
 
 
+class Terms(NamedTuple):
+    """A vector of this length, to whose entry ``targets[p]`` goes ``constants[p] · products[ids[p]]``."""
+
+    length: int
+    targets: Indices
+    constants: Vector
+    ids: Indices
+
+
 class Layout(NamedTuple):
-    """Vectors are in elimination order. Each `Rows` maps the products to the values it names."""
+    """All that the kernels need. Unknowns are in elimination order."""
 
     plan: Plan
     left: Indices
     right: Indices
-    prior: Rows  # Q and C, at the plan's slots
-    slot_rows: Indices
-    slot_columns: Indices
-    design: Rows  # the entries of A, whose CSR pattern follows
+    prior: Terms  # Q and C, at the plan's slots
+    squares: Terms  # the coefficients of xᵀQx, whose two factors follow
+    square_rows: Indices
+    square_columns: Indices
+    design: Terms  # the entries of A, whose CSR pattern follows
     design_starts: Indices
     design_columns: Indices
     pairs: Indices  # for each row of A, the entry of K that each pair of its entries adds to
-    offset: Rows
-    dispersion: Rows
+    offset: Terms
+    dispersion: Terms
     copy_taus: Indices  # the product that scales each copy's precision
     multipliers: Multipliers
     data: Data
@@ -66,56 +75,56 @@ class _Entries(NamedTuple):
 
 def lay_out(latent: LatentModel) -> Layout:
     """Analyse the model's sparsity, once."""
-    n, observations, n_products = latent.n_unknowns, latent.observations, len(latent.products)
+    n, observations = latent.n_unknowns, latent.observations
     C, pins, copy_scales = _constraints(latent)
     k, n_rows = len(pins), len(observations.y)
-    size = n + 2 * k
+    size, signs = n + 2 * k, np.repeat([1, -1, 1], [n, k, k])
     prior = _prior_entries(latent, C, pins, copy_scales)
 
     rows, constants, columns, ids = observations.predictor.entries()
-    is_offset = columns == OFFSET
-    offset = sparse.csr_array(
-        (constants[is_offset], (rows[is_offset], ids[is_offset])), (n_rows, n_products)
-    )
-    rows, constants, columns, ids = (part[~is_offset] for part in (rows, constants, columns, ids))
-    cells, entry = np.unique(rows * size + columns, return_inverse=True)
-    design = sparse.csr_array((constants, (entry, ids)), (len(cells), n_products))
+    in_A = columns != OFFSET
+    cells, entry = np.unique((rows * size + columns)[in_A], return_inverse=True)
     A = sparse.csr_array((np.ones(len(cells), bool), np.divmod(cells, size)), (n_rows, size))
     if np.square(np.diff(A.indptr), dtype=float).sum() > 2 * _MOST_PAIRS:
         raise NotUnderstood("its design matrix is too large and dense")
 
-    lower = sparse.csr_array(
-        (np.ones(len(prior.rows), bool), (prior.rows, prior.columns)), (size, size)
-    )
+    lower = sparse.csr_array((np.ones(len(prior.rows), bool), prior[:2]), (size, size))
     pattern = union_pattern([lower, sparse.csr_array(A.T @ A)])
-    signs = np.repeat([1, -1, 1], [n, k, k])
     plan = analyse(pattern, _order(sparse.csr_array(pattern[:n, :n]), C, pins), signs)
-    rank = np.argsort(plan.order)
-    at_slots = prior.constants, (entry_numbers(plan, prior.rows, prior.columns), prior.ids)
-    pair_rows, pair_columns = _pairs(fixed_indices(A.indptr), fixed_indices(A.indices))
-    slot_rows, slot_columns = _positions(plan, plan.slots)
-    dispersion = observations.dispersion
+    rank, pairs = np.argsort(plan.order), _pairs(fixed_indices(A.indptr), fixed_indices(A.indices))
+    Q = _Entries(*(part[signs[prior.rows] > 0] for part in prior))
+    twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
         plan=plan,
         left=fixed_indices(latent.products.left),
         right=fixed_indices(latent.products.right),
-        prior=as_rows(sparse.csr_array(at_slots, (len(plan.slots), n_products))),
-        slot_rows=fixed_indices(slot_rows),
-        slot_columns=fixed_indices(slot_columns),
-        design=as_rows(design),
+        prior=_terms(len(plan.slots), entry_numbers(plan, *prior[:2]), *prior[2:]),
+        squares=_terms(len(Q.ids), np.arange(len(Q.ids)), twice_off_diagonal, Q.ids),
+        square_rows=fixed_indices(rank[Q.rows]),
+        square_columns=fixed_indices(rank[Q.columns]),
+        design=_terms(len(cells), entry, constants[in_A], ids[in_A]),
         design_starts=fixed_indices(A.indptr),
         design_columns=fixed_indices(rank[A.indices]),
-        pairs=fixed_indices(entry_numbers(plan, pair_rows, pair_columns)),
-        offset=as_rows(offset),
-        dispersion=Rows(
-            fixed_indices(np.arange(n_rows + 1)),
-            fixed_indices(dispersion.ids),
-            fixed(dispersion.constants),
-        ),
+        pairs=fixed_indices(entry_numbers(plan, *pairs)),
+        offset=_terms(n_rows, rows[~in_A], constants[~in_A], ids[~in_A]),
+        dispersion=_terms(n_rows, np.arange(n_rows), *observations.dispersion),
         copy_taus=fixed_indices(copy_scales.ids[copy_scales.ids > 0]),
         multipliers=_multipliers(plan, signs[plan.order]),
         data=Data(fixed_indices(observations.family), fixed(observations.y)),
     )
+
+
+@kernel
+def add_up(terms: Terms, products: Vector) -> Vector:
+    """The vector that the terms describe."""
+    values = np.zeros(terms.length)
+    for p in range(len(terms.ids)):
+        values[terms.targets[p]] += terms.constants[p] * products[terms.ids[p]]
+    return values
+
+
+def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Terms:
+    return Terms(length, fixed_indices(targets), fixed(constants), fixed_indices(ids))
 
 
 def _constraints(latent: LatentModel) -> tuple[sparse.csr_array, np.ndarray, Weights]:
@@ -176,31 +185,27 @@ def _order(pattern: sparse.csr_array, C: sparse.csr_array, pins: np.ndarray) -> 
 
 
 def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:
-    slots = _slots_in_rows(plan, signs < 0)
-    rows, columns = _positions(plan, fixed_indices(slots))
-    by_row, own = np.argsort(rows, kind="stable"), np.flatnonzero(signs < 0)
-    starts = np.searchsorted(rows[by_row], np.r_[own, len(signs)])
-    indices = map(fixed_indices, (own, starts, columns[by_row], slots[by_row]))
-    return Multipliers(*indices, signs=fixed(signs[columns[by_row]]))  # type: ignore[misc]
-
-
-def _positions(plan: Plan, slots: Indices) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the column of L that each slot stores."""
-    s = np.searchsorted(plan.panel_start, slots, side="right") - 1
-    column, row = np.divmod(slots - plan.panel_start[s], np.diff(plan.row_start)[s])
-    return plan.rows[plan.row_start[s] + row], plan.first[s] + column
+    entries = _entries_in_rows(plan, signs < 0)
+    rows, columns, slots = entries[np.argsort(entries[:, 0], kind="stable")].T
+    own = np.flatnonzero(signs < 0)
+    starts = np.searchsorted(rows, np.r_[own, len(signs)])
+    own, starts, columns, slots = map(fixed_indices, (own, starts, columns, slots))
+    return Multipliers(own, starts, columns, slots, fixed(signs[columns]))
 
 
 @kernel
-def _slots_in_rows(plan: Plan, is_wanted: np.ndarray) -> np.ndarray:
-    slots = []
+def _entries_in_rows(plan: Plan, is_wanted: np.ndarray) -> np.ndarray:
+    """The row, column and slot of each entry of L in these rows, left of the diagonal."""
+    found = []
     for s in range(len(plan.sign)):
         height, width = panel_shape(plan, s)
         for i in range(height):
-            if is_wanted[plan.rows[plan.row_start[s] + i]]:
-                for j in range(min(i, width)):
-                    slots.append(plan.panel_start[s] + j * height + i)
-    return np.array(slots)
+            row = np.int64(plan.rows[plan.row_start[s] + i])
+            for j in range(min(i, width) if is_wanted[row] else 0):
+                found.append(row)
+                found.append(plan.first[s] + j)
+                found.append(plan.panel_start[s] + j * height + i)
+    return np.array(found).reshape(-1, 3)
 
 
 @kernel

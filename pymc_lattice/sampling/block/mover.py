@@ -7,6 +7,9 @@ import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
 
+# A quarter turn gives an independent draw. A little more offsets the stickiness of rejections.
+FULL_TURN = 1.85
+
 
 class State(NamedTuple):
     """The log-density by which θ is accepted, and whatever the mover keeps with it."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.sampling.block.mover import FULL_TURN
 
 _DEGREES_OF_FREEDOM = 6.0
 _LEAST_ACCEPTANCE = 0.3
@@ -15,15 +16,15 @@ _WEIGHT_OF_MODE = 5
 class StudentProposal:
     """Steps that leave a fitted Student-t invariant.
 
-    At full `stride` a proposal is all but independent of the current point. A poor fit shortens
-    the stride, towards a random walk.
+    A proposal turns the point through an angle towards a fresh draw. A poor fit shortens the
+    angle, towards a random walk.
     """
 
     def __init__(self, covariance: Vector) -> None:
         self._mode_covariance = covariance
         self._draws: list[Vector] = []
         self._jumps: list[float] = []
-        self.stride, self.n_moves = 1.0, min(len(covariance), 1)
+        self._angle, self.n_moves = FULL_TURN, min(len(covariance), 1)
         self._set(np.zeros(len(covariance)), np.linalg.cholesky(covariance))
 
     def propose(self, point: Vector, rng: np.random.Generator) -> tuple[Vector, float]:
@@ -31,9 +32,9 @@ class StudentProposal:
         u, total = self._whiten @ (point - self._centre), _DEGREES_OF_FREEDOM + len(point)
         before = _DEGREES_OF_FREEDOM + u @ u
         # An occasional short step explores where the fit is poor.
-        stride = self.stride * (0.3 if rng.random() < 0.05 else 1.0)
-        spread = stride * math.sqrt(before / rng.chisquare(total))
-        u = math.sqrt(1 - stride**2) * u + spread * rng.standard_normal(len(u))
+        angle = self._angle * (0.2 if rng.random() < 0.05 else 1.0)
+        spread = math.sin(angle) * math.sqrt(before / rng.chisquare(total))
+        u = math.cos(angle) * u + spread * rng.standard_normal(len(u))
         correction = total / 2 * math.log((_DEGREES_OF_FREEDOM + u @ u) / before)
         return self._centre + self._root @ u, correction
 
@@ -43,7 +44,7 @@ class StudentProposal:
         self._draws.append(old)
         self._jumps.append(acceptance * (jump @ jump) / len(jump))
         change = (acceptance - _LEAST_ACCEPTANCE) / (len(self._jumps) + 10) ** 0.6
-        self.stride = min(self.stride * math.exp(change), 1.0)
+        self._angle = min(self._angle * math.exp(change), FULL_TURN)
 
     def refit(self) -> None:
         """Fit the Student-t to the draws so far, without the earliest."""

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.linalg.products import multiply
 from pymc_lattice.sampling.block import kernels
-from pymc_lattice.sampling.block.layout import Layout
+from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import (
     Quadratic,
     QuadraticFit,
@@ -15,7 +14,7 @@ from pymc_lattice.sampling.block.likelihood import (
     saturated_predictor,
     taylor_expansion,
 )
-from pymc_lattice.sampling.block.mover import Mover, MoveStats, State
+from pymc_lattice.sampling.block.mover import FULL_TURN, Mover, MoveStats, State
 
 _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0
@@ -44,7 +43,8 @@ class ExactMover(Mover):
         layout, given = self.layout, state.details[0]
         rows = np.repeat(np.arange(len(given.w)), np.diff(layout.design_starts))
         diagonal = np.bincount(layout.design_columns, given.w[rows] * given.design**2, len(self.z))
-        diagonal += given.prior[layout.slot_rows == layout.slot_columns]
+        own = layout.square_rows == layout.square_columns
+        diagonal += np.bincount(layout.square_rows[own], given.squares[own], len(self.z))
         return float(1 / np.max(diagonal / given.L[layout.plan.diagonal] ** 2))
 
 
@@ -61,10 +61,9 @@ class HamiltonianMover(ExactMover):
         return state.details[1].x[self._places]
 
     def move(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, MoveStats]:
-        # A quarter turn would give an independent draw of a standard normal. Varying the step
-        # frees a chain from places where the likelihood is steeper than usual.
+        # Varying the step frees a chain from places where the likelihood is unusually steep.
         length, shrink, choice = rng.random(3)
-        turn, largest = math.pi / 2 * (0.9 + 0.2 * length), math.exp(self._log_angle)
+        turn, largest = FULL_TURN * (0.9 + 0.2 * length), math.exp(self._log_angle)
         n_steps = math.ceil(turn / (largest * (0.3 if shrink < 0.05 else 0.8 + 0.4 * shrink)))
         n_steps = min(n_steps, _MOST_STEPS)
         (given, start), momentum = state.details, rng.standard_normal(len(self.z))
@@ -76,13 +75,13 @@ class HamiltonianMover(ExactMover):
         if tuning:
             self._n_tuned += 1
             change = (acceptance - self._target_accept) * 2 / (self._n_tuned + 3) ** 0.75
-            self._log_angle = min(self._log_angle + change, math.log(2))
+            self._log_angle = min(self._log_angle + change, math.log(3))
             self._fit.add(given.dispersion, state.details[1].eta)
         return state, MoveStats(acceptance, n_steps, not log_ratio > -_DIVERGENT_ENERGY)
 
     def approach_mode(self, pool: Vector) -> None:
         layout, eta = self.layout, self._expansion_point
-        dispersion = multiply(layout.dispersion, expand(layout.left, layout.right, pool))
+        dispersion = add_up(layout.dispersion, expand(layout.left, layout.right, pool))
         eta = saturated_predictor(layout.data, dispersion) if eta is None else eta
         for _ in range(30):
             self.quadratic = taylor_expansion(layout.data, dispersion, eta)

@@ -145,5 +145,6 @@ def _check_hyperparameters(latent: LatentModel, reason: str) -> None:
     if sum(sizes.values()) > MOST_HYPERPARAMETERS:
         raise NotUnderstood(
             f"it has {sum(sizes.values())} unknowns that are not Gaussian and linear, most of them "
-            f"in {max(sizes, key=sizes.__getitem__)!r}, and the limit is {MOST_HYPERPARAMETERS}{reason}"
+            f"in {max(sizes, key=sizes.__getitem__)!r}, and the limit is "
+            f"{MOST_HYPERPARAMETERS}{reason}"
         )

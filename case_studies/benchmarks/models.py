@@ -1,0 +1,81 @@
+"""The benchmarks' models, written with this package and in plain PyMC."""
+
+import time
+from typing import Any
+
+import arviz as az
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
+
+import pymc_lattice as pml
+from case_studies.benchmarks.problems import Counts
+
+SEEDS = (1, 2, 3)
+RUN = {"draws": 2000, "tune": 300, "chains": 2, "cores": 2}
+BYM2_VARIABLES = ["intercept", "sigma", "rho", "effect"]
+
+
+def bym2(counts: Counts, icar: str = "pml") -> pm.Model:
+    """Poisson BYM2. `icar` is "pml", "pm.ICAR", or "edge list" for the tuned hand-written form."""
+    with pm.Model() as model:
+        sigma, rho = pm.HalfNormal("sigma"), pm.Beta("rho", 0.5, 0.5)
+        if icar == "pml":
+            effect = pml.BYM2("effect", counts.graph, sigma, rho)
+        else:
+            u, v = _plain_icar(counts.graph, icar), pm.Normal("v", shape=len(counts.cases))
+            effect = pm.Deterministic("effect", sigma * (pt.sqrt(rho) * u + pt.sqrt(1 - rho) * v))
+        eta = np.log(counts.exposure) + pm.Normal("intercept") + effect
+        pm.Poisson("y", pt.exp(eta), observed=counts.cases)
+    return model
+
+
+def denoising(image: np.ndarray, plain: bool = False) -> pm.Model:
+    """An unconstrained ICAR with a Gamma precision, under known noise."""
+    with pm.Model() as model:
+        tau = pm.Gamma("tau", 1, 0.01)
+        if plain:
+            x = pm.Flat("x", shape=image.shape)
+            squares = pt.square(x[1:] - x[:-1]).sum() + pt.square(x[:, 1:] - x[:, :-1]).sum()
+            pm.Potential("icar", ((image.size - 1) * pt.log(tau) - tau * squares) / 2)
+        else:
+            x = pml.ICAR("x", pml.Grid(image.shape), tau=tau, constrained=False)
+        pm.Normal("y", x, 0.1, observed=image)
+    return model
+
+
+def worst_ess(idata: Any, names: list[str]) -> float:
+    """The smallest bulk effective sample size among all values of these variables."""
+    ess = az.ess(idata, var_names=names)
+    return min(float(ess[name].min()) for name in names)
+
+
+def nutpie_rate(model: pm.Model, names: list[str]) -> float:
+    """Effective draws a second under nutpie, with tuning and without compiling: the median."""
+    compiled, rates = nutpie.compile_pymc_model(model), []
+    for seed in SEEDS:
+        start = time.perf_counter()
+        idata = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **RUN)
+        seconds = time.perf_counter() - start
+        rates.append(worst_ess(idata, names) / seconds)
+    return float(np.median(rates))
+
+
+def _plain_icar(graph: pml.Graph, form: str) -> Any:
+    parts, order = [], []
+    for k, scale in enumerate(graph.scaling_factors):
+        rows = np.flatnonzero(graph.component_labels == k)
+        W = graph.adjacency[rows][:, rows]
+        if len(rows) == 1:
+            u = pm.Normal(f"u{k}", shape=1)
+        elif form == "pm.ICAR":
+            u = pm.ICAR(f"u{k}", W=W.toarray().astype(int))
+        else:
+            # A hard constraint mixes much better than pm.ICAR's soft one.
+            edges, u = sparse.triu(W, format="coo"), pm.ZeroSumNormal(f"u{k}", 1e3, shape=len(rows))
+            pm.Potential(f"icar{k}", -pt.square(u[edges.row] - u[edges.col]).sum() / 2)
+        parts.append(u / np.sqrt(scale))
+        order.append(rows)
+    return parts[0] if len(parts) == 1 else pt.concatenate(parts)[np.argsort(np.hstack(order))]

@@ -1,0 +1,82 @@
+"""Effective draws a second: our samplers and distributions beside plain PyMC under nutpie."""
+
+import time
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import fft
+
+import pymc_lattice as pml
+from case_studies.benchmarks import problems
+from case_studies.benchmarks.harness import best_time, report
+from case_studies.benchmarks.models import (
+    BYM2_VARIABLES,
+    RUN,
+    SEEDS,
+    bym2,
+    denoising,
+    nutpie_rate,
+    worst_ess,
+)
+
+
+def sample_rate(model: pm.Model, names: list[str], **options: Any) -> float:
+    """As `nutpie_rate`, through `pml.sample`. Reading the model and labelling the draws count."""
+    options |= {"model": model, "quiet": True}
+    pml.sample(**options | RUN | {"draws": 1})  # loads the kernels
+    rates = []
+    for seed in SEEDS:
+        start = time.perf_counter()
+        idata = pml.sample(random_seed=seed, **options | RUN)
+        seconds, attrs = time.perf_counter() - start, idata["posterior"].attrs
+        seconds = attrs["sampling_time"] if "step" in options else seconds - attrs["compile_time"]
+        rates.append(worst_ess(idata, names) / seconds)
+    return float(np.median(rates))
+
+
+def compare(measure: str, ours: float, peer: str, theirs: float, target: str = "") -> None:
+    report(measure, f"{ours:,.0f} /s", f"{theirs:,.1f} /s, {peer}", f"{ours / theirs:.1f}×", target)
+
+
+def disease_maps() -> None:
+    cases = {
+        "New York": (problems.new_york, 15),
+        "Germany": (problems.germany, 8),
+        "US counties": (problems.us_counties, 15),
+    }
+    for name, (load, target) in cases.items():
+        if (counts := load()) is None:
+            continue
+        ours, measure = sample_rate(bym2(counts), BYM2_VARIABLES), f"{name} BYM2, `pml.sample`"
+        builtin = nutpie_rate(bym2(counts, "pm.ICAR"), BYM2_VARIABLES)
+        compare(measure, ours, "`pm.ICAR`", builtin, f"≥ {target}×")
+        tuned = nutpie_rate(bym2(counts, "edge list"), BYM2_VARIABLES)
+        compare(measure, ours, "edge list", tuned, f"≥ {target}×")
+        if name == "New York":
+            nuts = nutpie_rate(bym2(counts), BYM2_VARIABLES)
+            compare(f"{name} BYM2 under nutpie", nuts, "`pm.ICAR`", builtin, "≥ 1×")
+
+
+def images() -> None:
+    image, names = problems.noisy_camera(), ["tau", "x"]
+    model, theirs = denoising(image), nutpie_rate(denoising(image, plain=True), names)
+    compare("128² denoising, `pml.sample`", sample_rate(model, names), "by hand", theirs, "≥ 30×")
+    step = pml.GibbsStep(model.free_RVs, model=model)
+    gibbs = sample_rate(model, names, step=step)
+    compare("128² denoising, `GibbsStep`", gibbs, "by hand", theirs, "≥ 5×")
+
+    point, rng = model.initial_point(), np.random.default_rng(0)
+    sweep = best_time(lambda: step.step(point), 200)
+    floor = best_time(lambda: (fft.idctn(fft.dctn(image)), rng.standard_normal(image.size)), 200)
+    peer = f"{floor * 1e3:.2f} ms, two DCTs and n normals"
+    report("128² Gibbs sweep", f"{sweep * 1e3:.2f} ms", peer, f"{sweep / floor:.2f}", "≤ 3")
+
+
+def main() -> None:
+    disease_maps()
+    images()
+
+
+if __name__ == "__main__":
+    main()

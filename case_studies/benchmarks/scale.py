@@ -1,0 +1,105 @@
+"""Time and peak memory on large lattices, each in a process of its own."""
+
+import time
+
+import numpy as np
+
+import pymc_lattice as pml
+from case_studies.benchmarks import problems
+from case_studies.benchmarks.harness import best_time, in_fresh_process, report
+
+
+def first_gradient(family: str, size: int) -> dict[str, float]:
+    """Build a model with a random scale from a plain matrix or a grid, and take its gradient."""
+    import pymc as pm
+
+    W = problems.planar_weights(size) if size > 2000 else pml.Grid((size, size))
+    start = time.perf_counter()
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma")
+        if family == "pm.ICAR":
+            x = pm.ICAR("x", W=W.astype(np.int8).toarray(), sigma=sigma)  # it takes no sparse W
+        elif family == "CAR":
+            x = pml.CAR("x", W, pm.Uniform("alpha"), sigma=sigma)
+        elif family == "BYM2":
+            x = pml.BYM2("x", W, sigma, pm.Uniform("rho"))
+        elif family == "ICAR":
+            x = pml.ICAR("x", W, sigma=sigma)
+        else:
+            x = pml.IGMRF("x", W, stencil=family, sigma=sigma)
+        pm.Potential("data", -pm.math.sum((x - 1) ** 2))
+    point, gradient = model.initial_point(), model.compile_fn(model.dlogp(), mode="NUMBA")
+    assert np.isfinite(gradient(point)).all()
+    seconds = time.perf_counter() - start
+    edges = W.n_edges if isinstance(W, pml.Grid) else W.nnz / 2
+    return {"seconds": seconds, "edge_seconds": best_time(lambda: gradient(point), 5) / edges}
+
+
+def large_map() -> dict[str, float]:
+    import arviz as az
+
+    from case_studies.benchmarks.models import bym2
+
+    counts = problems.simulated(pml.Graph(problems.planar_weights(100_000)))
+    names = ["intercept", "sigma", "rho", "effect"]
+    options = {"chains": 2, "cores": 2, "random_seed": 1, "quiet": True, "var_names": names}
+    start = time.perf_counter()
+    idata = pml.sample(2400, tune=200, model=bym2(counts), thin_fields=2, **options)
+    seconds, ess, rhat = time.perf_counter() - start, [], []
+    effect = idata["posterior_thinned"]["effect"]
+    parts = [effect[..., k : k + 2000] for k in range(0, effect.shape[-1], 2000)]
+    for part in [idata["posterior"][name] for name in names[:3]] + parts:
+        ess.append(float(az.ess(part.to_dataset())[part.name].min()))
+        rhat.append(float(az.rhat(part.to_dataset())[part.name].max()))
+    return {"seconds": seconds, "ess": min(ess), "rhat": max(rhat)}
+
+
+def large_image() -> dict[str, float]:
+    from case_studies.benchmarks.models import denoising
+
+    start, model = time.perf_counter(), denoising(problems.noisy_camera(whole=True))
+    pml.sample(model=model, chains=2, cores=2, random_seed=1, field_moments=True, quiet=True)
+    return {"seconds": time.perf_counter() - start}
+
+
+def cost(run: dict[str, float]) -> str:
+    return f"{run['seconds']:.1f} s, {run['peak_gb']:.2f} GB"
+
+
+def gradients() -> None:
+    # The first run of each fills the caches.
+    ours, theirs = (
+        [in_fresh_process(first_gradient, f, 10_000) for _ in "12"][1] for f in ("ICAR", "pm.ICAR")
+    )
+    ratios = f"{ours['seconds'] / theirs['seconds']:.2f}, {ours['peak_gb'] / theirs['peak_gb']:.2f}"
+    measure = "10,000-node ICAR, build and first gradient"
+    report(measure, cost(ours), f"{cost(theirs)}, `pm.ICAR`", ratios, "≤ 0.5, ≤ 0.25")
+    for family in "CAR", "BYM2":
+        small, large = (in_fresh_process(first_gradient, family, n) for n in (10_000, 100_000))
+        report(f"100,000-node {family}, build and first gradient", cost(large), target="< 1.5 GB")
+        a, b = (run["edge_seconds"] * 1e9 for run in (large, small))
+        measure = f"100,000-node {family}, gradient time an edge"
+        report(measure, f"{a:.1f} ns", f"{b:.1f} ns at 10,000 nodes", f"{a / b:.2f}", "about 1")
+
+
+def grids() -> None:
+    for family in "ICAR", "thin_plate", "squared", "mixed", "laplacian":
+        run = in_fresh_process(first_gradient, family, 1024)
+        report(f"1024² {family}, build and first gradient", cost(run), target="< 2 GB")
+
+
+def posteriors() -> None:
+    report("512² denoising, 2 × 1,000 draws", cost(in_fresh_process(large_image)), target="< 2 GB")
+    run = in_fresh_process(large_map)
+    reached = f"{cost(run)}, ESS {run['ess']:.0f}, R-hat {run['rhat']:.4f}"
+    report("100,000-area BYM2 posterior", reached, target="< 4 GB, ≥ 400, ≤ 1.01")
+
+
+def main() -> None:
+    gradients()
+    grids()
+    posteriors()
+
+
+if __name__ == "__main__":
+    main()
