@@ -14,6 +14,7 @@ from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files import formats
 from pymc_lattice.lattice.files.links import Options
+from pymc_lattice.lattice.files.polygon_files import read_polygons
 from pymc_lattice.lattice.ids import as_ids
 from pymc_lattice.lattice.sources import edge_matrix, matrix_and_ids
 from pymc_lattice.lattice.weights import asymmetric_pairs, clean_weights, require_symmetric
@@ -201,7 +202,7 @@ class Graph(Lattice):
         encoding : str, optional
             The code page of a file that is not Unicode.
         header : bool, optional
-            Whether a CSV edge list has a header. Needed only where that is ambiguous.
+            Whether a CSV file has a header. Needed only where that is ambiguous.
         weights : bool or str, optional
             False to read 0/1 neighbours, True to use the file's values, or the name of a CSV
             column. By default, values are used if the file has any.
@@ -216,7 +217,7 @@ class Graph(Lattice):
         path = Path(path).expanduser()
         format = formats.format_of(path, format, reading=True)
         if format in formats.POLYGON_FORMATS:
-            return cls.from_geodataframe(formats.read_polygons(path, encoding), ids=ids)
+            return cls.from_geodataframe(read_polygons(path, format, encoding), ids=ids)
         if isinstance(ids, str):
             raise GraphError(f"ids={ids!r} names a column. Pass its values: ids=table[{ids!r}].")
         options = Options(None if ids is None else as_ids(ids), weights, header)

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice.lattice.errors import GraphError, listing, quote
+from pymc_lattice.lattice.errors import GraphError, listing, quote, warn
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _PRINTED_FLOAT = re.compile(r"[0-9]+\.0")
 _READ_AS_MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "None", "NULL", "null"]
+_TYPOGRAPHY = str.maketrans("‘’“”‐‑–", "''\"\"---")
 _READ_AS_TEXT = "Read the id column as text, as in pd.read_csv(..., dtype=str)."
 
 
@@ -41,6 +42,8 @@ def as_ids(labels: Any) -> pd.Index:
         raise GraphError("The ids are a set, which has no order. Pass a list.")
     ids = as_labels(labels)
     require_present(ids)
+    if "" in ids:
+        raise GraphError(f"The ids at positions {listing(np.flatnonzero(ids == ''))} are empty.")
     if not ids.is_unique:
         raise GraphError(
             f"Duplicate ids: {listing(ids[ids.duplicated()].unique())}. "
@@ -57,6 +60,26 @@ def require_present(labels: pd.Index, ids: pd.Index | None = None) -> None:
             f"The ids at positions {listing(np.flatnonzero(labels.isna()))} are missing. Fill "
             f"them in, or drop those rows. If they are the name {quote([*names, 'NA'][0])}, "
             "read the table with keep_default_na=False."
+        )
+
+
+def loose_spelling(label: Any) -> str:
+    """A label's text, without its case, spacing or typography."""
+    return _text(label).casefold()
+
+
+def warn_of_lookalikes(labels: pd.Index) -> None:
+    """Point out ends of edges that are probably one site, spelt in two ways."""
+    if labels.dtype.kind != "O":
+        return
+    texts = [x for x in labels.tolist() if isinstance(x, str)]
+    spellings = pd.Index([text if text.isdigit() else loose_spelling(text) for text in texts])
+    if spellings.has_duplicates:
+        first = spellings[spellings.duplicated()][0]
+        alike = " and ".join(ascii(texts[k]) for k in np.flatnonzero(spellings == first))
+        warn(
+            f"The ids {alike} differ only in case, spacing or typography, but are taken as "
+            "different sites. Spell them alike, or pass ids= to confirm."
         )
 
 
@@ -94,7 +117,8 @@ def find_ids(ids: pd.Index, labels: pd.Index) -> NDArray[np.intp]:
     """The position in `ids` of each label, or -1.
 
     A label that equals no id still matches one that it is another form of: the number that
-    the text was parsed to, or the same text with stray spaces. Ambiguity is an error.
+    the text was parsed to, or the same text with other spacing or typography. Ambiguity is an
+    error.
     """
     require_present(labels, ids)
     _require_exact_floats(labels)
@@ -161,7 +185,8 @@ def _is_number(label: Any) -> bool:
 
 
 def _text(label: Any) -> str:
-    return unicodedata.normalize("NFC", str(label)).strip()
+    text = " ".join(str(label).split())
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
 
 
 def _number(label: Any) -> float | None:
@@ -203,7 +228,7 @@ def _require_distinct_codes(ids: pd.Index, labels: pd.Index, rows: NDArray[np.in
 
 
 def _remedy(ids: pd.Index, label: Any) -> str:
-    number, folded = _number(label), _text(label).casefold()
+    number, folded = _number(label), loose_spelling(label)
     for id_ in ids.tolist():
         if number is not None and _number(id_) == number:
             return (
@@ -211,6 +236,6 @@ def _remedy(ids: pd.Index, label: Any) -> str:
                 "spreadsheet dropped leading zeros, restore them with .str.zfill, or pass the ids "
                 "as integers."
             )
-        if _text(id_).casefold() == folded:
+        if loose_spelling(id_) == folded:
             return f"{quote(label)} differs from {quote(id_)} in case. Spell them alike."
     return "Correct the labels, or add these sites to the graph."

@@ -8,7 +8,14 @@ from scipy import sparse
 
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError, listing
-from pymc_lattice.lattice.ids import as_ids, as_labels, find_ids, match_ids, require_present
+from pymc_lattice.lattice.ids import (
+    as_ids,
+    as_labels,
+    find_ids,
+    match_ids,
+    require_present,
+    warn_of_lookalikes,
+)
 from pymc_lattice.lattice.weights import link_matrix
 
 
@@ -146,6 +153,7 @@ def _ids_of_ends(a: pd.Index, b: pd.Index) -> pd.Index:
     require_present(a)
     require_present(b)
     labels = a.append(b).unique().rename(None)
+    warn_of_lookalikes(labels)
     try:
         return labels.sort_values()
     except TypeError:

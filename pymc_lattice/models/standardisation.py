@@ -82,7 +82,7 @@ def _given_rates(rates: Any, keys: pd.Index) -> NDArray[np.float64]:
     if not hasattr(rates, "items"):
         if len(keys) > 1 or np.ndim(rates):
             raise TypeError("rates must be a dict or a Series with one rate a stratum.")
-        rates = {key: rates for key in keys}
+        rates = dict.fromkeys(keys, rates)
     by_key = dict(rates.items())
     if len(by_key) < len(rates):
         raise ValueError("rates lists a stratum twice. Give each one rate.")

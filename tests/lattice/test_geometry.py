@@ -1,3 +1,5 @@
+import warnings
+
 import geopandas as gpd
 import libpysal
 import numpy as np
@@ -103,8 +105,23 @@ def test_polygon_files(tmp_path, suffix):
     gdf.set_crs(3857).to_file(path)
     assert Graph.read(path, ids="name") == Graph.from_edges(["01"], ["NA"], ids=["01", "NA", "1"])
     path.write_text("not a map")
-    with pytest.raises(GraphError, match="geopandas cannot read"):
+    with pytest.raises(GraphError, match=r"geopandas cannot read|not JSON"):
         Graph.read(path)
+
+
+def test_geojson_is_decoded_like_other_text_and_loses_no_feature(tmp_path):
+    path, gdf = tmp_path / "map.geojson", areas(é=box(0, 0, 1, 1), b=box(1, 0, 2, 1))
+    text = gdf.to_json(ensure_ascii=False)
+    path.write_text(text, encoding="utf-16")
+    assert list(Graph.read(path, ids="name").ids) == ["é", "b"]
+    for old, new, message in [
+        ('"Feature"', '"feature"', "only 1 of the 2 features"),
+        ("1.0", "NaN", "closed"),
+        ('"é"', '""', "positions 0 are empty"),
+    ]:
+        path.write_text(text.replace(old, new, 1), encoding="utf-8")
+        with pytest.raises(GraphError, match=message), warnings.catch_warnings(action="ignore"):
+            Graph.read(path, ids="name")
 
 
 @pytest.mark.parametrize("tied", [False, True])

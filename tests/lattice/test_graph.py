@@ -148,7 +148,7 @@ def test_bad_weights_are_refused(W, message):
         (lambda: Graph.from_edges(["a"], ["b", "c"]), "lengths 1, 2"),
         (lambda: Graph.from_edges([1, 2], ["2", "3"]), "'2' appear both as text and as numbers"),
         (lambda: Graph.from_edges(["a"], ["b"], weights=["far"]), "weights must hold only numbers"),
-        (lambda: Graph.from_edges(["a", "b"], ["b", "a"], weights=[1, 2]), "weights 1 and 2"),
+        (lambda: Graph.from_edges(["a", "b"], ["b", "a"], weights=[1, 2]), "weights 2 and 1"),
         (lambda: Graph.from_winbugs([2, 1, 3], [1, 2, 1]), "num adds up to 4, but adj has 3"),
         (lambda: Graph.from_winbugs([1, 0, 2, 1], [1, 2, 1]), "not 0. Sites are numbered from 1"),
         (lambda: Graph.from_winbugs([2, 1, 3, 1], [1, 2, 1]), "2 lists 3 but not the reverse"),

@@ -42,7 +42,10 @@ def test_text_is_kept_as_written():
     assert list(path(["01001", "1001", "NA"]).index(["NA", "1001", "01001"])) == [2, 1, 0]
 
 
-def test_accents_match_however_they_are_composed():
+def test_text_matches_whatever_its_typography():
+    assert list(path(["St Ives", "O'Brien"]).index(["O’Brien", "St\xa0Ives"])) == [1, 0]
+    with pytest.warns(UserWarning, match="'b ' and 'b' differ only"):
+        Graph.from_edges(["a", "b "], ["b", "c"])
     assert path(["Genève", "Zürich"]).index("Zu\u0308rich") == 1
 
 

@@ -17,12 +17,15 @@ from pymc_lattice.lattice.files.words import Words
 _DELIMITERS = "\t;,|"
 _SAMPLE_LINES = 60
 
+# The garbage collector stops tracking tuples of text; millions of lists would slow it badly.
+Row = tuple[str, ...]
+
 
 @dataclass(frozen=True)
 class Sheet:
     """The rows that are not blank, trimmed, and without their empty last cells."""
 
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
     decimal_mark: str
 
@@ -41,7 +44,8 @@ class Sheet:
                     "Put quotes round an id or a number that contains the separator.",
                 )
             cells += row
-            cells += [""] * (width - len(row))
+            if len(row) < width:
+                cells += [""] * (width - len(row))
         words = Words(cells, np.repeat(self.lines, width))
         return words, np.arange(len(cells)).reshape(-1, width)
 
@@ -58,9 +62,9 @@ def read_sheet(text: str) -> Sheet:
     line = 1
     try:
         for cells in reader:
-            row = [cell.strip() for cell in cells]
-            while row and not row[-1]:
-                row.pop()
+            row = tuple(map(str.strip, cells))
+            if row and not row[-1]:
+                row = row[: _filled_length(row)]
             if row:
                 rows.append(row)
                 lines.append(line)
@@ -69,9 +73,14 @@ def read_sheet(text: str) -> Sheet:
         raise line_error(line, f"the quotes do not pair up, or a cell is huge ({error}).") from None
     if not rows:
         raise line_error(1, "every cell is empty.")
-    margin = min(next(k for k, cell in enumerate(row) if cell) for row in rows)
-    rows = [row[margin:] for row in rows] if margin else rows
+    if not any(row[0] for row in rows):
+        margin = min(len(row) - _filled_length(row[::-1]) for row in rows)
+        rows = [row[margin:] for row in rows]
     return Sheet(rows, lines, "," if delimiter == ";" else ".")
+
+
+def _filled_length(row: Row) -> int:
+    return max((k + 1 for k, cell in enumerate(row) if cell), default=0)
 
 
 def _delimiter(text: str) -> str:

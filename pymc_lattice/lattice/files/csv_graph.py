@@ -2,16 +2,23 @@
 
 import re
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import listing, quote, warn
-from pymc_lattice.lattice.files.cells import Sheet, read_sheet
-from pymc_lattice.lattice.files.csv_header import end_columns, split_header, weight_column
+from pymc_lattice.lattice.files.cells import Row, Sheet, read_sheet
+from pymc_lattice.lattice.files.csv_header import (
+    end_columns,
+    is_edge_header,
+    split_header,
+    weight_column,
+)
 from pymc_lattice.lattice.files.links import Links, Options, edge_lines, edge_list, id_texts
 from pymc_lattice.lattice.files.text import MAX_TITLE_LINES, line_error
+from pymc_lattice.lattice.ids import loose_spelling
 from pymc_lattice.lattice.numerals import is_numeral
 
 
@@ -19,7 +26,9 @@ def read_csv(text: str, options: Options) -> Links:
     """The matrix in `text` if it has the shape of one, and otherwise its list of edges."""
     sheet = read_sheet(text)
     for start in range(min(MAX_TITLE_LINES, len(sheet.rows) - 1)):
-        if links := _matrix(sheet, start):
+        if is_edge_header(sheet.rows[start]):
+            break
+        if links := _matrix(sheet, start, options.header):
             return links
         if len(sheet.rows[start]) >= len(sheet.rows[-1]) > 1:
             break
@@ -53,6 +62,12 @@ def _edges(sheet: Sheet, options: Options) -> Links:
     pairs = np.column_stack([words.codes[a], words.codes[np.where(filled[b], b, a)]])
     weights = filled[b].astype(float)
     if column is not None:
+        no_weight = np.isin(words.distinct, ["", "0"])[words.codes[table[:, column]]]
+        words.require(
+            a,
+            filled[b] | no_weight,
+            "{} has a weight but no second id. Fill it in, or delete the line if it is a total.",
+        )
         weights[filled[b]] = words.weights(table[filled[b], column], body.decimal_mark)
     elif options.weights is False:
         weights[pairs[:, 0] == pairs[:, 1]] = 0
@@ -72,40 +87,65 @@ def _edges(sheet: Sheet, options: Options) -> Links:
     return edge_list(words.distinct, pairs, weights, words.lines[a])
 
 
-def _matrix(sheet: Sheet, start: int) -> Links | None:
+def _matrix(sheet: Sheet, start: int, header: bool | None) -> Links | None:
     """The matrix whose first row, of ids or of values, is row `start`, if there is one."""
-    top, n = sheet.rows[start], len(sheet.rows) - start - 1
-    width = len(sheet.rows[start + 1])
+    top, body = sheet.rows[start], sheet.below(start + 1)
+    n, width, line = len(body.rows), len(body.rows[0]), sheet.lines[start]
+    if len(top) == width == n + 1 and all(map(is_numeral, top)) and not header:
+        return _bare_matrix(sheet.below(start), header)
+    if header is False:
+        return None
+    names = [row[0] for row in body.rows]
+    has_values = all(map(is_numeral, body.rows[0][1:]))
     if n >= 2 and width == n + 1 and len(top) in (n, n + 1):
-        body = sheet.below(start + 1)
-        names = [row[0] for row in body.rows]
         order = _column_order(names, top[-n:])
         if order is not None:
             return _entries(body, names, 1 + order)
-        if n > 3 and not all(map(is_numeral, top)):
+        if n > 3:
             unmatched = [name for name in names if name not in top[-n:]] or names
             raise line_error(
-                sheet.lines[start],
+                line,
                 f"the matrix has no column for the rows {listing(unmatched)}, or has two. Label "
                 "the rows and the columns with the same ids.",
             )
-    if len(top) == width == n + 1 and all(map(is_numeral, top)):
-        rows = sheet.rows[start:]
-        # Three numbered edges with weights also fill a square.
-        if width > 3 or (width == 3 and top[0] == "0" and rows == _transposed(rows)):
-            return _entries(sheet.below(start), None, np.arange(width))
-    if len(top) == width == n > 3 and top[0] and all(map(is_numeral, sheet.rows[start + 1])):
-        return _entries(sheet.below(start + 1), top, np.arange(n))
+    is_square = len(top) == width == n and has_values and is_numeral(names[0])
+    if is_square and top[0] and (n > 3 or _is_hollow_and_symmetric(body.rows)):
+        return _entries(body, list(top), np.arange(n))
+    is_labelled = len(set(names)) == n and len(set(names) & set(top[1:])) == min(n, len(top) - 1)
+    if has_values and min(width, len(top)) > 2 and is_labelled and not all(map(is_numeral, top)):
+        raise line_error(
+            line,
+            f"the matrix has {width - 1} columns but {n} rows. It must be square; remove any "
+            "totals, or check whether the file is truncated.",
+        )
     return None
 
 
-def _column_order(rows: list[str], columns: list[str]) -> np.ndarray | None:
+def _bare_matrix(sheet: Sheet, header: bool | None) -> Links | None:
+    """A square of numbers, with no labels."""
+    rows = sheet.rows
+    # Two or three numbered edges can also fill a square.
+    if len(rows) < 3 or (len(rows) == 3 and not _is_hollow_and_symmetric(rows)):
+        return None
+    edge = rows[0][1:]
+    could_be_ids = len(set(edge)) == len(edge) and all(map(str.isdigit, edge))
+    is_repeated = sorted(edge) == sorted(row[0] for row in rows[1:])
+    if header is None and could_be_ids and is_repeated and set(edge) != {"0", "1"}:
+        raise line_error(
+            sheet.lines[0],
+            f"{listing(edge)} could be the ids of the columns or the first row's weights. Pass "
+            "header=True or header=False.",
+        )
+    return _entries(sheet, None, np.arange(len(rows)))
+
+
+def _column_order(rows: list[str], columns: Row) -> np.ndarray | None:
     """The column of each row's id. R renames columns to V1, V2, ... or to X and the id."""
-    if columns == [f"V{k + 1}" for k in range(len(rows))]:
+    if list(columns) == [f"V{k + 1}" for k in range(len(rows))]:
         return np.arange(len(rows))
-    position = {name: k for k, name in enumerate(columns)}
-    for prefix in ("", "X"):
-        order = [position.get(name, position.get(prefix + name, -1)) for name in rows]
+    for spelling, prefix in product((str, loose_spelling), ("", "X")):
+        position = {spelling(name): k for k, name in enumerate(columns)}
+        order = [position.get(spelling(x), position.get(spelling(prefix + x), -1)) for x in rows]
         if sorted(order) == list(range(len(rows))):
             return np.array(order)
     return None
@@ -129,5 +169,6 @@ def _entries(body: Sheet, names: list[str] | None, columns: np.ndarray) -> Links
     return Links(pd.Index(names), i, j, values[i, j], lines)
 
 
-def _transposed(rows: list[list[str]]) -> list[list[str]]:
-    return [list(column) for column in zip(*rows, strict=False)]
+def _is_hollow_and_symmetric(rows: list[Row]) -> bool:
+    columns = list(zip(*rows, strict=False))
+    return rows == columns and not any(row[k].strip("0.,e+") for k, row in enumerate(rows))

@@ -6,7 +6,7 @@ from itertools import islice
 import pandas as pd
 
 from pymc_lattice.lattice.errors import listing
-from pymc_lattice.lattice.files.cells import Sheet
+from pymc_lattice.lattice.files.cells import Row, Sheet
 from pymc_lattice.lattice.files.links import Options
 from pymc_lattice.lattice.files.text import MAX_TITLE_LINES, line_error
 from pymc_lattice.lattice.ids import find_ids
@@ -30,7 +30,7 @@ _HEADER_WORD = re.compile(
 )
 
 
-def split_header(sheet: Sheet, options: Options) -> tuple[list[str] | None, Sheet]:
+def split_header(sheet: Sheet, options: Options) -> tuple[Row | None, Sheet]:
     """The header's cells, or None if there is none, and the rows of edges."""
     start = _title_length(sheet)
     body = sheet.below(start + 1)
@@ -52,7 +52,12 @@ def split_header(sheet: Sheet, options: Options) -> tuple[list[str] | None, Shee
     return first, body
 
 
-def end_columns(header: list[str] | None, width: int, line: int) -> list[int]:
+def is_edge_header(row: Row) -> bool:
+    """Whether `row` names both ends of an edge, in words that are unlikely to be ids."""
+    return _names_ends(tuple(cell for cell in row if len(cell) > 1))
+
+
+def end_columns(header: Row | None, width: int, line: int) -> list[int]:
     """The two columns that hold the ends of each edge."""
     names = [_plain(cell) for cell in header or []]
     for pair in _END_COLUMNS:
@@ -72,14 +77,14 @@ def end_columns(header: list[str] | None, width: int, line: int) -> list[int]:
 
 
 def weight_column(
-    header: list[str] | None, ends: list[int], body: Sheet, choice: bool | str | None, line: int
+    header: Row | None, ends: list[int], body: Sheet, choice: bool | str | None, line: int
 ) -> int | None:
     """The column of weights, if there is one to use."""
     if choice is False:
         return None
     if header is None and not isinstance(choice, str):
         return 2 if choice or len(body.rows[0]) > 2 else None
-    header = header or []
+    header = header or ()
     wanted = (_plain(choice),) if isinstance(choice, str) else _WEIGHT_COLUMNS
     others = [k for k, cell in enumerate(header) if cell and k not in ends]
     named = [k for k in others if _plain(header[k]) in wanted]
@@ -105,7 +110,8 @@ def _title_length(sheet: Sheet) -> int:
             continue
         # A title may contain the delimiter. The row under it then looks more like a header.
         for later in range(k + 1, min(k + 4, len(top))):
-            if _names_ends(top[later]) and all(_is_prose(above) for above in top[k:later]):
+            is_header = is_edge_header(top[later]) or _names_ends(top[later][:2])
+            if is_header and all(_is_prose(above) for above in top[k:later]):
                 return later
         return k
     raise line_error(
@@ -114,17 +120,17 @@ def _title_length(sheet: Sheet) -> int:
     )
 
 
-def _is_header(row: list[str], body: Sheet, ids: pd.Index | None) -> bool | None:
+def _is_header(row: Row, body: Sheet, ids: pd.Index | None) -> bool | None:
     """Whether `row` names the columns, or None if there is no telling."""
     if len(row) > 2 and is_numeral(row[2]):
         return False
-    if len(row) > 2 and _names_ends([cell for cell in row if len(cell) > 1]):
+    if len(row) > 2 and is_edge_header(row):
         return True
     below = [other[2] for other in islice(body.rows, 20) if len(other) > 2]
     if not row[0] or (len(row) > 2 and below and all(map(is_numeral, below))):
         return True
     pair = row[:2]
-    if ids is not None and (find_ids(ids, pd.Index(pair)) < 0).all():
+    if ids is not None and (find_ids(ids, pd.Index(list(pair))) < 0).all():
         return True
     names = {cell for other in body.rows for cell in other[:2]} - {""}
     in_use = any(cell in names for cell in pair)
@@ -142,13 +148,14 @@ def _is_header(row: list[str], body: Sheet, ids: pd.Index | None) -> bool | None
     return None
 
 
-def _names_ends(row: list[str]) -> bool:
+def _names_ends(row: Row) -> bool:
     names = {_plain(cell) for cell in row}
     return any(names.issuperset(pair) for pair in _END_COLUMNS)
 
 
-def _is_prose(row: list[str]) -> bool:
-    return not _names_ends(row) and (len(row) == 1 or any(" " in c or ":" in c for c in row))
+def _is_prose(row: Row) -> bool:
+    is_phrase = len(row) == 1 or any(not cell or " " in cell or ":" in cell for cell in row)
+    return is_phrase and not _names_ends(row)
 
 
 def _plain(name: str) -> str:

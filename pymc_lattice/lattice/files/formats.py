@@ -2,25 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_lattice._extras import require
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError, listing, quote, warn
 from pymc_lattice.lattice.files import csv_graph, geoda, inla, matrix_market
 from pymc_lattice.lattice.files.links import Links, Options
 from pymc_lattice.lattice.files.text import (
+    in_file,
     line_error,
     read_text,
     require_within_limits,
     write_atomically,
 )
-from pymc_lattice.lattice.ids import as_ids, find_ids, first_number, match_ids
+from pymc_lattice.lattice.ids import as_ids, find_ids, first_number, match_ids, warn_of_lookalikes
 from pymc_lattice.lattice.weights import clean_weights, link_matrix
 
 _FORMATS: dict[str, tuple[Callable[[str, Options], Links], Callable[[Lattice], Iterator[str]]]] = {
@@ -47,16 +46,6 @@ def format_of(path: Path, format: str | None, *, reading: bool) -> str:
     return name
 
 
-def read_polygons(path: Path, encoding: str | None) -> Any:
-    """The GeoDataFrame in a file."""
-    geopandas = require("geopandas", "geo")
-    path.stat()
-    try:
-        return geopandas.read_file(path, **({"encoding": encoding} if encoding else {}))
-    except (RuntimeError, ValueError) as error:
-        raise GraphError(f"{path.name}: geopandas cannot read it: {error}") from error
-
-
 def read_weights(
     path: Path, format: str, encoding: str | None, options: Options, **cleaning: bool
 ) -> tuple[sparse.csr_array, pd.Index | None]:
@@ -67,8 +56,7 @@ def read_weights(
         links = _FORMATS[format][0](read_text(path, encoding), options)
         return _assemble(links, options, **cleaning)
     except GraphError as error:
-        joint = ", " if str(error).startswith("line ") else ": "
-        raise GraphError(f"{path.name}{joint}{error}") from None
+        raise in_file(path, error) from None
 
 
 def write_graph(graph: Lattice, path: Path, format: str | None) -> None:
@@ -130,6 +118,8 @@ def _arrange(links: Links, ids: pd.Index | None) -> tuple[pd.Index, NDArray[np.i
             "the header is wrong, or isolates are left out: to add those, pass every id as ids=."
         )
     if ids is None:
+        if links.is_edge_list and links.n_nodes is None:
+            warn_of_lookalikes(labels)
         return as_ids(labels), np.arange(n)
     if len(ids) != n and not (links.is_edge_list and links.n_nodes is None):
         raise GraphError(

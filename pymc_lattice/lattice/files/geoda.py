@@ -56,16 +56,16 @@ def read_gwt(text: str, options: Options) -> Links:
     weights = words.weights(table[:, 2])
     ends = words.codes[table[:, :2]]
     between_sites = ends[:, 0] != ends[:, 1]
+    is_own_file = _OWN_LAYER in text[: len(text) - len(body)]
     if options.weights is False:
         # Two points at one place are neighbours at distance 0.
         weights = np.where(between_sites, 1.0, weights)
-    elif options.weights is None and (weights[between_sites] != 1).any():
-        if _OWN_LAYER not in text[: len(text) - len(body)]:
-            warn(
-                "The third column of this GWT file is used as weights, but GeoDa stores distances "
-                "there, which would tie far neighbours most closely. Pass weights=False for 0/1 "
-                "neighbours, or weights=True to confirm."
-            )
+    elif options.weights is None and not is_own_file and (weights[between_sites] != 1).any():
+        warn(
+            "The third column of this GWT file is used as weights, but GeoDa stores distances "
+            "there, which would tie far neighbours most closely. Pass weights=False for 0/1 "
+            "neighbours, or weights=True to confirm."
+        )
     return edge_list(words.distinct, ends, weights, words.lines[table[:, 0]], n)
 
 

@@ -23,12 +23,21 @@ _MARKS = {
 }
 _PLAIN_BYTES = bytes([9, 10, *range(32, 256)])
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")
+# A letter in UTF-8, or a run of letters from another alphabet.
+_NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
+_CODE_FENCE = re.compile(r"\s*```\w*(\n.*\n)```\s*", re.DOTALL)
 _OTHER_LINE_END = re.compile("[\x85\u2028\u2029]")
 
 
 def line_error(line: object, message: str) -> GraphError:
     """An error at a line of the file, counted from 1."""
     return GraphError(f"line {line}: {message}")
+
+
+def in_file(path: Path, error: GraphError) -> GraphError:
+    """The error, with the file's name before it."""
+    joint = ", " if str(error).startswith("line ") else ": "
+    return GraphError(f"{path.name}{joint}{error}")
 
 
 def require_within_limits(line: object, nodes: int, entries: int = 0) -> None:
@@ -56,6 +65,8 @@ def read_text(path: Path, encoding: str | None) -> str:
             text.count("\n", 0, position) + 1,
             f"{text[position]!r} is not text. Save the file as plain text, or pass encoding=.",
         )
+    if fenced := _CODE_FENCE.fullmatch(text):
+        text = fenced[1]
     if not text or text.isspace():
         raise GraphError("the file is empty.")
     return text
@@ -107,10 +118,9 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def _decode_legacy(data: bytes, position: int, line: int) -> str:
     remedy = "pass its code page, such as encoding='cp1252', 'cp1250' or 'mac_roman'."
-    try:
-        text = data.decode("cp1252")
-    except UnicodeDecodeError:
-        raise line_error(line, f"the file is neither UTF-8 nor Windows-1252; {remedy}") from None
+    text = data.decode("cp1252", errors="replace")
+    if "\ufffd" in text or _NOT_WESTERN.search(data):
+        raise line_error(line, f"the file is not all UTF-8, nor like Windows-1252; {remedy}")
     sample = text[text.rfind("\n", 0, position) + 1 : position + 30].splitlines()[0]
     warn(
         f"The file is not UTF-8, so it was read as Windows-1252: line {line} has {quote(sample)}. "

@@ -38,6 +38,7 @@ SAVINGS = {
     "no last line end": lambda text: text.rstrip().encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
     "stray spaces": lambda text: text.replace("\n", " \n ").replace(" ", " \xa0").encode(),
+    "code fence": lambda text: f"```text\n{text}```\n".encode(),
     "title": lambda text: ("Neighbours in 2020\n\n" + text).encode(),
 }
 
@@ -79,6 +80,8 @@ def test_a_legacy_code_page_is_read_with_a_warning_or_named(read):
         '"","from","to"\n"1","a","b"\n"2","b","c"\n',
         ",left,right\n0,a,b\n1,b,c\n",
         "note,from,to\nroad,a,b\nferry,b,c\n",
+        "Details,,Values\nfrom,to,weight\na,b,1\nb,c,1\n",
+        "ID,A,B,C\na,0,1,0\nb,1,0,1\nc,0,1,0\n",
         "from to\na b\nb c\n",
         "a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\n",
         '"","V1","V2","V3"\n"a",0,1,0\n"b",1,0,1\n"c",0,1,0\n',
@@ -93,6 +96,22 @@ def test_unlabelled_matrices(read):
     assert read("csv", "01,1,NA,Zürich\n0,1,0,0\n1,0,0,1\n0,0,0,0\n0,1,0,0\n") == BINARY
     pattern = "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1\n3 2\n"
     assert read("mtx", pattern, ids=["a", "b", "c"]) == PATH
+
+
+def test_a_square_of_numbers_is_not_mistaken_for_labels_or_edges(read):
+    W = np.array([[0, 1.5, 2, 3], [1.5, 0, 1, 0], [2, 1, 0, 1], [3, 0, 1, 0]])
+    text = "\n".join(",".join(f"{w:g}" for w in row) for row in W)
+    assert read("csv", text) == Graph(W)
+    whole = text.replace("1.5", "7")
+    with pytest.raises(GraphError, match="ids of the columns or the first row's weights"):
+        read("csv", whole)
+    assert read("csv", whole, header=True) == Graph(W[1:, 1:], ["7", "2", "3"])
+    assert read("csv", whole, header=False).n_nodes == 4
+    assert read("csv", "1,2,1\n2,3,1\n1,3,1\n") == Graph(1 - np.eye(3), list("123"))
+    assert read("csv", "a,b,c\n0,1,0\n1,0,1\n0,1,0\n", weights=False) == PATH
+    assert read("csv", "from,to,weight,km\n1,2,1,5\n2,3,1,5\n3,4,1,5\n4,5,1,5\n").n_edges == 4
+    with pytest.raises(GraphError, match="3 columns but 2 rows"):
+        read("csv", ",a,b,c\na,0,1,0\nb,1,0,1\n", weights=False)
 
 
 def test_numbered_ids_of_an_edge_list_are_in_numeric_order(read):
@@ -123,6 +142,8 @@ def test_options_settle_what_is_ambiguous(read):
     [
         ("gwt", "0 2 m id\na b 14.1\nb a 14.1\n", "GeoDa stores distances"),
         ("csv", "from,to\na,b\nb,a\nb,c\n", "1 edges are listed in both directions and 1 in one"),
+        ("csv", "from,to\na,Wake\nWAKE,b\n", "'WAKE' and 'Wake' differ only in case"),
+        ("csv", "from,to\na,San José\nSan\xa0Jose\u0301,b\n", "differ only in case, spacing"),
         ("csv", "from,to\na,b\nc,\n", "taken as isolates: 'c'"),
     ],
 )
@@ -170,6 +191,10 @@ def test_a_likely_reading_comes_with_a_warning(read, suffix, text, message):
         ("csv", ",a,b,c\na,0,1,0\nb,1,0,1\n", "line 1"),
         ("csv", ",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1", "line 4: .*truncated"),
         ("csv", ",a,b\na,0,1\n", "line 1"),
+        ("csv", ",a,b\na,0,1\nb,1,0\nTotal,1,1\n", "line 1: .*totals"),
+        ("csv", "from,to,weight\na,b,2\nTotal,,2\n", "line 3: 'Total' has a weight but no"),
+        ("csv", "from,to\nТверь,Псков\n".encode("cp1251"), "line 2: .*encoding="),
+        ("csv", "from,to\nZürich,".encode() + b"Gen\xe8ve\n", "line 2: .*not all UTF-8"),
         ("xlsx", "", "not a format"),
     ],
 )
