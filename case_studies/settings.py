@@ -8,8 +8,10 @@ from typing import Any
 SMALL = os.environ.get("PML_SMALL") == "1"
 
 
-def save(figure: Any, name: str) -> None:
+def save(figure: Any, name: str) -> Path:
     """Write a figure to the folder named by PML_OUTPUT, by default ``output``."""
     folder = Path(os.environ.get("PML_OUTPUT", "output"))
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
+    path = folder / f"{name}.png"
+    figure.savefig(path, dpi=110, bbox_inches="tight")
+    return path

@@ -37,7 +37,7 @@ class Multipliers(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A vector of this length, to whose entry ``targets[p]`` goes ``constants[p] · products[ids[p]]``."""
+    """A vector, to whose entry ``targets[p]`` goes ``constants[p] · products[ids[p]]``."""
 
     length: int
     targets: Indices
