@@ -24,6 +24,7 @@ MOST_COUNT = 2**30
 # Well below MOST_COUNT, which stands for "no upper bound".
 _LARGEST_LOG_RATE = 20.0
 _NEGLIGIBLE = 1e-18
+_CHUNK = 512
 
 
 class Sites(NamedTuple):
@@ -145,10 +146,10 @@ def _couple_from_the_past(
 
 @kernel
 def _tables(sites: Sites, alpha: Vector, beta: float) -> tuple[Vector, Vector]:
-    """The two factors of a binary site's odds against 1; empty where they do not apply."""
+    """The factors of the odds against 1, by place in the order and by count; or empty ones."""
     if sites.binary_degree == 0 or abs(beta) * sites.binary_degree > 300:
         return np.empty(0), np.empty(0)
-    return np.exp(-alpha), np.exp(-beta * np.arange(sites.binary_degree + 1))
+    return np.exp(-alpha[sites.order]), np.exp(-beta * np.arange(sites.binary_degree + 1))
 
 
 @kernel
@@ -164,22 +165,29 @@ def _update(
     target: State,
 ) -> None:
     """Redraw ``target[order[first:end]]``, with the neighbours as in `source`."""
-    starts, columns, _ = sites.weights
     by_site, by_count = tables
-    if len(by_count):
+    if len(by_count) == 0:
         for i in sites.order[first:end]:
-            count, p, stop = np.uint32(0), starts[i], starts[i + np.uint32(1)]
-            if stop - p == 4:  # unrolled for the inside of a plane grid
-                count += source[columns[p]] + source[columns[p + np.uint32(1)]]
-                count += source[columns[p + np.uint32(2)]] + source[columns[p + np.uint32(3)]]
-            else:
-                for q in range(np.uint64(p), np.uint64(stop)):
-                    count += source[columns[q]]
-            target[i] = _uniform(key, i) * (1 + by_site[i] * by_count[np.uint64(count)]) < 1
+            eta = alpha[i] + beta * _neighbour_sum(sites.weights, source, i)
+            target[i] = _quantile(eta, sites.trials[i], _uniform(key, i))
         return
-    for i in sites.order[first:end]:
-        eta = alpha[i] + beta * _neighbour_sum(sites.weights, source, i)
-        target[i] = _quantile(eta, sites.trials[i], _uniform(key, i))
+    (starts, columns, _), limits, one = sites.weights, np.empty(_CHUNK), np.uint64(1)
+    for start in range(first, end, _CHUNK):
+        chunk, own = sites.order[start : min(start + _CHUNK, end)], by_site[start:]
+        # The random half needs no neighbours, so on its own it vectorises.
+        for k in range(len(chunk)):
+            u = _uniform(key, start + k)
+            limits[k] = (1 - u) / (u * own[k])
+        for k in range(len(chunk)):
+            i = np.uint64(chunk[k])
+            count, p, stop = 0, np.uint64(starts[i]), np.uint64(starts[i + one])
+            if stop - p == 4:  # unrolled for the inside of a plane grid
+                count += source[columns[p]] + source[columns[p + one]]
+                count += source[columns[stop - one - one]] + source[columns[stop - one]]
+            else:
+                for q in range(p, stop):
+                    count += source[columns[q]]
+            target[i] = by_count[np.uint64(count)] < limits[k]
 
 
 @kernel
