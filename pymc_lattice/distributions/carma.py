@@ -125,9 +125,9 @@ class CARMA(GaussianField):
         family = Family.of_lags(ar, ma, grid.ndim)
         precision = _precision(family, grid, likelihood, taper, padding)
         entries = [as_parameter(value) for value in (*ar.values(), *ma.values())]
-        c = pt.stack(pt.broadcast_arrays(*entries), axis=-1)
+        c = _stacked(entries)
         for P in family.polynomials:
-            values = fixed_value(pt.stack(pt.broadcast_arrays(*entries[P.part]), axis=-1))
+            values = fixed_value(_stacked(entries[P.part]))
             for row in [] if values is None else values.reshape(-1, P.size):
                 P.check(row)
         if (values := fixed_value(c)) is not None:
@@ -137,6 +137,17 @@ class CARMA(GaussianField):
                 spectrum = RationalSpectrum(*family.terms(values))
                 precision.window.warn_if_wrapped(spectrum, stacklevel=3)
         return SpectralField.dist(precision, c, **kwargs)
+
+
+def _stacked(entries: list[TensorVariable]) -> TensorVariable:
+    """The entries along a last axis. Those of one `CARMACoefficients` are taken as a whole."""
+    positions = [getattr(entry.tag, "coefficient_position", None) for entry in entries]
+    if None not in positions and len({entry.owner.inputs[0] for entry in entries}) == 1:
+        # This halves the graph of the gradient, and the time to compile it.
+        vector = entries[0].owner.inputs[0]
+        is_whole = positions == list(range(vector.type.shape[-1]))
+        return vector if is_whole else vector[..., np.array(positions)]
+    return pt.stack(pt.broadcast_arrays(*entries), axis=-1)
 
 
 def _precision(

@@ -44,8 +44,8 @@ class CARMAPrecision(Precision):
         gauges = [Gauge(P)(c[..., P.part]) for P in self.family.polynomials]
         return (1 - gauges[0] > LEAST_MARGIN) & (1 - gauges[-1] > LEAST_MARGIN)
 
-    def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
-        return self.sums(x, pt.zeros(()), *theta)[1]
+    def variances(self, *theta: TensorVariable) -> np.ndarray:
+        return np.full(self.n, self.covariances(0, *theta)[0])
 
     def log_determinant(self, *theta: TensorVariable) -> TensorVariable:
         return self.sums(pt.zeros(self.n), pt.zeros(()), *theta)[0]
@@ -71,6 +71,9 @@ class TorusPrecision(CARMAPrecision):
         )
         at_zero = (amplitudes[..., 0] - np.sqrt(self.n) * level) ** 2 * A / B
         return [sums[..., 0], sums[..., 1] + at_zero]
+
+    def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        return self.sums(x, pt.zeros(()), *theta)[1]
 
     def colour(self, z: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         return self.transform(z * pt.sqrt(self.table.density(*theta)))
@@ -118,6 +121,9 @@ class WindowPrecision(CARMAPrecision):
         expected = wrapped.transform(circular) * np.sqrt(wrapped.n)
         terms = -pt.log(expected), (data - level[..., None] * ones) ** 2 / expected
         return [window.share * term.sum(axis=-1) for term in terms]
+
+    def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        raise NotImplementedError("CARMA has an exact precision only on a full torus.")
 
     def colour(self, z: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         return self.torus.colour(z, *theta)[..., self.positions]

@@ -79,7 +79,11 @@ class CARMACoefficients(pm.Continuous):
         if dims is not None:
             # This adds the labels, or refuses a coordinate that has others.
             model.add_coord(dims[-1], family.labels)
-        return family.terms(super().__new__(cls, name, p, q, dims=dims, **kwargs))
+        vector = super().__new__(cls, name, p, q, dims=dims, **kwargs)
+        entries = [vector[..., j] for j in range(family.size)]
+        for j, entry in enumerate(entries):
+            entry.tag.coefficient_position = j
+        return family.terms(entries)
 
     @classmethod
     def dist(

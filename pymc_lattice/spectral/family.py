@@ -70,8 +70,7 @@ class Polynomial:
 
     def terms(self, c: Any) -> dict[Lag, Any]:
         """The coefficient of every lag."""
-        values = [c[..., j] for j in range(self.size)]
-        return {u: value for lags, value in zip(self.classes, values, strict=True) for u in lags}
+        return {u: value for lags, value in zip(self.classes, c, strict=True) for u in lags}
 
     def check(self, c: Vector) -> None:
         """Refuse invalid coefficients, naming the frequency where the polynomial is lowest."""
@@ -150,7 +149,7 @@ class Family:
 
     def terms(self, c: Any) -> tuple[dict[Lag, Any], dict[Lag, Any]]:
         """The dictionaries `ar` and `ma`."""
-        return self.A.terms(c[..., self.A.part]), self.B.terms(c[..., self.B.part])
+        return self.A.terms(c[self.A.part]), self.B.terms(c[self.B.part])
 
     def vector(self, ar: Mapping[Lag, float], ma: Mapping[Lag, float]) -> Vector:
         """The inverse of `terms`. Absent lags count as zero."""

@@ -6,8 +6,6 @@ import numpy as np
 
 from pymc_lattice.linalg.jit import Vector, fixed, kernel
 
-_POINTS_A_PERIOD = 8
-
 
 class PeakSearch(NamedTuple):
     """What `find_peak` needs to know about a set of lags."""
@@ -25,7 +23,9 @@ class PeakSearch(NamedTuple):
 def peak_search(lags: np.ndarray) -> PeakSearch:
     """Prepare the search for these lags, one a row."""
     reach = np.abs(lags).max(axis=0, initial=0)
-    counts = np.maximum(_POINTS_A_PERIOD * reach, 1)
+    # A finer grid leaves fewer starts to climb from, but costs more in many dimensions.
+    points_a_period = 16 if np.count_nonzero(reach) <= 2 and len(lags) <= 100 else 8
+    counts = np.maximum(points_a_period * reach, 1)
     spacing = 2 * np.pi / counts
     # P is stationary at multiples of π and often on the diagonals, so the starts avoid them.
     offsets = 0.25 + 0.25 * (np.arange(1, len(reach) + 1) * 0.618 % 1)
@@ -46,10 +46,10 @@ def find_peak(
         allowance += abs(c[u]) * slack[u]
         for j in range(len(heights)):
             heights[j] += c[u] * waves[u, j]
-    best, where = 0.0, np.zeros(lags.shape[1])
-    if not np.isfinite(allowance):
-        return np.nan, where
-    for j in np.argsort(-heights)[: np.sum(heights > heights.max() - allowance)]:
+    if not 0 < allowance < np.inf:
+        return 0 * allowance, np.zeros(lags.shape[1])
+    best, where = _climb(lags, c, starts[np.argmax(heights)].copy())
+    for j in range(len(heights)):
         if heights[j] + allowance > best:
             height, frequency = _climb(lags, c, starts[j].copy())
             if height > best:
