@@ -1,0 +1,1 @@
+"""Summaries, checks and model comparison, on the result of any sampler."""

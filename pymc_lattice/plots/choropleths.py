@@ -1,0 +1,163 @@
+"""Any values, on a map."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_lattice._extras import require
+from pymc_lattice.lattice.ids import as_labels
+from pymc_lattice.plots import style
+from pymc_lattice.plots.polygons import area_of_each, as_paths, frame, height_over_width
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def choropleth(
+    values: Any,
+    polygons: Any,
+    *,
+    ids: Any = None,
+    ax: "Axes | None" = None,
+    label: str | None = None,
+    centre: float | None = None,
+    log: bool = False,
+    limits: tuple[float, float] | None = None,
+    cmap: Any = None,
+) -> "Axes":
+    """Colour each polygon by its area's value. One with no finite value is hatched.
+
+    Parameters
+    ----------
+    values : Series or DataArray
+        Labelled by area id, in any order.
+    polygons : GeoDataFrame
+    ids : str or sequence, optional
+        The column of `polygons` that holds the ids, or the ids themselves. By default, whichever
+        column or index holds them all; an ambiguity is an error.
+    ax : matplotlib.axes.Axes, optional
+    label : str, optional
+        For the colour bar. By default, the name of `values`.
+    centre : float, optional
+        Use a diverging scale, symmetric about this value.
+    log : bool, default False
+    limits : (float, float), optional
+        The ends of the colour scale. By default it covers all the values.
+    cmap : str or Colormap, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if isinstance(values, xr.DataArray) and values.ndim == 1:
+        values = values.to_series()
+    if not isinstance(values, pd.Series) or values.index.nlevels > 1:
+        raise ValueError(
+            "A map needs one value an area, labelled by id, as in pd.Series(values, graph.ids). "
+            "For times or outcomes, select one or use small_multiples."
+        )
+    shown = _by_polygon(values, polygons, ids)
+    norm = style.scale(shown, centre, log, limits)
+    ax = style.axes_or_new(ax, (7, 0.5 + 6 * height_over_width(polygons)))
+    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, _colours(cmap, centre))
+    style.add_colour_bar(artist, ax, values.name if label is None else label, shown)
+    return ax
+
+
+def small_multiples(
+    values: Any,
+    polygons: Any,
+    by: str | None = None,
+    *,
+    ids: Any = None,
+    axes: Any = None,
+    label: str | None = None,
+    centre: float | None = None,
+    log: bool = False,
+    limits: tuple[float, float] | None = None,
+    cmap: Any = None,
+) -> np.ndarray:
+    """One map for each time or outcome, all on one colour scale.
+
+    Parameters
+    ----------
+    values : DataFrame, DataArray or Series
+        A table with a row an area and a column a map, or values with two labelled dimensions.
+        Draws are averaged.
+    polygons : GeoDataFrame
+    by : str, optional
+        The dimension, or level of the index, that has a map for each label.
+    axes : sequence of matplotlib.axes.Axes, optional
+        One for each map.
+    ids, label, centre, log, limits, cmap
+        As in `choropleth`.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes
+        One for each map.
+    """
+    label = getattr(values, "name", None) if label is None and not _is_table(values) else label
+    table = _with_a_column_a_map(values, by)
+    shown = _by_polygon(table, polygons, ids)
+    norm, paths, count = style.scale(shown, centre, log, limits), as_paths(polygons), shown.shape[1]
+    axes = _panels(count, height_over_width(polygons)) if axes is None else np.ravel(axes)
+    if len(axes) != count:
+        raise ValueError(f"There are {count} maps but {len(axes)} axes. Give one for each.")
+    for ax, title, column in zip(axes, table.columns, shown.T, strict=True):
+        artist = _fill(ax, polygons, paths, column, norm, _colours(cmap, centre))
+        ax.title.set(**style.literal(title))
+    style.add_colour_bar(artist, list(axes), label, shown)
+    return axes
+
+
+def _is_table(values: Any) -> bool:
+    return isinstance(values, pd.DataFrame)
+
+
+def _with_a_column_a_map(values: Any, by: str | None) -> pd.DataFrame:
+    if _is_table(values):
+        return values
+    if isinstance(values, xr.DataArray):
+        values = values.mean([dim for dim in ("chain", "draw") if dim in values.dims]).to_series()
+    names = list(values.index.names) if isinstance(values, pd.Series) else []
+    if len(names) != 2 or by not in names:
+        raise ValueError(
+            f"The values need two dimensions, the areas and by={by!r}, but they have {names}."
+        )
+    return values.unstack(by).reindex(columns=values.index.unique(by))
+
+
+def _panels(count: int, shape: float) -> np.ndarray:
+    columns = min(count, math.ceil(math.sqrt(count * shape * 1.5)))
+    rows = math.ceil(count / columns)
+    size = 3.6 * columns + 1, (3.6 * shape + 0.4) * rows
+    figure = require("matplotlib.pyplot", "plots").figure(figsize=size, layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+
+
+def _by_polygon(values: pd.Series | pd.DataFrame, polygons: Any, ids: Any) -> np.ndarray:
+    rows = area_of_each(polygons, as_labels(values.index), ids)
+    shown = values.astype("Float64").to_numpy(float, na_value=np.nan)[rows]
+    shown[rows < 0] = np.nan
+    return shown
+
+
+def _colours(cmap: Any, centre: float | None) -> Any:
+    return cmap if cmap is not None else style.SEQUENTIAL if centre is None else style.DIVERGING
+
+
+def _fill(ax: Any, polygons: Any, paths: list, values: np.ndarray, norm: Any, cmap: Any) -> Any:
+    Collection = require("matplotlib.collections", "plots").PathCollection
+    width = min(0.4, 4 / math.sqrt(len(paths)))
+    artist = Collection(paths, cmap=cmap, norm=norm, edgecolor="0.35", linewidth=width)
+    artist.set_array(np.ma.masked_invalid(values))
+    ax.add_collection(artist, autolim=False)
+    if missing := [paths[k] for k in np.flatnonzero(~np.isfinite(values))]:
+        ax.add_collection(Collection(missing, **style.MISSING), autolim=False)
+        style.add_missing_legend(ax)
+    frame(ax, polygons)
+    return artist

@@ -1,0 +1,79 @@
+"""The colours, scales and labels that all plots share."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_lattice._extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# ColorBrewer's red-blue, viridis and the Okabe-Ito colours all suit colour-blind readers.
+DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "0.6"
+MISSING = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "////", "linewidth": 0.3}
+
+
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (5.5, 4)) -> "Axes":
+    """`ax`, or the axes of a new figure."""
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plots").subplots(figsize=size, layout="constrained")[1]
+
+
+def literal(text: Any) -> dict[str, Any]:
+    """Properties under which matplotlib shows a name as it is written."""
+    return {"text": str(text), "parse_math": False, "usetex": False}
+
+
+def scale(values: np.ndarray, centre: float | None, log: bool, limits: Any = None) -> Any:
+    """A colour scale that covers the values, and is symmetric about any centre."""
+    colors = require("matplotlib.colors", "plots")
+    known = values[np.isfinite(values)]
+    if log and (known <= 0).any():
+        raise ValueError(
+            f"A logarithmic scale needs positive values, but one is {known.min():.3g}. Plot a "
+            "ratio, such as the exponential of an effect, or use choropleth(..., centre=0)."
+        )
+    if limits is None:
+        known = np.log(known) if log else known
+        low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
+        if centre is not None or low == high:
+            middle = low if centre is None else np.log(centre) if log else centre
+            reach = max(high - middle, middle - low) or 0.1
+            low, high = middle - reach, middle + reach
+        limits = np.exp([low, high]) if log else (low, high)
+    return (colors.LogNorm if log else colors.Normalize)(*limits)
+
+
+def add_colour_bar(artist: Any, axes: Any, label: Any, values: np.ndarray) -> None:
+    """A labelled colour bar beside one map, or beside a list of them."""
+    norm = artist.norm
+    below, above = (values < norm.vmin).any(), (values > norm.vmax).any()
+    extend = "both" if below and above else "min" if below else "max" if above else "neither"
+    if isinstance(axes, list):
+        place = {"ax": axes, "shrink": 0.8}
+    else:
+        place = {"cax": axes.inset_axes((1.03, 0.05, 0.03, 0.9))}
+    bar = artist.axes.figure.colorbar(artist, extend=extend, **place)
+    bar.ax.yaxis.label.set(**literal("" if label is None else label))
+    if isinstance(norm, require("matplotlib.colors", "plots").LogNorm):
+        ratio_ticks(bar.ax.yaxis, norm.vmin, norm.vmax)
+
+
+def ratio_ticks(axis: Any, low: float, high: float) -> None:
+    """Round numbers along a logarithmic axis, in place of powers of ten."""
+    wanted = np.geomspace(low, high, 41)[[2, 11, 20, 29, 38]]
+    for digits in range(2, 8):
+        ticks = sorted({float(f"{tick:.{digits}g}") for tick in wanted})
+        if len(ticks) == len(wanted) and low <= ticks[0] and ticks[-1] <= high:
+            break
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_ticks([], minor=True)
+
+
+def add_missing_legend(ax: "Axes") -> None:
+    """Say what the hatching means."""
+    patch = require("matplotlib.patches", "plots").Patch(**MISSING)
+    ax.legend([patch], ["no value"], loc="lower left", fontsize="small", frameon=False)
