@@ -217,6 +217,11 @@ class Graph(Lattice):
         path = Path(path).expanduser()
         format = formats.format_of(path, format, reading=True)
         if format in formats.POLYGON_FORMATS:
+            if not (ids is None or isinstance(ids, str)):
+                raise GraphError(
+                    "For polygons, ids= is the name of the file's id column. To put the areas in "
+                    "your table's order, use Graph.read(path, ids='column').subgraph(ids)."
+                )
             return cls.from_geodataframe(read_polygons(path, format, encoding), ids=ids)
         if isinstance(ids, str):
             raise GraphError(f"ids={ids!r} names a column. Pass its values: ids=table[{ids!r}].")

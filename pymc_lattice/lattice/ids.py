@@ -87,17 +87,17 @@ def column_or_index(table: Any, ids: Any) -> pd.Index:
     """The labels of a table's rows: a named column, the given sequence, or the index."""
     if ids is None:
         return as_labels(table.index)
+    columns = list(getattr(table, "columns", []))
     if not isinstance(ids, str):
         labels = as_labels(ids)
         if len(labels) != len(table):
             raise GraphError(f"There are {len(table)} rows but {len(labels)} ids. Give one a row.")
+        if labels.name is not None and labels.name in [*columns, *table.index.names]:
+            _require_same_order(labels, _named_labels(table, labels.name))
         return labels
-    columns = list(getattr(table, "columns", []))
-    if ids in columns:
-        return as_labels(table[ids])
-    if ids in table.index.names:
-        return as_labels(table.index.get_level_values(ids))
-    raise GraphError(f"There is no column {ids!r}. Choose one of {listing(columns, 30)}.")
+    if ids not in [*columns, *table.index.names]:
+        raise GraphError(f"There is no column {ids!r}. Choose one of {listing(columns, 30)}.")
+    return _named_labels(table, ids)
 
 
 def match_ids(ids: pd.Index, labels: Any, *, owner: str = "The graph's ids") -> NDArray[np.intp]:
@@ -178,6 +178,29 @@ class _OtherForms:
             for position, id_ in enumerate(self._ids):
                 self._tables[form][form(id_)].append(position)
         return self._tables[form].get(value, [])
+
+
+def _named_labels(table: Any, name: Hashable) -> pd.Index:
+    in_columns = name in list(getattr(table, "columns", []))
+    return as_labels(table[name] if in_columns else table.index.get_level_values(name))
+
+
+def _require_same_order(labels: pd.Index, own: pd.Index) -> None:
+    """Refuse labels that would rename a table's rows with its own ids, shuffled."""
+    if labels.hasnans or own.hasnans:
+        return
+    codes, distinct = labels.factorize()
+    try:
+        own_codes = find_ids(distinct, own)
+    except GraphError:
+        return  # The table's own column is damaged, which is a reason to pass other labels.
+    if (own_codes >= 0).all() and (moved := own_codes != codes).any():
+        k = moved.argmax()
+        raise GraphError(
+            f"The ids are those of the column {labels.name!r} in another order: the row of "
+            f"{quote(own[k])} would be labelled {quote(labels[k])}. Pass ids={labels.name!r}; "
+            "graph.subgraph(ids) reorders a graph."
+        )
 
 
 def _is_number(label: Any) -> bool:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from pymc_lattice._extras import require
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import GraphError, listing
+from pymc_lattice.lattice.errors import GraphError, listing, warn
 from pymc_lattice.lattice.ids import as_ids, column_or_index, match_ids
 from pymc_lattice.lattice.sources import as_numbers
 from pymc_lattice.lattice.weights import undirected_matrix
@@ -124,8 +124,8 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
         centres = shapely.centroid(np.asarray(locations.geometry))
         points = shapely.bounds(centres)[:, :2]
     else:
-        if isinstance(locations, pd.DataFrame) and isinstance(ids, str):
-            locations = locations.drop(columns=ids, errors="ignore")
+        if isinstance(locations, pd.DataFrame):
+            locations = _coordinate_columns(locations, None if labels is None else labels.name)
         points = as_numbers(locations, "locations")
         points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or len(points) < 2 or not 1 <= points.shape[1] <= 3:
@@ -145,6 +145,22 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
         ring = np.cos(latitude)
         points = np.c_[ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
     return points, labels
+
+
+def _coordinate_columns(table: pd.DataFrame, id_column: Any) -> pd.DataFrame:
+    table = table.drop(columns=[id_column], errors="ignore")
+    names = {name.strip().lower() for name in table.columns if isinstance(name, str)}
+    if len(names) > 2 and names != {"x", "y", "z"}:
+        raise GraphError(
+            f"It is not clear which of the columns {listing(table.columns, 10)} are coordinates. "
+            "Keep only those, and any that ids= names. Call three coordinates x, y and z."
+        )
+    if names & {"lat", "latitude"}:
+        warn(
+            "Longitude and latitude are taken as planar, which distorts distances. Project them "
+            "first, or pass a GeoDataFrame with its CRS."
+        )
+    return table
 
 
 def _in_degrees(locations: Any) -> bool:

@@ -104,6 +104,8 @@ def test_polygon_files(tmp_path, suffix):
     path = tmp_path / f"map.{suffix}"
     gdf.set_crs(3857).to_file(path)
     assert Graph.read(path, ids="name") == Graph.from_edges(["01"], ["NA"], ids=["01", "NA", "1"])
+    with pytest.raises(GraphError, match="name of the file's id column"):
+        Graph.read(path, ids=["1", "NA", "01"])
     path.write_text("not a map")
     with pytest.raises(GraphError, match=r"geopandas cannot read|not JSON"):
         Graph.read(path)
@@ -134,6 +136,25 @@ def test_nearest_neighbours_and_bands_agree_with_all_distances(tied):
     assert_array_equal(Graph.from_knn(points, 3, directed=True).adjacency.toarray(), nearest)
     assert Graph.from_knn(points, 3) == Graph(np.maximum(nearest, nearest.T))
     assert Graph.from_distance_band(points, 1) == Graph(distances <= 1)
+
+
+def test_a_column_of_ids_is_not_taken_for_a_coordinate():
+    table = pd.DataFrame({"code": [10, 900, 20], "x": [0.0, 1, 3], "y": 0.0})
+    path = Graph.from_edges([10, 900], [900, 20], ids=table["code"])
+    assert Graph.from_knn(table, 1, ids="code") == path
+    assert Graph.from_knn(table, 1, ids=table["code"]) == path
+    with pytest.raises(GraphError, match="which of the columns 'code', 'x', 'y'"):
+        Graph.from_knn(table, 1)
+    with pytest.warns(UserWarning, match="taken as planar"):
+        Graph.from_knn(table.rename(columns={"x": "Lon", "y": "Lat"}), 1, ids="code")
+
+
+def test_areas_are_not_relabelled_with_their_own_ids_in_another_order(counties):
+    codes = counties["FIPS"]
+    for shuffled in codes.sort_values(), codes.astype(int).sort_values():
+        with pytest.raises(GraphError, match="'FIPS' in another order"):
+            Graph.from_geodataframe(counties, ids=shuffled)
+    assert list(Graph.from_geodataframe(counties, ids="US" + codes).ids) == list("US" + codes)
 
 
 def test_a_band_includes_its_threshold_despite_rounding():

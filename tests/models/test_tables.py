@@ -66,6 +66,8 @@ def test_ids_are_found_by_default_only_where_that_is_safe():
     assert likelihood_rows(TABLE, named, ids=None) == ROWS
     assert likelihood_rows(TABLE.set_index("id").rename_axis(None), ids=None) == ROWS
     assert [row[1] for row in likelihood_rows(TABLE, GRAPH.adjacency, ids=None)] == [0, 1, 2]
+    with pytest.raises(pml.GraphError, match="'id' in another order"):
+        likelihood_rows(TABLE.assign(id=["NA", "01", "02"]), named, ids=named.ids)
     from_one = pml.Graph(GRAPH.adjacency, [1, 2, 3])
     for table, graph in (TABLE, GRAPH), (TABLE[1:], from_one), (TABLE[::-1], GRAPH.adjacency):
         with pytest.raises(pml.GraphError, match=r"not clear which of the 3 areas.*Pass ids="):

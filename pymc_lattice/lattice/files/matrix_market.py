@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.files.links import Links, Options, warn_of_lost_ids
@@ -70,8 +69,9 @@ def read_matrix_market(text: str, options: Options) -> Links:
 
 def write_matrix_market(graph: Lattice) -> Iterator[str]:
     """The lines of a Matrix Market file."""
-    W = sparse.coo_array(graph.adjacency if graph.is_directed else sparse.tril(graph.adjacency))
-    yield f"%%MatrixMarket matrix coordinate real {'general' if graph.is_directed else 'symmetric'}"
+    # With both triangles, a file that is cut inside its last number is asymmetric, and refused.
+    W = graph.adjacency.tocoo()
+    yield "%%MatrixMarket matrix coordinate real general"
     yield f"{graph.n_nodes} {graph.n_nodes} {W.nnz}"
     for i, j, weight in zip(W.row.tolist(), W.col.tolist(), W.data.tolist(), strict=True):
         yield f"{i + 1} {j + 1} {weight!r}"

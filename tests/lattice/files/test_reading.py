@@ -240,13 +240,14 @@ def test_nothing_is_allocated_for_what_a_header_claims(read, suffix, text, n, me
 
 @pytest.mark.parametrize("suffix", ["gal", "gwt", "graph", "mtx"])
 def test_a_file_cut_at_any_byte_is_refused(read, tmp_path, suffix):
-    Graph(np.ones((12, 12)), drop_diagonal=True).write(tmp_path / f"whole.{suffix}")
-    text = (tmp_path / f"whole.{suffix}").read_text().removesuffix("\n").removesuffix(".0")
+    weight = 1.25 if suffix in ("gwt", "mtx") else 1
+    Graph(np.full((12, 12), weight), drop_diagonal=True).write(tmp_path / f"whole.{suffix}")
+    text = (tmp_path / f"whole.{suffix}").read_text().removesuffix("\n")
     for end in range(0, len(text)):
         if suffix == "gwt" and text[:end].rstrip().count("\n") == 11:
             continue  # The first node's links alone are a valid star, listed once.
         with pytest.raises(GraphError):
-            read(suffix, text[:end])
+            read(suffix, text[:end], weights=True)
 
 
 PIECES = [
