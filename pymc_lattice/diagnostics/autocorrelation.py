@@ -1,0 +1,131 @@
+"""Moran's I, global and local."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from pymc_lattice.diagnostics.draws import on_lattice
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.errors import listing
+from pymc_lattice.lattice.graph import as_lattice
+
+_QUADRANTS = ["low-low", "low-high", "high-low", "high-high"]
+
+
+class Moran(NamedTuple):
+    """Moran's I, with its mean and variance over all rearrangements of the values."""
+
+    statistic: float
+    expected: float
+    variance: float
+
+    @property
+    def z(self) -> float:
+        """The statistic's distance from its mean, in standard deviations."""
+        return float(_z(self.statistic, self.expected, self.variance))
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, from the normal approximation."""
+        return float(2 * special.ndtr(-abs(self.z)))
+
+
+def moran(values: Any, W: Any) -> Moran:
+    """Moran's I, with each row of the weights scaled to sum to one.
+
+    Parameters
+    ----------
+    values : array_like, Series or DataArray
+        One value a site. Labels are matched to the ids; an array, or a Series with pandas'
+        default index, is in the order of the ids.
+    W : Graph, Grid or anything that Graph takes
+        It may be directed. An isolate counts in the mean and variance of the values only.
+
+    Returns
+    -------
+    Moran
+        ``statistic``, ``expected``, ``variance`` under randomisation, ``z`` and ``p_value``.
+
+    Examples
+    --------
+    >>> data, graph = pml.datasets.columbus()
+    >>> round(pml.moran(data["CRIME"], graph).statistic, 4)
+    0.4858
+    """
+    _, w, z = _read(values, W)
+    n, s0 = len(z), w.sum()
+    s1, s2 = (w + w.T).power(2).sum() / 2, np.square(w.sum(axis=0) + w.sum(axis=1)).sum()
+    kurtosis = np.mean(z**4)
+    second_moment = (
+        n * ((n**2 - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
+        - kurtosis * ((n**2 - n) * s1 - 2 * n * s2 + 6 * s0**2)
+    ) / ((n - 1.0) * (n - 2) * (n - 3) * s0**2)
+    expected = -1 / (n - 1)
+    return Moran(float(morans_i(z, w)), expected, float(max(second_moment - expected**2, 0)))
+
+
+def local_moran(values: Any, W: Any) -> pd.DataFrame:
+    """Each site's part in Moran's I: its standardised value times its neighbours' mean.
+
+    Parameters
+    ----------
+    values, W
+        As in `moran`.
+
+    Returns
+    -------
+    DataFrame
+        By id: the standardised ``value`` and its ``lag``; ``statistic``, scaled by (n - 1) / n as
+        in esda; its ``expected`` and ``variance`` when the other sites' values are rearranged;
+        ``z``; ``p_value``, two-sided, from the normal approximation and not adjusted for many
+        tests; and ``quadrant``, such as "high-low" for a high value among low ones. An isolate has
+        no z, p-value or quadrant.
+    """
+    lattice, w, z = _read(values, W)
+    n, lag, total = len(z), w @ z, w.sum(axis=1)
+    # The neighbours are a weighted sample, without replacement, of the other n - 1 values.
+    mean = -z / (n - 1)
+    spread = (n - z**2) / (n - 1) - mean**2
+    lag_variance = spread * ((n - 1) * w.power(2).sum(axis=1) - total**2) / (n - 2)
+    own = z * (n - 1) / n
+    table = pd.DataFrame({"value": z, "lag": lag, "statistic": own * lag}, lattice.ids)
+    table["expected"], table["variance"] = own * total * mean, own**2 * lag_variance.clip(0)
+    table["z"] = _z(table["statistic"], table["expected"], table["variance"])
+    table["p_value"] = 2 * special.ndtr(-table["z"].abs())
+    codes = np.where(total > 0, 2 * (z > 0) + (lag > 0), -1)
+    table["quadrant"] = pd.Categorical.from_codes(codes, _QUADRANTS)
+    return table
+
+
+def row_standardised(adjacency: sparse.csr_array) -> sparse.csr_array:
+    """The weights over their row sums."""
+    if not adjacency.nnz:
+        raise ValueError("No two sites are neighbours, so Moran's I is undefined.")
+    sums = adjacency.sum(axis=1)
+    return sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ adjacency)
+
+
+def morans_i(values: np.ndarray, w: sparse.csr_array) -> np.ndarray:
+    """The statistic of a vector, or of each row of a matrix."""
+    z = values - values.mean(axis=-1, keepdims=True)
+    return z.shape[-1] / w.sum() * (z * (w @ z.T).T).sum(axis=-1) / (z * z).sum(axis=-1)
+
+
+def _read(values: Any, W: Any) -> tuple[Lattice, sparse.csr_array, np.ndarray]:
+    lattice = as_lattice(W, directed=True)
+    x = on_lattice(values, lattice)
+    if not np.isfinite(x).all():
+        raise ValueError(
+            f"The values at {listing(lattice.ids[~np.isfinite(x)])} are missing or infinite. Drop "
+            "them, and pass graph.subgraph(ids) of the sites that remain."
+        )
+    if len(x) < 4 or np.ptp(x) == 0:
+        raise ValueError("Moran's I needs at least four sites, whose values are not all equal.")
+    return lattice, row_standardised(lattice.adjacency), (x - x.mean()) / x.std()
+
+
+def _z(statistic: Any, expected: Any, variance: Any) -> Any:
+    # With every other site as a neighbour, or none, the variance is zero but for rounding.
+    return (statistic - expected) / np.sqrt(np.where(variance > 1e-14, variance, np.nan))
