@@ -15,6 +15,7 @@ from pymc_lattice.lattice.errors import GraphError, listing, quote, warn
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _PRINTED_FLOAT = re.compile(r"[0-9]+\.0")
+_WHOLE_FLOAT = re.compile(r"[0-9]+\.0+|[0-9](\.[0-9]+)?e\+[0-9]{2}")
 _READ_AS_MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "None", "NULL", "null"]
 _TYPOGRAPHY = str.maketrans("‘’“”‐‑–", "''\"\"---")
 _READ_AS_TEXT = "Read the id column as text, as in pd.read_csv(..., dtype=str)."
@@ -65,7 +66,7 @@ def require_present(labels: pd.Index, ids: pd.Index | None = None) -> None:
 
 def loose_spelling(label: Any) -> str:
     """A label's text, without its case, spacing or typography."""
-    return _text(label).casefold()
+    return unicodedata.normalize("NFKC", _text(label)).casefold()
 
 
 def warn_of_lookalikes(labels: pd.Index) -> None:
@@ -73,13 +74,19 @@ def warn_of_lookalikes(labels: pd.Index) -> None:
     if labels.dtype.kind != "O":
         return
     texts = [x for x in labels.tolist() if isinstance(x, str)]
-    spellings = pd.Index([text if text.isdigit() else loose_spelling(text) for text in texts])
+    keys: list[Any] = [
+        text if text.isdigit() and text.isascii() else loose_spelling(text) for text in texts
+    ]
+    # A column with a gap becomes floats, so one site can be 2 as a source and 2.0 as a target.
+    if any(map(_WHOLE_FLOAT.fullmatch, keys)):
+        keys = [key if (number := _number(key)) is None else number for key in keys]
+    spellings = pd.Index(keys, dtype=object)
     if spellings.has_duplicates:
         first = spellings[spellings.duplicated()][0]
         alike = " and ".join(ascii(texts[k]) for k in np.flatnonzero(spellings == first))
         warn(
-            f"The ids {alike} differ only in case, spacing or typography, but are taken as "
-            "different sites. Spell them alike, or pass ids= to confirm."
+            f"The ids {alike} differ only in case, spacing, typography or number format, but are "
+            "taken as different sites. Spell them alike, or pass ids= to confirm."
         )
 
 
@@ -260,5 +267,7 @@ def _remedy(ids: pd.Index, label: Any) -> str:
                 "as integers."
             )
         if loose_spelling(id_) == folded:
-            return f"{quote(label)} differs from {quote(id_)} in case. Spell them alike."
+            return (
+                f"{quote(label)} differs from {quote(id_)} in case or typography. Spell them alike."
+            )
     return "Correct the labels, or add these sites to the graph."

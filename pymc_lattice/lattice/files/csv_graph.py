@@ -108,7 +108,7 @@ def _matrix(sheet: Sheet, start: int, header: bool | None) -> Links | None:
                 f"the matrix has no column for the rows {listing(unmatched)}, or has two. Label "
                 "the rows and the columns with the same ids.",
             )
-    is_square = len(top) == width == n and has_values and is_numeral(names[0])
+    is_square = len(top) == width == n and has_values and all(map(is_numeral, names))
     if is_square and top[0] and (n > 3 or _is_hollow_and_symmetric(body.rows)):
         return _entries(body, list(top), np.arange(n))
     is_labelled = len(set(names)) == n and len(set(names) & set(top[1:])) == min(n, len(top) - 1)

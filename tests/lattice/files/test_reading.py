@@ -144,6 +144,10 @@ def test_options_settle_what_is_ambiguous(read):
         ("csv", "from,to\na,b\nb,a\nb,c\n", "1 edges are listed in both directions and 1 in one"),
         ("csv", "from,to\na,Wake\nWAKE,b\n", "'WAKE' and 'Wake' differ only in case"),
         ("csv", "from,to\na,San José\nSan\xa0Jose\u0301,b\n", "differ only in case, spacing"),
+        ("csv", "from,to\n1,2.0\n2,3.0\n", "'2' and '2.0' differ only"),
+        ("csv", "from,to\n01,2.0\n02,3.0\n", "'02' and '2.0' differ only"),
+        ("csv", "from,to\n7,1e+05\n100000,8\n", "'100000' and '1e.05' differ only"),
+        ("csv", "from,to\n1,2\n\uff12,3\n", "differ only"),
         ("csv", "from,to\na,b\nc,\n", "taken as isolates: 'c'"),
     ],
 )
