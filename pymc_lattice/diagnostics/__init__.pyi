@@ -1,0 +1,13 @@
+from .areas import area_table as area_table
+from .areas import hot_spots as hot_spots
+from .autocorrelation import Moran as Moran
+from .autocorrelation import local_moran as local_moran
+from .autocorrelation import moran as moran
+from .cross_validation import block_cv as block_cv
+from .cross_validation import spatial_blocks as spatial_blocks
+from .leave_one_out import loo as loo
+from .leave_one_out import with_log_likelihood as with_log_likelihood
+from .residuals import residual_moran as residual_moran
+from .variance import spatial_share as spatial_share
+from .verdict import FitCheck as FitCheck
+from .verdict import check_fit as check_fit

@@ -1,0 +1,73 @@
+"""Each value of a Gaussian variable, given all its other values."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from scipy import fft
+
+from pymc_lattice.distributions.carma_precision import TorusPrecision
+from pymc_lattice.distributions.precision import SparsePrecision
+from pymc_lattice.sampling.reading.unknowns import is_field
+
+
+class Conditionals:
+    """Given the rest, ``x[i]`` has precision ``Q[i, i]`` and mean ``x[i] - pull[i] / Q[i, i]``.
+
+    Here ``pull = Q (x - mu)``. The constraints of an intrinsic field are left out.
+    `expressions` are what `at` needs from each draw.
+    """
+
+    def __init__(self, rv: Variable) -> None:
+        self._precision = precision = getattr(rv.owner.op, "precision", None)
+        if not self.exist_for(rv):
+            raise ValueError(
+                f"{rv.name!r} has no exact conditionals, since CARMA has an exact precision only "
+                "on a full torus. Compare such models with pml.spectral.fit, by AIC or BIC."
+            )
+        if precision is None:
+            mu, sigma = rv.owner.op.dist_params(rv.owner)
+            self.expressions = [mu, pt.cast(sigma, "float64") ** -2]
+            return
+        mu, tau, *theta = rv.owner.inputs[2:]
+        if isinstance(precision, SparsePrecision):
+            self._diagonals = np.array([term.diagonal() for term in precision.structure.terms])
+            self.expressions = [mu, tau[..., None] * precision.coefficient_vector(*theta)]
+        else:
+            self.expressions = [mu, tau[..., None] / precision.table.density(*theta)]
+
+    @staticmethod
+    def exist_for(rv: Variable) -> bool:
+        """Whether rv is Normal, or a field whose precision is known exactly."""
+        if is_field(rv):
+            return isinstance(rv.owner.op.precision, SparsePrecision | TorusPrecision)
+        return isinstance(rv.owner.op, pm.Normal)
+
+    def at(self, x: np.ndarray, values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The pull and the diagonal of Q, both flat."""
+        (mu, c), precision = values, self._precision
+        if precision is None:
+            return np.ravel(c * (x - mu)), np.broadcast_to(c, x.shape).ravel()
+        batch = x.shape[: x.ndim - len(precision.shape)]
+        r = (x - mu).reshape(-1, precision.n)
+        c = np.broadcast_to(c, (*batch, c.shape[-1])).reshape(math.prod(batch), -1)
+        if isinstance(precision, SparsePrecision):
+            terms = precision.structure.terms
+            pull = sum(c_k * (S @ r.T) for c_k, S in zip(c.T, terms, strict=True))
+            return np.ravel(pull, order="F"), np.ravel(c @ self._diagonals)
+        shape, axes = (-1, *precision.shape), tuple(range(1, 1 + len(precision.shape)))
+        pull = fft.ifftn(c.reshape(shape) * fft.fftn(r.reshape(shape), axes=axes), axes=axes)
+        return pull.real.ravel(), np.repeat(c.mean(axis=1), precision.n)
+
+
+def conditional_logp(gap: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The Gaussian log-density at this distance from the mean."""
+    if not (precision > 0).all():
+        raise ValueError(
+            f"No increment touches the site at position {precision.argmin()}, so the others say "
+            "nothing about it. Drop it from the lattice."
+        )
+    return (np.log(precision / (2 * np.pi)) - precision * gap**2) / 2

@@ -1,0 +1,180 @@
+"""Cross-validation by refitting without one region at a time."""
+
+import operator
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pymetis
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor.random.op import RandomVariable
+from scipy import special
+
+from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
+from pymc_lattice.diagnostics.draws import joint_draws, on_lattice, site_index
+from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
+from pymc_lattice.diagnostics.leave_one_out import plain_logp
+from pymc_lattice.diagnostics.mixing import effective_size, mixing_table
+from pymc_lattice.lattice.errors import listing, warn
+from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.sampling.many import sample_many
+from pymc_lattice.sampling.reading.unknowns import is_field
+
+_HELD_OUT = "held_out_values"
+_WORST_R_HAT = 1.05
+
+
+def spatial_blocks(W: Any, n_blocks: int = 5) -> pd.Series:
+    """Cut a lattice into compact regions with about equal numbers of sites.
+
+    Parameters
+    ----------
+    W : Graph, Grid or anything that Graph takes
+    n_blocks : int, default 5
+
+    Returns
+    -------
+    Series
+        Each site's block, from 0, by id.
+    """
+    lattice = as_lattice(W, directed=True)
+    if not 2 <= operator.index(n_blocks) <= lattice.n_nodes:
+        raise ValueError(f"n_blocks must be from 2 to {lattice.n_nodes}, but is {n_blocks}.")
+    links, dtype = lattice.adjacency + lattice.adjacency.T, pymetis.zero_copy_dtype()
+    graph = pymetis.CSRAdjacency(links.indptr.astype(dtype), links.indices.astype(dtype))
+    parts = np.asarray(pymetis.part_graph(n_blocks, graph, recursive=True)[1])
+    return pd.Series(pd.factorize(parts)[0], lattice.ids, name="block")
+
+
+def block_cv(
+    model: pm.Model,
+    W: Any,
+    blocks: Any = 5,
+    *,
+    var_name: str | None = None,
+    areas: Any = None,
+    executor: Executor | None = None,
+    random_seed: Any = None,
+    **kwargs: Any,
+) -> pd.DataFrame:
+    """Refit without each block's data, and score each of its observations.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        It is not changed. Its observations are independent given the unknowns, or a Gaussian field.
+    W : Graph, Grid or anything that Graph takes
+    blocks : int, Series or array_like, default 5
+        A number of blocks for `spatial_blocks`, or each site's block. A site with a missing block
+        is never held out.
+    var_name, areas
+        As in `residual_moran`.
+    executor : concurrent.futures.Executor, optional
+        Each refit is one task.
+    random_seed, **kwargs
+        Passed to `sample_many`.
+
+    Returns
+    -------
+    DataFrame
+        For each observation: its ``area`` and ``block``; ``elpd``, its log predictive density given
+        the data outside its block; and ``mcse``, the Monte Carlo error of that.
+    """
+    observed, lattice = ObservedModel(model, var_name), as_lattice(W, directed=True)
+    sites = observed.sites(lattice, areas)
+    blocks = spatial_blocks(lattice, blocks) if np.ndim(blocks) == 0 else blocks
+    codes, names = pd.factorize(np.ravel(blocks), sort=True)
+    if isinstance(blocks, pd.Series):
+        codes = on_lattice(pd.Series(codes, blocks.index), lattice).astype(int)[sites]
+    else:
+        codes = on_lattice(codes.reshape(np.shape(blocks)), lattice).astype(int)[sites]
+    held_out = {k: np.flatnonzero(codes == k) for k in np.unique(codes[codes >= 0]).tolist()}
+    if not held_out or any(len(rows) == len(codes) for rows in held_out.values()):
+        raise ValueError("A block must hold some of the observations, but not all of them.")
+    logp = _given_the_rest(observed) if is_field(observed.rv) else _given_the_unknowns(observed)
+    kept = [rv.name for rv in observed.unknowns] + [_HELD_OUT] * is_field(observed.rv)
+    models = {
+        k: partial(_without, model, observed.rv.name, observed.y, rows)
+        for k, rows in held_out.items()
+    }
+    options = {"quiet": True, "progressbar": False} | kwargs | {"var_names": kept}
+    fits = sample_many(models, executor=executor, random_seed=random_seed, **options)
+    scores, unsettled = np.full((len(codes), 2), np.nan), []
+    for k, rows in held_out.items():
+        if not hasattr(fit := fits.pop(k, None), "groups"):
+            raise RuntimeError(f"The fit without block {names[k]} did not finish: {fit}") from fit
+        draws = joint_draws(fit, kept)
+        scores[rows] = _scores(logp(draws, rows).reshape(draws.sizes["chain"], -1, len(rows)))
+        if any(mixing_table(x)["r_hat"].max() > _WORST_R_HAT for x in draws.values()):
+            unsettled.append(names[k])
+    if unsettled:
+        warn(f"R-hat exceeds {_WORST_R_HAT} without blocks {listing(unsettled)}. Take more draws.")
+    block = pd.Categorical.from_codes(codes, names)
+    table = {"area": lattice.ids[sites], "block": block, "elpd": scores[:, 0], "mcse": scores[:, 1]}
+    return pd.DataFrame(table, site_index(observed.data()))
+
+
+def _without(model: pm.Model, name: str, y: np.ndarray, rows: np.ndarray) -> pm.Model:
+    """A copy of the model that has not seen these observations."""
+    model, kept = model.copy(), np.delete(np.arange(y.size), rows)
+    rv = model[name]
+    model.observed_RVs.remove(rv)
+    with model:
+        if is_field(rv):
+            held_out = pm.Flat(
+                _HELD_OUT, shape=len(rows), initval=np.full(len(rows), y.flat[kept].mean())
+            )
+            completed = pt.as_tensor(y.astype(float).ravel())[rows].set(held_out)
+            pm.Potential(f"{name}_density", pm.logp(rv, completed.reshape(y.shape)))
+        elif isinstance(rv.owner.op, RandomVariable):
+            params = rv.owner.op.dist_params(rv.owner)
+            fewer = rv.owner.op(
+                *(pt.broadcast_to(p, y.shape).reshape((y.size,))[kept] for p in params)
+            )
+            model.register_rv(fewer, f"{name}_kept", observed=y.ravel()[kept])
+        else:
+            pm.Potential(f"{name}_density", pm.logp(rv, y).ravel()[kept])
+    return model
+
+
+Scorer = Callable[[xr.Dataset, np.ndarray], np.ndarray]
+
+
+def _given_the_unknowns(observed: ObservedModel) -> Scorer:
+    logp = plain_logp(observed)
+    return lambda draws, rows: np.array([logp(point)[rows] for point in observed.points(draws)])
+
+
+def _given_the_rest(observed: ObservedModel) -> Scorer:
+    """A site's density given the data and draws of the block's other sites averages to its own."""
+    conditionals, y = Conditionals(observed.rv), observed.y.astype(float)
+    parameters = observed.compile(conditionals.expressions)
+
+    def logp(point: Point, rows: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        completed = y.copy()
+        completed.flat[rows] = drawn
+        pull, precision = (x[rows] for x in conditionals.at(completed, parameters(point)))
+        return conditional_logp(y.flat[rows] - drawn + pull / precision, precision)
+
+    def at_each(draws: xr.Dataset, rows: np.ndarray) -> np.ndarray:
+        drawn = draws[_HELD_OUT].values.reshape(-1, len(rows))
+        pairs = zip(observed.points(draws), drawn, strict=True)
+        return np.array([logp(point, rows, values) for point, values in pairs])
+
+    return at_each
+
+
+def _scores(logp: np.ndarray) -> np.ndarray:
+    """The log of each mean density over chains and draws, and its standard error."""
+    logp = np.moveaxis(logp, 2, 0)
+    elpd = special.logsumexp(logp, axis=(1, 2)) - np.log(logp[0].size)
+    ratios = np.exp(logp - elpd[:, None, None])
+    spread = ratios.std(axis=(1, 2))
+    with np.errstate(all="ignore"):
+        error = np.where(spread > 1e-12, spread / np.sqrt(effective_size(ratios)), 0)
+    return np.column_stack([elpd, error])

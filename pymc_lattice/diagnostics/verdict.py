@@ -1,0 +1,183 @@
+"""A short written check of a fit."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_lattice.diagnostics.draws import draws_of, group_of, variable_names
+from pymc_lattice.diagnostics.leave_one_out import loo
+from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
+from pymc_lattice.diagnostics.residuals import residual_moran
+from pymc_lattice.lattice.errors import listing, quote
+
+_LEAST_P_VALUE, _PARETO_LIMIT, _GRAVE_R_HAT = 0.025, 0.7, 1.05
+# Among thousands of well-mixed values, a few pass the limit of R-hat by chance.
+_CHANCE_SHARE = 0.01
+
+
+class Finding(NamedTuple):
+    """One check. `passed` is None if it could not be made."""
+
+    check: str
+    passed: bool | None
+    found: str
+    advice: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class FitCheck:
+    """What `check_fit` found. Print it.
+
+    Attributes
+    ----------
+    findings : DataFrame
+        By check: whether it ``passed`` (missing if it was not made), what was ``found``, and
+        ``advice``.
+    residuals : Dataset or None
+        The result of `residual_moran`.
+    """
+
+    findings: pd.DataFrame
+    residuals: xr.Dataset | None
+
+    @property
+    def problems(self) -> list[str]:
+        """The checks that failed."""
+        return self.findings.index[~self.findings["passed"].fillna(True)].tolist()
+
+    def __repr__(self) -> str:
+        lines = [f"Problems: {', '.join(self.problems)}." if self.problems else "No problem found."]
+        for check, passed, found, advice in self.findings.itertuples():
+            mark = "not checked" if passed is pd.NA else "ok" if passed else "PROBLEM"
+            lines.append(f"- {check} ({mark}): {found} {advice}".rstrip())
+        return "\n".join(lines)
+
+
+def check_fit(
+    idata: Any,
+    W: Any = None,
+    model: pm.Model | None = None,
+    *,
+    var_name: str | None = None,
+    areas: Any = None,
+    random_seed: Any = None,
+) -> FitCheck:
+    """Check the sampling and the fit, and say what to try about each problem.
+
+    The checks are of divergences, R-hat, effective sample size, the residuals' pattern and spread,
+    and the reliability of leave-one-out.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+    W : Graph, Grid or anything that Graph takes, optional
+        Needed for the residuals.
+    model : pymc.Model, optional
+        Needed for the residuals and leave-one-out.
+    var_name, areas, random_seed
+        As in `residual_moran`.
+
+    Returns
+    -------
+    FitCheck
+    """
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    findings, residuals = [_divergences(idata), *_mixing(idata)], None
+    if W is None or model is None:
+        findings.append(Finding("residuals", None, "They need W and model."))
+    else:
+        residuals = residual_moran(
+            idata, W, model, var_name=var_name, areas=areas, random_seed=random_seed
+        )
+        findings += [_pattern(residuals), _spread(residuals)]
+    findings.append(_influence(idata, model, var_name))
+    table = pd.DataFrame([f._replace(advice="") if f.passed else f for f in findings])
+    return FitCheck(table.astype({"passed": "boolean"}).set_index("check"), residuals)
+
+
+def _divergences(idata: Any) -> Finding:
+    diverging = group_of(idata, "sample_stats").get("diverging")
+    if diverging is None:
+        return Finding("divergences", None, "The sampler records none.")
+    count = int(diverging.sum())
+    advice = "Raise target_accept, try centered=False on the field, or tighten sigma's prior."
+    return Finding("divergences", count == 0, f"{count} in {diverging.size} draws.", advice)
+
+
+def _mixing(idata: Any) -> Iterator[Finding]:
+    tables, chains = {}, 0
+    for name in variable_names(idata):
+        draws = draws_of(idata, name)
+        if not np.isfinite(draws.values).all():
+            found = f"{name!r} has draws that are not finite."
+            yield Finding(f"draws of {name}", False, found, "Look for overflow or missing data.")
+        if draws.size and len(table := mixing_table(draws).dropna(subset="ess_bulk")):
+            tables[name], chains = table, draws.sizes["chain"]
+    if not tables:
+        yield Finding(
+            "R-hat", False, "No value moves, or there are too few draws.", "Sample again."
+        )
+        return
+    r_hat = {name: table["r_hat"] for name, table in tables.items()}
+    worst = max(r_hat, key=lambda name: r_hat[name].max())
+    share = max((values > R_HAT_LIMIT).mean() for values in r_hat.values())
+    highest = r_hat[worst].max()
+    found = f"The highest is {highest:.3f}, for {_place(worst, r_hat[worst].idxmax())}."
+    if share > _CHANCE_SHARE or highest > _GRAVE_R_HAT:
+        advice = "Tune and draw for longer. If it stays high, look for terms that do the same job."
+        yield Finding("R-hat", False, found, advice)
+    elif chains < 2:
+        yield Finding("R-hat", None, "There is one chain.", "Run four.")
+    else:
+        yield Finding("R-hat", True, found)
+    ess = {name: table[["ess_bulk", "ess_tail"]].min(axis=1) for name, table in tables.items()}
+    worst = min(ess, key=lambda name: ess[name].min())
+    least = ess[worst].min()
+    found = f"The lowest is {least:.0f}, for {_place(worst, ess[worst].idxmin())}."
+    advice = f"For {ESS_LIMIT}, take at least {np.ceil(ESS_LIMIT / least):.0f} times the draws."
+    yield Finding("effective sample size", bool(least >= ESS_LIMIT), found, advice)
+
+
+def _place(name: str, label: Any) -> str:
+    return name if isinstance(label, str) and label == name else f"{name} at {quote(label)}"
+
+
+def _pattern(residuals: xr.Dataset) -> Finding:
+    p, own, new = (float(residuals[name].mean()) for name in ("p_value", "observed", "replicated"))
+    found = f"Moran's I is {own:.2f}, against {new:.2f} in replicated data (p = {p:.3f})."
+    advice = (
+        "Neighbours are still alike. Add a spatial effect or a covariate, or check the graph's ids."
+        if p < 0.5
+        else "Neighbours differ more than the model allows. Add an independent effect, as BYM2 has."
+    )
+    return Finding("residual pattern", min(p, 1 - p) >= _LEAST_P_VALUE, found, advice)
+
+
+def _spread(residuals: xr.Dataset) -> Finding:
+    p = float(residuals["dispersion_p_value"])
+    found = f"Replicated data stray further than the real data in {p:.1%} of draws."
+    advice = (
+        "The data vary more than the model allows. Add area effects, or use a negative binomial."
+        if p < 0.5
+        else "The data vary less than the likelihood says. Check for smoothed or repeated values."
+    )
+    return Finding("residual spread", min(p, 1 - p) >= _LEAST_P_VALUE, found, advice)
+
+
+def _influence(idata: Any, model: pm.Model | None, var_name: str | None) -> Finding:
+    if model is None:
+        return Finding("leave-one-out", None, "It needs model.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
+        k = loo(idata, model, var_name=var_name).pareto_k.to_series()
+    high = k[k > _PARETO_LIMIT].sort_values(ascending=False)
+    found = f"Pareto k exceeds {_PARETO_LIMIT} for {len(high)} of {len(k)} observations"
+    found += f": {k.index.name or 'position'} {listing(high.index)}." if len(high) else "."
+    advice = "Check their data, and compare models by refitting with block_cv."
+    return Finding("leave-one-out", high.empty, found, advice)
