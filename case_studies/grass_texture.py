@@ -16,7 +16,6 @@ from scipy import stats
 from settings import SMALL, save
 
 import pymc_lattice as pml
-from pymc_lattice.plots.spectra import plot_lag_tables, plot_spectra
 
 image = skimage.data.grass()[:128, :128]
 
@@ -109,8 +108,8 @@ print(estimates.round(3).to_string())
 # %%
 shown = {name: fits[name] for name in ("CAR(1)", "CAR(5)", "CARMA(2,2)")}
 print({name: round(fit.spectrum.interpolation_variance, 3) for name, fit in shown.items()})
-save(plot_spectra(found, shown), "grass_spectra")
-save(plot_lag_tables(found, [fits["CAR(5)"], best]), "grass_lag_tables")
+save(pml.plots.plot_spectra(found, shown), "grass_spectra")
+save(pml.plots.plot_lag_tables(found, [fits["CAR(5)"], best]), "grass_lag_tables")
 
 # %% [markdown]
 # ## Picture

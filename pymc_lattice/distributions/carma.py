@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice.distributions.base import GaussianField, as_parameter
 from pymc_lattice.distributions.carma_embedding import SpectralField, embed
+from pymc_lattice.distributions.carma_mean import GuidedNormal
 from pymc_lattice.distributions.carma_precision import (
     CARMAPrecision,
     TorusPrecision,
@@ -17,7 +18,7 @@ from pymc_lattice.distributions.carma_precision import (
 from pymc_lattice.distributions.labels import check_labels
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.ops.constants import current_value, fixed_value
-from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.family import LEAST_MARGIN, Family
 from pymc_lattice.spectral.fitting import WHITTLE_LIKELIHOODS
 from pymc_lattice.spectral.lags import checked_terms
 from pymc_lattice.spectral.spectrum import RationalSpectrum
@@ -57,7 +58,7 @@ class CARMA(GaussianField):
         How much the larger torus exceeds the grid; by default a free grid is doubled along each
         axis. It serves "embedded", the covariances of "debiased_whittle", and draws.
     mu : tensor_like, default 0
-        The mean: one value, or one for each site.
+        The mean: one value, or one for each site. For an unknown mean, see `mean_prior`.
     sigma, tau : tensor_like, default 1
         The scale, or the precision ``tau = sigma**-2``.
     centered : bool, default True
@@ -76,7 +77,8 @@ class CARMA(GaussianField):
     >>> image = skimage.data.grass()[:128, :128]
     >>> with pm.Model():
     ...     ar, ma = pml.CARMACoefficients("theta", 2, 2, start=pml.spectral.fit(image, 2, 2))
-    ...     mu, sigma = pm.Normal("mu", 128, 50), pm.HalfNormal("sigma", 50)
+    ...     sigma = pm.HalfNormal("sigma", 50)
+    ...     mu = pml.CARMA.mean_prior("mu", 128, 50, image=image, ar=ar, ma=ma, scale=sigma)
     ...     grid = pml.Grid(image.shape, boundary="torus")
     ...     pml.CARMA("y", grid, ar=ar, ma=ma, mu=mu, sigma=sigma, observed=image)
     """
@@ -99,6 +101,8 @@ class CARMA(GaussianField):
         precision, values = rv.owner.op.precision, None
         if observed is not None:
             values = _checked_observations(precision, observed, likelihood)
+        if likelihood == "whittle":
+            precision.window.warn_if_masked(stacklevel=2)
         if likelihood == "embedded":
             return embed(name, rv, dims, values, **options)
         shared = {k: v for k, v in kwargs.items() if k in ("mu", "sigma", "tau", "shape", "size")}
@@ -137,6 +141,52 @@ class CARMA(GaussianField):
                 spectrum = RationalSpectrum(*family.terms(values))
                 precision.window.warn_if_wrapped(spectrum, stacklevel=3)
         return SpectralField.dist(precision, c, **kwargs)
+
+    @staticmethod
+    def mean_prior(
+        name: str,
+        mu: Any,
+        sigma: Any,
+        *,
+        image: Any,
+        ar: Mapping[Any, Any] | None = None,
+        ma: Mapping[Any, Any] | None = None,
+        scale: Any = 1.0,
+    ) -> TensorVariable:
+        """Add ``Normal(mu, sigma)`` to the model, as the mean of one observed CARMA field.
+
+        The mean of n sites has a variance of about ``f(0) / n``, which is unbounded near the edge
+        of the valid coefficients. With `pm.Normal` the posterior is then a funnel, in which NUTS
+        diverges. This is the same prior, but NUTS moves it in units of its conditional spread.
+
+        Parameters
+        ----------
+        name : str
+        mu, sigma : float or scalar tensor
+            The prior's mean and standard deviation.
+        image : array_like
+            The field's observations. Like the arguments below, they choose the sampler's
+            coordinates and have no effect on the posterior.
+        ar, ma : dict, optional
+            The field's coefficients.
+        scale : float or scalar tensor, default 1
+            The field's sigma.
+        """
+        values = _as_floats(image)
+        if not len(seen := values[np.isfinite(values)]):
+            raise ValueError("image has no finite values. Give the field's observations.")
+        A, B = (
+            1 + sign * 2 * sum(map(as_parameter, checked_terms(keyword, terms, None).values()))
+            for keyword, terms, sign in (("ar", ar, -1), ("ma", ma, 1))
+        )
+        mu, sigma, scale = map(as_parameter, (mu, sigma, scale))
+        # Invalid coefficients must reach the field, which gives them a log-density of -inf.
+        error = scale * pt.sqrt(pt.maximum(B, LEAST_MARGIN) / pt.maximum(A, LEAST_MARGIN))
+        if mu.ndim or sigma.ndim or error.ndim:
+            raise ValueError("mean_prior is for one field, with one mean. Use pm.Normal for more.")
+        if (value := fixed_value(sigma)) is not None and not 0 < value < np.inf:
+            raise ValueError(f"sigma must be positive and finite, but is {value}.")
+        return GuidedNormal(name, mu, sigma, as_parameter(seen.mean()), error / len(seen) ** 0.5)
 
 
 def _stacked(entries: list[TensorVariable]) -> TensorVariable:
@@ -177,13 +227,10 @@ def _precision(
 def _checked_observations(precision: CARMAPrecision, observed: Any, likelihood: Any) -> np.ndarray:
     """The observations as floats, with NaN where they are missing."""
     check_labels("observed", observed, precision.axes)
-    if isinstance(observed, TensorVariable):
-        if likelihood == "embedded" and fixed_value(observed) is None:
-            raise ValueError("likelihood='embedded' needs observed to be an array, not pm.Data.")
-        observed = current_value(observed)
-    elif hasattr(observed, "isna"):
-        observed = observed.to_numpy(dtype=float, na_value=np.nan)
-    values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    is_tensor = isinstance(observed, TensorVariable)
+    if is_tensor and likelihood == "embedded" and fixed_value(observed) is None:
+        raise ValueError("likelihood='embedded' needs observed to be an array, not pm.Data.")
+    values = _as_floats(observed)
     if np.isinf(values).any():
         raise ValueError("observed has infinite values. Mark missing values with NaN.")
     if likelihood in WHITTLE_LIKELIHOODS and np.isnan(values).any():
@@ -197,3 +244,11 @@ def _checked_observations(precision: CARMAPrecision, observed: Any, likelihood: 
             if len(seen := image[~np.isnan(image)]) > 1:
                 check_varies(seen)
     return values
+
+
+def _as_floats(observed: Any) -> np.ndarray:
+    if isinstance(observed, TensorVariable):
+        observed = current_value(observed)
+    elif hasattr(observed, "isna"):
+        observed = observed.to_numpy(dtype=float, na_value=np.nan)
+    return np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)

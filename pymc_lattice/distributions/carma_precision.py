@@ -123,7 +123,10 @@ class WindowPrecision(CARMAPrecision):
         return [window.share * term.sum(axis=-1) for term in terms]
 
     def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
-        raise NotImplementedError("CARMA has an exact precision only on a full torus.")
+        raise NotImplementedError(
+            "CARMA has an exact precision and full conditionals only on a full torus. Use "
+            "pml.Grid(shape, boundary='torus'), which is close to this grid away from its edges."
+        )
 
     def colour(self, z: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         return self.torus.colour(z, *theta)[..., self.positions]

@@ -99,7 +99,6 @@ class SpectralSums(KernelOp):
 
     __props__ = ("table",)
     input_ndims = (1, 2)
-    overwrites_inputs = False
     output_shape = (2,)
 
     def __init__(self, table: FrequencyTable) -> None:
@@ -125,7 +124,6 @@ class SpectralSumsGradient(KernelOp):
 
     __props__ = ("table",)
     input_ndims = (1, 2, 1)
-    overwrites_inputs = False
 
     def __init__(self, table: FrequencyTable) -> None:
         self.table = table

@@ -99,7 +99,7 @@ def fit(
     taper : float, default 0
         The share of each axis under a cosine bell; 1 is Hann's window.
     mask : array of bool, optional
-        True at the observed sites.
+        True at the observed sites. Use it with debiased Whittle.
     padding : int or tuple of int, optional
         Debiased Whittle takes covariances from a torus this much larger than the image; by
         default, twice as long.
@@ -113,7 +113,8 @@ def fit(
     Notes
     -----
     With a taper or a mask, the log-likelihood is scaled to the effective number of sites.
-    Deviances compare only under one likelihood, taper and mask.
+    Deviances compare only under one likelihood, taper and mask. Off a torus the standard errors
+    are approximate too: they treat the periodogram's ordinates as independent.
 
     Examples
     --------
@@ -140,6 +141,8 @@ class Periodogram:
         if padding is not None and not self.debiased:
             raise ValueError("padding has no effect unless likelihood='debiased_whittle'.")
         self.window = Window(values.shape, mask, taper, padding)
+        if not self.debiased:
+            self.window.warn_if_masked(stacklevel=3)
         self.power, self.mean = self.window.periodogram(values), self.window.mean(values)
         self.n_sites = values.size if mask is None else int(mask.sum())
 

@@ -56,9 +56,8 @@ class WhittleDeviance:
         return -share * (slopes @ ratios) / ratios.mean(), share * (slopes @ slopes.T)
 
     def _polynomials(self, c: Vector) -> tuple[Vector, Vector]:
-        return 1 - c[self.family.A.part] @ self._waves[0], 1 - c[self.family.B.part] @ self._waves[
-            1
-        ]
+        ar, ma = c[self.family.A.part], c[self.family.B.part]
+        return 1 - ar @ self._waves[0], 1 - ma @ self._waves[1]
 
 
 class Minimum(NamedTuple):

@@ -81,6 +81,16 @@ class Window:
         circular = self.overlap @ fft.irfftn(half, self.torus).ravel()
         return fft.fftn(circular.reshape(self.shape)).real.ravel()
 
+    def warn_if_masked(self, stacklevel: int) -> None:
+        """Warn of the bias that a mask gives to the plain Whittle likelihood."""
+        if self.mask is not None and not self.mask.all():
+            warnings.warn(
+                f"The plain Whittle likelihood sets the {np.sum(~self.mask)} masked sites to the "
+                "mean, which biases the spectrum towards white noise. Use "
+                "likelihood='debiased_whittle'.",
+                stacklevel=stacklevel + 1,
+            )
+
     def warn_if_wrapped(self, spectrum: RationalSpectrum, stacklevel: int) -> None:
         """Warn if opposite edges of the grid are still correlated across the padding."""
         largest = np.abs(spectrum.correlation(np.diag(np.add(self.padding, 1)))).max()

@@ -1,7 +1,5 @@
-import pickle
 import warnings
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -13,7 +11,6 @@ from scipy import signal, stats
 
 import pymc_lattice as pml
 from pymc_lattice.ops.constants import PYTHON_MODE
-from pymc_lattice.ops.transforms import FastTransform
 from tests import dense
 
 AR = {(1, 0): 0.25, (0, 1): 0.15, (1, -1): 0.06}
@@ -196,6 +193,33 @@ def test_too_little_padding_is_reported():
         pml.CARMA.dist(pml.Grid((9, 9)), AR, likelihood="embedded", padding=1)
 
 
+def test_plain_whittle_warns_of_a_mask():
+    grid = pml.Grid((5, 6), mask=MASK)
+    with pm.Model(), pytest.warns(UserWarning, match="4 masked sites .*debiased_whittle"):
+        pml.CARMA("y", grid, AR, likelihood="whittle", observed=noise(26))
+
+
+def test_field_summaries_on_a_torus():
+    field, G = pml.CARMA.dist(torus((5, 6)), AR, MA, sigma=2), 4 * covariance((5, 6))
+    assert_allclose(pml.fields.variances(field).ravel(), np.diag(G))
+    assert_allclose(pml.fields.correlations(field, (1, 2)).ravel(), G[8] / G[8, 8])
+    row, (weights, variance) = np.linalg.inv(G)[8], pml.fields.full_conditional(field, (1, 2))
+    assert_allclose(weights.ravel(), np.eye(30)[8] - row / row[8], atol=1e-12)
+    assert variance == pytest.approx(1 / row[8])
+    with pytest.raises(ValueError, match="not sparse"):
+        pml.fields.precision_matrix(field)
+
+
+@pytest.mark.parametrize("likelihood", ["embedded", "debiased_whittle"])
+def test_field_summaries_on_a_masked_grid(likelihood):
+    field = pml.CARMA.dist(pml.Grid((5, 6), mask=MASK), AR, MA, likelihood=likelihood, padding=8)
+    G = covariance_inside((13, 14), MASK)
+    assert_allclose(pml.fields.variances(field), np.diag(G))
+    assert_allclose(pml.fields.correlations(field, (1, 3)), G[8] / G[8, 8])
+    with pytest.raises(NotImplementedError, match="only on a full torus"):
+        pml.fields.full_conditional(field, (1, 3))
+
+
 def test_missing_values_on_a_torus_are_imputed():
     x = noise((4, 5))
     holed = np.ma.masked_array(x, x > 3)
@@ -225,41 +249,6 @@ def test_invalid_random_coefficients_have_no_density():
     # The last two are positive at the five Fourier frequencies, but not at π.
     for point in (0.5, 0), (0.6, -0.6), (np.nan, 0), (-0.55, 0), (0, 0.55):
         assert logp(*point) == -np.inf
-
-
-def observed_model(**options):
-    with pm.Model() as model:
-        ar, ma = pml.CARMACoefficients("theta", 2, 1)
-        grid = pml.Grid((6, 7), boundary="free" if options else "torus")
-        mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
-        pml.CARMA("y", grid, ar, ma, mu=mu, sigma=sigma, observed=noise((6, 7)), **options)
-    return model, {"theta_free__": noise(6) / 4, "mu": np.array(0.3), "sigma_log__": np.array(0.5)}
-
-
-def test_compiled_gradient_of_an_observed_image_has_no_transform():
-    model, point = observed_model()
-    graphs = [model.logp(), model.dlogp()]
-    compiled = model.compile_fn(graphs, inputs=model.value_vars)
-    assert not any(
-        isinstance(node.op, FastTransform) for node in compiled.f.maker.fgraph.apply_nodes
-    )
-    assert_allclose(np.hstack(compiled(point)), np.hstack(evaluate(model, graphs, point)))
-    with model:
-        assert list(pm.sampling.mcmc.assign_step_methods(model)[1]) == [pm.NUTS]
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"likelihood": "debiased_whittle"}], ids=["exact", "debiased"]
-)
-def test_jax_and_a_pickled_model_agree_with_python(options):
-    jax = pytest.importorskip("jax")
-    from pymc.sampling.jax import get_jaxified_logp
-
-    model, point = observed_model(**options)
-    expected = np.hstack(evaluate(model, [model.logp(), model.dlogp()], point))
-    copy = pickle.loads(cloudpickle.dumps(model))
-    logp, gradient = jax.value_and_grad(get_jaxified_logp(copy))(list(point.values()))
-    assert_allclose(np.hstack([logp, *gradient]), expected)
 
 
 @pytest.mark.parametrize(

@@ -137,10 +137,14 @@ def test_bad_arguments_are_refused(arguments, message):
         pml.CARMACoefficients("theta", **{"p": 1} | arguments())
 
 
-def sample(image, p, q, start=None, mu=None, **options):
+def sample(image, p, q, start=None, guided=True, **options):
     with pm.Model():
         ar, ma = pml.CARMACoefficients("theta", p, q, start=start, **options)
-        mu, sigma = pm.Normal("mu", 128, 50) if mu is None else mu, pm.HalfNormal("sigma", 50)
+        sigma = pm.HalfNormal("sigma", 50)
+        if guided:
+            mu = pml.CARMA.mean_prior("mu", 0, 50, image=image, ar=ar, ma=ma, scale=sigma)
+        else:
+            mu = pm.Normal("mu", 128, 50)
         grid = pml.Grid(image.shape, boundary="torus")
         pml.CARMA("y", grid, ar, ma, mu=mu, sigma=sigma, observed=image)
         idata = pm.sample(
@@ -153,8 +157,7 @@ def sample(image, p, q, start=None, mu=None, **options):
             progressbar=False,
         )
     assert not idata["sample_stats"]["diverging"].any()
-    summary = az.summary(idata, var_names=["~free", "~log__"], filter_vars="like", round_to=6)
-    print(summary)
+    summary = az.summary(idata, var_names=["theta", "sigma", "mu"], round_to=6)
     assert summary["r_hat"].max() <= 1.01
     return idata["posterior"]
 
@@ -164,7 +167,7 @@ def sample(image, p, q, start=None, mu=None, **options):
 def test_grass_posterior_covers_the_likelihood_fit(start):
     image = pytest.importorskip("skimage.data").grass()[:128, :128]
     fit = pml.spectral.fit(image, 2, 2)
-    posterior = sample(image, 2, 2, fit if start else None)
+    posterior = sample(image, 2, 2, fit if start else None, guided=False)
     draws = np.column_stack(
         [posterior[name].values.reshape(4000, -1) for name in ("theta", "sigma", "mu")]
     )
@@ -177,16 +180,18 @@ def test_grass_posterior_covers_the_likelihood_fit(start):
 def test_posterior_against_the_edge_matches_quadrature():
     truth = RationalSpectrum({(1, 0): 0.249993}, symmetry="complete")
     image = truth.simulate((128, 128), boundary="torus", random_seed=0)
-    a = sample(image, 1, 0, mu=0, symmetry="complete")["theta"].values.ravel()
+    a = sample(image, 1, 0, symmetry="complete")["theta"].values.ravel()
 
-    # The gauge of z is normal with sd 3; sigma is integrated out, its prior being flat near 1.
-    g = np.linspace(2, 9, 1400)
-    waves = np.cos(2 * np.pi * np.indices(image.shape) / 128).mean(axis=0)
-    power, n = np.abs(np.fft.fft2(image)) ** 2, image.size
+    # The gauge of z is normal with sd 3. Sigma is integrated out, its prior being flat near 1.
+    g = np.linspace(2, 14, 2400)
+    waves = np.cos(2 * np.pi * np.indices(image.shape) / 128).mean(axis=0).ravel()[1:]
+    power, n = np.abs(np.fft.fft2(image)).ravel()[1:] ** 2, image.size
     log_density = stats.norm.logpdf(g, 0, 3) + [
-        np.log(A).sum() / 2 - (n - 1) / 2 * np.log(np.sum(power * A))
+        np.log(A).sum() / 2 - (n - 2) / 2 * np.log(np.sum(power * A))
         for A in (1 - r * waves for r in np.tanh(g))
     ]
+    # So is the mean, which frequency zero alone sees. There sigma is as good as known.
+    log_density += stats.norm.logpdf(image.mean(), 0, np.sqrt(50**2 + 1 / n / (1 - np.tanh(g))))
     cdf = np.cumsum(np.exp(log_density - log_density.max()))
     ranks = np.interp(np.arctanh(4 * a), g, cdf / cdf[-1])
     assert np.median(1 - 4 * a) < 1e-3
@@ -203,8 +208,6 @@ def test_posterior_against_a_curved_edge():
     ma = {u: c * 0.0999 / (1 - lowest) for u, c in shape.items()}
     truth = RationalSpectrum({(1, 0): 0.3, (0, 1): 0.1999}, ma)
     image = truth.simulate((96, 96), boundary="torus", random_seed=0)
-    draws = sample(image, 1, 2, pml.spectral.fit(image, 1, 2), mu=0)["theta"].values.reshape(
-        4000, 6
-    )
+    draws = sample(image, 1, 2, pml.spectral.fit(image, 1, 2))["theta"].values.reshape(4000, 6)
     errors = draws.mean(axis=0) - [*truth.ar.values(), *ma.values()]
     assert (np.abs(errors) < 3.5 * draws.std(axis=0)).all()

@@ -79,6 +79,11 @@ def test_values_outside_the_mask_are_not_read():
     assert a.deviance == b.deviance and a.n_sites == mask.sum()
 
 
+def test_plain_whittle_warns_of_a_mask():
+    with pytest.warns(UserWarning, match="masked sites .*debiased_whittle"):
+        spectral.fit(IMAGE, 1, mask=np.tri(48, 40, 30, dtype=bool))
+
+
 def test_a_maximum_beyond_the_valid_set_is_found_on_its_edge():
     # A's minimum falls between two Fourier frequencies, where the likelihood does not see it.
     t = np.arange(24)
