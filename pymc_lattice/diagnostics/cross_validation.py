@@ -6,12 +6,14 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pymetis
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
@@ -86,6 +88,12 @@ def block_cv(
         the data outside its block; and ``mcse``, the Monte Carlo error of that.
     """
     observed, lattice = ObservedModel(model, var_name), as_lattice(W, directed=True)
+    others = [term for term in model.basic_RVs + model.potentials if term is not observed.rv]
+    if observed.rv in ancestors(others):
+        raise ValueError(
+            f"Other terms of the model use {observed.rv.name!r}, so they would give the held-out "
+            "data away. Remove them first."
+        )
     sites = observed.sites(lattice, areas)
     blocks = spatial_blocks(lattice, blocks) if np.ndim(blocks) == 0 else blocks
     codes, names = pd.factorize(np.ravel(blocks), sort=True)
@@ -121,7 +129,8 @@ def block_cv(
 
 def _without(model: pm.Model, name: str, y: np.ndarray, rows: np.ndarray) -> pm.Model:
     """A copy of the model that has not seen these observations."""
-    model, kept = model.copy(), np.delete(np.arange(y.size), rows)
+    # Model.copy refuses a model that has initial values.
+    model, kept = cloudpickle.loads(cloudpickle.dumps(model)), np.delete(np.arange(y.size), rows)
     rv = model[name]
     model.observed_RVs.remove(rv)
     with model:

@@ -58,6 +58,11 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
     return idata.transpose(*SAMPLE_DIMS, ...)
 
 
+def mean_over_draws(values: xr.DataArray) -> xr.DataArray:
+    """The posterior mean, or the values themselves if they are not draws."""
+    return values.mean([dim for dim in SAMPLE_DIMS if dim in values.dims], skipna=False)
+
+
 def site_index(draws: xr.DataArray) -> pd.Index:
     """The labels of a variable's values, in flattened order."""
     indexes = [draws.get_index(dim).rename(dim) for dim in draws.dims if dim not in SAMPLE_DIMS]

@@ -7,7 +7,8 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.pytensorf import compile as compile_pymc
 
 from pymc_lattice._compat import inference_result
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
@@ -89,17 +90,18 @@ def loo(idata: Any, model: pm.Model | None = None, *, var_name: str | None = Non
 
 def plain_logp(observed: ObservedModel) -> Callable[[Point], np.ndarray]:
     """Each observation's log-density, given all the unknowns."""
-    model = remove_value_transforms(observed.model)
-    (logp,) = model.logp(model[observed.rv.name], jacobian=False, sum=False)
+    model, rv = observed.model, observed.rv
+    inputs = {unknown: unknown.type() for unknown in observed.unknowns}
+    (logp,) = transformed_conditional_logp(
+        [rv], rvs_to_values=model.rvs_to_values | inputs, rvs_to_transforms={}
+    )
     if logp.ndim != observed.y.ndim:
         raise ValueError(
-            f"{observed.rv.name!r} has one density for several values, and is not a Gaussian field "
-            "of this package, so its sites cannot be left out one at a time."
+            f"{rv.name!r} has one density for several values, and is not a Gaussian field of this "
+            "package, so its sites cannot be left out one at a time."
         )
-    values = {model.rvs_to_values[model[rv.name]].name: rv for rv in observed.unknowns}
-    inputs = [value for value in model.value_vars if value.name in values]
-    function = model.compile_fn(logp.ravel(), inputs=inputs, on_unused_input="ignore")
-    return lambda point: function({name: point[rv] for name, rv in values.items()})
+    function = compile_pymc(list(inputs.values()), logp.ravel(), on_unused_input="ignore")
+    return lambda point: function(*(point[unknown] for unknown in inputs))
 
 
 def _conditional(observed: ObservedModel) -> Callable[[Point], np.ndarray]:

@@ -1,7 +1,23 @@
 """Maps and diagnostic plots, in matplotlib."""
 
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
-from pymc_lattice.plots.maps import plot_risk
+from pymc_lattice.plots.lattices import plot_field, plot_graph
+from pymc_lattice.plots.maps import plot_convergence, plot_exceedance, plot_risk, plot_uncertainty
+from pymc_lattice.plots.overview import plot_overview
+from pymc_lattice.plots.scatter import plot_moran
 from pymc_lattice.plots.spectra import plot_lag_tables, plot_spectra
 
-__all__ = ["choropleth", "plot_lag_tables", "plot_risk", "plot_spectra", "small_multiples"]
+__all__ = [
+    "choropleth",
+    "plot_convergence",
+    "plot_exceedance",
+    "plot_field",
+    "plot_graph",
+    "plot_lag_tables",
+    "plot_moran",
+    "plot_overview",
+    "plot_risk",
+    "plot_spectra",
+    "plot_uncertainty",
+    "small_multiples",
+]

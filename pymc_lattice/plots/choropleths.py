@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._extras import require
+from pymc_lattice.diagnostics.draws import mean_over_draws
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.plots import style
 from pymc_lattice.plots.polygons import area_of_each, as_paths, frame, height_over_width
@@ -62,7 +63,7 @@ def choropleth(
     shown = _by_polygon(values, polygons, ids)
     norm = style.scale(shown, centre, log, limits)
     ax = style.axes_or_new(ax, (7, 0.5 + 6 * height_over_width(polygons)))
-    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, _colours(cmap, centre))
+    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, style.colours(cmap, centre))
     style.add_colour_bar(artist, ax, values.name if label is None else label, shown)
     return ax
 
@@ -100,7 +101,8 @@ def small_multiples(
     ndarray of matplotlib.axes.Axes
         One for each map.
     """
-    label = getattr(values, "name", None) if label is None and not _is_table(values) else label
+    if label is None and not isinstance(values, pd.DataFrame):
+        label = getattr(values, "name", None)
     table = _with_a_column_a_map(values, by)
     shown = _by_polygon(table, polygons, ids)
     norm, paths, count = style.scale(shown, centre, log, limits), as_paths(polygons), shown.shape[1]
@@ -108,21 +110,17 @@ def small_multiples(
     if len(axes) != count:
         raise ValueError(f"There are {count} maps but {len(axes)} axes. Give one for each.")
     for ax, title, column in zip(axes, table.columns, shown.T, strict=True):
-        artist = _fill(ax, polygons, paths, column, norm, _colours(cmap, centre))
+        artist = _fill(ax, polygons, paths, column, norm, style.colours(cmap, centre))
         ax.title.set(**style.literal(title))
     style.add_colour_bar(artist, list(axes), label, shown)
     return axes
 
 
-def _is_table(values: Any) -> bool:
-    return isinstance(values, pd.DataFrame)
-
-
 def _with_a_column_a_map(values: Any, by: str | None) -> pd.DataFrame:
-    if _is_table(values):
+    if isinstance(values, pd.DataFrame):
         return values
     if isinstance(values, xr.DataArray):
-        values = values.mean([dim for dim in ("chain", "draw") if dim in values.dims]).to_series()
+        values = mean_over_draws(values).to_series()
     names = list(values.index.names) if isinstance(values, pd.Series) else []
     if len(names) != 2 or by not in names:
         raise ValueError(
@@ -146,10 +144,6 @@ def _by_polygon(values: pd.Series | pd.DataFrame, polygons: Any, ids: Any) -> np
     return shown
 
 
-def _colours(cmap: Any, centre: float | None) -> Any:
-    return cmap if cmap is not None else style.SEQUENTIAL if centre is None else style.DIVERGING
-
-
 def _fill(ax: Any, polygons: Any, paths: list, values: np.ndarray, norm: Any, cmap: Any) -> Any:
     Collection = require("matplotlib.collections", "plots").PathCollection
     width = min(0.4, 4 / math.sqrt(len(paths)))
@@ -158,6 +152,6 @@ def _fill(ax: Any, polygons: Any, paths: list, values: np.ndarray, norm: Any, cm
     ax.add_collection(artist, autolim=False)
     if missing := [paths[k] for k in np.flatnonzero(~np.isfinite(values))]:
         ax.add_collection(Collection(missing, **style.MISSING), autolim=False)
-        style.add_missing_legend(ax)
+        style.add_to_key(ax, "no value", style.MISSING)
     frame(ax, polygons)
     return artist

@@ -36,7 +36,8 @@ def area_of_each(polygons: Any, areas: pd.Index, ids: Any) -> np.ndarray:
 
 def _by_the_column_that_fits(polygons: Any, areas: pd.Index) -> np.ndarray:
     columns = {name: polygons[name] for name in getattr(polygons, "columns", [])}
-    candidates = {n: c for n, c in columns.items() if c.dtype.kind in "iuO" and _is_plain(c)}
+    columns.pop(polygons.geometry.name, None)
+    candidates = {name: column for name, column in columns.items() if column.dtype.kind in "iuO"}
     if areas.name in candidates:
         return area_of_each(polygons, areas, columns[areas.name])
     index = polygons.index
@@ -61,10 +62,6 @@ def _by_the_column_that_fits(polygons: Any, areas: pd.Index) -> np.ndarray:
             "with ids=, a column's name or polygons.index."
         )
     return first
-
-
-def _is_plain(column: pd.Series) -> bool:
-    return column.dtype.name != "geometry"
 
 
 def as_paths(polygons: Any) -> list[Any]:

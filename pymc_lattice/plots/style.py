@@ -15,6 +15,11 @@ BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "0.6"
 MISSING = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "////", "linewidth": 0.3}
 
 
+def colours(cmap: Any, centre: float | None) -> Any:
+    """The user's colour map, or the default for this kind of scale."""
+    return cmap if cmap is not None else SEQUENTIAL if centre is None else DIVERGING
+
+
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (5.5, 4)) -> "Axes":
     """`ax`, or the axes of a new figure."""
     if ax is not None:
@@ -27,15 +32,25 @@ def literal(text: Any) -> dict[str, Any]:
     return {"text": str(text), "parse_math": False, "usetex": False}
 
 
+def in_words(name: Any) -> str:
+    """A variable's name as a label."""
+    return str(name).replace("_", " ")
+
+
+def name_points(ax: "Axes", names: Any, points: np.ndarray) -> None:
+    """Write each name beside its point."""
+    for name, point in zip(names, points, strict=True):
+        ax.annotate(xy=point, xytext=(5, 4), textcoords="offset points", size=8, **literal(name))
+
+
 def scale(values: np.ndarray, centre: float | None, log: bool, limits: Any = None) -> Any:
     """A colour scale that covers the values, and is symmetric about any centre."""
     colors = require("matplotlib.colors", "plots")
     known = values[np.isfinite(values)]
-    if log and (known <= 0).any():
-        raise ValueError(
-            f"A logarithmic scale needs positive values, but one is {known.min():.3g}. Plot a "
-            "ratio, such as the exponential of an effect, or use choropleth(..., centre=0)."
-        )
+    if log:
+        require_positive(known)
+    if limits is not None and not (0 if log else -np.inf) < limits[0] < limits[1]:
+        raise ValueError(f"limits must increase, and be positive on a log scale, not {limits}.")
     if limits is None:
         known = np.log(known) if log else known
         low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
@@ -47,10 +62,20 @@ def scale(values: np.ndarray, centre: float | None, log: bool, limits: Any = Non
     return (colors.LogNorm if log else colors.Normalize)(*limits)
 
 
+def require_positive(values: np.ndarray) -> None:
+    """Refuse what a logarithmic scale would hide."""
+    if (values <= 0).any():
+        raise ValueError(
+            f"A logarithmic scale needs positive values, but one is {np.nanmin(values):.3g}. Plot "
+            "a ratio, such as the exponential of an effect, or use choropleth(..., centre=0)."
+        )
+
+
 def add_colour_bar(artist: Any, axes: Any, label: Any, values: np.ndarray) -> None:
     """A labelled colour bar beside one map, or beside a list of them."""
     norm = artist.norm
-    below, above = (values < norm.vmin).any(), (values > norm.vmax).any()
+    slack = 1e-9 * (norm.vmax - norm.vmin)
+    below, above = (values < norm.vmin - slack).any(), (values > norm.vmax + slack).any()
     extend = "both" if below and above else "min" if below else "max" if above else "neither"
     if isinstance(axes, list):
         place = {"ax": axes, "shrink": 0.8}
@@ -73,7 +98,15 @@ def ratio_ticks(axis: Any, low: float, high: float) -> None:
     axis.set_ticks([], minor=True)
 
 
-def add_missing_legend(ax: "Axes") -> None:
-    """Say what the hatching means."""
-    patch = require("matplotlib.patches", "plots").Patch(**MISSING)
-    ax.legend([patch], ["no value"], loc="lower left", fontsize="small", frameon=False)
+def add_to_key(ax: "Axes", label: str, look: dict[str, Any]) -> None:
+    """Say under the map what a hatching or an outline means."""
+    ax.add_artist(
+        require("matplotlib.patches", "plots").Polygon([(np.nan, np.nan)], label=label, **look)
+    )
+    add_key(ax)
+
+
+def add_key(ax: "Axes") -> None:
+    """The legend of all labelled artists, under the map."""
+    place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderaxespad": 0}
+    ax.legend(**place, ncols=3, fontsize="small", frameon=False)
