@@ -103,11 +103,15 @@ def on_lattice(values: Any, lattice: Lattice) -> np.ndarray:
             f"The values have shape {flat.shape}, but a field on this lattice has shape "
             f"{lattice.field_shape}. Give one value a site, or take graph.subgraph(ids)."
         )
-    # pandas numbers the rows of any table, which says nothing about their order.
-    if not is_series or isinstance(values.index, pd.RangeIndex | pd.MultiIndex):
+    if not is_series or values.index.nlevels > 1 or _is_default(values.index):
         return flat.ravel()
     rows = rows_in(lattice, values.index)
     if len(np.unique(rows)) < len(rows):
         repeated = values.index[pd.Index(rows).duplicated()]
         raise GraphError(f"The ids {listing(repeated)} are repeated. Give one value a site.")
     return flat[np.argsort(rows)]
+
+
+def _is_default(index: pd.Index) -> bool:
+    """pandas numbers the rows of any table, which says nothing about their ids."""
+    return isinstance(index, pd.RangeIndex) and index.identical(pd.RangeIndex(len(index)))

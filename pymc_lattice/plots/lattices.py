@@ -24,7 +24,7 @@ _MOST_NAMES = 12
 def plot_graph(
     W: Any, locations: Any = None, *, ids: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw the neighbour graph, with its isolates and smaller components marked.
+    """Draw the neighbour graph, with its isolates and smaller components marked and named.
 
     Parameters
     ----------
@@ -66,7 +66,8 @@ def plot_graph(
         if chosen.any():
             label = f"{name} ({chosen.sum()})"
             ax.scatter(*xy[chosen].T, size, colour, marker=marker, lw=0, zorder=3, label=label)
-    named = np.flatnonzero(~is_main & np.isfinite(xy).all(axis=1))
+    outside = np.flatnonzero(~is_main & np.isfinite(xy).all(axis=1))
+    named = outside[np.unique(components[outside], return_index=True)[1]]
     if len(named) <= _MOST_NAMES:
         style.name_points(ax, lattice.ids[named], xy[named])
     style.add_key(ax)

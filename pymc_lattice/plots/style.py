@@ -90,6 +90,9 @@ def add_colour_bar(artist: Any, axes: Any, label: Any, values: np.ndarray) -> No
 def ratio_ticks(axis: Any, low: float, high: float) -> None:
     """Round numbers along a logarithmic axis, in place of powers of ten."""
     wanted = np.geomspace(low, high, 41)[[2, 11, 20, 29, 38]]
+    if low < 1 < high:
+        wanted = wanted / wanted[abs(np.log(wanted)).argmin()]
+        wanted = wanted[(low < wanted) & (wanted < high)]
     for digits in range(2, 8):
         ticks = sorted({float(f"{tick:.{digits}g}") for tick in wanted})
         if len(ticks) == len(wanted) and low <= ticks[0] and ticks[-1] <= high:

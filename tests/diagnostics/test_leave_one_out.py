@@ -1,0 +1,258 @@
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import integrate, special, stats
+
+import pymc_lattice as pml
+from pymc_lattice.diagnostics import families, loo, with_log_likelihood
+from pymc_lattice.diagnostics.quadrature import integrated_logp
+from tests import dense
+from tests.results import draws, elpd, result
+
+GRAPH = dense.islands()
+W, N = GRAPH.adjacency.toarray(), GRAPH.n_nodes
+LEROUX = 0.7 * dense.laplacian(W) + 0.3 * np.eye(N)
+SAR = np.eye(N) - 0.6 * W / np.maximum(W.sum(axis=1, keepdims=True), 1e-300)
+TORUS = pml.Grid((4, 5), boundary="torus")
+RING = TORUS.adjacency.toarray()
+NEIGHBOURS = [(1, 0), (0, 1)]
+LOGPS = {
+    families.NORMAL: lambda y, eta, d: stats.norm.logpdf(y, eta, d**-0.5),
+    families.POISSON: lambda y, eta, d: stats.poisson.logpmf(y, np.exp(eta)),
+    families.BINOMIAL: lambda y, eta, d: stats.binom.logpmf(y, d, special.expit(eta)),
+    families.NEGATIVE_BINOMIAL: lambda y, eta, d: stats.nbinom.logpmf(y, d, d / (d + np.exp(eta))),
+}
+
+
+def at_one_draw(model, **point):
+    idata = result(**{name: np.array(x)[None, None] for name, x in point.items()})
+    values = with_log_likelihood(idata, model)["log_likelihood"]["y"]
+    return values.values.ravel(), values.attrs["method"]
+
+
+def conditioned(y, mean, covariance):
+    """Each value's log-density given the others, by Schur complements."""
+    y, logp = np.ravel(y - mean), []
+    for i in range(len(y)):
+        rest = np.arange(len(y)) != i
+        b = np.linalg.solve(covariance[rest][:, rest], covariance[rest, i])
+        sd = np.sqrt(covariance[i, i] - b @ covariance[rest, i])
+        logp.append(stats.norm.logpdf(y[i], b @ y[rest], sd))
+    return logp
+
+
+def along(lines, y, logp, x, Q):
+    """The predictive density of each row when x may move along ``lines[row]``, on a dense grid."""
+    found = []
+    for r, directions in enumerate(lines):
+        grid = np.meshgrid(*[np.linspace(-9, 9, 241)] * len(directions))
+        moved = x + np.column_stack([t.ravel() for t in grid]) @ np.array(directions)
+        terms = logp(y, moved)
+        joint = terms.sum(axis=1) - ((moved @ Q) * moved).sum(axis=1) / 2
+        found.append(special.logsumexp(joint) - special.logsumexp(joint - terms[:, r]))
+    return found
+
+
+@pytest.mark.parametrize(
+    ("field", "shape", "mean", "Q"),
+    [
+        (lambda **k: pml.Leroux("y", GRAPH, 0.7, **k), (2, N), 1, np.kron(np.eye(2), LEROUX)),
+        (
+            lambda **k: pml.SAR("y", GRAPH, 0.6, "lag", **k),
+            (N,),
+            np.linalg.solve(SAR, np.ones(N)),
+            SAR.T @ SAR,
+        ),
+        (lambda **k: pml.ICAR("y", GRAPH, **k), (N,), 1, dense.icar(W) + 1e-8 * np.eye(N)),
+        (
+            lambda **k: pml.CARMA(
+                "y", TORUS, dict.fromkeys(NEIGHBOURS, 0.2), dict.fromkeys(NEIGHBOURS, 0.1), **k
+            ),
+            (4, 5),
+            1,
+            (np.eye(20) - 0.2 * RING) @ np.linalg.inv(np.eye(20) + 0.1 * RING),
+        ),
+    ],
+    ids=["batch of Leroux", "SAR lag", "ICAR", "CARMA"],
+)
+def test_an_observed_field_equals_dense_conditioning(field, shape, mean, Q):
+    y = np.random.default_rng(0).normal(size=shape)
+    with pm.Model() as model:
+        field(mu=pm.Normal("mu"), sigma=pm.HalfNormal("sigma"), observed=y)
+    found, method = at_one_draw(model, mu=0.4, sigma=1.3)
+    expected = conditioned(y.ravel(), 0.4 * mean, 1.3**2 * np.linalg.inv(Q))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    assert method == "conditional"
+
+
+@pytest.mark.parametrize("family", LOGPS)
+def test_quadrature_equals_scipy(family):
+    # Alone: zero, an outlier, a large count. Together: a dominant row, minor rows and an outlier.
+    y = np.array([0, 30, 900, 800, 1, 0, *[3] * 8, 25.0])
+    eta = np.array([-1, 0, 5, 6, 0, -2, *[1] * 9], float)
+    d = np.full(len(y), 1000.0 if family == families.BINOMIAL else 4.0)
+    starts, mean, variance = np.array([0, 1, 2, 3, 6, 15]), np.full(5, 0.3), np.full(5, 1.5)
+    eta = eta + (y - eta) * 0.99 if family == families.NORMAL else eta - 6 * (d > 100)
+    shifts, expected = np.linspace(-15, 15, 30_001), []
+    for rows in np.split(np.arange(len(y)), starts[1:-1]):
+        terms = LOGPS[family](y[rows], eta[rows] + shifts[:, None], d[rows])
+        joint = terms.sum(axis=1) + stats.norm.logpdf(shifts, 0.3, 1.5**0.5)
+        expected += [special.logsumexp(joint) - special.logsumexp(joint - t) for t in terms.T]
+    found = integrated_logp(family, y, eta, d, starts, mean, variance)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("family", LOGPS)
+def test_a_latent_field_with_shuffled_rows_equals_integration(family):
+    rng = np.random.default_rng(1)
+    area, x = rng.integers(N, size=16), rng.normal(size=N)
+    y, offset = rng.integers(6, size=16), rng.normal(size=16)
+    with pm.Model() as model:
+        field = pml.Leroux("x", GRAPH, 0.7, sigma=pm.HalfNormal("sigma"), centered=False)
+        eta = offset + 0.8 * field[area]
+        if family == families.NORMAL:
+            pm.Normal("y", eta, 5**-0.5, observed=y)
+        elif family == families.POISSON:
+            pm.Poisson("y", pm.math.exp(eta), observed=y)
+        elif family == families.BINOMIAL:
+            pm.Binomial("y", 5, logit_p=eta, observed=y)
+        else:
+            pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=5, observed=y)
+    found, method = at_one_draw(model, sigma=0.9, x=x)
+
+    def logp(y, x):
+        return LOGPS[family](y, offset + 0.8 * x[:, area], 5)
+
+    expected = along(np.eye(N)[area, None], y, logp, x, LEROUX / 0.9**2)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert method == "integrated over x"
+
+
+@pytest.mark.parametrize(
+    ("family", "tolerance"), [(families.NORMAL, 1e-6), (families.POISSON, 0.03)]
+)
+def test_bym2_on_tiny_islands_equals_integration_under_the_constraint(family, tolerance):
+    """The second-order step is exact for Normal data, and at its worst on a pair of areas."""
+    rng, Q = np.random.default_rng(2), dense.scaled(dense.icar(W))
+    centring = Q @ dense.covariance(Q)
+    u, v = centring @ rng.normal(size=N), rng.normal(size=N)
+    a, b = 0.5 * np.sqrt([0.7, 0.3])
+    y = rng.poisson(np.exp(1 + a * u + b * v)) if family else rng.normal(1 + a * u + b * v)
+    with pm.Model() as model:
+        eta = 1 + pml.BYM2("e", GRAPH, pm.HalfNormal("sigma"), pm.Beta("rho", 1, 1))
+        pm.Poisson("y", pm.math.exp(eta), observed=y) if family else pm.Normal("y", eta, observed=y)
+    found, method = at_one_draw(model, sigma=0.5, rho=0.7, e_spatial=u, e_iid=v)
+
+    def logp(y, x):
+        return LOGPS[family](y, 1 + a * x[:, :N] + b * x[:, N:], 1.0)
+
+    lines = [[np.r_[centring[i], np.zeros(N)], np.eye(2 * N)[N + i]] for i in range(N)]
+    joint = np.block([[Q, 0 * Q], [0 * Q, np.eye(N)]])
+    np.testing.assert_allclose(found, along(lines, y, logp, np.r_[u, v], joint), atol=tolerance)
+    assert method == "integrated over e_spatial, e_iid"
+
+
+def test_a_thin_plate_on_a_grid_equals_integration_under_its_three_constraints():
+    rng, grid = np.random.default_rng(3), pml.Grid((4, 4))
+    Q = pml.fields.precision_matrix(pml.IGMRF.dist(grid)).toarray()
+    centring = Q @ dense.covariance(Q)
+    x, y = centring @ rng.normal(0, 0.3, 16), rng.normal(size=16)
+    with pm.Model() as model:
+        pm.Normal("y", pml.IGMRF("x", grid), observed=y.reshape(4, 4))
+    expected = along(centring[:, None], y, lambda y, x: stats.norm.logpdf(y, x), x, Q)
+    np.testing.assert_allclose(at_one_draw(model, x=x.reshape(4, 4))[0], expected, atol=1e-6)
+
+
+def test_only_effects_that_fit_the_pattern_are_integrated():
+    rng = np.random.default_rng(4)
+    y, X, group = rng.poisson(2, N), rng.random((N, N)) / N, np.arange(N) // 5
+    with pm.Model() as model:
+        names = ["own", "mixed", "bent", "penalised", "parent"]
+        own, mixed, bent, penalised, parent = (pm.Normal(name, shape=N) for name in names)
+        pm.Potential("penalty", -(penalised**4))
+        pm.Normal("child", parent, observed=np.zeros(N))
+        rest = X @ mixed + pm.math.tanh(bent) + penalised + parent + pm.Normal("g", shape=2)[group]
+        pm.Poisson("y", pm.math.exp(own + rest), observed=y)
+    point = {name: np.zeros((1, 1, N)) for name in names} | {"g": np.zeros((1, 1, 2))}
+    found = with_log_likelihood(result(**point), model, var_name="y")["log_likelihood"]["y"]
+    assert found.attrs["method"] == "integrated over own"
+    first = integrate.quad(lambda t: stats.poisson.pmf(y[0], np.exp(t)) * stats.norm.pdf(t), -9, 9)
+    assert found.values[0, 0, 0] == pytest.approx(np.log(first[0]), abs=1e-5)
+    with pytest.raises(ValueError, match="must name one observed variable"):
+        with_log_likelihood(result(**point), model)
+
+
+def test_another_likelihood_is_plain_and_says_so():
+    x, y = np.random.default_rng(5).normal(size=(2, N))
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma", initval=2)
+        pm.StudentT("y", nu=4, mu=pml.Leroux("x", GRAPH, 0.7), sigma=sigma, observed=y)
+    with pytest.warns(UserWarning, match="'x' could not be integrated"):
+        found, method = at_one_draw(model, x=x, sigma=0.7)
+    np.testing.assert_allclose(found, stats.t.logpdf(y, 4, x, 0.7))
+    assert method == "plain"
+
+
+def test_zero_exposure_and_no_effect():
+    exposure, y = np.array([0.0, 2, 3]), np.array([0, 1, 5])
+    with pm.Model() as model:
+        pm.Poisson("y", exposure * pm.math.exp(pm.Normal("level")), observed=y)
+    found, method = at_one_draw(model, level=0.2)
+    np.testing.assert_allclose(found, stats.poisson.logpmf(y, exposure * np.exp(0.2)))
+    assert method == "plain"
+
+
+def test_a_result_of_another_model_is_refused():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", shape=3), observed=np.zeros(3))
+    with pytest.raises(ValueError, match="no draws of 'x'"):
+        at_one_draw(model, z=np.zeros(3))
+    with pytest.raises(ValueError, match="another shape"):
+        at_one_draw(model, x=np.zeros(4))
+    with pytest.raises(ValueError, match="not those of the result"):
+        with_log_likelihood(result("observed_data", y=np.ones((1, 3))), model)
+
+
+def test_loo_of_a_gaussian_model_equals_the_closed_form():
+    rng, Q = np.random.default_rng(6), dense.icar(W)
+    prior = dense.covariance(Q)
+    y = rng.multivariate_normal(np.zeros(N), prior + 0.04 * np.eye(N))
+    gain = prior @ np.linalg.inv(prior + 0.04 * np.eye(N))
+    x = rng.multivariate_normal(gain @ y, prior - gain @ prior, size=(2, 1000))
+    with pm.Model() as model:
+        pm.Normal("y", pml.ICAR("x", GRAPH, dims="area"), 0.2, observed=y, dims="area")
+    idata = result(x=draws(x, "area", area=list(GRAPH.ids)).sortby("area"))
+    exact = sum(conditioned(y, 0, prior + 0.04 * np.eye(N)))
+    assert elpd(loo(idata, model)) == pytest.approx(exact, abs=0.15)
+
+
+@pytest.mark.long
+def test_scotland_agrees_with_56_refits(reference_data):
+    table = pd.read_csv(reference_data("scotland.csv"))
+    edges = pd.read_csv(reference_data("scotland_edges.csv"))
+    graph = pml.Graph.from_edges(edges.iloc[:, 0], edges.iloc[:, 1], ids=table.iloc[:, 0])
+
+    def fit(data, draws, seed):
+        columns = {"cases": "cases", "expected": "expected", "covariates": "aff"}
+        model = pml.models.disease_map(data, graph, ids=table.columns[0], **columns)
+        return model, pml.sample(draws, chains=4, model=model, random_seed=seed, quiet=True)
+
+    refits = []
+    for i, row in table.iterrows():
+        _, idata = fit(table.assign(cases=table["cases"].where(table.index != i)), 5000, i)
+        means = row["expected"] * idata["posterior"]["relative_risk"].values[..., i]
+        refits.append(np.log(stats.poisson.pmf(row["cases"], means).mean()))
+    model, idata = fit(table, 1000, 100)
+    with warnings.catch_warnings(action="ignore"):
+        integrated = loo(idata, model)
+        pm.compute_log_likelihood(idata, model=model, progressbar=False)
+        plain = az.loo(idata, pointwise=True)
+    print(f"56 refits: elpd {sum(refits):.2f}")
+    for name, score in {"integrated": integrated, "plain PSIS": plain}.items():
+        print(f"{name}: elpd {elpd(score):.2f}, {int((score.pareto_k > 0.7).sum())} k over 0.7")
+    assert elpd(integrated) == pytest.approx(sum(refits), abs=1)
+    assert (integrated.pareto_k > 0.7).sum() <= 2
