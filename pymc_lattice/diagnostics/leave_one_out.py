@@ -19,6 +19,7 @@ from pymc_lattice.lattice.errors import listing, warn
 from pymc_lattice.sampling.reading.unknowns import is_field
 
 _N_PROBES = 5
+_SPREAD = 1e-10
 
 
 def with_log_likelihood(
@@ -59,6 +60,11 @@ def with_log_likelihood(
         values, integrated = _integrated(observed, draws)
         method = f"integrated over {', '.join(integrated)}" if integrated else "plain"
         _warn_if_plain(observed, integrated)
+    # A value that no draw changes, as of an isolate with a fixed sigma, needs no weights. But
+    # ArviZ cannot fit a tail to it, so it gets a negligible even spread.
+    values[:, np.ptp(values, axis=0) < _SPREAD] += np.linspace(-_SPREAD, _SPREAD, len(values))[
+        :, None
+    ]
     groups = {
         "posterior": draws,
         "log_likelihood": observed.labelled(values, draws).assign_attrs(method=method).to_dataset(),

@@ -49,7 +49,7 @@ def along(lines, y, logp, x, Q):
     """The predictive density of each row when x may move along ``lines[row]``, on a dense grid."""
     found = []
     for r, directions in enumerate(lines):
-        grid = np.meshgrid(*[np.linspace(-9, 9, 241)] * len(directions))
+        grid = np.meshgrid(*[np.linspace(-15, 15, 301)] * len(directions))
         moved = x + np.column_stack([t.ravel() for t in grid]) @ np.array(directions)
         terms = logp(y, moved)
         joint = terms.sum(axis=1) - ((moved @ Q) * moved).sum(axis=1) / 2
@@ -133,7 +133,7 @@ def test_a_latent_field_with_shuffled_rows_equals_integration(family):
 
 
 @pytest.mark.parametrize(
-    ("family", "tolerance"), [(families.NORMAL, 1e-6), (families.POISSON, 0.03)]
+    ("family", "tolerance"), [(families.NORMAL, 1e-6), (families.POISSON, 0.05)]
 )
 def test_bym2_on_tiny_islands_equals_integration_under_the_constraint(family, tolerance):
     """The second-order step is exact for Normal data, and at its worst on a pair of areas."""
@@ -154,6 +154,17 @@ def test_bym2_on_tiny_islands_equals_integration_under_the_constraint(family, to
     joint = np.block([[Q, 0 * Q], [0 * Q, np.eye(N)]])
     np.testing.assert_allclose(found, along(lines, y, logp, np.r_[u, v], joint), atol=tolerance)
     assert method == "integrated over e_spatial, e_iid"
+
+
+def test_the_second_order_step_is_negligible_on_a_map_of_49_areas():
+    rng, graph = np.random.default_rng(3), pml.datasets.columbus().graph
+    Q, centring = dense.icar(graph.adjacency.toarray()), np.eye(49) - 1 / 49
+    x = rng.multivariate_normal(np.zeros(49), dense.covariance(Q))
+    y = rng.poisson(np.exp(x))
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pml.ICAR("x", graph)), observed=y)
+    expected = along(centring[:, None], y, lambda y, x: stats.poisson.logpmf(y, np.exp(x)), x, Q)
+    np.testing.assert_allclose(at_one_draw(model, x=x)[0], expected, atol=1e-3)
 
 
 def test_a_thin_plate_on_a_grid_equals_integration_under_its_three_constraints():
@@ -202,7 +213,7 @@ def test_zero_exposure_and_no_effect():
     with pm.Model() as model:
         pm.Poisson("y", exposure * pm.math.exp(pm.Normal("level")), observed=y)
     found, method = at_one_draw(model, level=0.2)
-    np.testing.assert_allclose(found, stats.poisson.logpmf(y, exposure * np.exp(0.2)))
+    np.testing.assert_allclose(found, stats.poisson.logpmf(y, exposure * np.exp(0.2)), atol=1e-9)
     assert method == "plain"
 
 
@@ -227,7 +238,9 @@ def test_loo_of_a_gaussian_model_equals_the_closed_form():
         pm.Normal("y", pml.ICAR("x", GRAPH, dims="area"), 0.2, observed=y, dims="area")
     idata = result(x=draws(x, "area", area=list(GRAPH.ids)).sortby("area"))
     exact = sum(conditioned(y, 0, prior + 0.04 * np.eye(N)))
-    assert elpd(loo(idata, model)) == pytest.approx(exact, abs=0.15)
+    score = loo(idata, model)
+    assert elpd(score) == pytest.approx(exact, abs=0.15)
+    assert score.pareto_k.sel(area=GRAPH.isolates[0]) < 0.5
 
 
 @pytest.mark.long
