@@ -57,6 +57,12 @@ class CARMACoefficients(pm.Continuous):
         A likelihood fit of the same order and symmetry. Sampling starts there, in coordinates
         scaled by its standard errors and correlations. The prior is unchanged.
 
+    Notes
+    -----
+    Where the data cannot tell A's or B's minimum from zero, its posterior is the prior's tail
+    behind a steep wall. Sample with ``target_accept=0.95`` there, and give an unknown mean
+    `CARMA.mean_prior`.
+
     Examples
     --------
     >>> with pm.Model():

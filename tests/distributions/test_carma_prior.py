@@ -137,11 +137,12 @@ def test_bad_arguments_are_refused(arguments, message):
         pml.CARMACoefficients("theta", **{"p": 1} | arguments())
 
 
-def sample(image, p, q, start=None, guided=True, **options):
+def sample(image, p, q, start=None, at_edge=True, **options):
+    """Against the edge, with the mean prior and the target_accept that the manual asks for."""
     with pm.Model():
         ar, ma = pml.CARMACoefficients("theta", p, q, start=start, **options)
         sigma = pm.HalfNormal("sigma", 50)
-        if guided:
+        if at_edge:
             mu = pml.CARMA.mean_prior("mu", 0, 50, image=image, ar=ar, ma=ma, scale=sigma)
         else:
             mu = pm.Normal("mu", 128, 50)
@@ -153,6 +154,7 @@ def sample(image, p, q, start=None, guided=True, **options):
             chains=4,
             cores=1,
             nuts_sampler="nutpie",
+            target_accept=0.95 if at_edge else 0.8,
             random_seed=1,
             progressbar=False,
         )
@@ -167,7 +169,7 @@ def sample(image, p, q, start=None, guided=True, **options):
 def test_grass_posterior_covers_the_likelihood_fit(start):
     image = pytest.importorskip("skimage.data").grass()[:128, :128]
     fit = pml.spectral.fit(image, 2, 2)
-    posterior = sample(image, 2, 2, fit if start else None, guided=False)
+    posterior = sample(image, 2, 2, fit if start else None, at_edge=False)
     draws = np.column_stack(
         [posterior[name].values.reshape(4000, -1) for name in ("theta", "sigma", "mu")]
     )
