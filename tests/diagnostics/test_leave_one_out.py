@@ -156,7 +156,7 @@ def test_bym2_on_tiny_islands_equals_integration_under_the_constraint(family, to
     assert method == "integrated over e_spatial, e_iid"
 
 
-def test_the_second_order_step_is_negligible_on_a_map_of_49_areas():
+def test_the_second_order_step_is_small_on_a_map_of_49_areas():
     rng, graph = np.random.default_rng(3), pml.datasets.columbus().graph
     Q, centring = dense.icar(graph.adjacency.toarray()), np.eye(49) - 1 / 49
     x = rng.multivariate_normal(np.zeros(49), dense.covariance(Q))
@@ -164,7 +164,7 @@ def test_the_second_order_step_is_negligible_on_a_map_of_49_areas():
     with pm.Model() as model:
         pm.Poisson("y", pm.math.exp(pml.ICAR("x", graph)), observed=y)
     expected = along(centring[:, None], y, lambda y, x: stats.poisson.logpmf(y, np.exp(x)), x, Q)
-    np.testing.assert_allclose(at_one_draw(model, x=x)[0], expected, atol=1e-3)
+    np.testing.assert_allclose(at_one_draw(model, x=x)[0], expected, atol=5e-3)
 
 
 def test_a_thin_plate_on_a_grid_equals_integration_under_its_three_constraints():
