@@ -5,6 +5,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.experimental import structref
 from numpy.typing import ArrayLike, NDArray
 
 Vector = NDArray[np.float64]
@@ -14,19 +15,44 @@ Indices = NDArray[np.uint32]
 ONE = np.uint64(1)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], *, nogil: bool = True) -> Callable[..., Any]:
     """Compile on first use, cache on disk and release the GIL."""
     # Sums may be reordered, so that they vectorise. NaN keeps its meaning: it reports failure.
-    options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    options = {"nogil": nogil, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return numba.njit(function, **options)
 
 
+def brief_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that keeps the GIL, since winning it back would take longer than the work."""
+    return kernel(function, nogil=False)
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of other kernels whose loops are too short to repay a call or vectorising."""
     return numba.njit(function, forceinline=True, fastmath={"contract"}, error_model="numpy")
+
+
+@structref.register
+class _BoxType(numba.types.StructRef):
+    pass
+
+
+class Box(structref.StructRefProxy):
+    """A tuple that kernels read as `content`. Passed bare, its arrays are converted at each call."""
+
+    content: Any
+
+
+structref.define_proxy(Box, _BoxType, ["content"])
+
+
+@brief_kernel
+def boxed(content: Any) -> Box:
+    """The content in a `Box`."""
+    return Box(content)
 
 
 def fixed(values: ArrayLike) -> Vector:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lattice.linalg.factorization import factorize, log_determinant
-from pymc_lattice.linalg.jit import ONE, Vector, kernel
+from pymc_lattice.linalg.jit import ONE, Box, Vector, kernel
 from pymc_lattice.linalg.products import dot
 from pymc_lattice.linalg.triangular import solve_lower, solve_upper
 from pymc_lattice.sampling.block.layout import Layout, add_up
@@ -48,7 +48,7 @@ class Position(NamedTuple):
 
 
 @kernel
-def condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditional:
+def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditional:
     """Factor K at one θ. The constant is NaN if that fails."""
     products = expand(layout.left, layout.right, pool)
     entries, design = add_up(layout.prior, products), add_up(layout.design, products)
@@ -76,24 +76,25 @@ def condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditional
 
 
 @kernel
-def locate(layout: Layout, given: Conditional, z: Vector) -> Position:
-    """The position at z."""
+def locate(box: Box, given: Conditional, z: Vector) -> Position:
+    """The position at z. Here and below, the box holds the `Layout`."""
+    layout = box.content
     x, eta, redundant = _push_forward(layout, given, z)
     return Position(z, x, eta, _log_density(layout, given, x, eta, redundant))
 
 
 @kernel
 def propose(
-    layout: Layout, quadratic: Quadratic, pool: Vector, z: Vector
+    box: Box, quadratic: Quadratic, pool: Vector, z: Vector
 ) -> tuple[Conditional, Position]:
-    """`condition`, then `locate`, in one call."""
-    given = condition(layout, quadratic, pool)
-    return given, locate(layout, given, z)
+    """What one θ fixes, and the position at z under it."""
+    given = _condition(box.content, quadratic, pool)
+    return given, locate(box, given, z)
 
 
 @kernel
 def trajectory(
-    layout: Layout,
+    box: Box,
     given: Conditional,
     start: Position,
     momentum: Vector,
@@ -101,6 +102,7 @@ def trajectory(
     n_steps: int,
 ) -> tuple[Position, float]:
     """Hamiltonian steps that rotate the Gaussian part exactly, and their log acceptance ratio."""
+    layout = box.content
     for row in layout.multipliers.rows:
         momentum[row] = 0.0
     energy = dot(momentum, momentum) / 2 - start.logp

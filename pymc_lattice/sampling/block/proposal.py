@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.jit import Vector, brief_kernel
 from pymc_lattice.sampling.block.mover import FULL_TURN
 
 _DEGREES_OF_FREEDOM = 6.0
@@ -24,19 +24,18 @@ class StudentProposal:
         self._mode_covariance = covariance
         self._draws: list[Vector] = []
         self._jumps: list[float] = []
+        self._noise: list[Vector] = []
         self._angle, self.n_moves = FULL_TURN, min(len(covariance), 1)
         self._set(np.zeros(len(covariance)), np.linalg.cholesky(covariance))
 
     def propose(self, point: Vector, rng: np.random.Generator) -> tuple[Vector, float]:
         """A new point, and the log of the Hastings correction."""
-        u, total = self._whiten @ (point - self._centre), _DEGREES_OF_FREEDOM + len(point)
-        before = _DEGREES_OF_FREEDOM + u @ u
+        if not self._noise:
+            squares = rng.chisquare(_DEGREES_OF_FREEDOM + len(point), (64, 1))
+            self._noise = list(rng.standard_normal((64, len(point))) / np.sqrt(squares))
         # An occasional short step explores where the fit is poor.
         angle = self._angle * (0.2 if rng.random() < 0.05 else 1.0)
-        spread = math.sin(angle) * math.sqrt(before / rng.chisquare(total))
-        u = math.cos(angle) * u + spread * rng.standard_normal(len(u))
-        correction = total / 2 * math.log((_DEGREES_OF_FREEDOM + u @ u) / before)
-        return self._centre + self._root @ u, correction
+        return _turn(point, self._centre, self._root, self._whiten, angle, self._noise.pop())
 
     def learn(self, old: Vector, proposed: Vector, acceptance: float) -> None:
         """Tune on one move."""
@@ -62,3 +61,23 @@ class StudentProposal:
 
     def _set(self, centre: Vector, root: Vector) -> None:
         self._centre, self._root, self._whiten = centre, root, np.linalg.inv(root)
+
+
+@brief_kernel
+def _turn(
+    point: Vector, centre: Vector, root: Vector, whiten: Vector, angle: float, noise: Vector
+) -> tuple[Vector, float]:
+    """`noise` is standard normals over the root of a chi-square."""
+    d = len(point)
+    u, turned = np.zeros(d), centre.copy()
+    before = after = _DEGREES_OF_FREEDOM
+    for i in range(d):
+        for j in range(d):
+            u[i] += whiten[i, j] * (point[j] - centre[j])
+        before += u[i] ** 2
+    for j in range(d):
+        value = math.cos(angle) * u[j] + math.sin(angle) * math.sqrt(before) * noise[j]
+        after += value**2
+        for i in range(d):
+            turned[i] += root[i, j] * value
+    return turned, (_DEGREES_OF_FREEDOM + d) / 2 * math.log(after / before)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.jit import Vector, brief_kernel
 
 # The stretch is matched this many standard deviations out.
 _REACH = 2.5
@@ -33,9 +33,17 @@ class Skew:
 
     def __call__(self, r: Vector) -> tuple[Vector, float]:
         """θ and the log of the Jacobian."""
-        length = np.hypot(1, r)
-        theta = self._mode + self._slope * r + self._bend * (length - 1)
-        return theta, sum(map(math.log, (self._slope + self._bend * r / length).tolist()))
+        return _stretch(r, self._mode, self._slope, self._bend)
+
+
+@brief_kernel
+def _stretch(r: Vector, mode: Vector, slope: Vector, bend: Vector) -> tuple[Vector, float]:
+    theta, log_jacobian = mode.copy(), 0.0
+    for i in range(len(r)):
+        length = math.hypot(1, r[i])
+        theta[i] += slope[i] * r[i] + bend[i] * (length - 1)
+        log_jacobian += math.log(slope[i] + bend[i] * r[i] / length)
+    return theta, log_jacobian
 
 
 def _reach(fall: Callable[[float], float]) -> float:

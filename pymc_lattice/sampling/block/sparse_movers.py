@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.jit import Vector, boxed
 from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import (
@@ -24,19 +24,19 @@ class ExactMover(Mover):
     """For Gaussian data, where the quadratic is the likelihood."""
 
     def __init__(self, layout: Layout, n_unknowns: int) -> None:
-        self.layout = layout
+        self.layout, self._box = layout, boxed(layout)
         self.z = np.zeros(len(layout.plan.order))
         self.quadratic = Quadratic(layout.data.y.copy(), *np.ones((2, len(layout.data.y))))
         self._places = np.argsort(layout.plan.order)[:n_unknowns]
 
     def at(self, pool: Vector) -> State:
-        given, position = kernels.propose(self.layout, self.quadratic, pool, self.z)
+        given, position = kernels.propose(self._box, self.quadratic, pool, self.z)
         return State(position.logp, (given, position))
 
     def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
         z = rng.standard_normal(len(self.z))
         z[self.layout.multipliers.rows] = 0
-        return kernels.locate(self.layout, state.details[0], z).x[self._places]
+        return kernels.locate(self._box, state.details[0], z).x[self._places]
 
     def smallest_pivot(self, state: State) -> float:
         """The least share of a diagonal entry that its pivot keeps. Near zero, P is singular."""
@@ -56,19 +56,22 @@ class HamiltonianMover(ExactMover):
         self._target_accept = target_accept
         self._log_angle, self._n_tuned = math.log(0.3), 0
         self._expansion_point: Vector | None = None
+        self._momenta: list[Vector] = []
 
     def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
         return state.details[1].x[self._places]
 
     def move(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, MoveStats]:
         # Varying the step frees a chain from places where the likelihood is unusually steep.
-        length, shrink, choice = rng.random(3)
+        length, shrink, choice = rng.random(), rng.random(), rng.random()
         turn, largest = FULL_TURN * (0.9 + 0.2 * length), math.exp(self._log_angle)
         n_steps = math.ceil(turn / (largest * (0.3 if shrink < 0.05 else 0.8 + 0.4 * shrink)))
         n_steps = min(n_steps, _MOST_STEPS)
-        (given, start), momentum = state.details, rng.standard_normal(len(self.z))
+        if not self._momenta:  # in batches, since each call gives up the GIL
+            self._momenta = list(rng.standard_normal((1 + 2**15 // len(self.z), len(self.z))))
+        (given, start), momentum = state.details, self._momenta.pop()
         angle = min(turn / n_steps, 1.2 * largest)
-        end, log_ratio = kernels.trajectory(self.layout, given, start, momentum, angle, n_steps)
+        end, log_ratio = kernels.trajectory(self._box, given, start, momentum, angle, n_steps)
         acceptance = math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
         if choice < acceptance:
             self.z, state = end.z, State(end.logp, (given, end))
