@@ -114,6 +114,6 @@ print(f"spatial share of the variance: {middle:.2f} ({low:.2f} to {high:.2f})")
 # no near neighbours to borrow from.
 #
 # Plain importance sampling fails in one district in ten; with the effect integrated out, it is
-# doubtful in one of the 544. About 120 districts have a raised risk at a false discovery rate of
+# doubtful only in the largest. About 120 districts have a raised risk at a false discovery rate of
 # 5%, but only about five can be placed above 1.25. The highest risks are near 1.6, and their ranks
 # are vague: the district with the highest mean could be anywhere in the first hundred.

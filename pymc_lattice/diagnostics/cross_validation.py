@@ -13,6 +13,7 @@ import pymc as pm
 import pymetis
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
@@ -20,7 +21,7 @@ from scipy import special
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
 from pymc_lattice.diagnostics.draws import joint_draws, on_lattice, site_index
 from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
-from pymc_lattice.diagnostics.leave_one_out import plain_logp
+from pymc_lattice.diagnostics.leave_one_out import plain_logp, symbolic_logp
 from pymc_lattice.diagnostics.mixing import effective_size, mixing_table
 from pymc_lattice.lattice.errors import listing, warn
 from pymc_lattice.lattice.graph import as_lattice
@@ -29,6 +30,9 @@ from pymc_lattice.sampling.reading.unknowns import is_field
 
 _HELD_OUT = "held_out_values"
 _WORST_R_HAT = 1.05
+
+#: The log-densities of some rows, for each draw of a refit.
+Scorer = Callable[[xr.Dataset, np.ndarray], np.ndarray]
 
 
 def spatial_blocks(W: Any, n_blocks: int = 5) -> pd.Series:
@@ -139,7 +143,7 @@ def _without(model: pm.Model, name: str, y: np.ndarray, rows: np.ndarray) -> pm.
                 _HELD_OUT, shape=len(rows), initval=np.full(len(rows), y.flat[kept].mean())
             )
             completed = pt.as_tensor(y.astype(float).ravel())[rows].set(held_out)
-            pm.Potential(f"{name}_density", pm.logp(rv, completed.reshape(y.shape)))
+            pm.Potential(f"{name}_density", _density(model, rv, completed.reshape(y.shape)))
         elif isinstance(rv.owner.op, RandomVariable):
             params = rv.owner.op.dist_params(rv.owner)
             fewer = rv.owner.op(
@@ -147,11 +151,15 @@ def _without(model: pm.Model, name: str, y: np.ndarray, rows: np.ndarray) -> pm.
             )
             model.register_rv(fewer, f"{name}_kept", observed=y.ravel()[kept])
         else:
-            pm.Potential(f"{name}_density", pm.logp(rv, y).ravel()[kept])
+            pm.Potential(f"{name}_density", _density(model, rv, pt.as_tensor(y)).ravel()[kept])
     return model
 
 
-Scorer = Callable[[xr.Dataset, np.ndarray], np.ndarray]
+def _density(model: pm.Model, rv: Variable, value: Variable) -> Variable:
+    """In terms of the model's own variables. pm.logp may copy those, and so cut them loose."""
+    inputs = {x: x.type() for x in [*model.free_RVs, rv]}
+    meanings = {inputs[x]: x for x in model.free_RVs} | {inputs[rv]: value.astype(rv.dtype)}
+    return graph_replace(symbolic_logp(model, rv, inputs), meanings, strict=False)
 
 
 def _given_the_unknowns(observed: ObservedModel) -> Scorer:

@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import compile as compile_pymc
+from pytensor.graph import Variable
 
 from pymc_lattice._compat import inference_result
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
@@ -94,13 +95,17 @@ def loo(idata: Any, model: pm.Model | None = None, *, var_name: str | None = Non
     return az.loo(with_log_likelihood(idata, model, var_name=var_name), pointwise=True)
 
 
+def symbolic_logp(model: pm.Model, rv: Variable, inputs: dict[Variable, Variable]) -> Variable:
+    """rv's log-density, with these inputs for random variables on their own scales."""
+    values = model.rvs_to_values | inputs
+    return transformed_conditional_logp([rv], rvs_to_values=values, rvs_to_transforms={})[0]
+
+
 def plain_logp(observed: ObservedModel) -> Callable[[Point], np.ndarray]:
     """Each observation's log-density, given all the unknowns."""
     model, rv = observed.model, observed.rv
     inputs = {unknown: unknown.type() for unknown in observed.unknowns}
-    (logp,) = transformed_conditional_logp(
-        [rv], rvs_to_values=model.rvs_to_values | inputs, rvs_to_transforms={}
-    )
+    logp = symbolic_logp(model, rv, inputs)
     if logp.ndim != observed.y.ndim:
         raise ValueError(
             f"{rv.name!r} has one density for several values, and is not a Gaussian field of this "

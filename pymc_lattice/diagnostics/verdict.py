@@ -150,7 +150,7 @@ def _place(name: str, label: Any) -> str:
 
 def _pattern(residuals: xr.Dataset) -> Finding:
     p, own, new = (float(residuals[name].mean()) for name in ("p_value", "observed", "replicated"))
-    found = f"Moran's I is {own:.2f}, against {new:.2f} in replicated data (p = {p:.3f})."
+    found = f"Moran's I is {own:z.2f}, against {new:z.2f} in replicated data (p = {p:.3f})."
     advice = (
         "Neighbours are still alike. Add a spatial effect or a covariate, or check the graph's ids."
         if p < 0.5
