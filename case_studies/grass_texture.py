@@ -77,7 +77,10 @@ posteriors, rows = {}, {}
 for name in names[-1:] if SMALL else names:
     model = texture_model(fits[name])
     draws = 100 if SMALL else 1000
-    idata = pml.sample(draws, tune=300, chains=2, model=model, random_seed=1, progressbar=False)
+    # CAR(1) lies against the edge of its valid coefficients, where the steps must be short.
+    idata = pml.sample(
+        draws, tune=300, chains=2, target_accept=0.95, model=model, random_seed=1, progressbar=False
+    )
     posteriors[name] = idata["posterior"]
     summary = az.summary(idata, var_names=["theta", "sigma", "mu"], round_to=4)
     rows[name] = {
@@ -135,4 +138,14 @@ save(figure, "grass_textures")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Eight coefficients, with a mean and a scale. CARMA(2,2) has a deviance 360 below that of CAR(5),
+# with four coefficients fewer, and even CARMA(1,2) beats every CAR. AIC, BIC and the marginal
+# likelihood rank the seven models alike. The gain is at high frequencies: the numerator follows two
+# valleys in the spectrum that CAR(5) misses, and so matches the inverse correlations.
+#
+# The posterior of CARMA(2,2) sits on the likelihood fit. Not joining the edges moves no estimate by
+# more than about one and a half standard errors.
+#
+# The simulated textures have the grain and the slant of the grass, and CAR(5) is hard to tell from
+# the two CARMA models by eye. None has blades or leaves: a spectrum says nothing of sharp outlines.
+# The errors and tests above assume a Gaussian field, and so may be optimistic.

@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.link.numba.dispatch.basic import (
+    numba_funcify_and_cache_key,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice.linalg.jit import Vector, fixed, kernel
@@ -94,15 +99,38 @@ class FrequencyTable:
         return {"family": self.family, "shape": self.shape}
 
 
-class SpectralSums(KernelOp):
-    """``Σ log(A/B)`` and ``Σ I A/B``, from valid coefficients and I at the kept rows."""
+class _OfPeriodogram(KernelOp):
+    """Its kernel only reads, so the inputs go uncopied: a large copy costs as much as the sums."""
 
     __props__ = ("table",)
-    input_ndims = (1, 2)
-    output_shape = (2,)
 
     def __init__(self, table: FrequencyTable) -> None:
         self.table = table
+
+    def compute(self, *inputs: Any) -> np.ndarray:
+        function, arguments = self.kernel()
+        return function(*arguments, *(np.ascontiguousarray(x, float) for x in inputs))
+
+
+@register_funcify_and_cache_key(_OfPeriodogram)
+def _without_copies(op: _OfPeriodogram, node: Any, **kwargs: Any) -> tuple[Any, str]:
+    function, arguments = op.kernel()
+    _, key = numba_funcify_and_cache_key.dispatch(KernelOp)(op, node=node, **kwargs)
+
+    def sums(c: Vector, power: Vector) -> Vector:
+        return function(*arguments, c.copy(), np.ascontiguousarray(power))
+
+    def gradient(c: Vector, power: Vector, weights: Vector) -> Vector:
+        return function(*arguments, c.copy(), np.ascontiguousarray(power), weights.copy())
+
+    return numba_njit(sums if len(node.inputs) == 2 else gradient), key
+
+
+class SpectralSums(_OfPeriodogram):
+    """``Σ log(A/B)`` and ``Σ I A/B``, from valid coefficients and I at the kept rows."""
+
+    input_ndims = (1, 2)
+    output_shape = (2,)
 
     def __call__(self, c: Any, power: Any, **kwargs: Any) -> Any:
         power = pt.as_tensor(power)
@@ -119,14 +147,10 @@ class SpectralSums(KernelOp):
         return [SpectralSumsGradient(self.table)(*inputs, cotangents[0]), by_power]
 
 
-class SpectralSumsGradient(KernelOp):
+class SpectralSumsGradient(_OfPeriodogram):
     """The gradient by the coefficients of a weighted sum of the two `SpectralSums`."""
 
-    __props__ = ("table",)
     input_ndims = (1, 2, 1)
-
-    def __init__(self, table: FrequencyTable) -> None:
-        self.table = table
 
     @property
     def output_shape(self) -> tuple[int, ...]:
