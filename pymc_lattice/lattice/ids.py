@@ -267,7 +267,5 @@ def _remedy(ids: pd.Index, label: Any) -> str:
                 "as integers."
             )
         if loose_spelling(id_) == folded:
-            return (
-                f"{quote(label)} differs from {quote(id_)} in case or typography. Spell them alike."
-            )
+            return f"{quote(label)} differs from {quote(id_)} in case or form. Spell them alike."
     return "Correct the labels, or add these sites to the graph."

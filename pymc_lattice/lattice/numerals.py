@@ -29,7 +29,8 @@ def parse_numerals(
         mark: np.array([mark in text for text in texts], dtype=bool) & ~np.isnan(values)
         for mark in ".,"
     }
-    proven = {mark for mark in marked if (marked[mark] & ~grouped).any()} or {usual_mark}
+    proven: set[str | None] = {mark for mark in marked if (marked[mark] & ~grouped).any()}
+    proven = proven or {usual_mark}
     doubtful = np.zeros(len(values), dtype=bool)
     for mark in marked:
         if proven != {mark}:

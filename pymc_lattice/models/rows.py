@@ -26,7 +26,7 @@ class Rows(NamedTuple):
 
     def where(self, keep: NDArray[np.bool_]) -> "Rows":
         """The rows to `keep`."""
-        return Rows(*(part[keep] for part in self))
+        return Rows._make(part[keep] for part in self)
 
     def counted(self) -> "Rows":
         """The rows that say something about risk: those with a count and some exposure."""

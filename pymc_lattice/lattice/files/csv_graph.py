@@ -1,7 +1,7 @@
 """CSV files: an edge list, or a square matrix."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 
 import numpy as np
@@ -143,7 +143,8 @@ def _column_order(rows: list[str], columns: Row) -> np.ndarray | None:
     """The column of each row's id. R renames columns to V1, V2, ... or to X and the id."""
     if list(columns) == [f"V{k + 1}" for k in range(len(rows))]:
         return np.arange(len(rows))
-    for spelling, prefix in product((str, loose_spelling), ("", "X")):
+    spellings: list[Callable[[str], str]] = [str, loose_spelling]
+    for spelling, prefix in product(spellings, ("", "X")):
         position = {spelling(name): k for k, name in enumerate(columns)}
         order = [position.get(spelling(x), position.get(spelling(prefix + x), -1)) for x in rows]
         if sorted(order) == list(range(len(rows))):
