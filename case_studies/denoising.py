@@ -88,7 +88,7 @@ pictures = {
 def show(pictures):
     figure, axes = plt.subplots(2, 3, figsize=(10, 7), layout="constrained")
     for ax, (name, image) in zip(axes.flat, ({"Clean": clean} | pictures).items(), strict=False):
-        ax.imshow(image, cmap="gray", vmin=0, vmax=1)
+        ax.imshow(image, cmap=plt.get_cmap("gray").with_extremes(bad="tab:blue"), vmin=0, vmax=1)
         is_comparable = image is not clean and np.isfinite(image).all()
         ax.set_title(f"{name}: error {error(image):.4f}" if is_comparable else name)
     for ax in axes.flat:
@@ -101,8 +101,8 @@ save(show(pictures)[0], "denoising")
 # %% [markdown]
 # ## Inpainting
 #
-# Now half of the pixels and one block are lost. PyMC treats NaN as missing, and the sampler moves
-# to a sparse factor.
+# Now half of the pixels and one block are lost (blue). PyMC treats NaN as missing, and the sampler
+# moves to a sparse factor.
 
 # %%
 damaged = np.where(np.random.default_rng(1).random(clean.shape) < 0.5, np.nan, noisy)
@@ -124,4 +124,7 @@ save(figure, "inpainting")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Total variation wins, because it keeps edges and a Gaussian field cannot. The second-order field
+# beats the first-order one, and ties with the best Gaussian filter without having seen the clean
+# picture. The fields also fill gaps, and say how uncertain each pixel is. All three samplers agree
+# on the precision; the block sampler gets several times as many effective draws.

@@ -62,4 +62,6 @@ print(f"The map is in {save(figure, 'north_carolina')}")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Risk was about twice the state's in a cluster in the north-east (Northampton, Halifax and
+# Hertford), and in the south (Anson and Columbus). It was low in the north-west. Most of the
+# variation is probably spatial, but 100 counties say little about `rho`. The two samplers agree.

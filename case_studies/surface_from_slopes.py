@@ -77,4 +77,6 @@ save(figure, "surface_from_slopes")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Using all paths cuts the error about sixfold, because the variance of a difference then grows only
+# with the logarithm of distance. A smoothness prior removes the fine noise too, but gains little
+# more: what remains is broad error, which looks like a smooth surface.

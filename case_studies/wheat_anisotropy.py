@@ -65,4 +65,6 @@ save(figure, "wheat_anisotropy")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# No. Over nine tenths of the weight lies within columns, and isotropy is far outside the posterior.
+# Fertility runs in stripes down the columns, so a trial on this field should compare treatments
+# within them.

@@ -187,6 +187,5 @@ def _shape_of(observed: Any) -> tuple[int | None, ...]:
 
 
 def _as_tuple(shape: Any) -> tuple[Any, ...]:
-    return (
-        tuple(shape) if isinstance(shape, list | tuple) or getattr(shape, "ndim", 0) else (shape,)
-    )
+    is_sequence = isinstance(shape, list | tuple) or getattr(shape, "ndim", 0) > 0
+    return tuple(shape) if is_sequence else (shape,)

@@ -71,5 +71,5 @@ def _structure(lattice: Lattice) -> Structure:
     if basis is None or basis.kind != "hartley":  # D varies along a free edge
         return Pencil([D, W], ends=[[1, -1], [1, 1]])
     lags = structures.grid_lags(lattice)
-    eigenvalues = [2.0 * len(lags), structures.adjacency_eigenvalues(basis, lags)]
-    return SpectralStructure([D, W], basis, eigenvalues)
+    eigenvalues = structures.adjacency_eigenvalues(basis, lags)
+    return SpectralStructure([D, W], basis, [2.0 * len(lags), eigenvalues])

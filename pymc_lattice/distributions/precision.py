@@ -91,7 +91,8 @@ class SparsePrecision(Precision):
         axes: Sequence[Lattice | None] = (),
     ) -> None:
         if isinstance(sites, Lattice):
-            sites, axes = sites.field_shape, [sites] * (len(sites.field_shape) == 1)
+            axes = [sites] if len(sites.field_shape) == 1 else []
+            sites = sites.field_shape
         super().__init__(sites, axes)
         self.structure = structure
         self.null_space = structure.null_space

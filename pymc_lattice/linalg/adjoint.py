@@ -49,7 +49,7 @@ def _gather_below(plan: Plan, G: Vector, s: int, position: np.ndarray) -> Vector
     rows = plan.rows[plan.row_start[s] + panel_shape(plan, s)[1] : plan.row_start[s + 1]]
     size = len(rows)
     block = np.empty(size * size)
-    owner = -1
+    owner = np.int64(-1)
     for j in range(size):
         if plan.supernode[rows[j]] != owner:
             owner = np.int64(plan.supernode[rows[j]])

@@ -1,6 +1,6 @@
 """Symbolic Cholesky analysis: where the factor's entries will be, found once for a pattern."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -200,8 +200,8 @@ def _supernode_rows(
 
 
 @inlined
-def panel_shape(plan: Plan, s: int) -> tuple[int, int]:
-    """The numbers of rows and of columns in supernode s."""
+def panel_shape(plan: Plan, s: int) -> tuple[Any, Any]:
+    """The numbers of rows and of columns in supernode s, as signed integers."""
     height = np.int64(plan.row_start[s + 1]) - np.int64(plan.row_start[s])
     return height, np.int64(plan.first[s + 1]) - np.int64(plan.first[s])
 

@@ -49,7 +49,7 @@ class ChebyshevTable:
     @cached_property
     def _derivative(self) -> "ChebyshevTable":
         slopes = chebyshev.chebder(self.coefficients, scl=2 / self.width, axis=1)
-        return ChebyshevTable(self.start, self.width, slopes)
+        return ChebyshevTable(self.start, self.width, slopes.astype(float))
 
     def __call__(self, s: float) -> float:
         return float(evaluate(self.start, self.width, fixed(self.coefficients), np.array(float(s))))

@@ -176,7 +176,7 @@ def _multifrontal(plan: Plan, entries: Vector, L: Vector) -> float:
 
 
 @kernel
-def _parent(plan: Plan, s: int) -> int:
+def _parent(plan: Plan, s: int) -> np.int64:
     return np.int64(plan.supernode[plan.rows[plan.row_start[s] + panel_shape(plan, s)[1]]])
 
 

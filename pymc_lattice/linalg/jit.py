@@ -41,7 +41,7 @@ class _BoxType(numba.types.StructRef):
 
 
 class Box(structref.StructRefProxy):
-    """A tuple that kernels read as `content`. Passed bare, its arrays are converted at each call."""
+    """A tuple that kernels read as `content`. A bare one is converted anew at every call."""
 
     content: Any
 

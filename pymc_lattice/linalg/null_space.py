@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +15,7 @@ from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.linalg.triangular import lower_solution, upper_solution
 
 # A sparse matrix, or L⁻ᵀ for the factor of a single term.
-LinearStep = sparse.csr_array | SparseCholesky
+LinearStep: TypeAlias = sparse.csr_array | SparseCholesky
 
 _MOST_DENSE_BASIS_ENTRIES = 2_000_000
 

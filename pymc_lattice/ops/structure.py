@@ -54,7 +54,9 @@ def whiten(structure: Structure, c: TensorVariable, x: TensorVariable) -> Tensor
     if isinstance(structure, SpectralStructure):
         amplitudes = FastTransform(structure.basis)(x)[..., structure.modes]
         return amplitudes * pt.sqrt(_spectrum(structure, c))
-    Qx = sum(c[..., k, None] * SparseProduct(S)(x) for k, S in enumerate(structure.terms))
+    Qx: TensorVariable = sum(
+        c[..., k, None] * SparseProduct(S)(x) for k, S in enumerate(structure.terms)
+    )
     L, scale = _factor(structure, c)
     return SolveLower(structure.cholesky)(L, Qx[..., structure.null_space.free]) / scale
 

@@ -38,7 +38,7 @@ class BlockStep(CompiledStep):
 
     name = "block"
     default_tune_steps = DEFAULT_TUNE
-    stats_dtypes_shapes: ClassVar = {name: (kind, []) for name, kind in STATS.items()}
+    stats_dtypes_shapes: ClassVar[dict] = {name: (kind, []) for name, kind in STATS.items()}
 
     def __init__(
         self, *, target_accept: float = DEFAULT_TARGET_ACCEPT, model: Any = None, **kwargs: Any

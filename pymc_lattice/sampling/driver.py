@@ -92,9 +92,9 @@ def sample(
     if sampler not in ("auto", "block", "nuts"):
         raise ValueError(f"sampler must be 'auto', 'block' or 'nuts', not {sampler!r}.")
     counts = {"draws": draws, "chains": chains, "cores": cores, "thin_fields": thin_fields}
-    for name, count in (counts | {"tune": tune}).items():
-        if count is not None and operator.index(count) < (least := int(name != "tune")):
-            raise ValueError(f"{name} must be {least} or more, but is {count}.")
+    for option, count in (counts | {"tune": tune}).items():
+        if count is not None and operator.index(count) < (least := int(option != "tune")):
+            raise ValueError(f"{option} must be {least} or more, but is {count}.")
     cores = cores or min(4, _available_cores())
     given = {"draws": draws, "tune": tune, "chains": chains or max(2, cores), "cores": cores}
     options = {k: v for k, v in (given | kwargs).items() if v is not None}

@@ -1,5 +1,6 @@
 """Where draws are kept: all of them, or for large variables a thinned set or running moments."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -19,9 +20,8 @@ class Keep:
 
     def reduces(self, shape: tuple[int, ...]) -> bool:
         """Whether a variable of this shape stays out of the posterior group."""
-        return (self.every is not None or self.moments) and np.prod(
-            shape
-        ) >= SMALLEST_LARGE_VARIABLE
+        is_large = math.prod(shape) >= SMALLEST_LARGE_VARIABLE
+        return is_large and (self.every is not None or self.moments)
 
 
 class Storage:

@@ -189,8 +189,8 @@ def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:
     rows, columns, slots = entries[np.argsort(entries[:, 0], kind="stable")].T
     own = np.flatnonzero(signs < 0)
     starts = np.searchsorted(rows, np.r_[own, len(signs)])
-    own, starts, columns, slots = map(fixed_indices, (own, starts, columns, slots))
-    return Multipliers(own, starts, columns, slots, fixed(signs[columns]))
+    indices = map(fixed_indices, (own, starts, columns, slots))
+    return Multipliers._make([*indices, fixed(signs[columns])])
 
 
 @kernel
@@ -210,7 +210,7 @@ def _entries_in_rows(plan: Plan, is_wanted: np.ndarray) -> np.ndarray:
 
 @kernel
 def _pairs(starts: Indices, columns: Indices) -> tuple[np.ndarray, np.ndarray]:
-    count = 0
+    count = np.int64(0)
     for i in range(len(starts) - 1):
         length = np.int64(starts[i + 1]) - np.int64(starts[i])
         count += length * (length + 1) // 2

@@ -41,7 +41,7 @@ class StudentProposal:
         """Tune on one move."""
         jump = self._whiten @ (proposed - old)
         self._draws.append(old)
-        self._jumps.append(acceptance * (jump @ jump) / len(jump))
+        self._jumps.append(acceptance * float(jump @ jump) / len(jump))
         change = (acceptance - _LEAST_ACCEPTANCE) / (len(self._jumps) + 10) ** 0.6
         self._angle = min(self._angle * math.exp(change), FULL_TURN)
 

@@ -23,7 +23,7 @@ class Skew:
         # Each line moves the other coordinates to their conditional means.
         lines = covariance / sd[:, None]
         up, down = (
-            sd * [_reach(lambda t, v=sign * line: height - logp(mode + t * v)) for line in lines]  # type: ignore[misc]
+            sd * np.array([_reach(logp, mode, height, sign * line) for line in lines])
             for sign in (1, -1)
         )
         self._mode, self._slope = mode, (up + down) / (2 * _REACH)
@@ -46,11 +46,11 @@ def _stretch(r: Vector, mode: Vector, slope: Vector, bend: Vector) -> tuple[Vect
     return theta, log_jacobian
 
 
-def _reach(fall: Callable[[float], float]) -> float:
+def _reach(logp: Callable[[Vector], float], mode: Vector, height: float, line: Vector) -> float:
     """Roughly where the log-density has fallen by as much as a normal's at `_REACH`."""
     t = _REACH
     for _ in range(4):
-        drop = fall(t)
+        drop = height - logp(mode + t * line)
         ratio = _REACH / math.sqrt(2 * max(drop, 0.1)) if math.isfinite(drop) else 0.5
         t *= min(max(ratio, 0.5), 2.0)
         if abs(ratio - 1) < 0.15:
