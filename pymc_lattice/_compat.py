@@ -4,6 +4,7 @@ from typing import Any
 
 import arviz as az
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 IS_PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
@@ -14,6 +15,11 @@ def standard_normal(shape: tuple[Any, ...], rng: Any) -> tuple[Any, Any]:
     if IS_PYMC_6:
         return pm.Normal.dist(shape=shape, rng=rng, return_next_rng=True)
     return tuple(pm.Normal.dist(shape=shape, rng=rng).owner.outputs)
+
+
+def isfinite(x: Any) -> Any:
+    """`pt.isfinite`, which PyTensor 2 lacks."""
+    return ~(pt.isnan(x) | pt.isinf(x))
 
 
 def inference_result(groups: dict[str, xr.Dataset]) -> Any:

@@ -15,7 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_lattice._compat import standard_normal
+from pymc_lattice._compat import isfinite, standard_normal
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.ops import recursion
@@ -63,7 +63,7 @@ class AutoModel:
 
     def is_valid(self, beta: TensorVariable) -> TensorVariable:
         """Whether the field exists."""
-        return beta <= 0 if self.is_poisson else pt.isfinite(beta)
+        return beta <= 0 if self.is_poisson else isfinite(beta)
 
     def log_base(self, z: TensorVariable) -> TensorVariable:
         """``log h_i(z_i)`` at each site."""
@@ -134,7 +134,7 @@ class AutoModelRV(SymbolicRandomVariable):
         # The bits of one normal seed the sweeps of each field.
         next_rng, seeds = standard_normal(batch, inputs[0])
         z = DrawField(field.sites, field.sweeps)(alpha, beta, seeds)
-        z = CheckAndRaise(ValueError, NO_PERFECT_DRAW)(z, pt.isfinite(z).all())
+        z = CheckAndRaise(ValueError, NO_PERFECT_DRAW)(z, isfinite(z).all())
         draws = z.astype("int64").reshape((*batch, *field.shape))
         draws = pt.specify_shape(draws, (None,) * len(batch) + field.shape)
         core = ",".join(f"n{axis}" for axis in range(len(field.shape)))

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size, convert_dims
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice._compat import isfinite
 from pymc_lattice.distributions.labels import check_labels, register_dims
 from pymc_lattice.distributions.precision import Precision
 from pymc_lattice.distributions.random_variable import GaussianFieldRV, NonCentered
@@ -143,7 +144,7 @@ def _checked_mean(precision: Precision, mu: Any) -> TensorVariable:
             f"mu has shape {shape}, but a field has shape {precision.shape}. "
             "Give one mean, or one for each site."
         )
-    _require(pt.isfinite(mu), "mu must be finite", mu)
+    _require(isfinite(mu), "mu must be finite", mu)
     return mu
 
 
@@ -154,7 +155,7 @@ def _check_theta(precision: Precision, theta: list[TensorVariable]) -> None:
     message = f"{precision.name} needs {precision.requirement}"
     _require(precision.is_valid(*theta), message, *theta)
     if theta and all(fixed_value(value) is not None for value in theta):
-        _require(pt.isfinite(precision.log_determinant(*theta)), message, *theta)
+        _require(isfinite(precision.log_determinant(*theta)), message, *theta)
 
 
 def _require(condition: TensorVariable, message: str, *values: TensorVariable) -> None:

@@ -10,6 +10,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice._compat import isfinite
 from pymc_lattice.distributions.precision import Precision
 from pymc_lattice.distributions.random_variable import GaussianFieldRV, to_flat
 from pymc_lattice.lattice.grid import Grid
@@ -160,7 +161,7 @@ def _logp(op: CARMARV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariab
         value, level = value - mu, pt.zeros(())
     log_determinant, quadratic = precision.sums(to_flat(precision, value), level, c)
     normaliser = precision.effective_sites * pt.log(tau / (2 * np.pi)) + log_determinant
-    is_valid = (tau > 0) & precision.is_valid(c) & pt.isfinite(normaliser)
+    is_valid = (tau > 0) & precision.is_valid(c) & isfinite(normaliser)
     logp = pt.switch(is_valid, (normaliser - tau * quadratic) / 2, -np.inf)
     message = f"CARMA needs a positive sigma or tau, and {precision.requirement}"
     return check_parameters(logp, is_valid, msg=message)

@@ -15,7 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_lattice._compat import standard_normal
+from pymc_lattice._compat import isfinite, standard_normal
 from pymc_lattice.distributions.precision import Precision
 from pymc_lattice.ops.structure import from_complement, to_complement
 
@@ -44,7 +44,7 @@ class GaussianFieldRV(SymbolicRandomVariable):
         next_rng, z = standard_normal((*batch, precision.rank), inputs[0])
         if constrained:
             x = precision.colour(z, *theta) / pt.sqrt(tau)[..., None]
-            is_valid = (tau > 0).all() & precision.is_valid(*theta).all() & pt.isfinite(x).all()
+            is_valid = (tau > 0).all() & precision.is_valid(*theta).all() & isfinite(x).all()
             x = CheckAndRaise(ValueError, _requirements(precision))(x, is_valid)
         else:
             message = (
@@ -112,7 +112,7 @@ def log_normaliser(precision: Precision, tau: TensorVariable, *theta: Any) -> Te
     """The log-density at the mean, which is -inf for invalid parameters."""
     log_determinant = precision.log_determinant(*theta)
     value = (precision.rank * (pt.log(tau) - np.log(2 * np.pi)) + log_determinant) / 2
-    is_valid = (tau > 0) & precision.is_valid(*theta) & pt.isfinite(value)
+    is_valid = (tau > 0) & precision.is_valid(*theta) & isfinite(value)
     return pt.switch(is_valid, value, -np.inf)
 
 

@@ -11,6 +11,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice._compat import isfinite
 from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.precision import SparsePrecision
 from pymc_lattice.distributions.random_variable import (
@@ -133,7 +134,7 @@ class SARPrecision(SparsePrecision):
 
     def is_valid(self, rho: Any, *_: Any) -> TensorVariable:
         # The margin refuses the ends themselves, which rounding could let through.
-        return pt.isfinite(self.filter.log_determinant(rho * (1 + 1e-12)))
+        return isfinite(self.filter.log_determinant(rho * (1 + 1e-12)))
 
     def quadratic_form(self, x: TensorVariable, rho: Any, *_: Any) -> TensorVariable:
         return pt.square(self.filter.apply(x, rho)).sum(axis=-1)
