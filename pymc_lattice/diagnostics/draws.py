@@ -38,7 +38,7 @@ def joint_draws(idata: Any, names: list[str]) -> xr.Dataset:
     for group in _DRAW_GROUPS:
         draws = group_of(idata, group)
         if draws.data_vars and all(name in draws for name in names):
-            return draws[names or list(draws.data_vars)].transpose(*SAMPLE_DIMS, ...)
+            return (draws[names] if names else draws).transpose(*SAMPLE_DIMS, ...)
     known = variable_names(idata)
     lacking = [name for name in names if name not in known]
     if any(name in group_of(idata, "posterior_moments") for name in lacking):

@@ -57,7 +57,7 @@ def plot_graph(
     sizes = np.bincount(components)
     is_isolate = sizes[components] == 1
     is_main = (components == sizes.argmax()) & ~is_isolate
-    kinds = [
+    kinds: list[Any] = [
         ("largest component", is_main, "o", style.BLUE, min(12, 2000 / len(xy))),
         ("smaller components", ~is_main & ~is_isolate, "s", style.ORANGE, 30),
         ("isolates", is_isolate, "X", style.VERMILION, 60),
@@ -65,7 +65,8 @@ def plot_graph(
     for name, chosen, marker, colour, size in kinds:
         if chosen.any():
             label = f"{name} ({chosen.sum()})"
-            ax.scatter(*xy[chosen].T, size, colour, marker=marker, lw=0, zorder=3, label=label)
+            x, y = xy[chosen].T
+            ax.scatter(x, y, size, colour, marker=marker, lw=0, zorder=3, label=label)
     outside = np.flatnonzero(~is_main & np.isfinite(xy).all(axis=1))
     named = outside[np.unique(components[outside], return_index=True)[1]]
     if len(named) <= _MOST_NAMES:

@@ -111,5 +111,5 @@ def add_to_key(ax: "Axes", label: str, look: dict[str, Any]) -> None:
 
 def add_key(ax: "Axes") -> None:
     """The legend of all labelled artists, under the map."""
-    place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderaxespad": 0}
+    place: Any = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderaxespad": 0}
     ax.legend(**place, ncols=3, fontsize="small", frameon=False)
