@@ -100,9 +100,8 @@ class WindowPrecision(CARMAPrecision):
     @property
     def positions(self) -> np.ndarray:
         """Each site's position in the flattened torus."""
-        return np.ravel_multi_index(
-            np.unravel_index(self.grid.ids, self.grid.shape), self.torus.shape
-        )
+        sites = np.unravel_index(self.grid.ids, self.grid.shape)
+        return np.asarray(np.ravel_multi_index(sites, self.torus.shape))
 
     def sums(self, x: TensorVariable, level: Any, c: TensorVariable) -> list[TensorVariable]:
         window, wrapped = self.window, TorusPrecision(self.family, self.grid.shape)

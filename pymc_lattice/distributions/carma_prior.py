@@ -108,7 +108,7 @@ class CARMACoefficients(pm.Continuous):
         if value is not None and not ((value > 0) & np.isfinite(value)).all():
             raise ValueError(f"sigma must be positive and finite, but is {value}.")
         if (shape := kwargs.get("shape")) is not None:
-            length = fixed_value(shape[-1] if np.iterable(shape) else shape)
+            length = fixed_value(tuple(shape)[-1] if np.iterable(shape) else shape)
             if length is not None and length != family.size:
                 raise ValueError(f"shape must end in the {family.size} coefficients, not {shape}.")
         scales = _unit_scales(family) * (_DEFAULT_SIGMA if value is None else value.mean())

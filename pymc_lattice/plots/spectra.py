@@ -99,7 +99,7 @@ def plot_lag_tables(data: Any = None, models: Any = ()) -> "Figure":
         2, count, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
     )
     for row, quantity in zip(axes, ("correlation", "inverse_correlation"), strict=True):
-        tables = [(name, getattr(f, quantity)(lags), np.nan) for name, f in spectra]
+        tables: list[Any] = [(name, getattr(f, quantity)(lags), np.nan) for name, f in spectra]
         if found is not None:
             values = _by_lag(found.lags[quantity], lags, 1.0)
             tables.insert(0, ("data", values, _by_lag(found.lags[f"{quantity}_error"], lags, 0.0)))

@@ -95,7 +95,7 @@ def _along_last_axis(
     q, p = b.shape[1] // 2, a.shape[1] // 2
     G = _reciprocal_coefficients(_factor(a[:, p:]), lags.max() + q)
     G = np.concatenate([G[:, q:0:-1].conj(), G], axis=1)
-    return sum(b[:, [q + m]] * G[:, q + lags - m] for m in range(-q, q + 1))
+    return np.asarray(sum(b[:, [q + m]] * G[:, q + lags - m] for m in range(-q, q + 1)))
 
 
 def _at(array: Vector, nodes: Vector) -> np.ndarray:

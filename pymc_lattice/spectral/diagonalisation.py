@@ -49,7 +49,7 @@ def diagonalisation_error(spectrum: RationalSpectrum, shape: int | Sequence[int]
     for axis, m in enumerate(shape):
         u = np.arange(1 - m, m)
         ways = (u + m // 2) % m - m // 2, m // 2 - (m // 2 - u) % m
-        wrapped = sum(wrapped.take(way + m - 1, axis) for way in ways) / 2
+        wrapped = np.mean([wrapped.take(way + m - 1, axis) for way in ways], axis=0)
     error = wrapped - gamma
     if not error.any():
         return ErrorNorms(0.0, 0.0, 0.0)

@@ -78,7 +78,7 @@ def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
         gradient, hessian = deviance.derivatives(c)
         hessian += np.diag(damping * deviance.n + 1e-13 * np.diag(hessian))
         step, at_edge = _valid_step(deviance.family, c, gradient, hessian)
-        promised = -gradient @ step
+        promised = float(-gradient @ step)
         if promised < 1e-8 + 1e-13 * deviance.n:
             return Minimum(value, c, at_edge, converged=True)
         for length in (1.0, 0.5, 0.25, 0.1):
