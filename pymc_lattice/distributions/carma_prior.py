@@ -21,7 +21,13 @@ from pymc_lattice.distributions.base import as_parameter
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.ops.carma_gauge import Gauge
 from pymc_lattice.ops.constants import fixed_value
-from pymc_lattice.spectral.family import LARGEST_GAUGE, LEAST_MARGIN, SMALLEST_GAUGE, Family
+from pymc_lattice.spectral.family import (
+    LARGEST_GAUGE,
+    LEAST_MARGIN,
+    SMALLEST_GAUGE,
+    Family,
+    Polynomial,
+)
 from pymc_lattice.spectral.fitting import SpectralFit
 
 _DEFAULT_SIGMA = 1.5
@@ -226,7 +232,7 @@ def _round_the_fit(family: Family, fit: SpectralFit, scales: Vector) -> FreeCoef
 def _from_free(family: Family, z: TensorVariable, largest_gauge: float) -> TensorVariable:
     parts = []
     for P in family.polynomials:
-        g = pt.maximum(Gauge(P)(z[..., P.part]), SMALLEST_GAUGE)[..., None]
+        g = _positive_gauge(P, z)[..., None]
         parts.append(z[..., P.part] * pt.tanh(pt.minimum(g, largest_gauge)) / g)
     return _joined(parts, family.size)
 
@@ -235,12 +241,18 @@ def _to_free(family: Family, c: TensorVariable) -> tuple[TensorVariable, ...]:
     """z, the log-determinant of the derivative of c by z, and whether c is valid."""
     parts, log_jacobian, is_valid = [], 0.0, pt.as_tensor(np.True_)
     for P in family.polynomials:
-        g = pt.maximum(Gauge(P)(c[..., P.part]), SMALLEST_GAUGE)
+        g = _positive_gauge(P, c)
         stretch = pt.arctanh(g) / g
         parts.append(c[..., P.part] * stretch[..., None])
         log_jacobian += pt.log1p(-g) + pt.log1p(g) - (P.size - 1) * pt.log(stretch)
         is_valid &= 1 - g > LEAST_MARGIN
     return _joined(parts, family.size), log_jacobian, is_valid
+
+
+def _positive_gauge(P: Polynomial, vector: TensorVariable) -> TensorVariable:
+    g = Gauge(P)(vector[..., P.part])
+    # The gradient of pt.maximum has a boolean factor, on which the C back end's BLAS rewrite fails.
+    return pt.switch(g < SMALLEST_GAUGE, SMALLEST_GAUGE, g)
 
 
 def _joined(parts: list[TensorVariable], length: int) -> TensorVariable:

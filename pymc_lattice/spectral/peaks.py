@@ -67,17 +67,16 @@ def _climb(lags: Vector, c: Vector, point: Vector) -> tuple[float, Vector]:
     for _ in range(200):
         gain = _newton_step(here, damping, work, step)
         if gain >= 0:
-            if gain <= 1e-17 * scale:
-                break
             for a in range(d):
                 trial[a] = point[a] + step[a]
             reached = _expand(lags, c, trial, there)
+            if gain <= 1e-15 * scale:
+                # Heights no longer tell the points apart, but gradients need this last step.
+                return max(height, reached), trial
             if reached > height:
                 height, point, trial, here, there = reached, trial, point, there, here
                 damping /= 16
                 continue
-            if gain <= 1e-15 * scale:
-                break
         damping = 4 * damping + 1e-12 * scale
     return height, point
 
