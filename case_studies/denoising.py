@@ -127,4 +127,4 @@ save(figure, "inpainting")
 # Total variation wins, because it keeps edges and a Gaussian field cannot. The second-order field
 # beats the first-order one, and ties with the best Gaussian filter without having seen the clean
 # picture. The fields also fill gaps, and say how uncertain each pixel is. All three samplers agree
-# on the precision; the block sampler gets several times as many effective draws.
+# on the precision; the block sampler gets the most effective draws.

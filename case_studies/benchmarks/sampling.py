@@ -67,6 +67,7 @@ def images() -> None:
     compare("128² denoising, `GibbsStep`", gibbs, "by hand", theirs, "≥ 5×")
 
     point, rng = model.initial_point(), np.random.default_rng(0)
+    step = pml.GibbsStep(model.free_RVs, sweeps=1, model=model)
     sweep = best_time(lambda: step.step(point), 200)
     floor = best_time(lambda: (fft.idctn(fft.dctn(image)), rng.standard_normal(image.size)), 200)
     peer = f"{floor * 1e3:.2f} ms, two DCTs and n normals"

@@ -98,8 +98,13 @@ class Span(NullSpace):
     def log_volume(self) -> float:
         return self._log_volume
 
+    def reflection(self) -> tuple[Vector, Vector]:
+        """For one null vector, v and m such that ``U y = y with a zero at the pin − v (mᵀ y)``."""
+        lift, reflect = self.complement
+        return -reflect[:, [-1]].toarray().ravel(), lift[[-1]].toarray().ravel()
+
     @cached_property
-    def complement(self) -> tuple[LinearStep, ...]:
+    def complement(self) -> tuple[sparse.csr_array, ...]:
         # With N orthonormal and N[P] symmetric, the reflection I − V (I + N[P])⁻¹ Vᵀ, where
         # V = N + I[:, P], swaps the pinned axes with the null space. U is its other columns.
         if self.dimension == 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
+from pymc_lattice.linalg.jit import ONE, Indices, Vector, fixed, fixed_indices, kernel
 
 
 class Rows(NamedTuple):
@@ -28,10 +28,15 @@ def multiply(matrix: Rows, x: Vector) -> Vector:
     starts, columns, values = matrix
     product = np.empty(len(starts) - 1)
     for i in range(len(product)):
-        total = 0.0
-        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            total += values[p] * x[columns[p]]
-        product[i] = total
+        # Rows are too short to vectorise. Two sums at least overlap in time.
+        p, end, even, odd = np.uint64(starts[i]), np.uint64(starts[i + 1]), 0.0, 0.0
+        while p + ONE < end:
+            even += values[p] * x[columns[p]]
+            odd += values[p + ONE] * x[columns[p + ONE]]
+            p += ONE + ONE
+        if p < end:
+            even += values[p] * x[columns[p]]
+        product[i] = even + odd
     return product
 
 

@@ -7,10 +7,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_lattice.linalg.null_space import NullSpace
+from pymc_lattice.linalg.null_space import NullSpace, Span
 from pymc_lattice.linalg.pencil import MOST_SITES_FOR_EIGENVALUES, Pencil
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
 from pymc_lattice.ops import sparse as sparse_ops
+from pymc_lattice.ops.base import with_length
 from pymc_lattice.ops.chebyshev import Interpolate
 from pymc_lattice.ops.cholesky import Factor, LogDeterminant, SolveLower, SolveUpper
 from pymc_lattice.ops.constants import fixed_value
@@ -76,6 +77,12 @@ def solve(structure: Structure, c: TensorVariable, b: TensorVariable) -> TensorV
 
 def from_complement(null: NullSpace, y: TensorVariable) -> TensorVariable:
     """The field with coordinates y in an orthonormal basis of the null space's complement."""
+    if isinstance(null, Span) and null.dimension == 1:
+        # For a connected map, dense vectors are several times faster than two sparse products.
+        (v, m), pin = null.reflection(), int(null.pins[0])
+        y = with_length(y, null.n - 1)
+        spread = pt.concatenate([y[..., :pin], pt.zeros_like(y[..., :1]), y[..., pin:]], axis=-1)
+        return spread - v * (y * m).sum(axis=-1, keepdims=True)
     for step in null.complement:
         y = SparseProduct(step)(y) if sparse.issparse(step) else SolveUpper(step)(_unit(step), y)
     return y

@@ -1,5 +1,6 @@
 """The two-stage Gibbs sampler for a field under Gaussian noise."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,9 @@ class GibbsStep(CompiledStep):
     vars : list of model variables
         The field, and any precisions with Gamma or Exponential priors. Normal coefficients may be
         listed too; they are then drawn jointly with the field.
+    sweeps : int, default 4
+        How often the two stages alternate in one step. The precisions move slowly, and on a grid
+        a sweep costs less than PyMC takes to record a draw.
     model : pm.Model, optional
 
     Raises
@@ -48,8 +52,10 @@ class GibbsStep(CompiledStep):
 
     name = "gibbs"
 
-    def __init__(self, vars: Any, *, model: Any = None, **kwargs: Any) -> None:
-        model = pm.modelcontext(model)
+    def __init__(self, vars: Any, *, sweeps: int = 4, model: Any = None, **kwargs: Any) -> None:
+        if operator.index(sweeps) < 1:
+            raise ValueError(f"sweeps must be 1 or more, but is {sweeps}.")
+        model, self._sweeps = pm.modelcontext(model), sweeps
         listed = vars if isinstance(vars, list | tuple) else [vars]
         self._listed = [model.values_to_rvs.get(var, var) for var in listed]
         if strangers := [var for var in self._listed if var not in model.free_RVs]:
@@ -70,6 +76,13 @@ class GibbsStep(CompiledStep):
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         compiled = self.compiled
         theta = compiled["latent"].theta(point)
+        for _ in range(self._sweeps if compiled["places"] else 1):
+            x = self._sweep(theta)
+        return self.updated(point, compiled["values"](theta, x, self.rng)), [{}]
+
+    def _sweep(self, theta: np.ndarray) -> np.ndarray:
+        """Draw the fields and return them; then draw the precisions, into theta."""
+        compiled = self.compiled
         state = compiled["mover"].at(compiled["pool"](theta))
         if not np.isfinite(state.logp):
             raise FloatingPointError("The field's conditional is singular. Use narrower priors.")
@@ -78,7 +91,7 @@ class GibbsStep(CompiledStep):
         gammas = iter(compiled["gammas"](theta, x) if compiled["places"] else ())
         for place, shape, rate in zip(compiled["places"], gammas, gammas, strict=True):
             theta[place] = np.log(self.rng.standard_gamma(shape) / rate)
-        return self.updated(point, compiled["values"](theta, x, self.rng)), [{}]
+        return x
 
     def _compile(self) -> dict[str, Any]:
         model, point = self._model, self._model.initial_point(0)
