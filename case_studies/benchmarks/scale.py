@@ -26,7 +26,8 @@ def first_gradient(family: str, size: int) -> dict[str, float]:
         elif family == "ICAR":
             x = pml.ICAR("x", W, sigma=sigma)
         else:
-            x = pml.IGMRF("x", W, stencil=family, sigma=sigma)
+            stencil, _, free = family.partition(", ")
+            x = pml.IGMRF("x", W, stencil=stencil, sigma=sigma, constrained=not free)
         pm.Potential("data", -pm.math.sum((x - 1) ** 2))
     point, gradient = model.initial_point(), model.compile_fn(model.dlogp(), mode="NUMBA")
     assert np.isfinite(gradient(point)).all()
@@ -83,7 +84,7 @@ def gradients() -> None:
 
 
 def grids() -> None:
-    for family in "ICAR", "thin_plate", "squared", "mixed", "laplacian":
+    for family in "ICAR", "thin_plate", "squared", "mixed", "laplacian", "laplacian, unconstrained":
         run = in_fresh_process(first_gradient, family, 1024)
         report(f"1024² {family}, build and first gradient", cost(run), target="< 2 GB")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.distributions.base import as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.distributions.discrete_base import DiscreteField
 from pymc_lattice.distributions.labels import check_labels
 from pymc_lattice.lattice.base import Lattice

@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.distributions.axes import per_axis
-from pymc_lattice.distributions.base import GaussianField, as_parameter
+from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.precision import SparsePrecision
 from pymc_lattice.lattice import structures
 from pymc_lattice.lattice.base import Lattice, remembered

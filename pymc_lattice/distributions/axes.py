@@ -4,7 +4,7 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.distributions.base import as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.ops.base import with_length

@@ -9,12 +9,17 @@ from pymc.distributions.shape_utils import change_dist_size, convert_dims
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._compat import isfinite
+from pymc_lattice.distributions.arguments import (
+    MODEL_KEYWORDS,
+    as_floats,
+    as_parameter,
+    as_tuple,
+    fits,
+)
 from pymc_lattice.distributions.labels import check_labels, register_dims
 from pymc_lattice.distributions.precision import Precision
 from pymc_lattice.distributions.random_variable import GaussianFieldRV, NonCentered
 from pymc_lattice.ops.constants import fixed_value, known_shape
-
-_MODEL_KEYWORDS = ("initval", "total_size", "transform", "default_transform", "rng")
 
 
 class GaussianField(pm.Continuous):
@@ -32,7 +37,7 @@ class GaussianField(pm.Continuous):
         if not isinstance(name, str):
             raise TypeError(f"The first argument is the variable's name. Use {cls.__name__}.dist.")
         model = pm.modelcontext(None)
-        options = {key: kwargs.pop(key) for key in _MODEL_KEYWORDS if key in kwargs}
+        options = {key: kwargs.pop(key) for key in MODEL_KEYWORDS if key in kwargs}
         rv = cls.dist(*args, **kwargs)
         op, dims = rv.owner.op, convert_dims(dims)
         if not centered:
@@ -87,21 +92,12 @@ class GaussianField(pm.Continuous):
         is_constrained = constrained or precision.null_space.dimension == 0
         rv = GaussianFieldRV.build(precision, is_constrained, *params, rng=rng)
         if size is not None:
-            shape = (*_as_tuple(size), *precision.shape)
+            shape = (*as_tuple(size), *precision.shape)
         if shape is None:
             return rv
-        shape = _as_tuple(shape)
+        shape = as_tuple(shape)
         lengths = tuple(None if (n := fixed_value(s)) is None else int(n) for s in shape)
         return _with_shape(rv, shape, lengths, "shape")
-
-
-def as_parameter(value: Any) -> TensorVariable:
-    """A number, an array, a tensor or a list of them, as a float64 tensor."""
-    if isinstance(value, list | tuple) and any(isinstance(v, TensorVariable) for v in value):
-        value = pt.stack(pt.broadcast_arrays(*map(as_parameter, value)), axis=-1)
-    if isinstance(value, TensorVariable):
-        return pt.cast(value, "float64")
-    return pt.as_tensor(np.asarray(value, dtype=float))
 
 
 class _Built(pm.Distribution):
@@ -116,12 +112,12 @@ def _with_shape(rv: TensorVariable, shape: Any, lengths: Any, source: str) -> Te
     """rv with this shape, whose entries are `lengths` as far as they are known."""
     precision, own = rv.owner.op.precision, known_shape(rv)
     n_batch = len(lengths) - len(precision.shape)
-    if n_batch < 0 or not _fits(precision.shape, lengths[n_batch:], stretch=False):
+    if n_batch < 0 or not fits(precision.shape, lengths[n_batch:], stretch=False):
         raise ValueError(
             f"{source} gives shape {tuple(lengths)}, but a {precision.name} field on this lattice "
             f"has shape {precision.shape}. The sites must be the last axes, with one value each."
         )
-    if own is not None and not _fits(own, lengths, stretch=True):
+    if own is not None and not fits(own, lengths):
         raise ValueError(
             f"The parameters make a batch of fields with shape {own}, but {source} gives "
             f"{tuple(lengths)}. Apart from mu, each parameter has one value a field, not a site."
@@ -129,17 +125,10 @@ def _with_shape(rv: TensorVariable, shape: Any, lengths: Any, source: str) -> Te
     return change_dist_size(rv, tuple(shape)[:n_batch]) if n_batch else rv
 
 
-def _fits(shape: tuple[int, ...], lengths: Any, *, stretch: bool) -> bool:
-    pairs = zip(reversed(shape), reversed(lengths), strict=False)
-    return len(shape) <= len(lengths) and all(
-        b is None or a == b or (stretch and a == 1) for a, b in pairs
-    )
-
-
 def _checked_mean(precision: Precision, mu: Any) -> TensorVariable:
     mu, ndim = pt.atleast_Nd(as_parameter(mu), n=len(precision.shape)), len(precision.shape)
     shape = known_shape(mu)
-    if shape is not None and not _fits(shape[-ndim:], precision.shape, stretch=True):
+    if shape is not None and not fits(shape[-ndim:], precision.shape):
         raise ValueError(
             f"mu has shape {shape}, but a field has shape {precision.shape}. "
             "Give one mean, or one for each site."
@@ -170,9 +159,7 @@ def _checked_observations(precision: Precision, observed: Any) -> Any:
     check_labels("observed", observed, precision.axes)
     if isinstance(observed, TensorVariable):
         return observed
-    if hasattr(observed, "isna"):
-        observed = observed.to_numpy(dtype=float, na_value=np.nan)
-    observed = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    observed = as_floats(observed)
     if precision.null_space.dimension and np.isnan(observed).any():
         raise ValueError(
             f"An observed {precision.name} cannot have missing values, since they may leave it "
@@ -185,8 +172,3 @@ def _shape_of(observed: Any) -> tuple[int | None, ...]:
     if isinstance(observed, TensorVariable):
         return known_shape(observed) or observed.type.shape
     return observed.shape
-
-
-def _as_tuple(shape: Any) -> tuple[Any, ...]:
-    is_sequence = isinstance(shape, list | tuple) or getattr(shape, "ndim", 0) > 0
-    return tuple(shape) if is_sequence else (shape,)

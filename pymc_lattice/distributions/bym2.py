@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.distributions.base import as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.distributions.icar import ICAR
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.ops.constants import fixed_value, known_shape

@@ -7,7 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.distributions.base import GaussianField, as_parameter
+from pymc_lattice.distributions.arguments import (
+    MODEL_KEYWORDS,
+    as_floats,
+    as_parameter,
+)
+from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.carma_embedding import SpectralField, embed
 from pymc_lattice.distributions.carma_mean import GuidedNormal
 from pymc_lattice.distributions.carma_precision import (
@@ -17,7 +22,7 @@ from pymc_lattice.distributions.carma_precision import (
 )
 from pymc_lattice.distributions.labels import check_labels
 from pymc_lattice.lattice.grid import Grid
-from pymc_lattice.ops.constants import current_value, fixed_value
+from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.spectral.family import LEAST_MARGIN, Family
 from pymc_lattice.spectral.fitting import WHITTLE_LIKELIHOODS
 from pymc_lattice.spectral.lags import checked_terms
@@ -25,7 +30,6 @@ from pymc_lattice.spectral.spectrum import RationalSpectrum
 from pymc_lattice.spectral.window import Window, check_varies
 
 _LIKELIHOODS = ("exact", *WHITTLE_LIKELIHOODS, "embedded")
-_MODEL_KEYWORDS = ("centered", "initval", "total_size", "transform", "default_transform", "rng")
 
 
 class CARMA(GaussianField):
@@ -96,7 +100,7 @@ class CARMA(GaussianField):
             )
         if observed is not None and not kwargs.get("centered", True):
             raise ValueError("centered=False is for latent fields, but this one is observed.")
-        options = {key: kwargs.pop(key) for key in _MODEL_KEYWORDS if key in kwargs}
+        options = {key: kwargs.pop(key) for key in ("centered", *MODEL_KEYWORDS) if key in kwargs}
         rv = cls.dist(*args, **kwargs)
         precision, values = rv.owner.op.precision, None
         if observed is not None:
@@ -172,7 +176,7 @@ class CARMA(GaussianField):
         scale : float or scalar tensor, default 1
             The field's sigma.
         """
-        values = _as_floats(image)
+        values = as_floats(image)
         if not len(seen := values[np.isfinite(values)]):
             raise ValueError("image has no finite values. Give the field's observations.")
         A, B = (
@@ -230,7 +234,7 @@ def _checked_observations(precision: CARMAPrecision, observed: Any, likelihood: 
     is_tensor = isinstance(observed, TensorVariable)
     if is_tensor and likelihood == "embedded" and fixed_value(observed) is None:
         raise ValueError("likelihood='embedded' needs observed to be an array, not pm.Data.")
-    values = _as_floats(observed)
+    values = as_floats(observed)
     if np.isinf(values).any():
         raise ValueError("observed has infinite values. Mark missing values with NaN.")
     if likelihood in WHITTLE_LIKELIHOODS and np.isnan(values).any():
@@ -244,11 +248,3 @@ def _checked_observations(precision: CARMAPrecision, observed: Any, likelihood: 
             if len(seen := image[~np.isnan(image)]) > 1:
                 check_varies(seen)
     return values
-
-
-def _as_floats(observed: Any) -> np.ndarray:
-    if isinstance(observed, TensorVariable):
-        observed = current_value(observed)
-    elif hasattr(observed, "isna"):
-        observed = observed.to_numpy(dtype=float, na_value=np.nan)
-    return np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)

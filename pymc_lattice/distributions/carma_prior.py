@@ -17,7 +17,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from scipy import linalg
 
 from pymc_lattice._compat import standard_normal
-from pymc_lattice.distributions.base import as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.ops.carma_gauge import Gauge
 from pymc_lattice.ops.constants import fixed_value

@@ -8,14 +8,18 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice.distributions.arguments import (
+    MODEL_KEYWORDS,
+    as_floats,
+    as_parameter,
+    as_tuple,
+    fits,
+)
 from pymc_lattice.distributions.auto_model import LIKELIHOODS, AutoModel, AutoModelRV
-from pymc_lattice.distributions.base import as_parameter
 from pymc_lattice.distributions.labels import check_labels, register_dims
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import quote
 from pymc_lattice.ops.constants import current_value, fixed_value, known_shape
-
-_MODEL_KEYWORDS = ("initval", "total_size", "transform", "default_transform", "rng")
 
 
 class DiscreteField(pm.Discrete):
@@ -26,7 +30,7 @@ class DiscreteField(pm.Discrete):
     ) -> TensorVariable:
         if not isinstance(name, str):
             raise TypeError(f"The first argument is the variable's name. Use {cls.__name__}.dist.")
-        rv = cls.dist(*args, **{k: v for k, v in kwargs.items() if k not in _MODEL_KEYWORDS})
+        rv = cls.dist(*args, **{k: v for k, v in kwargs.items() if k not in MODEL_KEYWORDS})
         field, dims, largest = rv.owner.op.field, convert_dims(dims), 1.0
         if observed is not None:
             values = _checked_observations(field, observed)
@@ -72,9 +76,9 @@ class DiscreteField(pm.Discrete):
         alpha, beta = pt.atleast_Nd(as_parameter(alpha), n=len(field.shape)), as_parameter(beta)
         _check_parameters(field, alpha, beta)
         if size is not None:
-            shape = (*_as_tuple(size), *field.shape)
+            shape = (*as_tuple(size), *field.shape)
         if shape is not None:
-            shape = _as_tuple(shape)
+            shape = as_tuple(shape)
             _check_shape(field, shape, alpha, beta)
             size = shape[: -len(field.shape)] or None
         return AutoModelRV.build(field, alpha, beta, size=size, rng=rng)
@@ -82,7 +86,7 @@ class DiscreteField(pm.Discrete):
 
 def _check_parameters(field: AutoModel, alpha: TensorVariable, beta: TensorVariable) -> None:
     shape = known_shape(alpha)
-    if shape is not None and not _stretches(shape[-len(field.shape) :], field.shape):
+    if shape is not None and not fits(shape[-len(field.shape) :], field.shape):
         raise ValueError(
             f"alpha has shape {shape}, but a field has shape {field.shape}. "
             "Give one value, or one for each site."
@@ -109,7 +113,7 @@ def _check_shape(
             f"shape {field.shape}. The sites must be the last axes, with one value each."
         )
     for batch in (known_shape(alpha) or ())[:-ndim], known_shape(beta) or ():
-        if not _stretches(batch, lengths[:-ndim]):
+        if not fits(batch, lengths[:-ndim]):
             raise ValueError(
                 f"The parameters make a batch of {batch} fields, which does not fit shape "
                 f"{lengths}. beta has one value a field, not a site."
@@ -118,11 +122,7 @@ def _check_shape(
 
 def _checked_observations(field: AutoModel, observed: Any) -> np.ndarray:
     check_labels("observed", observed, field.axes)
-    if isinstance(observed, TensorVariable):
-        observed = current_value(observed)
-    elif hasattr(observed, "isna"):
-        observed = observed.to_numpy(dtype=float, na_value=np.nan)
-    values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    values = as_floats(observed)
     if values.shape[-len(field.shape) :] != field.shape:
         raise ValueError(
             f"observed has shape {values.shape}, but a field on this lattice has shape "
@@ -146,13 +146,3 @@ def _checked_observations(field: AutoModel, observed: Any) -> np.ndarray:
             f"({len(bad)} such values). Recode the data as whole numbers from {support}."
         )
     return values.astype(np.int64)
-
-
-def _stretches(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)
-
-
-def _as_tuple(shape: Any) -> tuple[Any, ...]:
-    is_sequence = isinstance(shape, list | tuple) or getattr(shape, "ndim", 0) > 0
-    return tuple(shape) if is_sequence else (shape,)

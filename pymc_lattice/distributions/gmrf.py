@@ -8,7 +8,8 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_lattice.distributions.base import GaussianField, as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
+from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.precision import SparsePrecision
 from pymc_lattice.linalg.null_space import Span
 from pymc_lattice.linalg.structure import Structure

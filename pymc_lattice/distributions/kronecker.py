@@ -9,7 +9,8 @@ from pymc.util import check_dist_not_registered
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_lattice.distributions.base import GaussianField, as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
+from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.precision import SparsePrecision
 from pymc_lattice.distributions.random_variable import GaussianFieldRV
 from pymc_lattice.linalg.null_space import KroneckerNullSpace

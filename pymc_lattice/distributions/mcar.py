@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_lattice.distributions.base import GaussianField, as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
+from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.car import CAR
 from pymc_lattice.distributions.icar import ICAR
 from pymc_lattice.distributions.kronecker import KroneckerPrecision, reshape_end

@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_lattice._compat import standard_normal
-from pymc_lattice.distributions.base import as_parameter
+from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.mixing_distance import LARGEST_LOGIT, log_distance_table
 from pymc_lattice.linalg.chebyshev import ChebyshevTable
