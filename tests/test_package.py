@@ -25,7 +25,7 @@ PUBLIC = {
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
         plot_moran plot_overview plot_risk plot_spectra plot_uncertainty small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
-        daniell diagonalisation_error fit free_lags identify periodogram""",
+        daniell diagonalization_error fit free_lags identify periodogram""",
     ".theory": """Autoregression GibbsField block_car_to_precision brook_log_ratio car_to_precision
         car_to_sar precision_to_car precision_to_sar sar_to_car sar_to_precision""",
 }

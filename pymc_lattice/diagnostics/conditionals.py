@@ -11,7 +11,7 @@ from scipy import fft
 
 from pymc_lattice.distributions.carma_precision import TorusPrecision
 from pymc_lattice.distributions.precision import SparsePrecision
-from pymc_lattice.sampling.reading.unknowns import is_field
+from pymc_lattice.distributions.random_variable import is_field
 
 
 class Conditionals:

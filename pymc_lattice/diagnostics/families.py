@@ -14,8 +14,7 @@ from pytensor.graph import Variable
 from scipy import special
 
 from pymc_lattice.linalg.jit import Vector, kernel
-
-NORMAL, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(4)
+from pymc_lattice.sampling.reading.observations import BINOMIAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
 
 
 class Likelihood(NamedTuple):

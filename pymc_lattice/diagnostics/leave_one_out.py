@@ -16,8 +16,8 @@ from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
 from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
 from pymc_lattice.diagnostics.families import read_likelihood
 from pymc_lattice.diagnostics.own_effects import OwnEffects
+from pymc_lattice.distributions.random_variable import is_field
 from pymc_lattice.lattice.errors import listing, warn
-from pymc_lattice.sampling.reading.unknowns import is_field
 
 _N_PROBES = 5
 _SPREAD = 1e-10

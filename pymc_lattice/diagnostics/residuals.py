@@ -12,8 +12,8 @@ from pymc_lattice.diagnostics.autocorrelation import morans_i, row_standardised
 from pymc_lattice.diagnostics.conditionals import Conditionals
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.evaluation import ObservedModel
+from pymc_lattice.distributions.random_variable import is_field
 from pymc_lattice.lattice.graph import as_lattice
-from pymc_lattice.sampling.reading.unknowns import is_field
 
 #: For one draw: the errors of the data and of replicated data, and their variances.
 Errors = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -57,7 +57,7 @@ class Autologistic(DiscreteField):
         cls, W: Any, alpha: Any, beta: Any, likelihood: str = "exact", *, n: Any = 1, **kwargs: Any
     ) -> TensorVariable:
         lattice = as_lattice(W)
-        return cls.from_trials(lattice, _trials(n, lattice), alpha, beta, likelihood, **kwargs)
+        return cls._from_trials(lattice, _trials(n, lattice), alpha, beta, likelihood, **kwargs)
 
 
 def _trials(n: Any, lattice: Lattice) -> np.ndarray:

@@ -57,9 +57,9 @@ class AutoNormal(GaussianField):
         if isinstance(lattice, Grid) and phi.ndim:
             grid, phi = per_axis("phi", phi, lattice)
             structure = remembered(grid, "autonormal by axis", lambda: _structure_by_axis(grid))
-            return cls.from_precision(AxisAutoNormalPrecision(structure, grid), phi, **kwargs)
+            return cls._from_precision(AxisAutoNormalPrecision(structure, grid), phi, **kwargs)
         structure = remembered(lattice, "autonormal", lambda: _structure(lattice))
-        return cls.from_precision(AutoNormalPrecision(structure, lattice), phi, **kwargs)
+        return cls._from_precision(AutoNormalPrecision(structure, lattice), phi, **kwargs)
 
 
 class AutoNormalPrecision(SparsePrecision):

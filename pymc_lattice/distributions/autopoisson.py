@@ -48,4 +48,4 @@ class AutoPoisson(DiscreteField):
     ) -> TensorVariable:
         lattice = as_lattice(W)
         unbounded = np.full(lattice.n_nodes, np.inf)
-        return cls.from_trials(lattice, unbounded, alpha, beta, likelihood, **kwargs)
+        return cls._from_trials(lattice, unbounded, alpha, beta, likelihood, **kwargs)

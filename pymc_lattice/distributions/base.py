@@ -23,7 +23,7 @@ from pymc_lattice.ops.constants import fixed_value, known_shape
 
 
 class GaussianField(pm.Continuous):
-    """A Gaussian field. A subclass's `dist` builds a `Precision` and calls `from_precision`."""
+    """A Gaussian field. A subclass's `dist` builds a `Precision` and calls `_from_precision`."""
 
     def __new__(
         cls,
@@ -60,7 +60,7 @@ class GaussianField(pm.Continuous):
         return _Built(name, rv, dims=dims, observed=observed, **options)
 
     @classmethod
-    def from_precision(
+    def _from_precision(
         cls,
         precision: Precision,
         *theta: Any,

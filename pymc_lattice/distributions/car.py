@@ -49,7 +49,7 @@ class CAR(GaussianField):
     def dist(cls, W: Any, alpha: Any, **kwargs: Any) -> TensorVariable:
         lattice = as_lattice(W)
         structure = remembered(lattice, "car", lambda: _structure(lattice))
-        return cls.from_precision(CARPrecision(structure, lattice), alpha, **kwargs)
+        return cls._from_precision(CARPrecision(structure, lattice), alpha, **kwargs)
 
 
 class CARPrecision(SparsePrecision):

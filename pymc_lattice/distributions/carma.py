@@ -106,7 +106,7 @@ class CARMA(GaussianField):
         if observed is not None:
             values = _checked_observations(precision, observed, likelihood)
         if likelihood == "whittle":
-            precision.window.warn_if_masked(stacklevel=2)
+            precision.window.warn_if_masked()
         if likelihood == "embedded":
             return embed(name, rv, dims, values, **options)
         shared = {k: v for k, v in kwargs.items() if k in ("mu", "sigma", "tau", "shape", "size")}
@@ -143,7 +143,7 @@ class CARMA(GaussianField):
             is_padded = grid.boundary == "free" and likelihood != "whittle"
             if isinstance(precision, WindowPrecision) and is_padded and values.ndim == 1:
                 spectrum = RationalSpectrum(*family.terms(values))
-                precision.window.warn_if_wrapped(spectrum, stacklevel=3)
+                precision.window.warn_if_wrapped(spectrum)
         return SpectralField.dist(precision, c, **kwargs)
 
     @staticmethod

@@ -22,7 +22,7 @@ class SpectralField(GaussianField):
 
     @classmethod
     def dist(cls, precision: CARMAPrecision, c: Any, **kwargs: Any) -> TensorVariable:
-        rng, size, *params = cls.from_precision(precision, c, **kwargs).owner.inputs
+        rng, size, *params = cls._from_precision(precision, c, **kwargs).owner.inputs
         return CARMARV.build(precision, True, *params, size=size, rng=rng)
 
 

@@ -23,7 +23,7 @@ from pymc_lattice.ops.constants import current_value, fixed_value, known_shape
 
 
 class DiscreteField(pm.Discrete):
-    """A discrete auto-model. A subclass's `dist` finds the trials and calls `from_trials`."""
+    """A discrete auto-model. A subclass's `dist` finds the trials and calls `_from_trials`."""
 
     def __new__(
         cls, name: str, *args: Any, dims: Any = None, observed: Any = None, **kwargs: Any
@@ -51,7 +51,7 @@ class DiscreteField(pm.Discrete):
         return super().__new__(cls, name, *args, dims=dims, observed=observed, **kwargs)
 
     @classmethod
-    def from_trials(
+    def _from_trials(
         cls,
         lattice: Lattice,
         trials: np.ndarray,

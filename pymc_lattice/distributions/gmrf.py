@@ -56,7 +56,7 @@ class GMRF(GaussianField):
         c = as_parameter([as_parameter(coefficient) for coefficient, _ in terms])
         structure = Structure(matrices, _checked_null_space(null_space, matrices))
         _refuse_hidden_null_space(structure, [fixed_value(c_k) for c_k, _ in terms])
-        return cls.from_precision(GMRFPrecision(structure, (structure.n,)), c, **kwargs)
+        return cls._from_precision(GMRFPrecision(structure, (structure.n,)), c, **kwargs)
 
 
 class GMRFPrecision(SparsePrecision):

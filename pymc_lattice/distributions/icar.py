@@ -1,6 +1,5 @@
 """The intrinsic conditional autoregression."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,6 +10,7 @@ from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.precision import SparsePrecision
 from pymc_lattice.lattice import structures
 from pymc_lattice.lattice.base import remembered
+from pymc_lattice.lattice.errors import warn
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import Grid, lag_adjacency
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
@@ -61,18 +61,18 @@ class ICAR(GaussianField):
         **kwargs: Any,
     ) -> TensorVariable:
         if zero_sum_stdev is not None:
-            warnings.warn("zero_sum_stdev has no effect: the constraint is exact.", stacklevel=3)
+            warn("zero_sum_stdev has no effect: the constraint is exact.")
         if scaled not in (True, False) or isinstance(scaled, float):
             raise TypeError("The argument after W is scaled, True or False. Pass sigma by keyword.")
         lattice, kwargs["constrained"] = as_lattice(W), constrained
         if axis_weights is None:
             structure = structures.icar_structure(lattice, scaled=bool(scaled))
-            return cls.from_precision(ICARPrecision(structure, lattice), **kwargs)
+            return cls._from_precision(ICARPrecision(structure, lattice), **kwargs)
         if scaled:
             raise ValueError("The scaling would change with axis_weights. Use scaled=False.")
         grid, weights = per_axis("axis_weights", axis_weights, lattice)
         structure = remembered(grid, "icar by axis", lambda: _structure_by_axis(grid))
-        return cls.from_precision(AxisICARPrecision(structure, grid), weights, **kwargs)
+        return cls._from_precision(AxisICARPrecision(structure, grid), weights, **kwargs)
 
 
 class ICARPrecision(SparsePrecision):

@@ -12,7 +12,7 @@ from scipy import sparse
 from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.precision import SparsePrecision
-from pymc_lattice.distributions.random_variable import GaussianFieldRV
+from pymc_lattice.distributions.random_variable import GaussianFieldRV, reshape_end
 from pymc_lattice.linalg.null_space import KroneckerNullSpace
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.ops.constants import fixed_value
@@ -59,7 +59,7 @@ class Kronecker(GaussianField):
             else:
                 sigma = kwargs.get("sigma")
                 kwargs["sigma"] = as_parameter(1 if sigma is None else sigma) / pt.sqrt(unit)
-        return cls.from_precision(KroneckerPrecision(a, b), *theta_a, *theta_b, **kwargs)
+        return cls._from_precision(KroneckerPrecision(a, b), *theta_a, *theta_b, **kwargs)
 
 
 class KroneckerPrecision(SparsePrecision):
@@ -122,12 +122,6 @@ class KroneckerPrecision(SparsePrecision):
 
     def _split(self, theta: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         return theta[: len(self.a.parameters)], theta[len(self.a.parameters) :]
-
-
-def reshape_end(x: TensorVariable, n_axes: int, shape: tuple[int, ...]) -> TensorVariable:
-    """x with its last `n_axes` axes replaced by `shape`."""
-    reshaped = x.reshape((*tuple(x.shape)[:-n_axes], *shape))
-    return pt.specify_shape(reshaped, x.type.shape[:-n_axes] + shape)
 
 
 def _factor(field: Any) -> tuple[SparsePrecision, TensorVariable, list[TensorVariable]]:

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError, quote
-from pymc_lattice.lattice.ids import as_labels, match_ids
+from pymc_lattice.lattice.ids import as_labels, is_default_index, match_ids
 
 
 def register_dims(
@@ -47,8 +47,7 @@ def check_labels(name: str, values: Any, axes: Sequence[Lattice | None]) -> None
             [values.indexes.get(dim) for dim in values.dims] if hasattr(values, "indexes") else []
         )
     for index, lattice in zip(reversed(indexes), reversed(axes), strict=False):
-        # pandas numbers the rows of any table, which says nothing about their order.
-        if lattice is not None and index is not None and not isinstance(index, pd.RangeIndex):
+        if lattice is not None and index is not None and not is_default_index(index):
             _check_order(f"The index of {name}", index, lattice, False)
 
 

@@ -47,7 +47,7 @@ class Leroux(GaussianField):
     def dist(cls, W: Any, rho: Any, **kwargs: Any) -> TensorVariable:
         lattice = as_lattice(W)
         structure = remembered(lattice, "leroux", lambda: _structure(lattice))
-        return cls.from_precision(LerouxPrecision(structure, lattice), rho, **kwargs)
+        return cls._from_precision(LerouxPrecision(structure, lattice), rho, **kwargs)
 
 
 class LerouxPrecision(SparsePrecision):

@@ -12,8 +12,9 @@ from pymc_lattice.distributions.arguments import as_parameter
 from pymc_lattice.distributions.base import GaussianField
 from pymc_lattice.distributions.car import CAR
 from pymc_lattice.distributions.icar import ICAR
-from pymc_lattice.distributions.kronecker import KroneckerPrecision, reshape_end
+from pymc_lattice.distributions.kronecker import KroneckerPrecision
 from pymc_lattice.distributions.precision import SparsePrecision
+from pymc_lattice.distributions.random_variable import reshape_end
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import quote
 from pymc_lattice.lattice.graph import as_lattice
@@ -82,14 +83,14 @@ class MCAR(GaussianField):
         if blocks is not None:
             if scaled or not is_intrinsic:
                 raise ValueError("blocks sets all the dependence. Leave out alpha and scaled.")
-            return cls.from_precision(_general_form(lattice, blocks, matrix), **kwargs)
+            return cls._from_precision(_general_form(lattice, blocks, matrix), **kwargs)
         if "sigma" in kwargs or "tau" in kwargs:
             raise ValueError("An MCAR's scale is in precision or chol. Leave out sigma and tau.")
         if scaled and not is_intrinsic:
             raise ValueError("Only the intrinsic MCAR, with alpha=1, can be scaled.")
         spatial = (ICAR.dist(lattice, scaled) if is_intrinsic else CAR.dist(lattice, alpha)).owner
         product = MCARPrecision(spatial.op.precision, DensePrecision(matrix.type.shape[-1]))
-        return cls.from_precision(product, *spatial.inputs[4:], matrix, **kwargs)
+        return cls._from_precision(product, *spatial.inputs[4:], matrix, **kwargs)
 
 
 class DensePrecision(SparsePrecision):

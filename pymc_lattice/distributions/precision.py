@@ -72,9 +72,9 @@ class Precision(ABC):
         z = pt.zeros(self.rank)
         return current_value(self.colour(pytensor.grad(self.colour(z, *theta)[site], z), *theta))
 
+    @abstractmethod
     def variances(self, *theta: TensorVariable) -> np.ndarray:
         """The diagonal of Q⁺, for fixed θ."""
-        raise NotImplementedError(f"{self.name} does not give its variances.")
 
 
 class SparsePrecision(Precision):

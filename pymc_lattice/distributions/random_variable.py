@@ -85,6 +85,11 @@ class GaussianFieldRV(SymbolicRandomVariable):
         return super().__hash__()
 
 
+def is_field(rv: TensorVariable) -> bool:
+    """Whether rv is one of this package's Gaussian fields."""
+    return isinstance(rv.owner.op, GaussianFieldRV)
+
+
 def _batch_shape(precision: Precision, size: Any, params: Any) -> tuple[TensorVariable, ...]:
     """`size` if it is given, and otherwise the broadcast batch axes of mu, tau and θ."""
     if not rv_size_is_none(size):
@@ -99,13 +104,13 @@ def _batch_shape(precision: Precision, size: Any, params: Any) -> tuple[TensorVa
 
 def to_field(precision: Precision, x: TensorVariable) -> TensorVariable:
     """Flat fields in their own shape."""
-    return x if len(precision.shape) == 1 else _reshape_end(x, 1, precision.shape)
+    return x if len(precision.shape) == 1 else reshape_end(x, 1, precision.shape)
 
 
 def to_flat(precision: Precision, x: TensorVariable) -> TensorVariable:
     """Fields along one last axis."""
     ndim = len(precision.shape)
-    return x if ndim == 1 else _reshape_end(x, ndim, (precision.n,))
+    return x if ndim == 1 else reshape_end(x, ndim, (precision.n,))
 
 
 def log_normaliser(precision: Precision, tau: TensorVariable, *theta: Any) -> TensorVariable:
@@ -188,7 +193,8 @@ def _requirements(precision: Precision) -> str:
     return f"{precision.name} needs a positive sigma or tau, and {precision.requirement}"
 
 
-def _reshape_end(x: TensorVariable, n_axes: int, shape: tuple[int, ...]) -> TensorVariable:
+def reshape_end(x: TensorVariable, n_axes: int, shape: tuple[int, ...]) -> TensorVariable:
+    """x with its last `n_axes` axes replaced by `shape`."""
     n_batch = x.ndim - n_axes
     reshaped = x.reshape((*tuple(x.shape)[:n_batch], *shape))
     return pt.specify_shape(reshaped, x.type.shape[:n_batch] + shape)

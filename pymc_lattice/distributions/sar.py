@@ -82,7 +82,7 @@ class SAR(GaussianField):
         if kind not in ("error", "lag"):
             raise ValueError(f"kind must be 'error' or 'lag', not {kind!r}.")
         A = as_filter(W, standardize)
-        rv = cls.from_precision(SARPrecision(A), rho, **kwargs)
+        rv = cls._from_precision(SARPrecision(A), rho, **kwargs)
         if kind == "error":
             return rv
         rng, size, mu, tau, rho = rv.owner.inputs

@@ -89,7 +89,7 @@ class SpaceTime(GaussianField):
             space = ICARPrecision(structures.icar_structure(areas, scaled=scaled), areas)
         # The periods are only counted, so any labels of the user's may stand on that axis.
         time = SparsePrecision(time.structure, time.shape)
-        return cls.from_precision(SpaceTimePrecision(time, space), **kwargs)
+        return cls._from_precision(SpaceTimePrecision(time, space), **kwargs)
 
 
 class SpaceTimePrecision(KroneckerPrecision):

@@ -269,3 +269,8 @@ def _remedy(ids: pd.Index, label: Any) -> str:
         if loose_spelling(id_) == folded:
             return f"{quote(label)} differs from {quote(id_)} in case or form. Spell them alike."
     return "Correct the labels, or add these sites to the graph."
+
+
+def is_default_index(index: pd.Index) -> bool:
+    """pandas numbers the rows of any table, which says nothing about their ids."""
+    return isinstance(index, pd.RangeIndex) and index.identical(pd.RangeIndex(len(index)))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pymc_lattice.linalg.jit import Vector, fixed, kernel
+from pymc_lattice.linalg.jit import Vector, kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,6 @@ class ChebyshevTable:
     def _derivative(self) -> "ChebyshevTable":
         slopes = chebyshev.chebder(self.coefficients, scl=2 / self.width, axis=1)
         return ChebyshevTable(self.start, self.width, slopes.astype(float))
-
-    def __call__(self, s: float) -> float:
-        return float(evaluate(self.start, self.width, fixed(self.coefficients), np.array(float(s))))
 
 
 @kernel

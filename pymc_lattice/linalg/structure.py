@@ -129,9 +129,6 @@ class SpectralStructure(Structure):
         self.modes = np.flatnonzero(self.eigenvalues.any(axis=0))
         assert len(self.modes) == self.rank, "the zero modes must be the null space"
 
-    def solve(self, c: Vector, b: Vector) -> Vector:
-        return self.basis.inverse(self._inverse_spectrum(c) * self.basis.forward(b))
-
     def variances(self, c: Vector) -> Vector:
         return self.basis.diagonal(self._inverse_spectrum(c))
 

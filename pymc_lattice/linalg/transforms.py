@@ -36,10 +36,6 @@ class Basis:
         """``T x``."""
         return fast_transform(*self.arguments(inverse=False), np.array(x, dtype=float))
 
-    def inverse(self, z: Vector) -> Vector:
-        """``Tᵀ z``."""
-        return fast_transform(*self.arguments(inverse=True), np.array(z, dtype=float))
-
     def arguments(self, *, inverse: bool) -> tuple[int, tuple[int, ...], Indices, float]:
         """What `fast_transform` takes before the values."""
         code, period = {

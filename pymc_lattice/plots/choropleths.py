@@ -24,7 +24,7 @@ def choropleth(
     ids: Any = None,
     ax: "Axes | None" = None,
     label: str | None = None,
-    centre: float | None = None,
+    center: float | None = None,
     log: bool = False,
     limits: tuple[float, float] | None = None,
     cmap: Any = None,
@@ -42,7 +42,7 @@ def choropleth(
     ax : matplotlib.axes.Axes, optional
     label : str, optional
         For the colour bar. By default, the name of `values`.
-    centre : float, optional
+    center : float, optional
         Use a diverging scale, symmetric about this value.
     log : bool, default False
     limits : (float, float), optional
@@ -61,9 +61,9 @@ def choropleth(
             "For times or outcomes, select one or use small_multiples."
         )
     shown = _by_polygon(values, polygons, ids)
-    norm = style.scale(shown, centre, log, limits)
+    norm = style.scale(shown, center, log, limits)
     ax = style.axes_or_new(ax, (7, 0.5 + 6 * height_over_width(polygons)))
-    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, style.colours(cmap, centre))
+    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, style.colours(cmap, center))
     style.add_colour_bar(artist, ax, values.name if label is None else label, shown)
     return ax
 
@@ -76,7 +76,7 @@ def small_multiples(
     ids: Any = None,
     axes: Any = None,
     label: str | None = None,
-    centre: float | None = None,
+    center: float | None = None,
     log: bool = False,
     limits: tuple[float, float] | None = None,
     cmap: Any = None,
@@ -93,7 +93,7 @@ def small_multiples(
         The dimension, or level of the index, that has a map for each label.
     axes : sequence of matplotlib.axes.Axes, optional
         One for each map.
-    ids, label, centre, log, limits, cmap
+    ids, label, center, log, limits, cmap
         As in `choropleth`.
 
     Returns
@@ -105,12 +105,12 @@ def small_multiples(
         label = getattr(values, "name", None)
     table = _with_a_column_a_map(values, by)
     shown = _by_polygon(table, polygons, ids)
-    norm, paths, count = style.scale(shown, centre, log, limits), as_paths(polygons), shown.shape[1]
+    norm, paths, count = style.scale(shown, center, log, limits), as_paths(polygons), shown.shape[1]
     axes = _panels(count, height_over_width(polygons)) if axes is None else np.ravel(axes)
     if len(axes) != count:
         raise ValueError(f"There are {count} maps but {len(axes)} axes. Give one for each.")
     for ax, title, column in zip(axes, table.columns, shown.T, strict=True):
-        artist = _fill(ax, polygons, paths, column, norm, style.colours(cmap, centre))
+        artist = _fill(ax, polygons, paths, column, norm, style.colours(cmap, center))
         ax.title.set(**style.literal(title))
     style.add_colour_bar(artist, list(axes), label, shown)
     return axes

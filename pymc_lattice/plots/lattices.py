@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_lattice._extras import require
-from pymc_lattice.diagnostics.draws import mean_over_draws, rows_in
+from pymc_lattice.diagnostics.draws import mean_over_draws
+from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import Grid
@@ -101,7 +102,7 @@ def plot_field(
     *,
     ax: "Axes | None" = None,
     label: str | None = None,
-    centre: float | None = None,
+    center: float | None = None,
     log: bool = False,
     limits: tuple[float, float] | None = None,
     cmap: Any = None,
@@ -114,7 +115,7 @@ def plot_field(
         One field. Draws are averaged.
     grid : Grid, optional
         Needed if it has a mask, since the field is then a vector.
-    ax, label, centre, log, limits, cmap
+    ax, label, center, log, limits, cmap
         As in `choropleth`.
 
     Returns
@@ -132,8 +133,8 @@ def plot_field(
             f"The field has shape {image.shape}, but a picture needs two axes. Select a slice, or "
             "pass the grid if it has a mask."
         )
-    norm, ax = style.scale(image, centre, log, limits), style.axes_or_new(ax)
-    picture = ax.imshow(image, style.colours(cmap, centre), norm, interpolation="nearest")
+    norm, ax = style.scale(image, center, log, limits), style.axes_or_new(ax)
+    picture = ax.imshow(image, style.colours(cmap, center), norm, interpolation="nearest")
     if not np.isfinite(image).all():
         ax.patch.set(**style.MISSING)
     ax.yaxis.label.set(**style.literal(names[0]))

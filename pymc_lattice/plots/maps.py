@@ -52,7 +52,7 @@ def plot_risk(
     mean = mean_over_draws(draws_of(idata, var_name))
     label = style.in_words(mean.name or var_name)
     return choropleth(
-        mean, polygons, ids=ids, ax=ax, label=label, centre=1, log=True, limits=limits
+        mean, polygons, ids=ids, ax=ax, label=label, center=1, log=True, limits=limits
     )
 
 

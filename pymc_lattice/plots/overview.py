@@ -39,7 +39,7 @@ def plot_overview(
     polygons : GeoDataFrame, optional
         Without them, the maps are left out.
     check : FitCheck, optional
-        From `pymc_lattice.diagnostics.check_fit`. By default, only the sampling is checked.
+        From `pymc_lattice.diagnostics.check_fit`. By default, ``check_fit(idata)``.
     var_name : str
         A ratio for each area.
     ids

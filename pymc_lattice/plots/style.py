@@ -15,9 +15,9 @@ BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "0.6"
 MISSING = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "////", "linewidth": 0.3}
 
 
-def colours(cmap: Any, centre: float | None) -> Any:
+def colours(cmap: Any, center: float | None) -> Any:
     """The user's colour map, or the default for this kind of scale."""
-    return cmap if cmap is not None else SEQUENTIAL if centre is None else DIVERGING
+    return cmap if cmap is not None else SEQUENTIAL if center is None else DIVERGING
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (5.5, 4)) -> "Axes":
@@ -43,8 +43,8 @@ def name_points(ax: "Axes", names: Any, points: np.ndarray) -> None:
         ax.annotate(xy=point, xytext=(5, 4), textcoords="offset points", size=8, **literal(name))
 
 
-def scale(values: np.ndarray, centre: float | None, log: bool, limits: Any = None) -> Any:
-    """A colour scale that covers the values, and is symmetric about any centre."""
+def scale(values: np.ndarray, center: float | None, log: bool, limits: Any = None) -> Any:
+    """A colour scale that covers the values, and is symmetric about any center."""
     colors = require("matplotlib.colors", "plots")
     known = values[np.isfinite(values)]
     if log:
@@ -54,8 +54,8 @@ def scale(values: np.ndarray, centre: float | None, log: bool, limits: Any = Non
     if limits is None:
         known = np.log(known) if log else known
         low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
-        if centre is not None or low == high:
-            middle = low if centre is None else np.log(centre) if log else centre
+        if center is not None or low == high:
+            middle = low if center is None else np.log(center) if log else center
             reach = max(high - middle, middle - low) or 0.1
             low, high = middle - reach, middle + reach
         limits = np.exp([low, high]) if log else (low, high)
@@ -67,7 +67,7 @@ def require_positive(values: np.ndarray) -> None:
     if (values <= 0).any():
         raise ValueError(
             f"A logarithmic scale needs positive values, but one is {np.nanmin(values):.3g}. Plot "
-            "a ratio, such as the exponential of an effect, or use choropleth(..., centre=0)."
+            "a ratio, such as the exponential of an effect, or use choropleth(..., center=0)."
         )
 
 

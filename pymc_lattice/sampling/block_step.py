@@ -47,7 +47,7 @@ class BlockStep(CompiledStep):
         super().__init__(pm.modelcontext(model), **kwargs)
         self.vars = self._model.value_vars
 
-    def compile(self) -> dict[str, Any]:
+    def _compile(self) -> dict[str, Any]:
         try:
             sampler = BlockSampler(self._model, self._model.initial_point(0), self._target_accept)
         except NotUnderstood as error:
@@ -56,7 +56,7 @@ class BlockStep(CompiledStep):
         return {"sampler": sampler, "values": values}
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
-        compiled = self.compiled
+        compiled = self._compiled
         # Each of PyMC's chains brings its own generator.
         if compiled.get("rng") is not self.rng:
             sampler, compiled["rng"] = compiled["sampler"], self.rng
@@ -64,4 +64,4 @@ class BlockStep(CompiledStep):
         chain = compiled["chain"]
         stats = dict(zip(STATS, chain.step(tuning=self.tune), strict=True))
         values = compiled["values"](chain.theta, chain.unknowns(), self.rng)
-        return self.updated(point, values), [stats]
+        return self._updated(point, values), [stats]

@@ -8,11 +8,10 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 
-from pymc_lattice.distributions.random_variable import to_flat
+from pymc_lattice.distributions.random_variable import is_field, to_flat
 from pymc_lattice.sampling.reading.errors import NotUnderstood
 from pymc_lattice.sampling.reading.graph import ModelGraph, moved_inputs, op_name
 from pymc_lattice.sampling.reading.latent_model import LatentModel
-from pymc_lattice.sampling.reading.unknowns import is_field
 
 
 def gamma_conditional(

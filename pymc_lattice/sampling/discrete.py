@@ -1,7 +1,5 @@
 """The step methods that a model's discrete fields need."""
 
-from typing import Any
-
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
@@ -9,7 +7,7 @@ from pymc_lattice.sampling.discrete_gibbs import DiscreteGibbsStep, latent_autol
 from pymc_lattice.sampling.exchange import ExchangeStep, exchange_variables
 
 
-def discrete_steps(model: pm.Model, **kwargs: Any) -> list[BlockedStep]:
+def discrete_steps(model: pm.Model) -> list[BlockedStep]:
     """Gibbs sweeps for latent fields and exchange moves for their parameters, where needed."""
     needs = {DiscreteGibbsStep: latent_autologistic_variables, ExchangeStep: exchange_variables}
-    return [step(vars, model=model, **kwargs) for step, of in needs.items() if (vars := of(model))]
+    return [step(vars, model=model) for step, of in needs.items() if (vars := of(model))]

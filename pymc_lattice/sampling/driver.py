@@ -95,6 +95,12 @@ def sample(
     for option, count in (counts | {"tune": tune}).items():
         if count is not None and operator.index(count) < (least := int(option != "tune")):
             raise ValueError(f"{option} must be {least} or more, but is {count}.")
+    is_partial = keep != Keep() or kwargs.get("var_names") is not None
+    if is_partial and (kwargs.get("idata_kwargs") or {}).get("log_likelihood"):
+        raise ValueError(
+            "The log-likelihood needs every draw of every free variable, so it cannot go with "
+            "thin_fields, field_moments or var_names. Call pml.diagnostics.loo afterwards."
+        )
     cores = cores or min(4, _available_cores())
     given = {"draws": draws, "tune": tune, "chains": chains or max(2, cores), "cores": cores}
     options = {k: v for k, v in (given | kwargs).items() if v is not None}

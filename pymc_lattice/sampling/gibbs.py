@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_lattice.distributions.random_variable import is_field
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, check_proper, mover_factory
 from pymc_lattice.sampling.compiled_step import CompiledStep
 from pymc_lattice.sampling.conjugacy import gamma_conditional
@@ -15,7 +16,7 @@ from pymc_lattice.sampling.reading.functions import ModelFunctions
 from pymc_lattice.sampling.reading.graph import ModelGraph
 from pymc_lattice.sampling.reading.latent_model import LatentModel, find_predictions
 from pymc_lattice.sampling.reading.observations import NORMAL
-from pymc_lattice.sampling.reading.unknowns import as_unknown, is_field
+from pymc_lattice.sampling.reading.unknowns import as_unknown
 
 
 class GibbsStep(CompiledStep):
@@ -63,26 +64,26 @@ class GibbsStep(CompiledStep):
                 f"{strangers[0]} is not a free variable of the model. List only those."
             )
         super().__init__(model, **kwargs)
-        self.vars = [model.rvs_to_values[rv] for rv in self.compiled["owned"]]
+        self.vars = [model.rvs_to_values[rv] for rv in self._compiled["owned"]]
 
-    def compile(self) -> dict[str, Any]:
+    def _compile(self) -> dict[str, Any]:
         try:
-            return self._compile()
+            return self._read_model()
         except NotUnderstood as error:
             raise ValueError(
                 f"GibbsStep cannot sample this model: {error}. Use pml.sample."
             ) from None
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
-        compiled = self.compiled
+        compiled = self._compiled
         theta = compiled["latent"].theta(point)
         for _ in range(self._sweeps if compiled["places"] else 1):
             x = self._sweep(theta)
-        return self.updated(point, compiled["values"](theta, x, self.rng)), [{}]
+        return self._updated(point, compiled["values"](theta, x, self.rng)), [{}]
 
     def _sweep(self, theta: np.ndarray) -> np.ndarray:
         """Draw the fields and return them; then draw the precisions, into theta."""
-        compiled = self.compiled
+        compiled = self._compiled
         state = compiled["mover"].at(compiled["pool"](theta))
         if not np.isfinite(state.logp):
             raise FloatingPointError("The field's conditional is singular. Use narrower priors.")
@@ -93,7 +94,7 @@ class GibbsStep(CompiledStep):
             theta[place] = np.log(self.rng.standard_gamma(shape) / rate)
         return x
 
-    def _compile(self) -> dict[str, Any]:
+    def _read_model(self) -> dict[str, Any]:
         model, point = self._model, self._model.initial_point(0)
         graph = ModelGraph(model, point)
         predictions = [

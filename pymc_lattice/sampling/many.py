@@ -2,7 +2,6 @@
 
 import logging
 import traceback
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -11,6 +10,7 @@ import cloudpickle
 import pymc as pm
 from pymc.util import get_random_generator
 
+from pymc_lattice.lattice.errors import warn
 from pymc_lattice.sampling.driver import sample
 from pymc_lattice.sampling.job import COMPILE_LOCK
 
@@ -81,7 +81,7 @@ def sample_many(
         reasons = "; ".join(
             f"{key!r}: {traceback.format_exception_only(e)[0].strip()}" for key, e in failed.items()
         )
-        warnings.warn(f"{len(failed)} of {len(models)} fits failed. {reasons}", stacklevel=2)
+        warn(f"{len(failed)} of {len(models)} fits failed. {reasons}")
     return results
 
 
@@ -94,10 +94,10 @@ def _or_error(function: Callable[..., Any], *args: Any) -> Any:
 
 def _was_cut_short(result: Any, options: Mapping[str, Any]) -> bool:
     """`sample` answers Ctrl-C by returning fewer draws."""
-    if isinstance(result, Exception):
+    if not hasattr(result, "sample_stats"):  # an exception, or a MultiTrace
         return False
     sizes = result["sample_stats"].sizes
-    return sizes["chain"] * sizes["draw"] < options["chains"] * options.get("draws", 1000)
+    return sizes["draw"] < options.get("draws", 1000) or sizes["chain"] < (options["chains"] or 1)
 
 
 def _submit(executor: Executor, call: tuple[Any, ...]) -> Any:

@@ -1,7 +1,7 @@
 """Rational spectra: their correlations, their identification from images, and likelihood fits."""
 
 from pymc_lattice.spectral.car_approximation import approximate_car
-from pymc_lattice.spectral.diagonalisation import diagonalisation_error
+from pymc_lattice.spectral.diagonalisation import diagonalization_error
 from pymc_lattice.spectral.fitting import SpectralFit, fit
 from pymc_lattice.spectral.identification import Identification, daniell, identify, periodogram
 from pymc_lattice.spectral.lags import free_lags
@@ -15,7 +15,7 @@ __all__ = [
     "approximate_car",
     "compare_orders",
     "daniell",
-    "diagonalisation_error",
+    "diagonalization_error",
     "fit",
     "free_lags",
     "identify",

@@ -23,7 +23,7 @@ class ErrorNorms(NamedTuple):
     frobenius: float
 
 
-def diagonalisation_error(spectrum: RationalSpectrum, shape: int | Sequence[int]) -> ErrorNorms:
+def diagonalization_error(spectrum: RationalSpectrum, shape: int | Sequence[int]) -> ErrorNorms:
     """The size of ``P* (C − G) P``, the error of treating a free grid as a torus.
 
     G is the covariance on the grid, and P the unitary Fourier transform. C is G with each lag

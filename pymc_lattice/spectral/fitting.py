@@ -1,6 +1,5 @@
 """Maximum-likelihood fits of rational spectra to images."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_lattice.lattice.errors import warn
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.family import Family
 from pymc_lattice.spectral.scoring import Minimum, WhittleDeviance, minimise
@@ -122,11 +122,11 @@ def fit(
     >>> round(result.deviance, 1)
     145792.8
     """
-    data = Periodogram(image, likelihood, taper, mask, padding)
+    data = WhittleFitter(image, likelihood, taper, mask, padding)
     return data.fit(p, q, symmetry, [] if start is None else [start])
 
 
-class Periodogram:
+class WhittleFitter:
     """An image reduced to what Whittle's likelihoods need."""
 
     def __init__(
@@ -142,7 +142,7 @@ class Periodogram:
             raise ValueError("padding has no effect unless likelihood='debiased_whittle'.")
         self.window = Window(values.shape, mask, taper, padding)
         if not self.debiased:
-            self.window.warn_if_masked(stacklevel=3)
+            self.window.warn_if_masked()
         self.power, self.mean = self.window.periodogram(values), self.window.mean(values)
         self.n_sites = values.size if mask is None else int(mask.sum())
 
@@ -158,20 +158,18 @@ class Periodogram:
         deviance = self._deviance(family, self.power)
         best = self._search(deviance, points)
         if best.at_edge:
-            warnings.warn(
+            warn(
                 f"The fit of CARMA({p}, {q}) lies on the edge of the valid coefficients, where "
-                "standard errors and likelihood-ratio tests do not hold. Try a lower order.",
-                stacklevel=3,
+                "standard errors and likelihood-ratio tests do not hold. Try a lower order."
             )
         elif not best.converged:
-            warnings.warn(
+            warn(
                 f"The fit of CARMA({p}, {q}) did not converge. A and B may nearly share a factor; "
-                "try a lower order.",
-                stacklevel=3,
+                "try a lower order."
             )
         spectrum, estimates, information = self._estimates(deviance, best.coefficients)
         if self.debiased:
-            self.window.warn_if_wrapped(spectrum, stacklevel=3)
+            self.window.warn_if_wrapped(spectrum)
         return SpectralFit(
             *(p, q, symmetry, self.likelihood, spectrum, self.mean, float(best.deviance)),
             *(self.n_sites, best.at_edge, estimates, information),

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pymc_lattice.spectral.fitting import Periodogram, SpectralFit
+from pymc_lattice.spectral.fitting import SpectralFit, WhittleFitter
 
 
 def compare_orders(
@@ -51,7 +51,7 @@ def compare_orders(
     if not pairs or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(f"orders must be a list of pairs (p, q), as in [(1, 0)], not {pairs}.")
     pairs = list(dict.fromkeys((p, q) for p, q in pairs))
-    data = Periodogram(image, likelihood, taper, mask, padding)
+    data = WhittleFitter(image, likelihood, taper, mask, padding)
     fits: list[SpectralFit] = []
     rows = {}
     for p, q in sorted(pairs):

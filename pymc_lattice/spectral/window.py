@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, signal, sparse
 
+from pymc_lattice.lattice.errors import warn
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.lag_arrays import offsets
@@ -81,24 +81,22 @@ class Window:
         circular = self.overlap @ fft.irfftn(half, self.torus).ravel()
         return fft.fftn(circular.reshape(self.shape)).real.ravel()
 
-    def warn_if_masked(self, stacklevel: int) -> None:
+    def warn_if_masked(self) -> None:
         """Warn of the bias that a mask gives to the plain Whittle likelihood."""
         if self.mask is not None and not self.mask.all():
-            warnings.warn(
+            warn(
                 f"The plain Whittle likelihood sets the {np.sum(~self.mask)} masked sites to the "
                 "mean, which biases the spectrum towards white noise. Use "
-                "likelihood='debiased_whittle'.",
-                stacklevel=stacklevel + 1,
+                "likelihood='debiased_whittle'."
             )
 
-    def warn_if_wrapped(self, spectrum: RationalSpectrum, stacklevel: int) -> None:
+    def warn_if_wrapped(self, spectrum: RationalSpectrum) -> None:
         """Warn if opposite edges of the grid are still correlated across the padding."""
         largest = np.abs(spectrum.correlation(np.diag(np.add(self.padding, 1)))).max()
         if largest > _NOTABLE_CORRELATION:
-            warnings.warn(
+            warn(
                 f"Opposite edges of the grid have a correlation of {largest:.2f} across the "
-                f"padding {self.padding}. Give a larger padding.",
-                stacklevel=stacklevel + 1,
+                f"padding {self.padding}. Give a larger padding."
             )
 
 

@@ -217,3 +217,8 @@ def test_spawned_workers(step):
     assert ("tree_depth" in idata["sample_stats"]) == (step is None)
     expected = np.linalg.solve(Q + 4 * np.eye(10), 4 * Y)
     np.testing.assert_allclose(idata["posterior"]["x"].mean(["chain", "draw"]), expected, atol=0.1)
+
+
+def test_a_reversed_table_is_refused():
+    with pm.Model(), pytest.raises(pml.GraphError, match="another order"):
+        pml.CAR("y", pml.Graph(W=pml.Grid(4).adjacency), 0.5, observed=pd.Series(range(4))[::-1])

@@ -130,7 +130,7 @@ def test_doubtful_joins(squares):
 def test_small_multiples_share_a_scale(squares):
     values = np.array([LEVELS, 2 * LEVELS, LEVELS / 4])
     x = draws(values[None, None], "year", "area", year=[2003, 2001, 2002], area=NAMES)
-    axes = plots.small_multiples(x, squares, "year", centre=1, log=True)
+    axes = plots.small_multiples(x, squares, "year", center=1, log=True)
     assert [ax.get_title() for ax in axes] == ["2003", "2001", "2002"]
     np.testing.assert_allclose([shown(ax) for ax in axes], values)
     for ax in axes:

@@ -233,3 +233,25 @@ def test_one_stuck_site_among_thousands_gives_a_warning(caplog):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         pml.sample(model=small_map(), **options)
+
+
+def small_model():
+    with pm.Model() as model:
+        x = pml.ICAR("x", pml.Grid(5), sigma=pm.HalfNormal("sigma"))
+        pm.Normal("y", x, 0.5, observed=np.arange(5.0))
+    return model
+
+
+def test_the_log_likelihood_is_stored_or_refused_before_sampling():
+    options = {"model": small_model(), "idata_kwargs": {"log_likelihood": True}, "quiet": True}
+    idata = pml.sample(20, tune=20, random_seed=0, **options)
+    expected = -2 * (np.arange(5) - idata["posterior"]["x"].values) ** 2 - np.log(np.pi / 2) / 2
+    np.testing.assert_allclose(idata["log_likelihood"]["y"], expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="needs every draw"):
+        pml.sample(thin_fields=2, **options)
+
+
+def test_many_fits_with_the_default_number_of_chains():
+    models = {"a": small_model(), "b": small_model}
+    fits = pml.sample_many(models, draws=5, tune=5, chains=None, random_seed=0, quiet=True)
+    assert [fit["posterior"].sizes["draw"] for fit in fits.values()] == [5, 5]

@@ -144,11 +144,11 @@ def test_grass_sample_correlations(reference, grass):
     assert {u: on_torus[u] / on_torus[0, 0] for u in expected} == pytest.approx(expected, abs=1e-6)
 
 
-def test_diagonalisation_error(reference):
-    entry = reference["fourier.diagonalisation_error"]
+def test_diagonalization_error(reference):
+    entry = reference["fourier.diagonalization_error"]
     for key, expected in entry["value"].items():
         shape = tuple(map(int, key.split("x")))
-        error = spectral.diagonalisation_error(RationalSpectrum(rook(0.2)), shape)
+        error = spectral.diagonalization_error(RationalSpectrum(rook(0.2)), shape)
         found = error._asdict() | {
             "q_times_max_entry": min(shape) * error.max_entry,
             "frobenius_over_sqrtN": error.frobenius / math.sqrt(math.prod(shape)),

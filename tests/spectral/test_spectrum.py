@@ -158,7 +158,7 @@ def test_correlations_beyond_any_car_of_the_order_are_refused():
     ("spectrum", "shape"),
     [(SKEWED, (6, 9)), (SKEWED, (2, 8)), (SERIES, (12,)), (VOLUME, (3, 4, 5))],
 )
-def test_diagonalisation_error_against_dense_matrices(spectrum, shape):
+def test_diagonalization_error_against_dense_matrices(spectrum, shape):
     sites, sides = np.array(list(np.ndindex(shape))), np.array(shape)
     lags = sites[:, None] - sites
     short = (lags + sides // 2) % sides - sides // 2
@@ -169,7 +169,7 @@ def test_diagonalisation_error_against_dense_matrices(spectrum, shape):
     P = np.exp(2j * np.pi * (sites / sides) @ sites.T) / np.sqrt(len(sites))
     E = P.conj().T @ (spectrum.covariance(flips).mean(axis=0) - spectrum.covariance(lags)) @ P
     expected = np.abs(E).max(), np.linalg.norm(E, 2), np.linalg.norm(E)
-    assert_allclose(spectral.diagonalisation_error(spectrum, shape), expected, rtol=1e-7)
+    assert_allclose(spectral.diagonalization_error(spectrum, shape), expected, rtol=1e-7)
 
 
 def test_a_spectrum_survives_pickle_and_its_repr():

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.files.links import Links, Options, warn_of_lost_ids
 from pymc_lattice.lattice.files.text import line_error, require_within_limits
-from pymc_lattice.lattice.files.words import Words, whole_number
+from pymc_lattice.lattice.files.words import Words, parse_count
 
 _BANNER = re.compile(
     r"%MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+"
@@ -80,7 +80,7 @@ def write_matrix_market(graph: Lattice) -> Iterator[str]:
 
 def _sizes(words: list[str], line: int, layout: str, symmetry: str) -> tuple[int, int]:
     expected = "rows columns entries" if layout == "coordinate" else "rows columns"
-    sizes = [whole_number(word) for word in words]
+    sizes = [parse_count(word) for word in words]
     if len(sizes) != len(expected.split()) or min(sizes) < 0:
         raise line_error(line, f"expected the sizes, '{expected}'.")
     n = sizes[0]

@@ -50,7 +50,7 @@ class Words:
     @cached_property
     def counts(self) -> NDArray[np.int64]:
         """Each word as a whole number, or -1."""
-        return np.fromiter(map(whole_number, self.distinct), dtype=np.int64)[self.codes]
+        return np.fromiter(map(parse_count, self.distinct), dtype=np.int64)[self.codes]
 
     @cached_property
     def starts_line(self) -> NDArray[np.bool_]:
@@ -131,7 +131,7 @@ class Words:
         )
 
 
-def whole_number(word: str) -> int:
+def parse_count(word: str) -> int:
     """The value of a word of digits, or -1. R writes 100000 as ``1e+05``."""
     if word.isdigit() and word.isascii():
         return int(word) if len(word) <= _MOST_DIGITS else 10**_MOST_DIGITS
@@ -148,7 +148,7 @@ def find_header(text: str, pattern: str, expected: str) -> tuple[int, int, str]:
     for _, line in zip(range(MAX_TITLE_LINES), _LINE.finditer(text), strict=False):
         number = text.count("\n", 0, line.start()) + 1
         header = re.match(pattern, line[0])
-        if header and (n := whole_number(header[1])) >= 0:
+        if header and (n := parse_count(header[1])) >= 0:
             require_within_limits(number, n)
             body = text[line.start() + header.end() :]
             if not body or body.isspace():

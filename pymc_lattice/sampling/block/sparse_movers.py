@@ -15,6 +15,7 @@ from pymc_lattice.sampling.block.likelihood import (
     taylor_expansion,
 )
 from pymc_lattice.sampling.block.mover import FULL_TURN, Mover, MoveStats, State
+from pymc_lattice.sampling.reading.observations import NORMAL
 
 _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0
@@ -90,7 +91,7 @@ class HamiltonianMover(ExactMover):
             self.quadratic = taylor_expansion(layout.data, dispersion, eta)
             # Newton's method, with no exponential asked to grow by more than e² at once.
             change = np.clip(self.at(pool).details[1].eta - eta, -2, 2)
-            change[layout.data.family == 0] = 0
+            change[layout.data.family == NORMAL] = 0
             if not abs(change).max() > 0.03:
                 break
             eta = self._expansion_point = eta + change

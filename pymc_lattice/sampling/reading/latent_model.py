@@ -8,12 +8,13 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_lattice.distributions.random_variable import is_field
 from pymc_lattice.sampling.reading.errors import NotLinear, NotUnderstood
 from pymc_lattice.sampling.reading.graph import ModelGraph
 from pymc_lattice.sampling.reading.linear_form import Products
-from pymc_lattice.sampling.reading.observations import Observations, read_observations
+from pymc_lattice.sampling.reading.observations import NORMAL, Observations, read_observations
 from pymc_lattice.sampling.reading.predictor import PredictorReader
-from pymc_lattice.sampling.reading.unknowns import Unknown, as_unknown, is_field
+from pymc_lattice.sampling.reading.unknowns import Unknown, as_unknown
 
 # Beyond this, a Metropolis proposal for all of them at once is slower than NUTS.
 MOST_HYPERPARAMETERS = 16
@@ -92,7 +93,7 @@ class LatentModel:
         form, expected = self.observations.predictor, self.observations.check
         ours = form.matrix @ (weights[form.ids] * np.concatenate([*x, [1.0]])[form.columns])
         # Far out, the model's own exponential or sigmoid has rounded.
-        is_comparable = (abs(ours) < 15) | (self.observations.family == 0)
+        is_comparable = (abs(ours) < 15) | (self.observations.family == NORMAL)
         if not np.isfinite(ours).all():
             raise NotUnderstood("its predictor is not finite at the initial point")
         if not np.allclose(ours[is_comparable], expected[is_comparable], rtol=1e-5, atol=1e-5):

@@ -12,8 +12,8 @@ from scipy import sparse
 from pymc_lattice.distributions.precision import SparsePrecision
 from pymc_lattice.distributions.random_variable import (
     Constrained,
-    GaussianFieldRV,
     NonCentered,
+    is_field,
     log_normaliser,
 )
 from pymc_lattice.linalg.structure import Structure
@@ -73,11 +73,6 @@ class Prior:
     coefficients: list[Weights]
     tau: Weights
     log_normaliser: Variable
-
-
-def is_field(rv: Variable) -> bool:
-    """Whether rv is one of this package's Gaussian fields."""
-    return isinstance(rv.owner.op, GaussianFieldRV)
 
 
 def precision_from(sigma: Variable) -> Variable:
