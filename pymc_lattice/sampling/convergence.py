@@ -1,5 +1,6 @@
 """PyMC's convergence warnings, fast enough for large fields."""
 
+import logging
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,6 +9,8 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_lattice._compat import inference_result
+
+_log = logging.getLogger("pymc.lattice")
 
 _N_BATCHES = 8
 _N_SUSPECTS = 12
@@ -18,6 +21,8 @@ def warn_about_convergence(idata: Any) -> None:
     groups = [idata[name] for name in ("posterior", "posterior_thinned") if name in idata]
     for group in groups:
         names = [name for name in group.data_vars if group is groups[0] or name not in groups[0]]
+        if broken := [name for name in names if not np.isfinite(group[name].values.sum())]:
+            _log.warning(f"Some draws of {broken} are not finite. Is the posterior proper?")
         suspects = {
             name: (("chain", "draw", f"{name}_suspect"), worst)
             for name in names

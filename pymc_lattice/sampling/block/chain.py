@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mode import find_mode
+from pymc_lattice.sampling.block.mode import choose_mode
 from pymc_lattice.sampling.block.proposal import StudentProposal
 from pymc_lattice.sampling.block.sampler import BlockSampler
 from pymc_lattice.sampling.block.skew import Skew
@@ -25,7 +25,9 @@ class Chain:
         self._pool, self._rng, self.mover = sampler.pool, rng, sampler.new_mover()
         self._n_tuned, self._next_refit = 0, 15
         with np.errstate(all="ignore"):
-            self.theta, root = find_mode(self._logp, self._jittered(theta), self._approach_mode)
+            self.theta, root = choose_mode(
+                self._logp, self._jittered(theta), self._approach_mode, rng
+            )
             self._skew = Skew(self._logp, self.theta, root @ root.T)
             self._r = np.zeros(len(self.theta))
             self._log_jacobian = self._skew(self._r)[1]
@@ -67,8 +69,7 @@ class Chain:
         self._proposal.refit()
         if tuning:
             self._next_refit = 2 * self._next_refit + 15
-            self.mover.refit()
-            self._state = self.mover.at(self._pool(self.theta))
+            self._state = self.mover.refit(self._state, self._pool(self.theta))
         else:
             self._n_tuned = 0
 
@@ -78,7 +79,6 @@ class Chain:
             start = theta + scale * self._rng.uniform(-1, 1, len(theta))
             if np.isfinite(self._pool(start)).all():
                 break
-        self._approach_mode(start)
         return start
 
     def _approach_mode(self, theta: Vector) -> None:

@@ -70,7 +70,7 @@ def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditiona
     constant -= log_determinant(layout.plan, L) / 2
     for k in layout.copy_taus:
         constant += np.log(products[k]) / 2
-    centre = _pull_back(layout, L, design, slope)
+    centre = _pull_back(layout, L, design, slope, np.zeros(len(layout.plan.order)))
     squares = add_up(layout.squares, products)
     return Conditional(L, centre, squares, design, offset, dispersion, h, w, constant)
 
@@ -90,6 +90,20 @@ def propose(
     """What one θ fixes, and the position at z under it."""
     given = _condition(box.content, quadratic, pool)
     return given, locate(box, given, z)
+
+
+@kernel
+def whiten(box: Box, given: Conditional, at: Position) -> Vector:
+    """The z that has this position's unknowns: ``Mᵀ P x − centre``."""
+    layout, x = box.content, at.x
+    Qx, slope = np.zeros(len(x)), np.empty(len(at.eta))
+    for p in range(len(given.squares)):
+        row, column = layout.square_rows[p], layout.square_columns[p]
+        Qx[row] += given.squares[p] * x[column] / 2
+        Qx[column] += given.squares[p] * x[row] / 2
+    for i in range(len(slope)):
+        slope[i] = given.w[i] * at.eta[i] - given.h[i]
+    return _pull_back(layout, given.L, given.design, slope, Qx)
 
 
 @kernel
@@ -113,7 +127,7 @@ def trajectory(
         kick = angle if 0 < step < n_steps else angle / 2
         for i in range(len(slope)):
             slope[i] = kick * (slope[i] - given.h[i] + given.w[i] * eta[i])
-        force = _pull_back(layout, given.L, given.design, slope)
+        force = _pull_back(layout, given.L, given.design, slope, np.zeros(len(z)))
         for j in range(len(z)):
             momentum[j] += force[j]
         if step < n_steps:
@@ -161,13 +175,9 @@ def _push_forward(layout: Layout, given: Conditional, z: Vector) -> tuple[Vector
 
 
 @kernel
-def _pull_back(layout: Layout, L: Vector, design: Vector, slope: Vector) -> Vector:
-    """``Mᵀ Aᵀ slope``."""
-    g, starts, columns = (
-        np.zeros(len(layout.plan.order)),
-        layout.design_starts,
-        layout.design_columns,
-    )
+def _pull_back(layout: Layout, L: Vector, design: Vector, slope: Vector, g: Vector) -> Vector:
+    """``Mᵀ (Aᵀ slope + g)``, which overwrites g."""
+    starts, columns = layout.design_starts, layout.design_columns
     for i in range(len(slope)):
         for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             g[columns[p]] += design[p] * slope[i]

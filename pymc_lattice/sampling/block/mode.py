@@ -10,9 +10,50 @@ from pymc_lattice.linalg.jit import Vector
 _MOST_ITERATIONS = 40
 _LARGEST_STEP = 1.5
 _LARGEST_SD = 2.0
+_SCAN = (2.0, 4.0, 7.0, 10.0, 14.0)
+_MOST_RIVALS = 2
+# Modes whose log masses differ by about this much are each likely to get a chain.
+_TEMPERATURE = 3.0
 
 
-def find_mode(
+def choose_mode(
+    logp: Callable[[Vector], float],
+    theta: Vector,
+    refresh: Callable[[Vector], None],
+    rng: np.random.Generator,
+) -> tuple[Vector, Vector]:
+    """As `_find_mode`, after a search along each axis for other modes.
+
+    A vague Gamma prior on a precision has a mode of its own, at a flat field. It may hold next to
+    no mass and yet trap every chain, which R-hat would not show.
+    """
+
+    def climb(start: Vector) -> tuple[float, Vector, Vector]:
+        refresh(start)
+        mode, root = _find_mode(logp, start, refresh)
+        return np.nan_to_num(logp(mode) + np.linalg.slogdet(root)[1], nan=-np.inf), mode, root
+
+    modes = [climb(theta)]
+    modes += [climb(start) for start in _rises(logp, modes[0][1])[:_MOST_RIVALS]]
+    if len(modes) == 1:
+        return modes[0][1:]
+    _, mode, root = max(modes, key=lambda found: found[0] + _TEMPERATURE * rng.gumbel())
+    refresh(mode)
+    return mode, root
+
+
+def _rises(logp: Callable[[Vector], float], mode: Vector) -> list[Vector]:
+    """On each axis where the density rises again away from the mode, its best point; best first."""
+    found, height = [], logp(mode)
+    for direction in [*np.eye(len(mode)), *-np.eye(len(mode))]:
+        heights = np.array([height, *(logp(mode + t * direction) for t in _SCAN)])
+        if len(rising := np.flatnonzero((np.diff(heights) > 1) & np.isfinite(heights[:-1]))):
+            best = rising[np.argmax(heights[rising + 1])]
+            found.append((heights[best + 1], mode + _SCAN[best] * direction))
+    return [point for _, point in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _find_mode(
     logp: Callable[[Vector], float], theta: Vector, refresh: Callable[[Vector], None]
 ) -> tuple[Vector, Vector]:
     """A rough mode by Newton's method, and a square root of the covariance there.

@@ -44,5 +44,6 @@ class Mover(ABC):
     def approach_mode(self, pool: Vector) -> None:  # noqa: B027
         """Before sampling, centre any approximation on the mode given θ."""
 
-    def refit(self) -> None:  # noqa: B027
-        """During tuning, fit any approximation to the draws since the last call."""
+    def refit(self, state: State, pool: Vector) -> State:
+        """During tuning, fit any approximation to the draws since the last call. x stays put."""
+        return state

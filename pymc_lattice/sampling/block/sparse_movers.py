@@ -97,7 +97,13 @@ class HamiltonianMover(ExactMover):
             eta = self._expansion_point = eta + change
         self._fit = QuadraticFit(layout.data, self.quadratic.typical_mean)
 
-    def refit(self) -> None:
-        self.quadratic = self._fit.result()
+    def refit(self, state: State, pool: Vector) -> State:
+        # z is found anew, since the same z could now stand for unknowns far out in a tail.
+        before, self.quadratic = (self.quadratic, self.z), self._fit.result()
         self._fit = QuadraticFit(self.layout.data, self.quadratic.typical_mean)
         self._n_tuned //= 2
+        self.z = kernels.whiten(self._box, self.at(pool).details[0], state.details[1])
+        if math.isfinite((refitted := self.at(pool)).logp):
+            return refitted
+        self.quadratic, self.z = before
+        return state

@@ -87,9 +87,8 @@ class SpectralMover(Mover):
         products, p = expand(*self._products, pool), len(self._others)
         scalars = self._scalars.constants * products[self._scalars.ids]
         gain, w, c = scalars[0], scalars[1], scalars[2 : len(scalars) - p]
-        gram, log_determinant = _integrate(
-            self._eigenvalues, self._is_free, self._images, c, gain, w
-        )
+        spectrum = self._eigenvalues, self._is_free
+        gram, log_determinant = _integrate(*spectrum, self._images, c, gain, w)
         mixing = self._mixing * products[self._image_ids, None]
         gram = mixing.T @ gram @ mixing
         root, mean, squares = gram[:p, :p], gram[:p, p], gram[p, p]
@@ -99,7 +98,9 @@ class SpectralMover(Mover):
             if failed or not (root.diagonal() ** 2 > 1e-13 * precision.diagonal()).all():
                 return State(np.nan, None)
             mean = -linalg.lapack.dpotrs(root, mean, lower=True)[0]
-            squares += mean @ gram[:p, p]
+            # From the residual itself, since the Gram matrix loses digits to a large level.
+            residual = fixed(_spectrum(self._images, mixing @ np.append(mean, 1))[None])
+            squares = _integrate(*spectrum, residual, c, gain, w)[0][0, 0] + scalars[-p:] @ mean**2
             log_determinant += 2 * np.log(root.diagonal()).sum()
         logp = pool[0] + (self._field.size * np.log(w) - log_determinant - squares) / 2
         return State(logp, _Given(c, gain, w, mixing, root, mean))

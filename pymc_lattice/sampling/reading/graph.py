@@ -10,6 +10,7 @@ from pytensor.graph import Apply, Constant, Variable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_lattice.distributions.random_variable import GaussianFieldRV
+from pymc_lattice.sampling.reading.errors import NotUnderstood
 
 # Ops go by name here, since the two PyTensor versions have different sets of them.
 _MOVE_FIRST_INPUT = {
@@ -46,6 +47,8 @@ class ModelGraph:
     """The graph of a model, evaluated lazily and without compiling near its initial point."""
 
     def __init__(self, model: pm.Model, initial_point: Mapping[str, np.ndarray]) -> None:
+        if any(hasattr(var.type, "dims") for var in model.named_vars.values()):
+            raise NotUnderstood("it has variables from pymc.dims")
         self.model = model
         #: Each random variable in terms of its value variable or its data.
         self.definitions = {rv: model.rvs_to_values[rv] for rv in model.basic_RVs}

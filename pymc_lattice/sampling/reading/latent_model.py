@@ -19,6 +19,13 @@ from pymc_lattice.sampling.reading.unknowns import Unknown, as_unknown
 # Beyond this, a Metropolis proposal for all of them at once is slower than NUTS.
 MOST_HYPERPARAMETERS = 16
 
+# Elsewhere the draws may be missing, as in a CustomDist, or differ from the density, as in pm.CAR.
+_MODULES_WITH_TRUSTED_DRAWS = (
+    "pymc.distributions.continuous",
+    "pymc.distributions.discrete",
+    "pytensor.tensor.random.basic",
+)
+
 
 class LatentModel:
     """A model in which `gaussian`, given all else, meet the data through a linear predictor.
@@ -132,6 +139,7 @@ def find_predictions(graph: ModelGraph) -> list[Variable]:
         for rv in model.free_RVs
         if rv not in used
         and isinstance(rv.owner.op, RandomVariable)
+        and type(rv.owner.op).__module__ in _MODULES_WITH_TRUSTED_DRAWS
         and not isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)
         and model.rvs_to_transforms[rv] is None
     ]
