@@ -78,4 +78,7 @@ save(figure, "bivariate_map")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Partly. The two maps have a correlation of about 0.65, with a wide 90% interval from 0.3 to 0.9.
+# The high risks of the north-east and the south remain, but the later map is flatter. Relative to
+# the state, the risk very probably fell in Northampton, Halifax and Bertie, and tended to rise in
+# the west.

@@ -32,7 +32,7 @@ for kind in ["lag"] if SMALL else ["error", "lag"]:
         rho, sigma = pm.Uniform("rho", -1, 1), pm.HalfNormal("sigma", 20)
         pml.SAR("crime", graph, rho, kind, mu=mu, sigma=sigma, observed=crime, dims="area")
         fits[kind] = pml.sample(200 if SMALL else 2000, random_seed=1, progressbar=False)
-    print(kind, az.summary(fits[kind], round_to=3), sep="\n")
+    print(kind, az.summary(fits[kind], round_to=3).to_string(), sep="\n")
 
 # %% [markdown]
 # ## Check
@@ -82,4 +82,8 @@ save(figure, "columbus_crime")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Neighbours are alike beyond what income and house value explain: `rho` is about 0.5 in the error
+# model and 0.4 in the lag model, whose noise shows no pattern. Under the lag model, 1,000 dollars
+# more income everywhere goes with about 1.8 fewer crimes per thousand households, of which 1.1 is
+# direct and the rest comes through the neighbours. That split is the model's assumption. The error
+# model explains the likeness with no spillover at all, and nothing here chooses between the two.

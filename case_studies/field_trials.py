@@ -81,7 +81,7 @@ competition_errors = compare(competed, competition_fit)
 # ## Picture
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(13, 3.4), layout="constrained")
 field = fertility_fit["posterior"]["fertility"].mean(("chain", "draw"))
 figure.colorbar(axes[0].imshow(field, cmap="BrBG", vmin=-0.6, vmax=0.6), label="lb of grain")
 axes[0].set(title="Estimated fertility", xlabel="column", ylabel="row", yticks=range(0, 20, 5))
@@ -91,10 +91,15 @@ for axis, (title, errors) in zip(axes[1:], trials.items(), strict=True):
         axis.plot(truth, error, marker, markersize=4, label=label)
     axis.axhline(0, color="grey", linewidth=0.8)
     axis.set(title=title, xlabel="true effect", ylabel="error of the estimate")
-    axis.legend()
+    axis.set_xticks([-0.5, 0, 0.5])
+figure.legend(*axes[2].get_legend_handles_labels(), loc="outside right center")
 save(figure, "field_trials")
 
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Fertility runs in stripes down the columns. Modelling it cuts the error of the variety effects
+# from 0.122 to 0.110 lb: a tenth, or about what two more plots of each variety would give. The gain
+# is modest because ten random plots already average out much of the field. Competition does more
+# harm, since it biases the plot means. The lag model recovers $\rho = -0.30$ and cuts the error
+# from 0.19 to 0.125.

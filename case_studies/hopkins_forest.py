@@ -72,4 +72,6 @@ save(figure, "hopkins_forest")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# They cluster. The exact posterior of `beta` is 0.44 ± 0.07, so each occupied neighbour multiplies
+# the odds by about 1.55, and the diagonal pairs are as the model predicts. The pseudo-likelihood
+# finds nearly the same value, 0.41, but claims ± 0.05: its interval is about 30% too narrow.

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Which districts drift away from the national trend?
 #
-# Counts are simulated for ten years on the 544 German districts, with the expected numbers of the
+# Counts are simulated for eight years on the 544 German districts, with the expected numbers of the
 # oral cancer data. Log risk is a map, plus a national trend, plus a type IV interaction: local
 # departures that persist in time and are shared by neighbours.
 
@@ -15,7 +15,7 @@ from settings import SMALL, save
 import pymc_lattice as pml
 
 data, graph = pml.datasets.germany_oral()
-years = np.arange(1, 4 if SMALL else 11)
+years = np.arange(1, 4 if SMALL else 9)
 expected = data["expected"].to_numpy()
 
 fields = [
@@ -43,7 +43,7 @@ with pm.Model(coords={"year": years, "part": ["map", "trend", "drift"]}):
     log_risk = pm.Normal("intercept") + area + trend[:, None] + drift
     pm.Poisson("cases", expected * pm.math.exp(log_risk), observed=cases)
     idata = pml.sample(
-        50 if SMALL else 600, tune=100 if SMALL else 300, random_seed=1, progressbar=False
+        50 if SMALL else 500, tune=100 if SMALL else 200, random_seed=1, progressbar=False
     )
 print(az.summary(idata, ["intercept", "sigma"], round_to=3))
 

@@ -79,10 +79,11 @@ class KroneckerPrecision(SparsePrecision):
         super().__init__(Structure(terms, null), a.shape + b.shape, a.axes + b.axes)
         self.a, self.b = a, b
         # What other families fix by class depends here on the factors.
+        names_clash = bool(a.parameters.keys() & b.parameters.keys())
         self.parameters = {  # type: ignore[misc]
-            (f"{name}_{k}" if name in other.parameters else name): ndim
-            for k, (own, other) in enumerate([(a, b), (b, a)], start=1)
-            for name, ndim in own.parameters.items()
+            (f"{name}_{k}" if names_clash else name): ndim
+            for k, factor in enumerate([a, b], start=1)
+            for name, ndim in factor.parameters.items()
         }
         needs = dict.fromkeys(factor.requirement for factor in (a, b) if factor.parameters)
         self.requirement = ", and ".join(needs) or self.requirement  # type: ignore[misc]

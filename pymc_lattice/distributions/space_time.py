@@ -35,7 +35,8 @@ class SpaceTime(GaussianField):
     ``"IV"``     :math:`R_t \otimes R_s`   (T − order) (n − k)   both
     ===========  ========================  ====================  ===========================
 
-    A walk of order 2 also has no linear trend at any site.
+    A walk of order 2 also has no linear trend at any site. On a cycle, either order loses only
+    one rank.
 
     Parameters
     ----------

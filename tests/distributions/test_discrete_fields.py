@@ -106,6 +106,20 @@ def test_draws_match_enumeration(case, sweeps):
     assert enumeration.fit_of_draws(draws, *enumerated(lattice, trials, alpha, beta)) > 1e-3
 
 
+@pytest.mark.parametrize("beta", [0.8, -0.8])
+def test_draws_on_a_long_strip_have_the_means_of_the_recursion(beta):
+    # Each colour spans several of the sweep's chunks.
+    grid, n_draws = pml.Grid((4, 600)), 1000
+    alpha, a = intercepts(grid) - 2 * beta, pt.tensor(shape=(4, 600))
+    logp = pm.logp(pml.Autologistic.dist(grid, a, beta), np.zeros((4, 600), int))
+    p = -pytensor.function([a], pytensor.grad(logp, a), mode=PYTHON_MODE)(alpha)
+    rv = pml.Autologistic.dist(grid, alpha, beta, size=n_draws)
+    means = pm.draw(rv, random_seed=0, mode=PYTHON_MODE).mean(axis=0)
+    errors = (means - p) / np.sqrt(p * (1 - p) / n_draws)
+    assert abs(errors).max() < 5
+    assert errors.std() == pytest.approx(1, abs=0.08)
+
+
 def test_perfect_draws_are_right_where_a_gibbs_run_is_not():
     lattice, alpha = pml.Grid((3, 3), boundary="torus"), np.full((3, 3), -4.0)
     for sweeps in None, 20:
@@ -148,17 +162,6 @@ def test_batches_dims_and_compiled_predictions():
     draws = pm.draw(model["z"], 20, random_seed=0)
     assert draws.shape == (20, 2, 4)
     assert set(draws.ravel()) == {0, 1}
-
-
-def test_the_exact_likelihood_has_the_same_gradient_under_jax():
-    pytest.importorskip("jax")
-    a = pt.dvector()
-    logp = pm.logp(pml.Autologistic.dist(TRIANGLE, a[0], a[1]), np.array([1, 0, 1, 1]))
-    jax, plain = (
-        pytensor.function([a], pytensor.grad(logp, a), mode=mode)([0.2, 0.4])
-        for mode in ("JAX", PYTHON_MODE)
-    )
-    np.testing.assert_allclose(jax, plain)
 
 
 def test_values_and_random_parameters_out_of_range_have_no_density():

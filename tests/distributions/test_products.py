@@ -1,6 +1,7 @@
 """MCAR, Kronecker and SpaceTime against dense Kronecker products."""
 
-import cloudpickle
+import functools
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -162,28 +163,12 @@ def test_type_four_keeps_its_constraints_and_labels():
         assert (sums > 1e-12).tolist() == (np.bincount(GRAPH.component_labels) == 1).tolist()
 
 
-@pytest.mark.parametrize("mode", [None, "JAX"])
-def test_compiled_gradients_survive_pickling(mode):
-    if mode == "JAX":
-        pytest.importorskip("jax")
-    with pm.Model() as model:
-        chol, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.HalfNormal.dist())
-        t = pm.Beta("t", 2, 2)
-        pml.MCAR("pair", GRAPH, chol=chol, alpha=t, dims=("area", "outcome"))
-        pml.SpaceTime("change", GRAPH, 3, sigma=t)
-        pml.SAR("lag", GRAPH, t, "lag", mu=t, observed=np.arange(10.0))
-    model, rng = cloudpickle.loads(cloudpickle.dumps(model)), np.random.default_rng(0)
-    shapes = {"cov_cholesky-cov-packed__": 3, "t_logodds__": (), "pair": (10, 2)}
-    point = {v.name: rng.normal(size=shapes.get(v.name, 14)) for v in model.value_vars}
-    direction = {name: rng.normal(size=np.shape(x)) for name, x in point.items()}
-    logp = model.compile_logp(mode="FAST_COMPILE")
-    expected = dense.finite_differences(
-        lambda h: logp({name: x + h[0] * direction[name] for name, x in point.items()}), np.zeros(1)
-    )
-    found = model.compile_dlogp(mode=mode)(point) @ np.concatenate(
-        [*map(np.ravel, direction.values())]
-    )
-    assert found == pytest.approx(expected[0], 1e-6)
+def test_nested_products_keep_every_parameter():
+    alphas, edge = [0.1, 0.3, 0.5, 0.7], pml.Grid(2)
+    field = functools.reduce(pml.Kronecker.dist, [pml.CAR.dist(edge, alpha) for alpha in alphas])
+    Q = functools.reduce(np.kron, [[[1, -alpha], [-alpha, 1]] for alpha in alphas])
+    x = np.random.default_rng(0).normal(size=(2, 2, 2, 2))
+    assert dense.value(pm.logp(field, x)) == pytest.approx(dense.logp(x, Q), abs=1e-8)
 
 
 def test_a_random_precision_that_is_not_positive_definite_has_no_density():

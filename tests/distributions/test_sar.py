@@ -7,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import optimize, sparse, stats
+from scipy import optimize, stats
 
 import pymc_lattice as pml
 from pymc_lattice.ops.constants import PYTHON_MODE
@@ -67,7 +67,7 @@ def test_logp_and_its_gradient(lattice, kind, standardize):
 
 def triangles(n):
     """Directed cycles of three: eigenvalues as far from the real line as they can be."""
-    return pml.Graph(sparse.block_diag([np.roll(np.eye(3), 1, 0)] * (n // 3)), directed=True)
+    return pml.Graph(np.kron(np.eye(n // 3), np.roll(np.eye(3), 1, 0)), directed=True)
 
 
 @pytest.mark.parametrize(
@@ -81,10 +81,12 @@ def test_tabulated_log_determinant(build, standardize, monkeypatch):
     W, zero = weights(lattice, standardize), np.zeros(lattice.field_shape)
     radius = abs(np.linalg.eigvals(W)).max()
     logp = pm.logp(pml.SAR.dist(lattice, r, standardize=standardize), zero)
-    f = pytensor.function([r], logp, mode=PYTHON_MODE)
+    f = pytensor.function([r], [logp, pytensor.grad(logp, r)], mode=PYTHON_MODE)
     for rho in np.array([-0.999, -0.4, 1e-3, 0.55, 0.99999]) / radius:
         expected = np.linalg.slogdet(np.eye(300) - rho * W)[1] - 150 * np.log(2 * np.pi)
-        assert f(rho) == pytest.approx(expected, abs=1e-8)
+        slope = -np.linalg.solve(np.eye(300) - rho * W, W).trace()
+        assert f(rho)[0] == pytest.approx(expected, abs=1e-8)
+        assert f(rho)[1] == pytest.approx(slope, rel=1e-6, abs=1e-6)
     fixed = pml.SAR.dist(lattice, rho, standardize=standardize)
     assert dense.value(pm.logp(fixed, zero)) == pytest.approx(expected, abs=1e-8)
     with pytest.raises(ValueError, match="regular"):

@@ -129,9 +129,7 @@ def hidden_field(likelihood):
 @pytest.mark.parametrize("likelihood", ["exchange", pytest.param("exact", marks=pytest.mark.long)])
 def test_a_hidden_field_with_unknown_parameters(likelihood):
     model = hidden_field(likelihood)
-    posterior = pm.sample(
-        1500, tune=300, step=discrete_steps(model), model=model, random_seed=0, **QUIET
-    )["posterior"]
+    posterior = pml.sample(1500, tune=300, model=model, random_seed=0, **QUIET)["posterior"]
     z, b, shift = enumeration.configurations(np.ones(6)), *np.linspace([-3, -2], [4, 2], 80).T
     prior = log_likelihoods(z, GRID, 1, np.ones(6), b * 0 - 0.8, b) + stats.norm.logpdf(b, 0.5, 0.6)
     fit = stats.norm.logpdf(Y, z[:, None] + shift[:, None], 0.4).sum(axis=-1)
@@ -182,7 +180,7 @@ def test_endive_exchange_posterior_agrees_with_the_exact_constant(reference_data
     with pm.Model():
         a, b = pm.Normal("a", 0, 3), pm.Normal("b", 0, 1)
         pml.Autologistic("rot", grid, a, b, "exchange", observed=rot)
-        posterior = pm.sample(1500, tune=300, step=pml.ExchangeStep(), random_seed=0, **QUIET)
+        posterior = pml.sample(1500, tune=300, random_seed=0, **QUIET)
     draws = np.stack([posterior["posterior"][name] for name in "ab"])
 
     # A product rule over five standard deviations along the draws' principal axes.

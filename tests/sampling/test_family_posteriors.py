@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import sparse, special, stats
+from scipy import special, stats
 
 import pymc_lattice as pml
 from tests import dense, posteriors
@@ -27,6 +27,17 @@ def pair(t):
     return np.eye(2) + t * (1 - np.eye(2))
 
 
+def interaction(kind, in_time, in_space, order=1):
+    return (
+        lambda t: pml.SpaceTime("x", GRAPH, 4, kind, order, sigma=2 * t),
+        lambda t: (np.zeros(40), 4 * t**2 * dense.covariance(np.kron(in_time, in_space))),
+    )
+
+
+SECOND_DIFFERENCES = np.diff(np.eye(4), 2, axis=0)
+BLOCKS = np.kron(np.eye(8, k=1), [[0.2, 0.3], [0, 0.2]])
+BLOCKS = BLOCKS + BLOCKS.T
+
 # Each case maps t in (0, 1) to a latent field, and to its mean and covariance.
 CASES = {
     "SAR error": (
@@ -48,13 +59,14 @@ CASES = {
         lambda t: pml.MCAR("x", GRAPH, pair(t)),
         lambda t: (np.zeros(20), dense.covariance(np.kron(dense.icar(W), pair(t)))),
     ),
-    "type IV": (
-        lambda t: pml.SpaceTime("x", GRAPH, 4, sigma=2 * t),
-        lambda t: (
-            np.zeros(40),
-            4 * t**2 * dense.covariance(np.kron(dense.icar(path(4)), dense.icar(W))),
-        ),
+    "general MCAR": (
+        lambda t: pml.MCAR("x", pml.Grid(8), np.eye(2), blocks=BLOCKS, sigma=2 * t),
+        lambda t: (np.zeros(16), 4 * t**2 * np.linalg.inv(np.eye(16) - BLOCKS)),
     ),
+    "type I": interaction("I", np.eye(4), np.eye(10)),
+    "type II": interaction("II", SECOND_DIFFERENCES.T @ SECOND_DIFFERENCES, np.eye(10), order=2),
+    "type III": interaction("III", np.eye(4), dense.icar(W)),
+    "type IV": interaction("IV", dense.icar(path(4)), dense.icar(W)),
     "Kronecker": (
         lambda t: pml.Kronecker("x", pml.AutoNormal.dist(pml.Grid(3), t / 2), pml.ICAR.dist(GRAPH)),
         lambda t: (
@@ -101,6 +113,18 @@ def test_latent_fields_use_the_block_sampler(case):
 
 
 @pytest.mark.long
+def test_mcar_with_an_lkj_prior_and_counts_agrees_with_nuts():
+    counts = np.random.default_rng(0).poisson(20 * np.exp(np.linspace([-0.6, -0.3], 0.6, 10)))
+    with pm.Model():
+        chol, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.Gamma.dist(4, 8))
+        x = pml.MCAR("x", GRAPH, chol=chol, scaled=True, centered=False)
+        pm.Poisson("y", 20 * pm.math.exp(pm.Normal("level", shape=2) + x), observed=counts)
+        block = pml.sample(4000, sampler="block", **QUIET)
+        nuts = pml.sample(4000, sampler="nuts", target_accept=0.95, **QUIET)
+    posteriors.assert_same_posterior(block, nuts, ["cov", "level", "x"])
+
+
+@pytest.mark.long
 def test_barley_trial_with_a_fertility_walk_along_each_column(reference_data):
     plots = pd.read_csv(reference_data("barley_trial.tsv"), sep="\t").dropna()
     variety, place = pd.factorize(plots["gen"])[0], (75 * plots["col"] + plots["row"] - 76).values
@@ -139,7 +163,7 @@ def test_competition_trial(reference_data):
         ["row", "col"]
     )
     variety, y = pd.factorize(plots["gen"])[0], plots["yield"].to_numpy()
-    rows = sparse.block_diag([path(36)] * 3)
+    rows = np.kron(np.eye(3), path(36))
     with pm.Model():
         rho, sigma = pm.Uniform("rho", -0.5, 0.5), pm.HalfFlat("sigma")
         mu = pm.Flat("variety", shape=36)[variety]
