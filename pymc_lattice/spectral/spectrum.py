@@ -272,7 +272,7 @@ class RationalSpectrum:
             )
         ndim = points.shape[-1]
         rows = np.vstack([np.zeros(ndim), points.reshape(-1, ndim)]).astype(int)
-        values: np.ndarray
+        values: Any
         if self._ndim is None:
             values = ~rows.any(axis=1) * self._sigma ** (-2 if inverse else 2)
         else:
