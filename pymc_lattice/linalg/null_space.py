@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -53,7 +53,7 @@ class NullSpace(ABC):
 
     def project(self, x: Vector) -> Vector:
         """``U Uᵀ x``: x without its part in the null space."""
-        steps = list(zip(self.complement, self._factors, strict=True))
+        steps: list[tuple[Any, Any]] = list(zip(self.complement, self._factors, strict=True))
         for step, L in reversed(steps):
             x = step.T @ x if L is None else lower_solution(step.plan, L, x)
         for step, L in steps:

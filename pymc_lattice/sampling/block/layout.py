@@ -189,7 +189,7 @@ def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:
     rows, columns, slots = entries[np.argsort(entries[:, 0], kind="stable")].T
     own = np.flatnonzero(signs < 0)
     starts = np.searchsorted(rows, np.r_[own, len(signs)])
-    indices = map(fixed_indices, (own, starts, columns, slots))
+    indices = [fixed_indices(np.asarray(part)) for part in (own, starts, columns, slots)]
     return Multipliers._make([*indices, fixed(signs[columns])])
 
 
