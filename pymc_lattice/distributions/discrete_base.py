@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
+from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice.distributions.arguments import (
@@ -40,6 +41,12 @@ class DiscreteField(pm.Discrete):
             raise ValueError(
                 "The pseudo-likelihood is not a distribution, so it needs observed data. For a "
                 "latent field use likelihood='exact' or 'exchange'."
+            )
+        transform = pm.modelcontext(None).rvs_to_transforms.get(rv.owner.inputs[3])
+        if field.is_poisson and isinstance(transform, LogTransform | LogOddsTransform):
+            raise ValueError(
+                "AutoPoisson needs beta <= 0, but its prior is positive: with a positive "
+                "interaction the probabilities have an infinite sum. For inhibition, pass -beta."
             )
         if field.likelihood == "exact":
             alpha = fixed_value(rv.owner.inputs[2])

@@ -22,7 +22,7 @@ Point = dict[str, np.ndarray]
 class DiscreteGibbsStep(BlockedStep):
     """Gibbs sweeps of latent `Autologistic` fields, binary or binomial.
 
-    Each observation may depend on one site, through elementwise operations, ``means[z]`` or
+    Each observation may depend on one site, through elementwise operations, ``vector[z]`` or
     ``z[index]``. A site may have any number of observations. `pml.sample` chooses this step where
     it is needed.
 
@@ -105,7 +105,7 @@ class _LatentField:
         if any((found == SEVERAL).any() for found in self._sites):
             raise ValueError(
                 f"DiscreteGibbsStep needs each term of the likelihood to depend on one site of "
-                f"{z.name!r}, through elementwise operations, means[z] or z[index]. Rewrite the "
+                f"{z.name!r}, through elementwise operations, vector[z] or z[index]. Rewrite the "
                 "model in that way, or sample with pm.sample, which uses pm.Metropolis."
             )
         # Compiled by PyTensor, since PyMC would spread one site's invalid parameter to all.

@@ -205,6 +205,8 @@ def test_autopoisson_refusals():
     with pm.Model():
         with pytest.raises(ValueError, match=r"needs beta <= 0, but got 0\.1"):
             pml.AutoPoisson("z", TRIANGLE, 0.0, 0.1)
+        with pytest.raises(ValueError, match="its prior is positive"):
+            pml.AutoPoisson("z", TRIANGLE, 0.0, pm.HalfNormal("beta"), "exchange")
         with pytest.raises(ValueError, match="outside the support"):
             pml.AutoPoisson("z", TRIANGLE, 0.0, -0.1, observed=[0, -1, 3, 1])
         with pytest.raises(ValueError, match="too wide"):
