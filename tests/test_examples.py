@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
+import skimage
 
 import pymc_lattice as pml
 
@@ -41,7 +42,8 @@ def test_docstrings(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = importlib.import_module(".".join(Path(path).with_suffix("").parts))
     runner = _QuietWhereNoOutputIsShown()
-    for test in doctest.DocTestFinder().find(module, globs={"np": np, "pm": pm, "pml": pml}):
+    names = {"np": np, "pm": pm, "pml": pml, "skimage": skimage}
+    for test in doctest.DocTestFinder().find(module, globs=names):
         runner.run(test)
     assert runner.tries and not runner.failures
 
