@@ -50,6 +50,7 @@ class GaugeGradient(_OfCoefficients):
         return _gauge_gradient, self._arguments
 
 
+# numba renews its cache of these kernels when this file changes, but not when find_peak does.
 @kernel
 def _peak(search: tuple[Vector, ...], membership: Vector, c: Vector) -> tuple[float, Vector]:
     by_lag = np.zeros(len(membership))
