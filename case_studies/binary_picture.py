@@ -80,4 +80,7 @@ save(figure, "binary_picture")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Mostly. The posterior gets 2.7% of the pixels wrong, against 25% in the noisy picture and 3.6% for
+# the best median filter. It also says where to trust it: two thirds of the pixels are over 95%
+# sure, and only 0.1% of those are wrong. The thin legs suffer most. The flip rate comes out at
+# 0.23, below the true 0.25, because the prior expects some speckle in the picture itself.

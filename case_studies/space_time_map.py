@@ -87,4 +87,7 @@ save(figure, "space_time_map")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# Seventy of the 544 districts rose or fell against the trend with probability over 0.95, and 68 of
+# them truly moved that way. Sharing strength across neighbours and years cuts the error of the raw
+# ratios to about a quarter. The interaction's scale of 0.1 is recovered, and the 90% intervals
+# cover 90% of the truth.

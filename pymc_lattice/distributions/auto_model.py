@@ -136,7 +136,7 @@ class AutoModelRV(SymbolicRandomVariable):
         z = DrawField(field.sites, field.sweeps)(alpha, beta, seeds)
         z = CheckAndRaise(ValueError, NO_PERFECT_DRAW)(z, isfinite(z).all())
         # JAX skips that check, and would turn a failure's NaN into a plausible field of zeros.
-        draws = pt.switch(pt.isfinite(z), z, -1).astype("int64").reshape((*batch, *field.shape))
+        draws = pt.switch(isfinite(z), z, -1).astype("int64").reshape((*batch, *field.shape))
         draws = pt.specify_shape(draws, (None,) * len(batch) + field.shape)
         core = ",".join(f"n{axis}" for axis in range(len(field.shape)))
         op = cls(
