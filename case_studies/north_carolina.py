@@ -57,7 +57,7 @@ print(table.nlargest(5, "risk").round(2))
 figure, ax = plt.subplots(figsize=(9, 3.2), layout="constrained")
 pml.plots.plot_risk(idata, counties, ids="FIPS", ax=ax)
 ax.set_title("Sudden infant deaths in North Carolina, 1974–78")
-print(f"The map is in {save(figure, 'north_carolina')}")
+save(figure, "north_carolina")
 
 # %% [markdown]
 # ## Answer

@@ -8,10 +8,9 @@ from typing import Any
 SMALL = os.environ.get("PML_SMALL") == "1"
 
 
-def save(figure: Any, name: str) -> Path:
+def save(figure: Any, name: str) -> None:
     """Write a figure to the folder named by PML_OUTPUT, by default ``output``."""
     folder = Path(os.environ.get("PML_OUTPUT", "output"))
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / f"{name}.png"
-    figure.savefig(path, dpi=110, bbox_inches="tight")
-    return path
+    figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
+    print(f"Saved {folder.name}/{name}.png")

@@ -34,7 +34,8 @@ nb_execution_timeout = 1800
 nb_execution_raise_on_error = True
 nb_merge_streams = True
 nb_output_stderr = "remove"
-os.environ["PML_OUTPUT"] = str(Path(__file__).parent / "_build" / "figures")
+os.environ["PML_OUTPUT"] = str(Path(__file__).parent / "_build" / "output")
+os.environ.pop("MPLBACKEND", None)  # another back end would leave the pictures out
 
 html_theme = "pydata_sphinx_theme"
 html_theme_options = {"header_links_before_dropdown": 6}
