@@ -157,7 +157,7 @@ def test_type_four_keeps_its_constraints_and_labels():
     assert model.coords["area"] == tuple(GRAPH.ids)
     z = np.random.default_rng(0).normal(size=3 * 7)
     moved = dense.value(model.rvs_to_transforms[x].backward(pt.as_tensor(z), *x.owner.inputs))
-    for values in moved, pm.draw(x, random_seed=0):
+    for values in moved, pm.draw(x, random_seed=0, mode=PYTHON_MODE):
         np.testing.assert_allclose(values.sum(axis=0), 0, atol=1e-12)
         sums = np.abs([np.bincount(GRAPH.component_labels, row) for row in values]).max(axis=0)
         assert (sums > 1e-12).tolist() == (np.bincount(GRAPH.component_labels) == 1).tolist()
