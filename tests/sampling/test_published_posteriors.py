@@ -11,7 +11,7 @@ from tests.posteriors import assert_moments
 SAMPLERS = ["block", pytest.param("nuts", marks=pytest.mark.long)]
 
 
-def fit(graph, cases, exposure, prior_sd, sampler, covariate=None):
+def fit(graph, cases, exposure, prior_sd, sampler, covariate=None, nuts_draws=3000):
     with pm.Model():
         sigma, rho = pm.HalfNormal("sigma", prior_sd), pm.Beta("rho", 0.5, 0.5)
         eta = pm.Normal("intercept", 0, prior_sd) + pml.BYM2("effect", graph, sigma, rho)
@@ -22,7 +22,7 @@ def fit(graph, cases, exposure, prior_sd, sampler, covariate=None):
                 [*names, "slope"],
             )
         pm.Poisson("y", exposure.to_numpy() * pm.math.exp(eta), observed=cases.to_numpy())
-        draws = 1000 if sampler == "block" else 3000
+        draws = 1000 if sampler == "block" else nuts_draws
         return pml.sample(
             draws, chains=4, random_seed=1, var_names=names, sampler=sampler, quiet=True
         )
@@ -64,5 +64,6 @@ def test_new_york(reference_data, sampler):
 def test_germany(sampler):
     table, graph = pml.datasets.germany_oral()
     assert graph.scaling_factors == pytest.approx([0.5611337], abs=1e-7)
-    idata = fit(graph, table["cases"], table["expected"], 1, sampler)
+    # Under NUTS, rho takes about thirty draws for each effective one.
+    idata = fit(graph, table["cases"], table["expected"], 1, sampler, nuts_draws=10_000)
     check(idata, intercept=(-0.056, 0.011, 3), sigma=(0.205, 0.015, 3), rho=(0.896, 0.085, 3))
