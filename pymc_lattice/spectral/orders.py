@@ -45,6 +45,7 @@ def compare_orders(
 
     Examples
     --------
+    >>> image = skimage.data.grass()[:128, :128]
     >>> pml.spectral.compare_orders(image, [(1, 0), (2, 0), (1, 1), (1, 2)])["bic"].idxmin()
     """
     pairs = list(orders)
