@@ -145,7 +145,7 @@ def test_grass_sample_correlations(reference, grass):
 
 
 def test_diagonalization_error(reference):
-    entry = reference["fourier.diagonalization_error"]
+    entry = reference["fourier.diagonalisation_error"]
     for key, expected in entry["value"].items():
         shape = tuple(map(int, key.split("x")))
         error = spectral.diagonalization_error(RationalSpectrum(rook(0.2)), shape)
