@@ -15,8 +15,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 from scipy import sparse
 
-from pymc_lattice.distributions.precision import Precision, SparsePrecision
-from pymc_lattice.distributions.random_variable import GaussianFieldRV
+from pymc_lattice.distributions.core.precision import Precision, SparsePrecision
+from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.ops.constants import current_value
 

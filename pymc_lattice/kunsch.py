@@ -13,7 +13,7 @@ from scipy import integrate, sparse
 
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.grid import Grid, placements
-from pymc_lattice.lattice.structures import icar_structure
+from pymc_lattice.structures.first_order import icar_structure
 
 __all__ = [
     "Parameters",

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.alignment import on_lattice
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import listing
 from pymc_lattice.lattice.graph import as_lattice
 
 _QUADRANTS = ["low-low", "low-high", "high-low", "high-high"]

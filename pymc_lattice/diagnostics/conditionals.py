@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import fft
 
-from pymc_lattice.distributions.carma_precision import TorusPrecision
-from pymc_lattice.distributions.precision import SparsePrecision
-from pymc_lattice.distributions.random_variable import is_field
+from pymc_lattice.distributions.carma.precision import TorusPrecision
+from pymc_lattice.distributions.core.precision import SparsePrecision
+from pymc_lattice.distributions.core.random_variable import is_field
 
 
 class Conditionals:

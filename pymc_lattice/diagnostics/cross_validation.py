@@ -18,16 +18,16 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
+from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
 from pymc_lattice.diagnostics.draws import joint_draws, site_index
 from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
-from pymc_lattice.diagnostics.leave_one_out import plain_logp, symbolic_logp
+from pymc_lattice.diagnostics.leave_one_out.log_likelihood import plain_logp, symbolic_logp
 from pymc_lattice.diagnostics.mixing import effective_size, mixing_table
-from pymc_lattice.distributions.random_variable import is_field
+from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.alignment import on_lattice
-from pymc_lattice.lattice.errors import listing, warn
 from pymc_lattice.lattice.graph import as_lattice
-from pymc_lattice.sampling.many import sample_many
+from pymc_lattice.sampling.run.many import sample_many
 
 _HELD_OUT = "held_out_values"
 _WORST_R_HAT = 1.05

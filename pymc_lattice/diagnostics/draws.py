@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_lattice.lattice.errors import listing
+from pymc_lattice._messages import listing
 
 SAMPLE_DIMS = ("chain", "draw")
 _DRAW_GROUPS = ("posterior", "posterior_thinned")

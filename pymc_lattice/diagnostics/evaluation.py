@@ -10,14 +10,14 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_lattice._compat import inference_result
+from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, group_of, joint_draws
 from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import listing
 from pymc_lattice.lattice.ids import as_labels
-from pymc_lattice.sampling.reading.graph import ModelGraph
-from pymc_lattice.sampling.reading.latent_model import find_predictions
-from pymc_lattice.sampling.reading.program import Program
+from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.reading.latent_model import find_predictions
+from pymc_lattice.reading.program import Program
 
 Point = dict[Variable, np.ndarray]
 

@@ -14,7 +14,7 @@ from pytensor.graph import Variable
 from scipy import special
 
 from pymc_lattice.linalg.jit import Vector, kernel
-from pymc_lattice.sampling.reading.observations import BINOMIAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
+from pymc_lattice.reading.observations import BINOMIAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
 
 
 class Likelihood(NamedTuple):

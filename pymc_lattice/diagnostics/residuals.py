@@ -12,7 +12,7 @@ from pymc_lattice.diagnostics.autocorrelation import morans_i, row_standardised
 from pymc_lattice.diagnostics.conditionals import Conditionals
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.evaluation import ObservedModel
-from pymc_lattice.distributions.random_variable import is_field
+from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.graph import as_lattice
 
 #: For one draw: the errors of the data and of replicated data, and their variances.

@@ -10,11 +10,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_lattice._messages import listing, quote
 from pymc_lattice.diagnostics.draws import draws_of, group_of, variable_names
-from pymc_lattice.diagnostics.leave_one_out import loo
+from pymc_lattice.diagnostics.leave_one_out.log_likelihood import loo
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
 from pymc_lattice.diagnostics.residuals import residual_moran
-from pymc_lattice.lattice.errors import listing, quote
 
 _LEAST_P_VALUE, _PARETO_LIMIT, _GRAVE_R_HAT = 0.025, 0.7, 1.05
 # Among thousands of well-mixed values, a few pass the limit of R-hat by chance.

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import GraphError, listing
+from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_labels, is_default_index, match_ids
 
 

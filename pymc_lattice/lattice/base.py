@@ -12,6 +12,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_lattice.lattice.ids import match_ids
+from pymc_lattice.linalg.laplacian import intrinsic_structure, is_alone
+from pymc_lattice.linalg.structure import Structure
 
 T = TypeVar("T")
 
@@ -71,8 +73,7 @@ class Lattice(ABC):
     @property
     def isolates(self) -> pd.Index:
         """The ids of the sites that have no neighbour."""
-        labels = self._component_labels
-        return self.ids[np.bincount(labels)[labels] == 1]
+        return self.ids[is_alone(self._component_labels)]
 
     @property
     def scaling_factors(self) -> NDArray[np.float64]:
@@ -95,11 +96,13 @@ class Lattice(ABC):
         return csgraph.connected_components(self._weights, directed=False)[1].astype(np.intp)
 
     @cached_property
-    def _scaling_factors(self) -> NDArray[np.float64]:
-        from pymc_lattice.lattice.structures import icar_structure
+    def _icar(self) -> Structure:
+        return intrinsic_structure(self._weights, self._component_labels)
 
+    @cached_property
+    def _scaling_factors(self) -> NDArray[np.float64]:
         labels = self._component_labels
-        log_variances = np.log(icar_structure(self).variances(np.ones(1)))
+        log_variances = np.log(self._icar.variances(np.ones(1)))
         return np.exp(np.bincount(labels, log_variances) / np.bincount(labels))
 
     def __setattr__(self, name: str, value: Any) -> None:

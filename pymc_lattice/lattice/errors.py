@@ -1,13 +1,6 @@
-"""The error for a bad graph, and the wording of ids in messages."""
+"""The error for a bad graph."""
 
-import sys
-import warnings
-from collections.abc import Iterable
 from typing import Any
-
-import numpy as np
-
-_LONGEST_QUOTE = 60
 
 
 class GraphError(ValueError):
@@ -22,25 +15,3 @@ def entry_error(row: Any, column: Any, message: str) -> GraphError:
     error = GraphError(message)
     error._entry = (int(row), int(column))
     return error
-
-
-def warn(message: str) -> None:
-    """Give a warning that points at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymc_lattice"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
-
-
-def quote(label: Any) -> str:
-    """One id as the user would type it."""
-    if isinstance(label, str) and len(label) > _LONGEST_QUOTE:
-        label = label[:_LONGEST_QUOTE] + "..."
-    return repr(label.item() if isinstance(label, np.generic) else label)
-
-
-def listing(labels: Iterable[Any], limit: int = 5) -> str:
-    """The first few ids, and a count of the rest."""
-    labels = list(labels)
-    shown = ", ".join(quote(label) for label in labels[:limit])
-    return shown if len(labels) <= limit else f"{shown} and {len(labels) - limit} more"

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_lattice.lattice import exchange, points, polygons
 from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.build import exchange, points, polygons
+from pymc_lattice.lattice.build.sources import edge_matrix, matrix_and_ids
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files import formats
 from pymc_lattice.lattice.files.links import Options
 from pymc_lattice.lattice.files.polygon_files import read_polygons
 from pymc_lattice.lattice.ids import as_ids
-from pymc_lattice.lattice.sources import edge_matrix, matrix_and_ids
 from pymc_lattice.lattice.weights import asymmetric_pairs, clean_weights, require_symmetric
 
 

@@ -14,6 +14,9 @@ from scipy import sparse
 
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.linalg.laplacian import intrinsic_structure
+from pymc_lattice.linalg.structure import Structure
+from pymc_lattice.linalg.transforms import Basis
 
 Lag = tuple[int, ...]
 
@@ -125,6 +128,11 @@ class Grid(Lattice):
     def _weights(self) -> sparse.csr_array:
         return lag_adjacency(self, neighbour_lags(self.ndim, self._order))
 
+    @cached_property
+    def _icar(self) -> Structure:
+        lags = neighbour_lags(self.ndim, self._order)
+        return intrinsic_structure(self._weights, self._component_labels, fast_basis(self), lags)
+
     def __repr__(self) -> str:
         masked = "" if self._mask is None else f", {self.n_nodes} sites in the mask"
         return f"Grid({self._shape}, boundary={self._boundary!r}, order={self._order}{masked})"
@@ -140,6 +148,17 @@ def neighbour_lags(ndim: int, order: int) -> list[Lag]:
     lengths = {u: sum(step * step for step in u) for u in lags}
     longest = sorted(set(lengths.values()))[order - 1] if order else 0
     return sorted((u for u in lags if lengths[u] <= longest), key=lengths.__getitem__)
+
+
+def fast_basis(lattice: Lattice, *, of_adjacency: bool = False) -> Basis | None:
+    """The transform that diagonalises the lattice's Laplacian, or its adjacency, if one does."""
+    if not isinstance(lattice, Grid) or lattice.mask is not None:
+        return None
+    if lattice.boundary == "torus":
+        return Basis("hartley", lattice.shape)
+    if lattice.order == 1:
+        return Basis("sine" if of_adjacency else "cosine", lattice.shape)
+    return None
 
 
 def placements(grid: Grid, offsets: Iterable[Lag]) -> NDArray[np.int32]:

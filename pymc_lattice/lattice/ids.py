@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice.lattice.errors import GraphError, listing, quote, warn
+from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice.lattice.errors import GraphError
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")

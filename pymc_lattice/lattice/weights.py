@@ -5,7 +5,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_lattice.lattice.errors import GraphError, entry_error, listing, quote
+from pymc_lattice._messages import listing, quote
+from pymc_lattice.lattice.errors import GraphError, entry_error
 
 _SYMMETRY_TOLERANCE = 1e-12
 

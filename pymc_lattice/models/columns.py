@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice.lattice.errors import listing, quote
+from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.numerals import parse_numerals
 
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")

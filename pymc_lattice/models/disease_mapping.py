@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pymc_lattice.distributions.bym2 import BYM2
-from pymc_lattice.distributions.car import CAR
-from pymc_lattice.distributions.icar import ICAR
-from pymc_lattice.distributions.leroux import Leroux
-from pymc_lattice.lattice.errors import listing, warn
+from pymc_lattice._messages import listing, warn
+from pymc_lattice.distributions.gaussian.bym2 import BYM2
+from pymc_lattice.distributions.gaussian.car import CAR
+from pymc_lattice.distributions.gaussian.icar import ICAR
+from pymc_lattice.distributions.gaussian.leroux import Leroux
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.models.columns import as_names, as_table
 from pymc_lattice.models.priors import Priors

@@ -12,7 +12,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.lattice.errors import listing
+from pymc_lattice._messages import listing
 from pymc_lattice.ops.constants import known_shape
 
 _INTERCEPT_SD = 5.0

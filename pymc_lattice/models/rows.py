@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice.lattice.errors import GraphError, listing, warn
+from pymc_lattice._messages import listing, warn
+from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.ids import column_or_index
 from pymc_lattice.models.columns import Columns

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice.lattice.errors import listing
+from pymc_lattice._messages import listing
 from pymc_lattice.models.columns import Columns, as_names, as_table
 
 

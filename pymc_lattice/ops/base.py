@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numba import NumbaWarning
-from pytensor.compile import optdb
 from pytensor.graph import Apply, Op
-from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
@@ -132,13 +130,3 @@ def _source_digest() -> str:
         f for name in ("linalg", "ops", "spectral") for f in package.glob(f"{name}/*.py")
     )
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-class _LoadJaxSupport(GraphRewriter):
-    """Runs only when a graph is compiled for JAX, so that importing this package never needs it."""
-
-    def apply(self, fgraph: Any) -> None:
-        import pymc_lattice.ops.jax_dispatch  # noqa: F401
-
-
-optdb.register("load_pymc_lattice_jax_support", _LoadJaxSupport(), "jax", position=0)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from pymc_lattice._extras import require
+from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.areas import exceedance, hot_spots, moments_and_interval
 from pymc_lattice.diagnostics.draws import draws_of, mean_over_draws
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
-from pymc_lattice.lattice.errors import listing
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth
 from pymc_lattice.plots.polygons import area_of_each, as_paths

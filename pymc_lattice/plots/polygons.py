@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_lattice._extras import require
-from pymc_lattice.lattice.errors import GraphError, listing, warn
+from pymc_lattice._messages import listing, warn
+from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_labels, column_or_index, find_ids, match_ids
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_lattice.lattice.errors import warn
+from pymc_lattice._messages import warn
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.family import Family
 from pymc_lattice.spectral.scoring import Minimum, WhittleDeviance, minimise

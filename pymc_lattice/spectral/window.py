@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, signal, sparse
 
-from pymc_lattice.lattice.errors import warn
+from pymc_lattice._messages import warn
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.lag_arrays import offsets

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.diagnostics import families, loo, with_log_likelihood
-from pymc_lattice.diagnostics.quadrature import integrated_logp
+from pymc_lattice.diagnostics.leave_one_out.quadrature import integrated_logp
 from tests import dense
 from tests.results import draws, elpd, result
 

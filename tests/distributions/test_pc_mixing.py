@@ -35,7 +35,7 @@ def test_density_and_distribution_function(lattice):
 
 
 def test_large_graphs_get_the_same_prior_from_factorisations(monkeypatch):
-    monkeypatch.setattr("pymc_lattice.lattice.mixing_distance.MOST_SITES_FOR_EIGENVALUES", 0)
+    monkeypatch.setattr("pymc_lattice.structures.mixing_distance.MOST_SITES_FOR_EIGENVALUES", 0)
     graph = pml.Graph(pml.datasets.germany_oral().graph.adjacency)
     logp = dense.value(pm.logp(pml.PCMixing.dist(graph), RHO))
     np.testing.assert_allclose(logp[1:], dense_prior(graph, RHO)[0][1:], atol=1e-7)

@@ -12,4 +12,4 @@ def without_compiling(monkeypatch):
         function = compile_pymc(inputs, outputs, mode="FAST_COMPILE", **kwargs)
         return SimpleNamespace(vm=SimpleNamespace(jit_fn=function))
 
-    monkeypatch.setattr("pymc_lattice.sampling.reading.program.compile_pymc", interpret)
+    monkeypatch.setattr("pymc_lattice.reading.program.compile_pymc", interpret)

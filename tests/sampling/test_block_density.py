@@ -10,10 +10,10 @@ import pytest
 from scipy import sparse, stats
 
 import pymc_lattice as pml
+from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.sampling.block.sampler import BlockSampler
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
-from pymc_lattice.sampling.reading.errors import NotUnderstood
 from tests import dense
 
 pytestmark = [

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.ops.constants import PYTHON_MODE
-from pymc_lattice.sampling.discrete import discrete_steps
+from pymc_lattice.sampling.steps.discrete import discrete_steps
 from tests import enumeration
 
 TRIANGLE = enumeration.triangle_and_isolate()

@@ -12,9 +12,9 @@ from scipy import sparse
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
-from pymc_lattice.sampling import execution
-from pymc_lattice.sampling.convergence import warn_about_convergence
-from pymc_lattice.sampling.storage import Keep, Storage
+from pymc_lattice.sampling.run import execution
+from pymc_lattice.sampling.run.convergence import warn_about_convergence
+from pymc_lattice.sampling.run.storage import Keep, Storage
 from tests import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_lattice as pml
 from pymc_lattice.sampling.block.chain import Chain
 from pymc_lattice.sampling.block.sampler import BlockSampler
-from pymc_lattice.sampling.convergence import warn_about_convergence
+from pymc_lattice.sampling.run.convergence import warn_about_convergence
 from tests import dense
 from tests.posteriors import assert_moments
 

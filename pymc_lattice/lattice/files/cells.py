@@ -9,7 +9,7 @@ from itertools import groupby, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lattice.lattice.errors import quote
+from pymc_lattice._messages import quote
 from pymc_lattice.lattice.files.text import line_error
 from pymc_lattice.lattice.files.words import Words
 

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import listing, quote, warn
 from pymc_lattice.lattice.files.cells import Row, Sheet, read_sheet
 from pymc_lattice.lattice.files.csv_header import (
     end_columns,

@@ -5,7 +5,7 @@ from itertools import islice
 
 import pandas as pd
 
-from pymc_lattice.lattice.errors import listing
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.files.cells import Row, Sheet
 from pymc_lattice.lattice.files.links import Options
 from pymc_lattice.lattice.files.text import MAX_TITLE_LINES, line_error

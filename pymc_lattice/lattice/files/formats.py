@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import GraphError, listing, quote, warn
+from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files import csv_graph, geoda, inla, matrix_market
 from pymc_lattice.lattice.files.links import Links, Options
 from pymc_lattice.lattice.files.text import (

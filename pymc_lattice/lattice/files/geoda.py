@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pymc_lattice._messages import warn
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import warn
 from pymc_lattice.lattice.files.links import (
     Links,
     Options,

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.errors import GraphError, listing, warn
+from pymc_lattice.lattice.errors import GraphError
 
 _UNWRITABLE = re.compile(r"^\s|\s$|^$|[\x00-\x1f\x85\u2028\u2029\ufeff\u200b\ud800-\udfff]")
 

@@ -8,7 +8,8 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
-from pymc_lattice.lattice.errors import GraphError, quote, warn
+from pymc_lattice._messages import quote, warn
+from pymc_lattice.lattice.errors import GraphError
 
 MAX_NODES = 20_000_000
 MAX_EDGES = 200_000_000

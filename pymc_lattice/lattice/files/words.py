@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice.lattice.errors import GraphError, quote
+from pymc_lattice._messages import quote
+from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files.text import MAX_TITLE_LINES, line_error, require_within_limits
 from pymc_lattice.lattice.numerals import parse_numerals
 

@@ -18,10 +18,10 @@ from pymc_lattice.linalg.analysis import Plan, analyse, panel_shape
 from pymc_lattice.linalg.cholesky import entry_numbers, union_pattern
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.ordering import fill_reducing_order
+from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.reading.linear_form import OFFSET, Weights
 from pymc_lattice.sampling.block.likelihood import Data
-from pymc_lattice.sampling.reading.errors import NotUnderstood
-from pymc_lattice.sampling.reading.latent_model import LatentModel
-from pymc_lattice.sampling.reading.linear_form import OFFSET, Weights
 
 _MOST_PAIRS = 100_000_000
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lattice.linalg.jit import Indices, Vector, kernel
-from pymc_lattice.sampling.reading.observations import BINOMIAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
+from pymc_lattice.reading.observations import BINOMIAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
 
 
 class Data(NamedTuple):

@@ -9,15 +9,15 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.functions import ModelFunctions
+from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.reading.latent_model import LatentModel, read_model
+from pymc_lattice.reading.observations import NORMAL
 from pymc_lattice.sampling.block.layout import lay_out
 from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.sparse_movers import ExactMover, HamiltonianMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
-from pymc_lattice.sampling.reading.errors import NotUnderstood
-from pymc_lattice.sampling.reading.functions import ModelFunctions
-from pymc_lattice.sampling.reading.graph import ModelGraph
-from pymc_lattice.sampling.reading.latent_model import LatentModel, read_model
-from pymc_lattice.sampling.reading.observations import NORMAL
 
 DEFAULT_TUNE = 300
 DEFAULT_TARGET_ACCEPT = 0.8

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector, boxed
+from pymc_lattice.reading.observations import NORMAL
 from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import (
@@ -15,7 +16,6 @@ from pymc_lattice.sampling.block.likelihood import (
     taylor_expansion,
 )
 from pymc_lattice.sampling.block.mover import FULL_TURN, Mover, MoveStats, State
-from pymc_lattice.sampling.reading.observations import NORMAL
 
 _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0

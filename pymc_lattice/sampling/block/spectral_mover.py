@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_lattice.distributions.random_variable import is_field
+from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.structure import SpectralStructure
 from pymc_lattice.linalg.transforms import fast_transform
+from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.reading.linear_form import OFFSET, Weights
+from pymc_lattice.reading.observations import NORMAL
+from pymc_lattice.reading.unknowns import Unknown
 from pymc_lattice.sampling.block.likelihood import expand
 from pymc_lattice.sampling.block.mover import Mover, State
-from pymc_lattice.sampling.reading.latent_model import LatentModel
-from pymc_lattice.sampling.reading.linear_form import OFFSET, Weights
-from pymc_lattice.sampling.reading.observations import NORMAL
-from pymc_lattice.sampling.reading.unknowns import Unknown
 
 # Each covariate or offset is held as a dense image.
 _MOST_IMAGES = 24

@@ -1,0 +1,1 @@
+"""Leave-one-out, with each area's own effects integrated out."""

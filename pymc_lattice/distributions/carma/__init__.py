@@ -1,0 +1,1 @@
+"""Stationary fields with a rational spectrum."""

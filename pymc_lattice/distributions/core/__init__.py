@@ -1,0 +1,1 @@
+"""What the distributions share: arguments, precisions and the Gaussian random variable."""

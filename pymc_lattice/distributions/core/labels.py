@@ -1,0 +1,77 @@
+"""Checks that a model's labels and a lattice's ids are in the same order."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_lattice._messages import quote
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.ids import as_labels, is_default_index, match_ids
+
+
+def register_dims(
+    model: pm.Model,
+    dims: Sequence[str],
+    axes: Sequence[Lattice | None],
+    shape: tuple[int, ...] | None,
+) -> tuple[int, ...]:
+    """Check the coordinates of `dims` against the lattices of the last `axes`.
+
+    A site dimension that the model lacks is added, labelled by the ids. Returns the lengths.
+    """
+    if len(dims) < len(axes):
+        raise ValueError(f"This field has {len(axes)} axes, so it needs as many dims, not {dims}.")
+    for k in range(-len(axes), 0):
+        dim, lattice = dims[k], axes[k]
+        if dim not in model.dim_lengths:
+            if lattice is not None:
+                model.add_coord(dim, lattice.ids)
+            elif shape is not None:
+                model.add_coord(dim, range(shape[k]))
+        elif lattice is not None and model.coords.get(dim) is not None:
+            _check_order(f"The coordinate {dim!r}", as_labels(model.coords[dim]), lattice, True)
+    if unknown := [dim for dim in dims if dim not in model.dim_lengths]:
+        raise ValueError(f"The model has no coordinate {unknown[0]!r}. Add it to its coords.")
+    return tuple(int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) for dim in dims)
+
+
+def check_labels(name: str, values: Any, axes: Sequence[Lattice | None]) -> None:
+    """Refuse a pandas or xarray object whose index holds the ids in another order."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        indexes = values.axes
+    else:
+        indexes = (
+            [values.indexes.get(dim) for dim in values.dims] if hasattr(values, "indexes") else []
+        )
+    for index, lattice in zip(reversed(indexes), reversed(axes), strict=False):
+        if lattice is not None and index is not None and not is_default_index(index):
+            _check_order(f"The index of {name}", index, lattice, False)
+
+
+def _check_order(what: str, labels: pd.Index, lattice: Lattice, must_be_ids: bool) -> None:
+    if len(labels) != lattice.n_nodes:
+        raise GraphError(
+            f"{what} has {len(labels)} labels, but the lattice has {lattice.n_nodes} sites. "
+            "Give one for each site, in the order of graph.ids."
+        )
+    try:
+        rows = match_ids(lattice.ids, labels)
+    except GraphError as error:
+        if must_be_ids and lattice.has_ids:
+            raise GraphError(
+                f"{what} does not hold the graph's ids, so its order cannot be checked. Use "
+                f"graph.ids as the coordinate. {error}"
+            ) from None
+        return
+    misplaced = np.flatnonzero(rows != np.arange(len(rows)))
+    if misplaced.size:
+        k = misplaced[0]
+        raise GraphError(
+            f"{what} is in another order than the graph's ids: position {k} holds "
+            f"{quote(labels[k])}, where the graph has {quote(lattice.ids[k])}. Order the data by "
+            "graph.ids, or reorder the graph with pml.Graph(graph, ids=...)."
+        )

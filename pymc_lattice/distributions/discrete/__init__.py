@@ -1,0 +1,1 @@
+"""Fields of counts and of binary values."""

@@ -1,0 +1,1 @@
+"""Gaussian fields with a sparse precision."""

@@ -1,0 +1,59 @@
+"""The BYM2 model block."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.distributions.core.arguments import as_parameter
+from pymc_lattice.distributions.gaussian.icar import ICAR
+from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.ops.constants import fixed_value, known_shape
+
+
+def BYM2(name: str, W: Any, sigma: Any, rho: Any, dims: Any = None) -> TensorVariable:
+    r"""Add the BYM2 effect :math:`\sigma (\sqrt{\rho}\, u + \sqrt{1 - \rho}\, v)` to the model.
+
+    u is a scaled, constrained `ICAR` and v is independent standard normal. They are recorded as
+    ``{name}_spatial`` and ``{name}_iid``. An isolate is an independent ``Normal(0, sigma)``.
+
+    Parameters
+    ----------
+    name : str
+    W : Graph, Grid or anything that Graph takes
+    sigma : tensor_like
+        The typical standard deviation of the effect.
+    rho : tensor_like
+        The share of its variance that is spatial, from 0 to 1. See `PCMixing` for a prior.
+    dims : str or tuple of str, optional
+        Any batch dimensions, then those of the sites. `sigma` and `rho` may have the batch's shape.
+
+    Returns
+    -------
+    TensorVariable
+        The combined effect, recorded as `name`.
+
+    Examples
+    --------
+    >>> data, graph = pml.datasets.germany_oral()
+    >>> with pm.Model():
+    ...     sigma, rho = pm.HalfNormal("sigma"), pm.Beta("rho", 0.5, 0.5)
+    ...     effect = pml.BYM2("effect", graph, sigma, rho, dims="district")
+    ...     risk = pm.math.exp(pm.Normal("intercept") + effect)
+    ...     cases = pm.Poisson("cases", data["expected"].values * risk, observed=data["cases"])
+    """
+    lattice, sigma, rho = as_lattice(W), as_parameter(sigma), as_parameter(rho)
+    is_valid = (sigma > 0) & (rho >= 0) & (rho <= 1)
+    for condition in sigma > 0, (rho >= 0) & (rho <= 1):
+        if (holds := fixed_value(condition)) is not None and not holds.all():
+            raise ValueError("BYM2 needs sigma > 0 and 0 <= rho <= 1.")
+    # The effect stays linear in u and v; invalid parameters reach the density through u's scale.
+    unit = pt.switch(is_valid, 1.0, -1.0)
+    u = ICAR(f"{name}_spatial", lattice, scaled=True, tau=unit, dims=dims)
+    v = pm.Normal(f"{name}_iid", shape=u.shape if dims else known_shape(u), dims=dims)
+    spatial, iid = (
+        pt.shape_padright(pt.switch(is_valid, sigma * pt.sqrt(share), 0), len(lattice.field_shape))
+        for share in (rho, 1 - rho)
+    )
+    return pm.Deterministic(name, spatial * u + iid * v, dims=dims)

@@ -1,0 +1,101 @@
+"""The intrinsic conditional autoregression."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice._messages import warn
+from pymc_lattice.distributions.core.axes import per_axis
+from pymc_lattice.distributions.core.base import GaussianField
+from pymc_lattice.distributions.core.precision import SparsePrecision
+from pymc_lattice.lattice.base import remembered
+from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.lattice.grid import Grid, fast_basis, lag_adjacency
+from pymc_lattice.linalg.laplacian import laplacian, laplacian_eigenvalues
+from pymc_lattice.linalg.structure import SpectralStructure, Structure
+from pymc_lattice.structures import first_order
+
+
+class ICAR(GaussianField):
+    r"""The intrinsic conditional autoregression, with precision :math:`\tau (D - W)`.
+
+    The null space holds one level for each connected component, so a constrained field sums to
+    zero on each. An isolate is an independent ``Normal(mu, sigma)``.
+
+    Parameters
+    ----------
+    W : Graph, Grid or anything that Graph takes
+    scaled : bool, default False
+        Scale each component so that the geometric mean of its variances is ``sigma**2``.
+    constrained : bool, default True
+        Keep ``x - mu`` orthogonal to the null space, exactly. If False, the prior is flat along
+        the null space, so it is improper and has no draws.
+    axis_weights : tensor_like, optional
+        On a Grid, a positive weight for the edges along each axis. They may be random.
+    mu : tensor_like, default 0
+        The mean: one value, or one for each site.
+    sigma, tau : tensor_like, default 1
+        The scale, or the precision ``tau = sigma**-2``.
+    centered : bool, default True
+        If False, NUTS moves the independent normals from which the field is drawn. The law is
+        the same; this helps when the data say little.
+    zero_sum_stdev : float, optional
+        Accepted so that calls of ``pm.ICAR`` carry over. It has no effect.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     sigma = pm.HalfNormal("sigma")
+    ...     x = pml.ICAR("x", pml.datasets.us_counties().graph, sigma=sigma, dims="county")
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        W: Any,
+        scaled: bool = False,
+        constrained: bool = True,
+        axis_weights: Any = None,
+        *,
+        zero_sum_stdev: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        if zero_sum_stdev is not None:
+            warn("zero_sum_stdev has no effect: the constraint is exact.")
+        if scaled not in (True, False) or isinstance(scaled, float):
+            raise TypeError("The argument after W is scaled, True or False. Pass sigma by keyword.")
+        lattice, kwargs["constrained"] = as_lattice(W), constrained
+        if axis_weights is None:
+            structure = first_order.icar_structure(lattice, scaled=bool(scaled))
+            return cls._from_precision(ICARPrecision(structure, lattice), **kwargs)
+        if scaled:
+            raise ValueError("The scaling would change with axis_weights. Use scaled=False.")
+        grid, weights = per_axis("axis_weights", axis_weights, lattice)
+        structure = remembered(grid, "icar by axis", lambda: _structure_by_axis(grid))
+        return cls._from_precision(AxisICARPrecision(structure, grid), weights, **kwargs)
+
+
+class ICARPrecision(SparsePrecision):
+    name = "ICAR"
+
+
+class AxisICARPrecision(ICARPrecision):
+    parameters: ClassVar = {"axis_weights": 1}
+    requirement = "positive axis_weights"
+
+    def coefficients(self, weights: Any) -> Sequence[Any]:
+        return [1.0, *(weights[..., a] for a in range(len(self.structure.terms) - 1))]
+
+    def is_valid(self, weights: Any) -> TensorVariable:
+        return (weights > 0).all(axis=-1)
+
+
+def _structure_by_axis(grid: Grid) -> Structure:
+    axes, null = first_order.grid_lags(grid), first_order.levels(grid, of_isolates=False)
+    along = [laplacian(lag_adjacency(grid, [u])) for u in axes]
+    terms = [first_order.isolate_identity(grid), *along]
+    if (basis := fast_basis(grid)) is None:
+        return Structure(terms, null)
+    eigenvalues = [laplacian_eigenvalues(basis, [u]) for u in axes]
+    return SpectralStructure(terms, basis, [0.0, *eigenvalues], null)

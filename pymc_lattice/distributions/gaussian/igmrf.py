@@ -1,0 +1,83 @@
+"""Intrinsic fields of first and second order."""
+
+from typing import Any
+
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.distributions.core.base import GaussianField
+from pymc_lattice.distributions.core.precision import SparsePrecision
+from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.structures.first_order import icar_structure
+from pymc_lattice.structures.stencils import STENCILS, second_order_structure
+
+
+class IGMRF(GaussianField):
+    r"""An intrinsic field with precision :math:`\tau \Delta^T \Delta`.
+
+    Δ has a row wherever the stencil's increment fits inside the grid. On ``Grid(n)`` orders 1
+    and 2 are the random walks RW1 and RW2, and ``boundary="torus"`` makes them cyclic.
+
+    ==============  ==================================  ==========================
+    stencil         increment                           nullity on a free grid
+    ==============  ==================================  ==========================
+    ``thin_plate``  second differences, mixed one × √2  3 (planes)
+    ``laplacian``   four neighbours − 4 × centre        2 n1 + 2 n2 − 4
+    ``isotropic``   the nine-point Laplacian            2 n1 + 2 n2 − 4
+    ``mixed``       x11 − x10 − x01 + x00               n1 + n2 − 1
+    ``squared``     a row of D − W, on any graph        one for each component
+    ==============  ==================================  ==========================
+
+    A site that no increment touches, such as an isolate, lies in the null space: a constrained
+    field equals `mu` there.
+
+    Parameters
+    ----------
+    W : Grid
+        Or any graph, for ``order=1`` or ``stencil="squared"``.
+    order : {1, 2}
+        Order 1 is the `ICAR`, whatever the stencil.
+    stencil : str, default "thin_plate"
+    scaled : bool, default False
+        Scale each connected piece so that the geometric mean of its variances is ``sigma**2``.
+    constrained : bool, default True
+        Keep ``x - mu`` orthogonal to the null space, exactly. If False, the prior is flat along
+        the null space, so it is improper and has no draws.
+    mu : tensor_like, default 0
+        The mean: one value, or one for each site.
+    sigma, tau : tensor_like, default 1
+        The scale, or the precision ``tau = sigma**-2``.
+    centered : bool, default True
+        If False, NUTS moves the independent normals from which the field is drawn. The law is
+        the same; this helps when the data say little.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     trend = pml.IGMRF("trend", pml.Grid(40), sigma=pm.HalfNormal("sigma"), scaled=True)
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        W: Any,
+        order: int = 2,
+        stencil: str = "thin_plate",
+        scaled: bool = False,
+        constrained: bool = True,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}.")
+        if stencil not in STENCILS:
+            raise ValueError(f"stencil must be one of {', '.join(STENCILS)}, not {stencil!r}.")
+        lattice = as_lattice(W)
+        if order == 1:
+            structure = icar_structure(lattice, scaled=scaled)
+        else:
+            structure = second_order_structure(lattice, stencil, scaled=scaled)
+        precision = IGMRFPrecision(structure, lattice)
+        return cls._from_precision(precision, constrained=constrained, **kwargs)
+
+
+class IGMRFPrecision(SparsePrecision):
+    name = "IGMRF"

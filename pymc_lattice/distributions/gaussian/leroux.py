@@ -1,0 +1,74 @@
+"""Leroux's compromise between an intrinsic field and independent effects."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.distributions.core.base import GaussianField
+from pymc_lattice.distributions.core.precision import SparsePrecision
+from pymc_lattice.lattice.base import Lattice, remembered
+from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.lattice.grid import fast_basis
+from pymc_lattice.linalg.laplacian import laplacian, laplacian_eigenvalues
+from pymc_lattice.linalg.pencil import Pencil
+from pymc_lattice.linalg.structure import SpectralStructure, Structure
+from pymc_lattice.structures import first_order
+
+
+class Leroux(GaussianField):
+    r"""The Leroux field, with precision :math:`\tau (\rho R + (1 - \rho) I)`.
+
+    ``R = D - W`` is the graph's Laplacian. An isolate has variance ``sigma**2 / (1 - rho)``.
+
+    Parameters
+    ----------
+    W : Graph, Grid or anything that Graph takes
+    rho : tensor_like
+        From 0 (independent effects) up to, but not including, 1 (an ICAR).
+    mu : tensor_like, default 0
+        The mean: one value, or one for each site.
+    sigma, tau : tensor_like, default 1
+        The scale, or the precision ``tau = sigma**-2``.
+    centered : bool, default True
+        If False, NUTS moves the independent normals from which the field is drawn. The law is
+        the same; this helps when the data say little.
+
+    Notes
+    -----
+    With a random `rho` on a graph of over 1,000 sites, the log-determinant is interpolated
+    between exact factorisations, to about twelve digits.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pml.Leroux("x", pml.Grid((20, 25)), rho=pm.Uniform("rho"), sigma=0.5)
+    """
+
+    @classmethod
+    def dist(cls, W: Any, rho: Any, **kwargs: Any) -> TensorVariable:
+        lattice = as_lattice(W)
+        structure = remembered(lattice, "leroux", lambda: _structure(lattice))
+        return cls._from_precision(LerouxPrecision(structure, lattice), rho, **kwargs)
+
+
+class LerouxPrecision(SparsePrecision):
+    name = "Leroux"
+    parameters: ClassVar = {"rho": 0}
+    requirement = "0 <= rho < 1 (for rho = 1, use pml.ICAR)"
+
+    def coefficients(self, rho: Any) -> Sequence[Any]:
+        return [rho, 1 - rho]
+
+    def is_valid(self, rho: Any) -> TensorVariable:
+        return (rho >= 0) & (rho < 1)
+
+
+def _structure(lattice: Lattice) -> Structure:
+    R = laplacian(lattice.adjacency)
+    terms = [R, first_order.identity(lattice)]
+    if (basis := fast_basis(lattice)) is None:
+        # The second end lies a little past I, so that rho = 0 is an inner point.
+        return Pencil(terms, ends=[[1, 0], [-1 / (4 * R.max() + 1), 1]])
+    eigenvalues = laplacian_eigenvalues(basis, first_order.grid_lags(lattice))
+    return SpectralStructure(terms, basis, [eigenvalues, 1.0])

@@ -1,0 +1,1 @@
+"""Weight matrices from polygons, points and other libraries' objects."""

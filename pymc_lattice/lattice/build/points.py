@@ -1,0 +1,168 @@
+"""Neighbours by distance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
+
+from pymc_lattice._extras import require
+from pymc_lattice._messages import listing, warn
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.build.sources import as_numbers
+from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.ids import as_ids, column_or_index, match_ids
+from pymc_lattice.lattice.weights import undirected_matrix
+
+# Distances that agree to this relative precision are equal, as on a grid with spacing 0.1.
+_ROUNDING = 1e-9
+
+
+def nearest_matrix(locations: Any, ids: Any, k: int) -> tuple[sparse.csr_array, pd.Index | None]:
+    """The directed 0/1 matrix from each site to its `k` nearest, and the ids."""
+    points, ids = _coordinates(locations, ids)
+    n = len(points)
+    if not isinstance(k, int | np.integer) or not 1 <= k < n:
+        raise GraphError(f"With {n} sites, k must be a whole number from 1 to {n - 1}, not {k}.")
+    tree = KDTree(points)
+    distances, nearest = tree.query(points, k + 2)
+    reach = distances[:, k] * (1 + _ROUNDING)
+    chosen = nearest[:, 1 : k + 1]
+    # The tree breaks ties arbitrarily, and may put a coincident site before the site itself.
+    for i in np.flatnonzero((distances[:, k + 1] <= reach) | (distances[:, 1] == 0)):
+        near = np.setdiff1d(tree.query_ball_point(points[i], reach[i]), i)
+        tied = np.linalg.norm(points[near] - points[i], axis=1) >= reach[i] * (1 - 2 * _ROUNDING)
+        chosen[i] = near[np.argsort(tied, kind="stable")[:k]]
+    rows = np.repeat(np.arange(n), k)
+    return sparse.csr_array((np.ones(n * k), (rows, chosen.ravel())), shape=(n, n)), ids
+
+
+def band_matrix(
+    locations: Any, ids: Any, threshold: float
+) -> tuple[sparse.csr_array, pd.Index | None]:
+    """The 0/1 matrix of sites within `threshold` of each other, and the ids."""
+    if _in_degrees(locations):
+        raise GraphError(
+            "The coordinates are degrees, which are not distances. Project them first, as in "
+            "gdf.to_crs(gdf.estimate_utm_crs()), and give the threshold in metres."
+        )
+    if not 0 < threshold < np.inf:
+        raise GraphError(f"threshold must be a positive distance, not {threshold}.")
+    points, ids = _coordinates(locations, ids)
+    tree = KDTree(points)
+    a, b = tree.query_pairs(threshold * (1 + _ROUNDING), output_type="ndarray").T
+    if len(a) == 0:
+        raise GraphError(
+            f"No two sites are within {threshold:g}. Every site has a neighbour within "
+            f"{tree.query(points, 2)[0][:, 1].max():.4g}; check the units."
+        )
+    return undirected_matrix(a, b, len(points)), ids
+
+
+def island_links(graph: Lattice, locations: Any, ids: Any) -> sparse.csr_array:
+    """The 0/1 matrix of new edges that make `graph` connected."""
+    shapes = _shapes_of_sites(graph, locations, ids)
+    links = sparse.csr_array((graph.n_nodes,) * 2)
+    labels = graph.component_labels
+    while labels.max() > 0:
+        links = links.maximum(undirected_matrix(*_bridges(shapes, labels), graph.n_nodes))
+        labels = csgraph.connected_components(graph.adjacency + links, directed=False)[1]
+    return links
+
+
+def _bridges(shapes: NDArray[np.object_], labels: NDArray[np.intp]) -> tuple[Any, Any]:
+    """The shortest link out of each component but the largest."""
+    shapely = require("shapely", "geo")
+    on_mainland = labels == np.bincount(labels).argmax()
+    mainland, offshore = np.flatnonzero(on_mainland), np.flatnonzero(~on_mainland)
+    mainland_tree = shapely.STRtree(shapes[mainland])
+    pairs = []
+    for island in np.unique(labels[offshore]):
+        inside, others = offshore[labels[offshore] == island], offshore[labels[offshore] != island]
+        options = []
+        for sites, tree in ((mainland, mainland_tree), (others, shapely.STRtree(shapes[others]))):
+            if len(sites):
+                (near, far), distance = tree.query_nearest(shapes[inside], return_distance=True)
+                options += list(zip(distance, inside[near], sites[far], strict=True))
+        pairs.append(min(options)[1:])
+    a, b = np.transpose(pairs)
+    return a, b
+
+
+def _shapes_of_sites(graph: Lattice, locations: Any, ids: Any) -> NDArray[np.object_]:
+    shapely = require("shapely", "geo")
+    points, labels = _coordinates(locations, ids)
+    if _in_degrees(locations):
+        x, y, z = points.mean(axis=0)
+        longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        locations = locations.to_crs(f"+proj=aeqd +lon_0={longitude} +lat_0={latitude}")
+    if hasattr(locations, "geom_type"):
+        shapes = np.asarray(locations.geometry)
+    elif points.shape[1] == 2:
+        shapes = shapely.points(points)
+    else:
+        raise GraphError(f"Give two coordinates a site, not {points.shape[1]}.")
+    if labels is None or (ids is None and not graph.has_ids):
+        if len(shapes) != graph.n_nodes:
+            raise GraphError(f"Give one location a site: {graph.n_nodes}, not {len(shapes)}.")
+        return shapes
+    if ids is None and graph.ids.name in getattr(locations, "columns", ()):
+        labels = as_ids(locations[graph.ids.name])
+    return shapes[match_ids(labels, graph.ids, owner="The ids of the locations")]
+
+
+def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Index | None]:
+    """One point a site, on the unit sphere if the CRS is geographic, and the ids."""
+    if isinstance(locations, pd.DataFrame | pd.Series):
+        labels = as_ids(column_or_index(locations, ids))
+    else:
+        labels = None if ids is None else as_ids(ids)
+    if hasattr(locations, "geom_type"):
+        shapely = require("shapely", "geo")
+        centres = shapely.centroid(np.asarray(locations.geometry))
+        points = shapely.bounds(centres)[:, :2]
+    else:
+        if isinstance(locations, pd.DataFrame):
+            locations = _coordinate_columns(locations, None if labels is None else labels.name)
+        points = as_numbers(locations, "locations")
+        points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or len(points) < 2 or not 1 <= points.shape[1] <= 3:
+        raise GraphError(
+            f"locations must have one row a site, and only its one to three coordinates as "
+            f"columns, but the shape is {points.shape}."
+        )
+    if labels is not None and len(labels) != len(points):
+        raise GraphError(f"There are {len(points)} locations but {len(labels)} ids.")
+    if (unknown := np.flatnonzero(~np.isfinite(points).all(axis=1))).size:
+        raise GraphError(
+            f"The sites {listing(unknown if labels is None else labels[unknown])} have no "
+            "location: it is empty, NaN or infinite. Give them one, or drop them."
+        )
+    if _in_degrees(locations):
+        longitude, latitude = np.radians(points.T)
+        ring = np.cos(latitude)
+        points = np.c_[ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    return points, labels
+
+
+def _coordinate_columns(table: pd.DataFrame, id_column: Any) -> pd.DataFrame:
+    table = table.drop(columns=[id_column], errors="ignore")
+    names = {name.strip().lower() for name in table.columns if isinstance(name, str)}
+    if len(names) > 2 and names != {"x", "y", "z"}:
+        raise GraphError(
+            f"It is not clear which of the columns {listing(table.columns, 10)} are coordinates. "
+            "Keep only those, and any that ids= names. Call three coordinates x, y and z."
+        )
+    if names & {"lat", "latitude"}:
+        warn(
+            "Longitude and latitude are taken as planar, which distorts distances. Project them "
+            "first, or pass a GeoDataFrame with its CRS."
+        )
+    return table
+
+
+def _in_degrees(locations: Any) -> bool:
+    return bool(getattr(getattr(locations, "crs", None), "is_geographic", False))

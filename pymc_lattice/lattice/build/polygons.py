@@ -1,0 +1,119 @@
+"""Neighbours from polygons."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pymc_lattice._extras import require
+from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.ids import as_ids, column_or_index
+from pymc_lattice.lattice.weights import undirected_matrix
+
+# A gap below this fraction of a typical area's width is more likely an error than a channel.
+_NEAR_MISS = 1e-4
+
+
+def contiguity_matrix(
+    gdf: Any, ids: Any, contiguity: str, tolerance: float | None
+) -> tuple[sparse.csr_array, pd.Index]:
+    """The 0/1 matrix of polygons that share a point (queen) or a line (rook), and their ids."""
+    if contiguity not in ("queen", "rook"):
+        raise GraphError(f"contiguity must be 'queen' or 'rook', not {contiguity!r}.")
+    shapely = require("shapely", "geo")
+    ids = _area_ids(gdf, ids)
+    shapes = _valid_polygons(gdf, ids)
+    areas = shapely.area(shapes)
+    width = float(np.sqrt(np.median(areas[areas > 0])))
+    if tolerance is not None and not 0 <= tolerance < width / 2:
+        raise GraphError(
+            f"tolerance must be 0 or more, and well below the width of a typical area, which is "
+            f"{width:.3g} in the units of the coordinates. It is {tolerance}."
+        )
+    reach = _NEAR_MISS * width if tolerance is None else tolerance
+    a, b = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=reach)
+    a, b = a[a < b], b[a < b]
+    if tolerance:
+        linked = np.ones(len(a), dtype=bool)
+        if contiguity == "rook":
+            linked = _share_border(shapes, a, b, tolerance)
+    else:
+        linked = shapely.intersects(shapes[a], shapes[b])
+        missed = ~linked
+        if contiguity == "rook":
+            linked = shapely.length(shapely.intersection(shapes[a], shapes[b])) > 0
+            missed = ~linked
+            missed[missed] = _share_border(shapes, a[missed], b[missed], reach)
+        if tolerance is None and missed.any():
+            k = missed.argmax()
+            warn(
+                f"{missed.sum()} pairs of areas, such as {quote(ids[a[k]])} and {quote(ids[b[k]])}"
+                f", are not neighbours because of a gap below {reach:.2g}. Pass tolerance="
+                f"{reach:.2g} to Graph.from_geodataframe to close such gaps, or tolerance=0."
+            )
+    if not linked.any():
+        raise GraphError(
+            "No two polygons touch. Pass a tolerance= that spans the gaps between them, or use "
+            "Graph.from_knn."
+        )
+    return undirected_matrix(a[linked], b[linked], len(shapes)), ids
+
+
+def _area_ids(gdf: Any, ids: Any) -> pd.Index:
+    if not hasattr(gdf, "geom_type"):
+        raise GraphError(
+            f"Expected a GeoDataFrame with a geometry column, not a {type(gdf).__name__}. "
+            "For a file, use pml.Graph.read."
+        )
+    labels = column_or_index(gdf, ids)
+    if labels.has_duplicates and not labels.hasnans:
+        raise GraphError(
+            f"Duplicate ids: {listing(labels[labels.duplicated()].unique())}. If these rows are "
+            f"parts of one area, merge them with gdf.dissolve({labels.name or 'id column'!r}); "
+            "otherwise give each its own id."
+        )
+    return as_ids(labels)
+
+
+def _valid_polygons(gdf: Any, ids: pd.Index) -> NDArray[np.object_]:
+    shapely = require("shapely", "geo")
+    shapes = np.array(gdf.geometry, dtype=object)
+    absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
+    shapes[absent] = shapely.Polygon()
+    if (flat := shapely.get_dimensions(shapes) < 2).any():
+        raise GraphError(
+            f"The geometries of {listing(ids[flat])} are points or lines, not polygons. "
+            "Use Graph.from_knn or Graph.from_distance_band."
+        )
+    coordinates, owners = shapely.get_coordinates(shapes, return_index=True)
+    if (broken := owners[~np.isfinite(coordinates).all(axis=1)]).size:
+        raise GraphError(
+            f"The polygons of {listing(ids[np.unique(broken)])} have NaN or infinite coordinates. "
+            "Check their projection."
+        )
+    invalid = ~shapely.is_valid(shapes)
+    # The buffer drops the spikes that repair leaves as lines.
+    shapes[invalid] = shapely.buffer(shapely.make_valid(shapes[invalid]), 0)
+    absent = shapely.is_empty(shapes)
+    if absent.all():
+        raise GraphError("There are no polygons: every geometry is empty.")
+    if absent.any():
+        warn(f"The areas {listing(ids[absent])} have an empty geometry, so they are isolates.")
+    return shapes
+
+
+def _share_border(
+    shapes: NDArray[np.object_], a: NDArray[np.intp], b: NDArray[np.intp], tolerance: float
+) -> NDArray[np.bool_]:
+    """Whether each pair, snapped together, shares more than a corner, or overlaps deeply."""
+    shapely = require("shapely", "geo")
+    outline_a, outline_b = (shapely.boundary(shapely.buffer(shapes[k], 0)) for k in (a, b))
+    outline_a = shapely.snap(outline_a, outline_b, tolerance)
+    outline_b = shapely.snap(outline_b, outline_a, tolerance)
+    shared = shapely.length(shapely.intersection(outline_a, outline_b)) > 2 * tolerance
+    cores = (shapely.buffer(shapes[k[~shared]], -tolerance / 2) for k in (a, b))
+    shared[~shared] = shapely.intersects(*cores)
+    return shared

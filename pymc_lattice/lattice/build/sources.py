@@ -1,0 +1,168 @@
+"""Weights and ids from the in-memory objects that users have."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_lattice._messages import listing
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.ids import (
+    as_ids,
+    as_labels,
+    find_ids,
+    match_ids,
+    require_present,
+    warn_of_lookalikes,
+)
+from pymc_lattice.lattice.weights import link_matrix
+
+
+def matrix_and_ids(W: Any, ids: Any = None) -> tuple[sparse.csr_array, pd.Index | None]:
+    """A private copy of the weights in `W`, and the ids of its rows if it has any.
+
+    `ids` names the rows of an unlabelled matrix, and reorders those of a labelled one.
+    """
+    source, own_ids = _unwrap(W)
+    matrix = _as_square_matrix(source)
+    if ids is None:
+        return matrix, own_ids
+    ids = as_ids(ids)
+    if len(ids) != matrix.shape[0]:
+        raise GraphError(
+            f"W has {matrix.shape[0]} rows but there are {len(ids)} ids. Give one id a row."
+        )
+    if own_ids is None or (_is_row_numbers(own_ids) and _renames(ids, own_ids)):
+        return matrix, ids
+    rows = match_ids(own_ids, ids, owner="The ids in W")
+    as_ids(own_ids[rows])
+    return matrix[rows][:, rows], ids
+
+
+def edge_matrix(
+    a: Any, b: Any, ids: Any, weights: Any, *, directed: bool
+) -> tuple[sparse.csr_array, pd.Index]:
+    """The weights of the edges from `a` to `b`. An edge may be repeated with the same weight."""
+    a, b = as_labels(a), as_labels(b)
+    weights = np.ones(len(a)) if weights is None else as_numbers(weights, "weights")
+    if len(a) != len(b) or weights.shape != (len(a),):
+        raise GraphError(
+            f"a, b and weights have lengths {len(a)}, {len(b)} and {weights.size}. "
+            "Give each one entry an edge."
+        )
+    ids = as_ids(_ids_of_ends(a, b) if ids is None else ids)
+    rows, columns = match_ids(ids, a), match_ids(ids, b)
+    if not directed:
+        rows, columns = np.r_[rows, columns], np.r_[columns, rows]
+        weights = np.r_[weights, weights]
+    return link_matrix(rows, columns, weights, ids), ids
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """An array of floats, or an error that names the argument."""
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise GraphError(f"{name} must hold only numbers: {error}") from error
+
+
+def _unwrap(W: Any) -> tuple[Any, pd.Index | None]:
+    # Foreign graphs are recognised by module, so that their libraries stay optional.
+    libraries = {cls.__module__.partition(".")[0] for cls in type(W).__mro__}
+    if isinstance(W, Lattice):
+        return W.adjacency, W.ids if W.has_ids else None
+    if "geopandas" in libraries:
+        raise GraphError("W holds polygons. Use pml.Graph.from_geodataframe(W, ids=...).")
+    if isinstance(W, pd.DataFrame):
+        return _from_frame(W)
+    if "libpysal" in libraries:
+        order = W.unique_ids if hasattr(W, "unique_ids") else W.id_order
+        return W.sparse, None if order is None else as_ids(order)
+    if "networkx" in libraries:
+        import networkx
+
+        if len(W) == 0:
+            return np.zeros((0, 0)), None
+        return networkx.to_scipy_sparse_array(W, dtype=float), as_ids(W.nodes)
+    if "pytensor" in libraries:
+        if "Constant" not in type(W).__name__:
+            raise GraphError(
+                "W is symbolic, but a graph is analysed once, when the model is built. "
+                "Pass the matrix itself."
+            )
+        return W.data, None
+    return W, None
+
+
+def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index | None]:
+    _require_square(frame.shape)
+    rows, columns = as_ids(frame.index), as_ids(frame.columns)
+    values = frame.to_numpy(na_value=np.nan) if frame.isna().any(axis=None) else frame.to_numpy()
+    unnamed_rows, unnamed_columns = _is_row_numbers(rows), _is_row_numbers(columns)
+    if unnamed_rows and unnamed_columns:
+        return values, None
+    # read_csv parses the index but leaves the header as text, which is then the truer form.
+    order = find_ids(columns, rows)
+    if sorted(order) == list(range(len(order))):
+        parsed = rows.dtype.kind in "iuf" and not rows.astype(str).equals(columns[order])
+        as_written = parsed and columns.dtype.kind not in "iuf"
+        return values[:, order], columns[order] if as_written else rows
+    if unnamed_rows or unnamed_columns:
+        return values, columns if unnamed_rows else rows
+    raise GraphError(
+        f"W has rows {listing(rows[order < 0])} with no column of that name. "
+        "Label the rows and the columns with the same ids."
+    )
+
+
+def _as_square_matrix(source: Any) -> sparse.csr_array:
+    if not sparse.issparse(source):
+        try:
+            source = np.asarray(source)
+            source = source if source.dtype.kind in "biufc" else source.astype(float)
+        except (TypeError, ValueError) as error:
+            raise GraphError(
+                "W is not a matrix of numbers. Pass a SciPy sparse matrix, an array, a DataFrame, "
+                "or a libpysal or NetworkX graph; for a file, use pml.Graph.read."
+            ) from error
+    _require_square(source.shape)
+    if source.dtype.kind == "c":
+        raise GraphError("W is complex. Weights must be real numbers.")
+    return sparse.csr_array(source, dtype=float, copy=True)
+
+
+def _require_square(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise GraphError(
+            f"W must be a square matrix, but its shape is {shape}. "
+            "For a list of edges, use pml.Graph.from_edges(a, b)."
+        )
+
+
+def _is_row_numbers(ids: pd.Index) -> bool:
+    return ids.equals(pd.RangeIndex(len(ids)))
+
+
+def _renames(ids: pd.Index, numbers: pd.Index) -> bool:
+    """Whether `ids` are new names for numbered rows, and not those numbers in another order."""
+    return not ids.isin(numbers).all()
+
+
+def _ids_of_ends(a: pd.Index, b: pd.Index) -> pd.Index:
+    require_present(a)
+    require_present(b)
+    labels = a.append(b).unique().rename(None)
+    warn_of_lookalikes(labels)
+    try:
+        return labels.sort_values()
+    except TypeError:
+        numbers = [label for label in labels if isinstance(label, int | float | np.number)]
+        texts = pd.Index([label for label in labels if isinstance(label, str)])
+        if (twice := find_ids(pd.Index(numbers), texts) >= 0).any():
+            raise GraphError(
+                f"The ids {listing(texts[twice])} appear both as text and as numbers. Read both "
+                "columns as text, or pass ids=."
+            ) from None
+        return labels

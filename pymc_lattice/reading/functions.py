@@ -1,0 +1,73 @@
+"""The compiled functions that turn θ and the Gaussian unknowns into a model's variables."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.reading.program import Compiled, Program, piece
+
+Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
+
+
+class ModelFunctions:
+    """Compiles expressions in a model's variables as functions of θ and the unknowns x."""
+
+    def __init__(self, latent: LatentModel) -> None:
+        self._latent, graph = latent, latent.graph
+        self._theta, self._x = pt.dvector("theta"), pt.dvector("x")
+        self._predictions = {rv: rv.type() for rv in latent.predictions}
+        self._program, start = Program(graph, self._predictions), 0
+        for rv in latent.hyperparameters:
+            var = graph.model.rvs_to_values[rv]
+            self._program.replace(var, piece(self._theta, start, graph.shape(var), var.dtype))
+            start += graph.size(var)
+        for rv, unknown in latent.unknowns.items():
+            deviation = piece(self._x, unknown.start, unknown.shape, rv.dtype)
+            self._program.replace(rv, self._program.rebuild(unknown.mean) + deviation)
+
+    def pool(self, log_prior: Variable) -> Callable[[Vector], Vector]:
+        """``θ -> pool``, as `Products` defines it."""
+        parts = [log_prior, *self._latent.products.variables]
+        pool = pt.concatenate([pt.cast(part, "float64").ravel() for part in parts])
+        function = self._program.compile([self._theta], [pool])
+        return lambda theta: function(theta)[0]
+
+    def of_unknowns(self, outputs: Sequence[Variable]) -> Compiled:
+        """``θ, x -> outputs``, which must hold no prediction."""
+        return self._program.compile([self._theta, self._x], outputs)
+
+    def with_predictions(self, outputs: Sequence[Variable]) -> Draw:
+        """``θ, x, rng -> outputs``, with the predictions drawn afresh."""
+        graph = self._latent.graph
+        drawn = [rv for rv in self._predictions if rv in graph.sources(*outputs)]
+        inputs = [self._theta, self._x, *(self._predictions[rv] for rv in drawn)]
+        function = self._program.compile(inputs, outputs)
+        if not drawn:
+            return lambda theta, x, rng: function(theta, x)
+        parameters = {rv: rv.owner.op.dist_params(rv.owner) for rv in drawn}
+        parameter_function = self.of_unknowns([p for rv in drawn for p in parameters[rv]])
+        sizes = {rv: graph.shape(rv)[: rv.ndim - rv.owner.op.ndim_supp] for rv in drawn}
+
+        def draw(theta: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
+            values, predictions = iter(parameter_function(theta, x)), []
+            for rv in drawn:
+                arguments = [next(values) for _ in parameters[rv]]
+                prediction = rv.owner.op.rng_fn(rng, *arguments, sizes[rv])
+                predictions.append(np.asarray(prediction, dtype=rv.dtype))
+            return function(theta, x, *predictions)
+
+        return draw
+
+    def value_variables(self, rvs: Sequence[Variable]) -> Draw:
+        """As `with_predictions`, for the transformed values that PyMC's step methods exchange."""
+        transforms = self._latent.graph.model.rvs_to_transforms
+        return self.with_predictions(
+            [
+                rv if transforms[rv] is None else transforms[rv].forward(rv, *rv.owner.inputs)
+                for rv in rvs
+            ]
+        )

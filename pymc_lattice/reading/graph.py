@@ -1,0 +1,136 @@
+"""A model's PyTensor graph: each variable's value at one point, and what it depends on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
+from pymc_lattice.reading.errors import NotUnderstood
+
+# Ops go by name here, since the two PyTensor versions have different sets of them.
+_MOVE_FIRST_INPUT = {
+    *("AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "DeepCopyOp", "DimShuffle", "JoinDims"),
+    *("Repeat", "Reshape", "SpecifyShape", "SplitDims", "Subtensor", "ViewOp"),
+}
+_SHAPED_BY_INPUT_SHAPES = {"Dot", "Elemwise", "Sum"}
+
+
+def op_name(var: Variable) -> str:
+    """The name of the Op that makes var; for an elementwise or batched one, of its core."""
+    op = var.owner.op if var.owner else None
+    return type(getattr(op, "core_op", op) if op_kind(var) != "Elemwise" else op.scalar_op).__name__  # type: ignore[union-attr]
+
+
+def op_kind(var: Variable) -> str:
+    """The name of the class of the Op that makes var."""
+    return type(var.owner.op if var.owner else None).__name__
+
+
+def moved_inputs(var: Variable) -> list[Variable]:
+    """The inputs whose entries var's Op only selects or rearranges; empty for any other Op."""
+    kind, node = op_kind(var), var.owner
+    if kind in _MOVE_FIRST_INPUT:
+        return node.inputs[:1]
+    if "IncSubtensor" in kind and node.op.set_instead_of_inc:
+        return node.inputs[:2]
+    if kind == "Join":
+        return [x for x in node.inputs if x.ndim]
+    return list(node.inputs) if kind == "MakeVector" else []
+
+
+class ModelGraph:
+    """The graph of a model, evaluated lazily and without compiling near its initial point."""
+
+    def __init__(self, model: pm.Model, initial_point: Mapping[str, np.ndarray]) -> None:
+        if any(hasattr(var.type, "dims") for var in model.named_vars.values()):
+            raise NotUnderstood("it has variables from pymc.dims")
+        self.model = model
+        #: Each random variable in terms of its value variable or its data.
+        self.definitions = {rv: model.rvs_to_values[rv] for rv in model.basic_RVs}
+        self._values: dict[Variable, Any] = {}
+        self._sources: dict[Variable, frozenset[Variable]] = {}
+        self._roots: set[Variable] = set()
+        rng = np.random.default_rng(0)
+        for rv in model.free_RVs:
+            value_var, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
+            start = np.asarray(initial_point[value_var.name])
+            # Away from the centre, where a misread predictor would still look right.
+            jitter = 0.05 * rng.normal(size=start.shape) * (start.dtype.kind == "f")
+            self._values[value_var] = np.asarray(start + jitter, dtype=start.dtype)
+            self._sources[rv] = self._sources[value_var] = frozenset([rv])
+            self._roots |= {rv, value_var}
+            if transform is not None:
+                self.definitions[rv] = transform.backward(value_var, *rv.owner.inputs)
+            if isinstance(rv.owner.op, GaussianFieldRV) and transform is not None:
+                shape = (*start.shape[:-1], *rv.owner.op.precision.shape)
+                self._values[rv] = 0.05 * rng.normal(size=shape)  # spares a factorisation
+
+    def value(self, var: Variable) -> Any:
+        """The value of var at the point."""
+        if var not in self._values:
+            if var in self.definitions:
+                self._values[var] = self.value(self.definitions[var])
+            elif isinstance(var, Constant):
+                self._values[var] = var.data
+            elif isinstance(var, SharedVariable):
+                self._values[var] = var.get_value()
+            else:
+                results = run_node(var.owner, [self.value(x) for x in var.owner.inputs])
+                self._values.update(zip(var.owner.outputs, results, strict=True))
+        return self._values[var]
+
+    def shape(self, var: Variable) -> tuple[int, ...]:
+        """The shape of var at the point."""
+        return np.shape(self.value(var))
+
+    def size(self, var: Variable) -> int:
+        """The number of values in var."""
+        return int(np.size(self.value(var)))
+
+    def sources(self, *variables: Variable) -> frozenset[Variable]:
+        """The nearest free random variables, and any generators, on which these values depend."""
+        for var in variables:
+            if var not in self._sources:
+                self._sources[var] = self._find_sources(var)
+        return frozenset().union(*(self._sources[var] for var in variables))
+
+    def parents(self, term: Variable) -> frozenset[Variable]:
+        """The free random variables in the parameters of a random variable, or in a Potential."""
+        return (
+            self.sources(*(term.owner.inputs if term in self.definitions else [term])) & self._roots
+        )
+
+    def _find_sources(self, var: Variable) -> frozenset[Variable]:
+        if var in self.definitions:
+            return frozenset()
+        if isinstance(var.type, RandomType):
+            return frozenset([var])
+        if var.owner is None:
+            return frozenset()
+        if op_kind(var) in ("Shape", "Shape_i") and self._has_fixed_shape(var.owner.inputs[0]):
+            return frozenset()
+        return self.sources(*var.owner.inputs)
+
+    def _has_fixed_shape(self, var: Variable) -> bool:
+        if var in self._roots or not self.sources(var) or None not in var.type.shape:
+            return True
+        inputs = var.owner.inputs
+        data = (
+            inputs if {op_kind(var), op_name(var)} & _SHAPED_BY_INPUT_SHAPES else moved_inputs(var)
+        )
+        others = [x for x in inputs if x not in data]
+        return bool(data) and not self.sources(*others) and all(map(self._has_fixed_shape, data))
+
+
+def run_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one node, from its Op's Python code."""
+    outputs: list[list[Any]] = [[None] for _ in node.outputs]
+    with np.errstate(all="ignore"):
+        node.op.prepare_node(node, None, None, "py")
+        node.op.perform(node, list(inputs), outputs)
+    return [cell[0] for cell in outputs]

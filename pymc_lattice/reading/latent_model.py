@@ -1,0 +1,159 @@
+"""A PyMC model, sorted into Gaussian unknowns, observations, hyperparameters and predictions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.reading.errors import NotLinear, NotUnderstood
+from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.reading.linear_form import Products
+from pymc_lattice.reading.observations import NORMAL, Observations, read_observations
+from pymc_lattice.reading.predictor import PredictorReader
+from pymc_lattice.reading.unknowns import Unknown, as_unknown
+
+# Beyond this, a Metropolis proposal for all of them at once is slower than NUTS.
+MOST_HYPERPARAMETERS = 16
+
+# Elsewhere the draws may be missing, as in a CustomDist, or differ from the density, as in pm.CAR.
+_MODULES_WITH_TRUSTED_DRAWS = (
+    "pymc.distributions.continuous",
+    "pymc.distributions.discrete",
+    "pytensor.tensor.random.basic",
+)
+
+
+class LatentModel:
+    """A model in which `gaussian`, given all else, meet the data through a linear predictor.
+
+    `predictions` are free variables that nothing depends on, such as missing observations. Every
+    remaining free variable is a hyperparameter; their value variables make up the vector θ.
+    """
+
+    def __init__(
+        self, graph: ModelGraph, gaussian: Sequence[Variable], predictions: Sequence[Variable]
+    ) -> None:
+        self.graph, self.predictions, model = graph, list(predictions), graph.model
+        self.hyperparameters = [rv for rv in model.free_RVs if rv not in {*gaussian, *predictions}]
+        self.unknowns: dict[Variable, Unknown] = {}
+        self.n_unknowns = 0
+        for rv in gaussian:
+            unknown = as_unknown(graph, rv, self.n_unknowns)
+            if unknown is None:
+                raise NotUnderstood(f"{rv.name!r} is not a Gaussian field with a sparse precision")
+            self.unknowns[rv] = unknown
+            self.n_unknowns += unknown.size
+        self._refuse_other_uses()
+
+        self.products = Products(graph)
+        reader = PredictorReader(graph, self.products, self.unknowns)
+        parts = {
+            rv: read_observations(graph, self.products, reader, rv, unknowns)
+            for rv in model.observed_RVs
+            if (unknowns := self.unknowns.keys() & graph.parents(rv))
+        }
+        if not parts:
+            raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
+        self.observed = list(parts)
+        self.observations = Observations.concatenate(list(parts.values()))
+        self.priors = {rv: unknown.prior(self.products) for rv, unknown in self.unknowns.items()}
+        self._check_predictor()
+
+    def theta(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The vector θ at a point of the value variables."""
+        names = [self.graph.model.rvs_to_values[rv].name for rv in self.hyperparameters]
+        return np.concatenate([np.zeros(0), *(np.ravel(point[name]) for name in names)])
+
+    def log_prior(self) -> Variable:
+        """Every term of the joint log-density that holds no Gaussian unknown, up to a constant."""
+        model = self.graph.model
+        others = [rv for rv in model.observed_RVs if rv not in self.observed]
+        terms = [*self.hyperparameters, *others, *model.potentials]
+        total = model.logp(terms, jacobian=True) if terms else pt.zeros(())
+        return total + sum(prior.log_normaliser for prior in self.priors.values())
+
+    def _refuse_other_uses(self) -> None:
+        graph = self.graph
+        uses = [(f"the prior of {rv.name!r}", graph.parents(rv)) for rv in self.hyperparameters]
+        uses += [(f"the Potential {p.name!r}", graph.parents(p)) for p in graph.model.potentials]
+        uses += [
+            (f"the precision of {rv.name!r}", graph.sources(*unknown.parameters))
+            for rv, unknown in self.unknowns.items()
+        ]
+        for place, sources in uses:
+            if culprits := self.unknowns.keys() & sources:
+                raise NotLinear(culprits, f"enters {place}")
+
+    def _check_predictor(self) -> None:
+        """A guard against any misreading: our predictor must equal the model's own."""
+        value, products = self.graph.value, self.products
+        pool = np.concatenate([[0.0], *(np.ravel(value(var)) for var in products.variables)])
+        factors, left = np.r_[1.0, pool[products.right[1:]]], products.left
+        weights = factors
+        while left.any():
+            weights, left = weights * factors[left], products.left[left]
+        x = [np.ravel(value(rv) - value(unknown.mean)) for rv, unknown in self.unknowns.items()]
+        form, expected = self.observations.predictor, self.observations.check
+        ours = form.matrix @ (weights[form.ids] * np.concatenate([*x, [1.0]])[form.columns])
+        # Far out, the model's own exponential or sigmoid has rounded.
+        is_comparable = (abs(ours) < 15) | (self.observations.family == NORMAL)
+        if not np.isfinite(ours).all():
+            raise NotUnderstood("its predictor is not finite at the initial point")
+        if not np.allclose(ours[is_comparable], expected[is_comparable], rtol=1e-5, atol=1e-5):
+            raise NotUnderstood("its predictor could not be reproduced")
+
+
+def read_model(graph: ModelGraph) -> LatentModel:
+    """The reading with the most Gaussian unknowns.
+
+    A small Normal variable that is not used linearly becomes a hyperparameter.
+    """
+    model, predictions = graph.model, find_predictions(graph)
+    gaussian = [rv for rv in model.free_RVs if rv not in predictions and as_unknown(graph, rv, 0)]
+    reason = ""
+    while any(map(is_field, gaussian)):
+        try:
+            latent = LatentModel(graph, gaussian, predictions)
+        except NotLinear as error:
+            smallest = min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv)))
+            if is_field(smallest) or graph.size(smallest) > MOST_HYPERPARAMETERS:
+                raise
+            gaussian.remove(smallest)
+            reason = f"; {error}"
+            continue
+        _check_hyperparameters(latent, reason)
+        return latent
+    raise NotUnderstood("it has no latent lattice field with a sparse precision")
+
+
+def find_predictions(graph: ModelGraph) -> list[Variable]:
+    """The free variables that can be drawn last, since no density depends on them."""
+    model = graph.model
+    used = frozenset().union(*map(graph.parents, [*model.basic_RVs, *model.potentials]))
+    return [
+        rv
+        for rv in model.free_RVs
+        if rv not in used
+        and isinstance(rv.owner.op, RandomVariable)
+        and type(rv.owner.op).__module__ in _MODULES_WITH_TRUSTED_DRAWS
+        and not isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)
+        and model.rvs_to_transforms[rv] is None
+    ]
+
+
+def _check_hyperparameters(latent: LatentModel, reason: str) -> None:
+    values = latent.graph.model.rvs_to_values
+    sizes = {rv.name: latent.graph.size(values[rv]) for rv in latent.hyperparameters}
+    for rv in latent.hyperparameters:
+        if not rv.dtype.startswith("float"):
+            raise NotUnderstood(f"{rv.name!r} is discrete")
+    if sum(sizes.values()) > MOST_HYPERPARAMETERS:
+        raise NotUnderstood(
+            f"it has {sum(sizes.values())} unknowns that are not Gaussian and linear, most of them "
+            f"in {max(sizes, key=sizes.__getitem__)!r}, and the limit is "
+            f"{MOST_HYPERPARAMETERS}{reason}"
+        )

@@ -1,0 +1,156 @@
+"""Finds the linear predictor behind a likelihood's parameter."""
+
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import LogOddsTransform, LogTransform
+from pytensor.graph import Variable
+from scipy import sparse
+
+from pymc_lattice.reading.errors import NotLinear
+from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name, run_node
+from pymc_lattice.reading.linear_form import LinearForm, Products, Weights
+from pymc_lattice.reading.unknowns import Unknown
+
+Reader = Callable[[Variable], LinearForm]
+
+
+class PredictorReader:
+    """Gives an expression, its logarithm or its logit as a linear form, or raises `NotLinear`."""
+
+    def __init__(
+        self, graph: ModelGraph, products: Products, unknowns: Mapping[Variable, Unknown]
+    ) -> None:
+        self._graph, self._products, self._unknowns = graph, products, unknowns
+
+    def linear(self, var: Variable) -> LinearForm:
+        """var itself."""
+        if not self._unknowns_in(var):
+            return LinearForm.of_weights(self._products.weights(var))
+        if (unknown := self._unknowns.get(var)) is not None:
+            return self.linear(unknown.mean) + LinearForm.of_unknowns(unknown.start, unknown.shape)
+        match op_name(var), var.owner.inputs:
+            case "Add", terms:
+                return reduce(operator.add, map(self.linear, terms))
+            case "Sub", (a, b):
+                return self.linear(a) + -self.linear(b)
+            case "Neg", (a,):
+                return -self.linear(a)
+            case "Mul", factors:
+                carrier, *others = self._carrier_first(factors)
+                return reduce(self._times, others, self.linear(carrier))
+            case "TrueDiv", (a, b) if not self._unknowns_in(b):
+                return self._times(self.linear(a), 1 / b)
+            case "Log", (a,):
+                return self.log(a)
+            case "Sum", (a,):
+                axes = var.owner.op.axis
+                return self.linear(a).sum(tuple(range(a.ndim) if axes is None else axes))
+            case "Dot" | "StructuredDot", (a, b):
+                return self._matrix_product(a, b, self._graph.shape(var))
+        return self._rearranged(var, self.linear)
+
+    def log(self, var: Variable) -> LinearForm:
+        """The logarithm of var."""
+        if self._uncertain_signs(var) > 1:  # two negative factors would be valid, yet have no logs
+            raise NotLinear(self._unknowns_in(var), "is multiplied by several factors of any sign")
+        return self._log(var)
+
+    def logit(self, var: Variable) -> LinearForm:
+        """The logit of var."""
+        if not self._unknowns_in(var):
+            return self.linear(pt.log(var) - pt.log1p(-var))
+        match op_name(var), var.owner.inputs:
+            case "Sigmoid", (a,):
+                return self.linear(a)
+            case "TrueDiv", (a, total) if op_name(total) == "Add" and len(total.owner.inputs) == 2:
+                for part, rest in total.owner.inputs, total.owner.inputs[::-1]:
+                    if self._are_equal(a, part):
+                        return self.log(a) + -self.log(rest)
+        return self._rearranged(var, self.logit)
+
+    def _log(self, var: Variable) -> LinearForm:
+        if not self._unknowns_in(var):
+            return self.linear(pt.log(var.astype("float64")))
+        match op_name(var), var.owner.inputs:
+            case "Exp", (a,):
+                return self.linear(a)
+            case "Mul", factors:
+                return reduce(operator.add, map(self._log, factors))
+            case "TrueDiv", (a, b):
+                return self._log(a) + -self._log(b)
+        return self._rearranged(var, self._log)
+
+    def _rearranged(self, var: Variable, read: Reader) -> LinearForm:
+        """An Op that only moves entries shows where, when it is run on their positions."""
+        node, name = var.owner, op_name(var)
+        if name in ("Identity", "Second") or (name == "Cast" and var.dtype.startswith("float")):
+            return read(node.inputs[-1]).broadcast_to(self._graph.shape(var))
+        data = moved_inputs(var)
+        if var in self._unknowns:
+            raise NotLinear([var], "enters a likelihood without a log or logit link")
+        if not data or self._graph.sources(*(x for x in node.inputs if x not in data)):
+            raise NotLinear(self._unknowns_in(var), f"enters a likelihood through {name}")
+        forms = {x: read(x) for x in data}
+        starts = np.cumsum([0, *(form.matrix.shape[0] for form in forms.values())])
+        positions = {x: start + forms[x].positions for x, start in zip(forms, starts, strict=False)}
+        inputs = [
+            np.array(positions[x], float) if x in forms else self._graph.value(x)
+            for x in node.inputs
+        ]
+        (moved,) = run_node(node, inputs)
+        return LinearForm.concatenate(list(forms.values())).take(np.asarray(moved).astype(int))
+
+    def _matrix_product(self, a: Variable, b: Variable, shape: tuple[int, ...]) -> LinearForm:
+        carrier, other = self._carrier_first([a, b])
+        form, matrix = self.linear(carrier), self._graph.value(other)
+        if len(shape) <= 2 and np.ndim(matrix) == 2 and not self._graph.sources(other):
+            matrix, unit = (
+                sparse.csr_array(matrix),
+                sparse.eye_array(form.positions.size // matrix.shape[carrier is b]),
+            )
+            return form.mixed(
+                sparse.kron(*((matrix, unit) if carrier is b else (unit, matrix.T))), shape
+            )
+        if sparse.issparse(matrix):
+            raise NotLinear(self._unknowns_in(carrier), "is multiplied by a random sparse matrix")
+        own_axis, other_axis = (-3, -1) if carrier is b else (-1, -3)
+        weights = Weights(*(np.expand_dims(w, other_axis) for w in self._products.weights(other)))
+        terms = form.take(np.expand_dims(form.positions, own_axis)).times(weights, self._products)
+        return terms.sum((len(terms.shape) - 2,))
+
+    def _times(self, form: LinearForm, factor: Variable) -> LinearForm:
+        return form.times(self._products.weights(factor), self._products)
+
+    def _carrier_first(self, factors: list[Variable]) -> list[Variable]:
+        if sum(bool(self._unknowns_in(x)) for x in factors) > 1:
+            raise NotLinear(self._unknowns_in(*factors), "enter a likelihood as a product")
+        return sorted(factors, key=lambda x: not self._unknowns_in(x))
+
+    def _unknowns_in(self, *variables: Variable) -> set[Variable]:
+        return self._unknowns.keys() & self._graph.sources(*variables)
+
+    def _are_equal(self, a: Variable, b: Variable) -> bool:
+        if a is b:
+            return True
+        if not self._graph.sources(a, b):
+            return np.array_equal(self._graph.value(a), self._graph.value(b))
+        if a in self._graph.definitions or a.owner is None or b.owner is None:
+            return False
+        left, right = a.owner.inputs, b.owner.inputs
+        is_alike = a.owner.op == b.owner.op and a.index == b.index and len(left) == len(right)
+        return is_alike and all(map(self._are_equal, left, right))
+
+    def _uncertain_signs(self, var: Variable) -> int:
+        transform = self._graph.model.rvs_to_transforms.get(var)
+        is_positive = op_name(var) == "Exp" or isinstance(
+            transform, LogTransform | LogOddsTransform
+        )
+        if is_positive or not self._graph.sources(var):
+            return 0
+        if op_name(var) in ("Mul", "TrueDiv"):
+            return sum(map(self._uncertain_signs, var.owner.inputs))
+        return max(map(self._uncertain_signs, moved_inputs(var)), default=1)

@@ -1,0 +1,75 @@
+"""Compiles parts of a model's graph into functions that threads can share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_pymc
+from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.graph import ModelGraph
+
+# Larger arrays are passed as arguments, so that new data reuse the compiled code on disk.
+_MOST_EMBEDDED_VALUES = 16
+
+Compiled = Callable[..., Sequence[np.ndarray]]
+
+
+class Program:
+    """Rebuilds expressions on new inputs. Data and shapes are frozen at today's values."""
+
+    def __init__(self, graph: ModelGraph, replacements: Mapping[Variable, Variable]) -> None:
+        self._graph = graph
+        self._rebuilt = dict(replacements)
+        self._arrays: dict[Variable, np.ndarray] = {}
+
+    def replace(self, var: Variable, by: Variable) -> None:
+        """Use `by` wherever var stands."""
+        self._rebuilt[var] = by
+
+    def rebuild(self, var: Variable) -> Variable:
+        """var in terms of the replacements."""
+        if var not in self._rebuilt:
+            if isinstance(var.type, RandomType):
+                raise NotUnderstood("its density uses a random draw that is not a model variable")
+            if not self._graph.sources(var):
+                self._rebuilt[var] = self._frozen(var)
+            elif var in self._graph.definitions:
+                self._rebuilt[var] = self.rebuild(self._graph.definitions[var])
+            else:
+                inputs = [self.rebuild(x) for x in var.owner.inputs]
+                node = var.owner.clone_with_new_inputs(inputs, strict=False)
+                self._rebuilt.update(zip(var.owner.outputs, node.outputs, strict=True))
+        return self._rebuilt[var]
+
+    def compile(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Compiled:
+        """The numba function of these inputs. It keeps no state between calls."""
+        rebuilt = [self.rebuild(var) for var in outputs]
+        frozen = [var for var in graph_inputs(rebuilt) if var in self._arrays]
+        function = compile_pymc([*inputs, *frozen], rebuilt, mode="NUMBA", on_unused_input="ignore")
+        jitted, arrays = function.vm.jit_fn, [self._arrays[var] for var in frozen]
+        return lambda *values: jitted(*values, *arrays)
+
+    def _frozen(self, var: Variable) -> Variable:
+        value = self._graph.value(var)
+        if not isinstance(var.type, TensorType):
+            return var if isinstance(var, Constant) else var.type.make_constant(value)
+        value = np.array(value, dtype=var.dtype, order="C")
+        if value.size <= _MOST_EMBEDDED_VALUES:
+            return pt.constant(value)
+        argument = pt.tensor(dtype=var.dtype, shape=value.shape)
+        self._arrays[argument] = value
+        return argument
+
+
+def piece(vector: TensorVariable, start: int, shape: tuple[int, ...], dtype: Any) -> TensorVariable:
+    """The array of this shape that is stored in the vector from `start`."""
+    if not shape:
+        return vector[start].astype(dtype)
+    flat = vector[start : start + int(np.prod(shape))]
+    return pt.specify_shape(flat if len(shape) == 1 else flat.reshape(shape), shape).astype(dtype)

@@ -1,0 +1,1 @@
+"""`sample` and `sample_many`: choosing a sampler, running it and storing its draws."""

@@ -1,0 +1,67 @@
+"""The block sampler as a PyMC step method."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.sampling.block.chain import STATS, Chain
+from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE, BlockSampler
+from pymc_lattice.sampling.steps.compiled import CompiledStep
+
+
+class BlockStep(CompiledStep):
+    """The block sampler, for ``pm.sample(step=pml.BlockStep())``.
+
+    It updates every free variable of the model: the Gaussian unknowns together with their
+    hyperparameters. `sample` runs the same sampler with less overhead.
+
+    Parameters
+    ----------
+    target_accept : float, default 0.8
+        The acceptance rate to which the Hamiltonian move of the Gaussian unknowns is tuned.
+    model : pm.Model, optional
+
+    Raises
+    ------
+    ValueError
+        If the model is not one that the block sampler can read. The message says why.
+
+    Examples
+    --------
+    >>> data, graph = pml.datasets.germany_oral()
+    >>> with pml.models.disease_map(data, graph, cases="cases", expected="expected"):
+    ...     idata = pm.sample(100, tune=100, step=pml.BlockStep(), cores=1)
+    """
+
+    name = "block"
+    default_tune_steps = DEFAULT_TUNE
+    stats_dtypes_shapes: ClassVar[dict] = {name: (kind, []) for name, kind in STATS.items()}
+
+    def __init__(
+        self, *, target_accept: float = DEFAULT_TARGET_ACCEPT, model: Any = None, **kwargs: Any
+    ) -> None:
+        self._target_accept = target_accept
+        super().__init__(pm.modelcontext(model), **kwargs)
+        self.vars = self._model.value_vars
+
+    def _compile(self) -> dict[str, Any]:
+        try:
+            sampler = BlockSampler(self._model, self._model.initial_point(0), self._target_accept)
+        except NotUnderstood as error:
+            raise ValueError(f"BlockStep cannot sample this model: {error}. Use NUTS.") from None
+        values = sampler.functions.value_variables(self._model.free_RVs)
+        return {"sampler": sampler, "values": values}
+
+    def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
+        compiled = self._compiled
+        # Each of PyMC's chains brings its own generator.
+        if compiled.get("rng") is not self.rng:
+            sampler, compiled["rng"] = compiled["sampler"], self.rng
+            compiled["chain"] = Chain(sampler, sampler.latent.theta(point), self.rng)
+        chain = compiled["chain"]
+        stats = dict(zip(STATS, chain.step(tuning=self.tune), strict=True))
+        values = compiled["values"](chain.theta, chain.unknowns(), self.rng)
+        return self._updated(point, values), [stats]

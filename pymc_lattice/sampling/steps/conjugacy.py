@@ -1,0 +1,77 @@
+"""The Gamma conditional of a precision, read from the model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
+from pytensor.graph import Variable
+
+from pymc_lattice.distributions.core.random_variable import is_field, to_flat
+from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
+from pymc_lattice.reading.latent_model import LatentModel
+
+
+def gamma_conditional(
+    latent: LatentModel, kappa: Variable, precisions: Sequence[Variable]
+) -> tuple[Variable, Variable]:
+    """The shape and the rate of kappa given all else. `precisions` are drawn at the same time."""
+    graph, op, model = latent.graph, kappa.owner.op, latent.graph.model
+    is_plain = isinstance(model.rvs_to_transforms[kappa], LogTransform) and kappa.ndim == 0
+    if not isinstance(op, pm.Gamma | pm.Exponential) or not is_plain:
+        raise NotUnderstood(
+            f"{kappa.name!r} is not a scalar with a Gamma or Exponential prior; leave it out of "
+            "the list, and NUTS will sample it"
+        )
+    *alpha, scale = op.dist_params(kappa.owner)
+    shape, rate = alpha[0] if alpha else pt.constant(1.0), 1 / scale.astype("float64")
+    for term in [*model.basic_RVs, *model.potentials]:
+        if term in latent.predictions or kappa not in graph.parents(term):
+            continue
+        is_gaussian = term in latent.unknowns or term in latent.observed
+        if not is_gaussian or graph.parents(term) & set(precisions) != {kappa}:
+            raise NotUnderstood(f"{kappa.name!r} is not conjugate, since it enters {term.name!r}")
+        count, squares = _sum_of_squares(graph, term, kappa)
+        shape, rate = shape + count / np.float64(2), rate + squares / (2 * kappa)
+    return shape, rate
+
+
+def _sum_of_squares(graph: ModelGraph, rv: Variable, kappa: Variable) -> tuple[int, Variable]:
+    """The rank and the quadratic form of a Gaussian whose precision is proportional to kappa."""
+    mean, scale, *theta = rv.owner.inputs[2:]
+    if kappa in graph.sources(mean, *theta) or _power(graph, scale, kappa) != (
+        1 if is_field(rv) else -0.5
+    ):
+        raise NotUnderstood(
+            f"{kappa.name!r} is not conjugate, since it is not just a factor in the precision of "
+            f"{rv.name!r}"
+        )
+    if not is_field(rv):
+        return graph.size(rv), pt.square((rv - mean) / scale).sum()
+    precision = rv.owner.op.precision
+    squares = scale * precision.quadratic_form(to_flat(precision, rv - mean), *theta)
+    return graph.size(rv) // precision.n * precision.rank, squares.sum()
+
+
+def _power(graph: ModelGraph, var: Variable, kappa: Variable) -> float:
+    """p if var is proportional to ``kappa**p``, and otherwise NaN."""
+    if var is kappa or kappa not in graph.sources(var):
+        return float(var is kappa)
+    inputs = var.owner.inputs
+    powers = [_power(graph, x, kappa) for x in inputs]
+    match op_name(var):
+        case "Mul":
+            return sum(powers)
+        case "TrueDiv":
+            return powers[0] - powers[1]
+        case "Pow" if not graph.sources(inputs[1]) and graph.size(inputs[1]) == 1:
+            return powers[0] * np.asarray(graph.value(inputs[1])).item()
+        case "GT" if not graph.sources(inputs[1]) and not np.any(graph.value(inputs[1])):
+            return 0 * powers[0]
+        case "Switch" if graph.sources(inputs[0]) == {kappa} and np.all(graph.value(inputs[0])):
+            return powers[1] if powers[0] == 0 else np.nan
+    factors = {"Abs": 1, "Cast": 1, "Reciprocal": -1, "Sign": 0, "Sqr": 2, "Sqrt": 0.5}
+    is_moved = len(moved_inputs(var)) == 1 and kappa not in graph.sources(*inputs[1:])
+    return powers[0] * factors.get(op_name(var), 1 if is_moved else np.nan)

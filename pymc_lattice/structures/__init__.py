@@ -1,0 +1,1 @@
+"""The fixed matrices of a lattice: Laplacians and stencils."""
