@@ -7,22 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_lattice._compat import group_of
 from pymc_lattice._messages import listing
 
 SAMPLE_DIMS = ("chain", "draw")
 _DRAW_GROUPS = ("posterior", "posterior_thinned")
 _BLOCK_VALUES = 2**20
-
-
-def group_of(idata: Any, name: str) -> xr.Dataset:
-    """One group of a result, which is empty if the result lacks it."""
-    if isinstance(idata, xr.Dataset):
-        return idata if name == "posterior" else xr.Dataset()
-    if isinstance(idata, xr.DataTree):
-        return idata[name].to_dataset() if name in idata.children else xr.Dataset()
-    if not hasattr(idata, "groups"):
-        raise TypeError(f"Pass what a sampler returned, not a {type(idata).__name__}.")
-    return idata[name] if name in idata.groups() else xr.Dataset()
 
 
 def variable_names(idata: Any) -> list[str]:

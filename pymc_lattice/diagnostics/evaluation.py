@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_lattice._compat import inference_result
+from pymc_lattice._compat import group_of, inference_result
 from pymc_lattice._messages import listing
-from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, group_of, joint_draws
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
 from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.ids import as_labels

@@ -7,13 +7,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_lattice.diagnostics import families
 from pymc_lattice.diagnostics.autocorrelation import morans_i, row_standardised
 from pymc_lattice.diagnostics.conditionals import Conditionals
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.evaluation import ObservedModel
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.likelihoods.table import FAMILIES
+from pymc_lattice.reading.likelihood import read_likelihood
 
 #: For one draw: the errors of the data and of replicated data, and their variances.
 Errors = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -82,11 +83,12 @@ def residual_moran(
 
 def _errors(observed: ObservedModel, draws: Any, rng: np.random.Generator) -> Iterator[Errors]:
     y, points = observed.y.ravel(), observed.points(draws)
-    if likelihood := families.read_likelihood(observed.rv, observed.y.shape):
+    if likelihood := read_likelihood(observed.rv, observed.y.shape):
         parameters = observed.compile([likelihood.predictor, likelihood.dispersion])
+        family = FAMILIES[likelihood.family]
         for eta, d in map(parameters, points):
-            mean, variance = families.moments(likelihood.family, eta, d)
-            yield y - mean, families.replicate(likelihood.family, eta, d, rng) - mean, variance
+            mean, variance = family.moments(eta, d)
+            yield y - mean, family.replicate(eta, d, rng) - mean, variance
     elif is_field(observed.rv):
         conditionals = Conditionals(observed.rv)
         parameters = observed.compile(conditionals.expressions)

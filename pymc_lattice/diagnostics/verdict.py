@@ -10,8 +10,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_lattice._compat import group_of
 from pymc_lattice._messages import listing, quote
-from pymc_lattice.diagnostics.draws import draws_of, group_of, variable_names
+from pymc_lattice.diagnostics.draws import draws_of, variable_names
 from pymc_lattice.diagnostics.leave_one_out.log_likelihood import loo
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
 from pymc_lattice.diagnostics.residuals import residual_moran

@@ -15,8 +15,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_lattice._compat import WithPullback
 
-class KernelOp(Op):
+
+class KernelOp(WithPullback, Op):
     """An Op with float64 inputs and one float64 output, computed by a numba kernel.
 
     A subclass gives `input_ndims`, `output_shape`, `kernel` and `pullback` for one unbatched
@@ -73,9 +75,6 @@ class KernelOp(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         raise NotImplementedError(f"{self} has no derivative: only first derivatives are exact.")
-
-    def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> list[TensorVariable]:
-        return self.pullback(inputs, outputs, output_grads)
 
     def __str__(self) -> str:
         return type(self).__name__

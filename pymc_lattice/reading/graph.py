@@ -9,14 +9,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_lattice._compat import OPS_THAT_MOVE_THEIR_FIRST_INPUT
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
 from pymc_lattice.reading.errors import NotUnderstood
 
-# Ops go by name here, since the two PyTensor versions have different sets of them.
-_MOVE_FIRST_INPUT = {
-    *("AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "DeepCopyOp", "DimShuffle", "JoinDims"),
-    *("Repeat", "Reshape", "SpecifyShape", "SplitDims", "Subtensor", "ViewOp"),
-}
 _SHAPED_BY_INPUT_SHAPES = {"Dot", "Elemwise", "Sum"}
 
 
@@ -34,7 +30,7 @@ def op_kind(var: Variable) -> str:
 def moved_inputs(var: Variable) -> list[Variable]:
     """The inputs whose entries var's Op only selects or rearranges; empty for any other Op."""
     kind, node = op_kind(var), var.owner
-    if kind in _MOVE_FIRST_INPUT:
+    if kind in OPS_THAT_MOVE_THEIR_FIRST_INPUT:
         return node.inputs[:1]
     if "IncSubtensor" in kind and node.op.set_instead_of_inc:
         return node.inputs[:2]

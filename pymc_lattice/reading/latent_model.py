@@ -9,10 +9,11 @@ from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.reading.errors import NotLinear, NotUnderstood
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.linear_form import Products
-from pymc_lattice.reading.observations import NORMAL, Observations, read_observations
+from pymc_lattice.reading.observations import Observations, read_observations
 from pymc_lattice.reading.predictor import PredictorReader
 from pymc_lattice.reading.unknowns import Unknown, as_unknown
 
@@ -100,7 +101,7 @@ class LatentModel:
         form, expected = self.observations.predictor, self.observations.check
         ours = form.matrix @ (weights[form.ids] * np.concatenate([*x, [1.0]])[form.columns])
         # Far out, the model's own exponential or sigmoid has rounded.
-        is_comparable = (abs(ours) < 15) | (self.observations.family == NORMAL)
+        is_comparable = (abs(ours) < 15) | is_gaussian(self.observations.family)
         if not np.isfinite(ours).all():
             raise NotUnderstood("its predictor is not finite at the initial point")
         if not np.allclose(ours[is_comparable], expected[is_comparable], rtol=1e-5, atol=1e-5):

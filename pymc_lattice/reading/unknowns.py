@@ -16,6 +16,7 @@ from pymc_lattice.distributions.core.random_variable import (
     is_field,
     log_normaliser,
 )
+from pymc_lattice.likelihoods.normal import precision_from
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.linear_form import Products, Weights
@@ -73,11 +74,6 @@ class Prior:
     coefficients: list[Weights]
     tau: Weights
     log_normaliser: Variable
-
-
-def precision_from(sigma: Variable) -> Variable:
-    """``sigma**-2``, or NaN where sigma is not valid."""
-    return pt.switch(sigma > 0, pt.reciprocal(pt.square(sigma.astype("float64"))), np.nan)
 
 
 def as_unknown(graph: ModelGraph, rv: Variable, start: int) -> Unknown | None:

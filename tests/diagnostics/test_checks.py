@@ -7,7 +7,8 @@ import xarray as xr
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
-from pymc_lattice.diagnostics import check_fit, families, loo, residual_moran, spatial_share
+from pymc_lattice.diagnostics import check_fit, loo, residual_moran, spatial_share
+from pymc_lattice.likelihoods.table import FAMILIES
 from tests import dense
 from tests.results import elpd, result, through_netcdf
 
@@ -123,9 +124,9 @@ def test_any_likelihood_has_residuals():
     assert found["p_value"] < 0.01
 
 
-@pytest.mark.parametrize("family", range(4))
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
 def test_replicates_have_the_stated_moments(family):
     eta, d = np.full(100_000, 0.7), np.full(100_000, 3.0)
-    new = families.replicate(family, eta, d, np.random.default_rng(0))
-    mean, variance = families.moments(family, eta, d)
+    new = family.replicate(eta, d, np.random.default_rng(0))
+    mean, variance = family.moments(eta, d)
     assert (new.mean(), new.var()) == pytest.approx((mean[0], variance[0]), rel=0.03)

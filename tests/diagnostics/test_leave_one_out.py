@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_lattice as pml
-from pymc_lattice.diagnostics import families, loo, with_log_likelihood
+from pymc_lattice.diagnostics import loo, with_log_likelihood
 from pymc_lattice.diagnostics.leave_one_out.quadrature import integrated_logp
 from tests import dense
 from tests.results import draws, elpd, result
@@ -20,11 +20,12 @@ SAR = np.eye(N) - 0.6 * W / np.maximum(W.sum(axis=1, keepdims=True), 1e-300)
 TORUS = pml.Grid((4, 5), boundary="torus")
 RING = TORUS.adjacency.toarray()
 NEIGHBOURS = [(1, 0), (0, 1)]
+NORMAL, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(4)  # rows of the table of families
 LOGPS = {
-    families.NORMAL: lambda y, eta, d: stats.norm.logpdf(y, eta, d**-0.5),
-    families.POISSON: lambda y, eta, d: stats.poisson.logpmf(y, np.exp(eta)),
-    families.BINOMIAL: lambda y, eta, d: stats.binom.logpmf(y, d, special.expit(eta)),
-    families.NEGATIVE_BINOMIAL: lambda y, eta, d: stats.nbinom.logpmf(y, d, d / (d + np.exp(eta))),
+    NORMAL: lambda y, eta, d: stats.norm.logpdf(y, eta, d**-0.5),
+    POISSON: lambda y, eta, d: stats.poisson.logpmf(y, np.exp(eta)),
+    BINOMIAL: lambda y, eta, d: stats.binom.logpmf(y, d, special.expit(eta)),
+    NEGATIVE_BINOMIAL: lambda y, eta, d: stats.nbinom.logpmf(y, d, d / (d + np.exp(eta))),
 }
 
 
@@ -94,9 +95,9 @@ def test_quadrature_equals_scipy(family):
     # Alone: zero, an outlier, a large count. Together: a dominant row, minor rows and an outlier.
     y = np.array([0, 30, 900, 800, 1, 0, *[3] * 8, 25.0])
     eta = np.array([-1, 0, 5, 6, 0, -2, *[1] * 9], float)
-    d = np.full(len(y), 1000.0 if family == families.BINOMIAL else 4.0)
+    d = np.full(len(y), 1000.0 if family == BINOMIAL else 4.0)
     starts, mean, variance = np.array([0, 1, 2, 3, 6, 15]), np.full(5, 0.3), np.full(5, 1.5)
-    eta = eta + (y - eta) * 0.99 if family == families.NORMAL else eta - 6 * (d > 100)
+    eta = eta + (y - eta) * 0.99 if family == NORMAL else eta - 6 * (d > 100)
     shifts, expected = np.linspace(-15, 15, 30_001), []
     for rows in np.split(np.arange(len(y)), starts[1:-1]):
         terms = LOGPS[family](y[rows], eta[rows] + shifts[:, None], d[rows])
@@ -114,11 +115,11 @@ def test_a_latent_field_with_shuffled_rows_equals_integration(family):
     with pm.Model() as model:
         field = pml.Leroux("x", GRAPH, 0.7, sigma=pm.HalfNormal("sigma"), centered=False)
         eta = offset + 0.8 * field[area]
-        if family == families.NORMAL:
+        if family == NORMAL:
             pm.Normal("y", eta, 5**-0.5, observed=y)
-        elif family == families.POISSON:
+        elif family == POISSON:
             pm.Poisson("y", pm.math.exp(eta), observed=y)
-        elif family == families.BINOMIAL:
+        elif family == BINOMIAL:
             pm.Binomial("y", 5, logit_p=eta, observed=y)
         else:
             pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=5, observed=y)
@@ -132,9 +133,7 @@ def test_a_latent_field_with_shuffled_rows_equals_integration(family):
     assert method == "integrated over x"
 
 
-@pytest.mark.parametrize(
-    ("family", "tolerance"), [(families.NORMAL, 1e-6), (families.POISSON, 0.05)]
-)
+@pytest.mark.parametrize(("family", "tolerance"), [(NORMAL, 1e-6), (POISSON, 0.05)])
 def test_bym2_on_tiny_islands_equals_integration_under_the_constraint(family, tolerance):
     """The second-order step is exact for Normal data, and at its worst on a pair of areas."""
     rng, Q = np.random.default_rng(2), dense.scaled(dense.icar(W))

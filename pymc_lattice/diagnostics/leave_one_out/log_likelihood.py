@@ -15,9 +15,9 @@ from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
 from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
-from pymc_lattice.diagnostics.families import read_likelihood
 from pymc_lattice.diagnostics.leave_one_out.own_effects import OwnEffects
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.reading.likelihood import read_likelihood
 
 _N_PROBES = 5
 _SPREAD = 1e-10

@@ -12,14 +12,14 @@ from pytensor.graph import Variable
 
 from pymc_lattice.diagnostics.conditionals import Conditionals
 from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
-from pymc_lattice.diagnostics.families import Likelihood, derivatives
 from pymc_lattice.diagnostics.leave_one_out.constraints import (
     Recentring,
     is_constrained,
     recentring_of,
 )
-from pymc_lattice.diagnostics.leave_one_out.quadrature import integrated_logp
+from pymc_lattice.diagnostics.leave_one_out.quadrature import derivatives, integrated_logp
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.reading.likelihood import Likelihood
 
 
 class Effect(NamedTuple):

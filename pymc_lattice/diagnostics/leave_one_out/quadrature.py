@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_lattice.diagnostics.families import log_constant, log_kernel
+from pymc_lattice.likelihoods import table
 from pymc_lattice.linalg.jit import Vector, kernel
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
@@ -30,10 +30,19 @@ def integrated_logp(
             _integrate((family, y[rows], eta[rows], d[rows], mean[a], 1 / var[a]), logp[rows])
         else:
             for r in range(starts[a], starts[a + 1]):
-                logp[r] = log_kernel(family, y[r], eta[r], d[r])[0]
+                logp[r] = table.value(family, y[r], eta[r], d[r])
     for r in range(len(y)):
-        logp[r] += log_constant(family, y[r], d[r])
+        logp[r] += table.dispersion_term(family, y[r], d[r]) + table.data_term(family, y[r], d[r])
     return logp
+
+
+@kernel
+def derivatives(family: int, y: Vector, eta: Vector, d: Vector) -> tuple[Vector, Vector]:
+    """The slope and minus the curvature, for each observation."""
+    slope, weight = np.empty(len(y)), np.empty(len(y))
+    for r in range(len(y)):
+        slope[r], weight[r] = table.derivatives(family, y[r], eta[r], d[r])
+    return slope, weight
 
 
 @kernel
@@ -46,12 +55,12 @@ def _integrate(area: Area, logp: Vector) -> None:
         logp[0] = with_all - math.log(2 * math.pi / precision) / 2
         return
     for r in range(len(y)):
-        _, slope, weight = log_kernel(family, y[r], eta[r] + mode, d[r])
+        slope, weight = table.derivatives(family, y[r], eta[r] + mode, d[r])
         # Without a minor row the integrand hardly moves, so the same nodes serve.
         if weight * scale**2 < 0.25 and abs(slope) * scale < 1.5:
             without = terms.copy()
             for k in range(len(_NODES)):
-                without[k] -= log_kernel(family, y[r], eta[r] + mode + scale * _NODES[k], d[r])[0]
+                without[k] -= table.value(family, y[r], eta[r] + mode + scale * _NODES[k], d[r])
         else:
             own_mode, own_scale = _mode(area, r, mode)
             without = _terms(area, r, own_mode, own_scale)
@@ -65,8 +74,9 @@ def _integrand(area: Area, left_out: int, shift: float) -> tuple[float, float, f
     value, slope = -weight * (shift - mean) ** 2 / 2, -weight * (shift - mean)
     for r in range(len(y)):
         if r != left_out:
-            v, s, w = log_kernel(family, y[r], eta[r] + shift, d[r])
-            value, slope, weight = value + v, slope + s, weight + w
+            value += table.value(family, y[r], eta[r] + shift, d[r])
+            s, w = table.derivatives(family, y[r], eta[r] + shift, d[r])
+            slope, weight = slope + s, weight + w
     return value, slope, weight
 
 

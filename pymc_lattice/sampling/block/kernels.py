@@ -53,7 +53,7 @@ def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditiona
     products = expand(layout.left, layout.right, pool)
     entries, design = add_up(layout.prior, products), add_up(layout.design, products)
     offset, dispersion = add_up(layout.offset, products), add_up(layout.dispersion, products)
-    w = strengths(layout.data, dispersion, quadratic.typical_mean)
+    w = strengths(layout.data, dispersion, quadratic.typical)
     h, slope = np.empty(len(w)), np.empty(len(w))
     starts, pairs, done = layout.design_starts, layout.pairs, np.uint64(0)
     for i in range(len(w)):

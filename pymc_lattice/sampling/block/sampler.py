@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 import pymc as pm
 
+from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel, read_model
-from pymc_lattice.reading.observations import NORMAL
 from pymc_lattice.sampling.block.layout import lay_out
 from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.sparse_movers import ExactMover, HamiltonianMover
@@ -50,7 +50,7 @@ def mover_factory(latent: LatentModel, target_accept: float) -> Callable[[], Mov
     """Makes the fastest kind of mover that the model allows, one for each chain."""
     if (spectral := SpectralMover.if_possible(latent)) is not None:
         return lambda: spectral
-    if (latent.observations.family == NORMAL).all():
+    if is_gaussian(latent.observations.family).all():
         return partial(ExactMover, lay_out(latent), latent.n_unknowns)
     return partial(HamiltonianMover, lay_out(latent), latent.n_unknowns, target_accept)
 

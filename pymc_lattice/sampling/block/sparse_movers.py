@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector, boxed
-from pymc_lattice.reading.observations import NORMAL
 from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import (
@@ -91,16 +91,16 @@ class HamiltonianMover(ExactMover):
             self.quadratic = taylor_expansion(layout.data, dispersion, eta)
             # Newton's method, with no exponential asked to grow by more than e² at once.
             change = np.clip(self.at(pool).details[1].eta - eta, -2, 2)
-            change[layout.data.family == NORMAL] = 0
+            change[is_gaussian(layout.data.family)] = 0
             if not abs(change).max() > 0.03:
                 break
             eta = self._expansion_point = eta + change
-        self._fit = QuadraticFit(layout.data, self.quadratic.typical_mean)
+        self._fit = QuadraticFit(layout.data, self.quadratic.typical)
 
     def refit(self, state: State, pool: Vector) -> State:
         # z is found anew, since the same z could now stand for unknowns far out in a tail.
         before, self.quadratic = (self.quadratic, self.z), self._fit.result()
-        self._fit = QuadraticFit(self.layout.data, self.quadratic.typical_mean)
+        self._fit = QuadraticFit(self.layout.data, self.quadratic.typical)
         self._n_tuned //= 2
         self.z = kernels.whiten(self._box, self.at(pool).details[0], state.details[1])
         if math.isfinite((refitted := self.at(pool)).logp):

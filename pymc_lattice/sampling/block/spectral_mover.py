@@ -6,12 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.structure import SpectralStructure
 from pymc_lattice.linalg.transforms import fast_transform
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.linear_form import OFFSET, Weights
-from pymc_lattice.reading.observations import NORMAL
 from pymc_lattice.reading.unknowns import Unknown
 from pymc_lattice.sampling.block.likelihood import expand
 from pymc_lattice.sampling.block.mover import Mover, State
@@ -67,7 +67,7 @@ class SpectralMover(Mover):
         if not (
             len(fields) == field.n_fields == 1
             and isinstance(field.structure, SpectralStructure)
-            and (observations.family == NORMAL).all()
+            and is_gaussian(observations.family).all()
             and len(observations.y) == field.size
             and latent.n_unknowns - field.size <= _MOST_IMAGES
             and len(_other_symbols(latent, field)) <= _MOST_IMAGES

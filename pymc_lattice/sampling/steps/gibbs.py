@@ -8,11 +8,11 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel, find_predictions
-from pymc_lattice.reading.observations import NORMAL
 from pymc_lattice.reading.unknowns import as_unknown
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, check_proper, mover_factory
 from pymc_lattice.sampling.steps.compiled import CompiledStep
@@ -105,7 +105,7 @@ class GibbsStep(CompiledStep):
         if not any(map(is_field, gaussian)):
             raise NotUnderstood("no lattice field is among the listed variables")
         latent = LatentModel(graph, gaussian, predictions)
-        if (latent.observations.family != NORMAL).any():
+        if not is_gaussian(latent.observations.family).all():
             raise NotUnderstood("the field's data are not Normal, so its conditional is not either")
         precisions = [rv for rv in listed if rv not in gaussian]
         gammas = [p for rv in precisions for p in gamma_conditional(latent, rv, precisions)]

@@ -1,0 +1,1 @@
+"""The tuned likelihoods: one file a family, and one table of them."""
