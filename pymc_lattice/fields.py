@@ -32,7 +32,7 @@ class FullConditional(NamedTuple):
 
 
 def precision_matrix(field: TensorVariable) -> sparse.csr_array:
-    """The sparse precision Q of the flattened field, tau included."""
+    """The sparse precision Q of the flattened field, tau included. Constraints are left out."""
     precision, tau, theta = _parts(field)
     if not isinstance(precision, SparsePrecision):
         raise ValueError(f"A {precision.name} precision is not sparse. Use full_conditional.")
@@ -40,7 +40,7 @@ def precision_matrix(field: TensorVariable) -> sparse.csr_array:
 
 
 def full_conditional(field: TensorVariable, site: Any) -> FullConditional:
-    """The law of one site given all others. For an intrinsic field, constraints are left out.
+    """The law of one site given all others. Constraints are left out.
 
     Examples
     --------
@@ -50,8 +50,11 @@ def full_conditional(field: TensorVariable, site: Any) -> FullConditional:
     """
     precision, tau, theta = _parts(field)
     i = _row(precision, site)
-    unit = pt.as_tensor(np.eye(1, precision.n, i)[0]).copy()
-    row = tau / 2 * current_value(pytensor.grad(precision.quadratic_form(unit, *theta), unit))
+    if isinstance(precision, SparsePrecision):
+        row = precision_matrix(field)[[i]].toarray()[0]
+    else:
+        unit = pt.as_tensor(np.eye(1, precision.n, i)[0]).copy()
+        row = tau / 2 * current_value(pytensor.grad(precision.quadratic_form(unit, *theta), unit))
     if row[i] == 0:
         raise ValueError(f"No increment touches site {site!r}, so its conditional is flat.")
     weights = np.where(np.arange(precision.n) == i, 0, -row / row[i])

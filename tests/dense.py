@@ -25,6 +25,16 @@ def icar(W):
     return laplacian(W) + isolates(W)
 
 
+def leroux(W, rho):
+    return rho * laplacian(W) + (1 - rho) * np.eye(len(W))
+
+
+def given_zero_sum(Q):
+    """The singular precision of a proper field, conditioned on a zero sum."""
+    plane = linalg.null_space(np.ones((1, len(Q))))
+    return plane @ (plane.T @ Q @ plane) @ plane.T
+
+
 def scaled(Q):
     """Each connected block of Q, scaled so that its variances have geometric mean 1."""
     linked = np.linalg.matrix_power(((Q != 0) | np.eye(len(Q), dtype=bool)).astype(float), 64) > 0

@@ -17,7 +17,8 @@ from pymc_lattice.distributions.core.random_variable import is_field
 class Conditionals:
     """Given the rest, ``x[i]`` has precision ``Q[i, i]`` and mean ``x[i] - pull[i] / Q[i, i]``.
 
-    Here ``pull = Q (x - mu)``. The constraints of an intrinsic field are left out.
+    Here ``pull = Q (x - mu)``. Constraints are left out: as in the field's density, Q maps the
+    directions that they fix to zero.
     `expressions` are what `at` needs from each draw.
     """
 
@@ -34,7 +35,7 @@ class Conditionals:
             return
         mu, tau, *theta = rv.owner.inputs[2:]
         if isinstance(precision, SparsePrecision):
-            self._diagonals = np.array([term.diagonal() for term in precision.structure.terms])
+            self._diagonals = precision.diagonals()
             self.expressions = [mu, tau[..., None] * precision.coefficient_vector(*theta)]
         else:
             self.expressions = [mu, tau[..., None] / precision.table.density(*theta)]
@@ -55,6 +56,8 @@ class Conditionals:
         r = (x - mu).reshape(-1, precision.n)
         c = np.broadcast_to(c, (*batch, c.shape[-1])).reshape(math.prod(batch), -1)
         if isinstance(precision, SparsePrecision):
+            if precision.is_conditioned:
+                r = np.array([precision.null_space.project(field) for field in r])
             terms = precision.structure.terms
             pull = sum(c_k * (S @ r.T) for c_k, S in zip(c.T, terms, strict=True))
             return np.ravel(pull, order="F"), np.ravel(c @ self._diagonals)

@@ -21,7 +21,8 @@ class Structure:
     terms
         The symmetric matrices S_k.
     null_space
-        What every term maps to zero. By default, nothing.
+        What every term maps to zero. By default, nothing. The structure of a conditioned
+        precision has its constraints here, and is never factored.
     unit_log_determinant
         ``log|S|*`` for a single term, if it is known.
     """

@@ -47,7 +47,7 @@ def colour(structure: Structure, c: TensorVariable, z: TensorVariable) -> Tensor
     null = structure.null_space
     L, scale = _factor(structure, c)
     pinned = _embed(structure.n, null.free, SolveUpper(structure.cholesky)(L, z) / scale)
-    return from_complement(null, to_complement(null, pinned))
+    return project(null, pinned)
 
 
 def whiten(structure: Structure, c: TensorVariable, x: TensorVariable) -> TensorVariable:
@@ -58,8 +58,13 @@ def whiten(structure: Structure, c: TensorVariable, x: TensorVariable) -> Tensor
     Qx: TensorVariable = sum(
         c[..., k, None] * SparseProduct(S)(x) for k, S in enumerate(structure.terms)
     )
+    return solve_lower(structure, c, Qx[..., structure.null_space.free])
+
+
+def solve_lower(structure: Structure, c: TensorVariable, b: TensorVariable) -> TensorVariable:
+    """``L⁻¹ b``, where ``L Lᵀ`` is Q without its pinned rows and columns."""
     L, scale = _factor(structure, c)
-    return SolveLower(structure.cholesky)(L, Qx[..., structure.null_space.free]) / scale
+    return SolveLower(structure.cholesky)(L, b) / scale
 
 
 def solve(structure: Structure, c: TensorVariable, b: TensorVariable) -> TensorVariable:
@@ -68,11 +73,12 @@ def solve(structure: Structure, c: TensorVariable, b: TensorVariable) -> TensorV
         amplitudes = FastTransform(structure.basis)(b)[..., structure.modes]
         return colour(structure, c, amplitudes / pt.sqrt(_spectrum(structure, c)))
     null = structure.null_space
-    L, scale = _factor(structure, c)
-    projected = from_complement(null, to_complement(null, b))
-    return colour(
-        structure, c, SolveLower(structure.cholesky)(L, projected[..., null.free]) / scale
-    )
+    return colour(structure, c, solve_lower(structure, c, project(null, b)[..., null.free]))
+
+
+def project(null: NullSpace, x: TensorVariable) -> TensorVariable:
+    """x without its part in the null space."""
+    return from_complement(null, to_complement(null, x))
 
 
 def from_complement(null: NullSpace, y: TensorVariable) -> TensorVariable:

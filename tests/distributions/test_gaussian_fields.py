@@ -20,6 +20,12 @@ def along(grid, axis):
     return W * (position[:, None] != position)
 
 
+class ZeroSumLeroux(pml.Leroux):
+    @classmethod
+    def dist(cls, *args, **kwargs):
+        return super().dist(*args, constrained=True, **kwargs)
+
+
 # Each family maps a lattice, its dense W and a parameter t in (0, 1) to arguments and to Q.
 FAMILIES = {
     "CAR": (
@@ -28,7 +34,11 @@ FAMILIES = {
     ),
     "Leroux": (
         lambda G, W, t: (pml.Leroux, G, t),
-        lambda G, W, t: t * dense.laplacian(W) + (1 - t) * np.eye(len(W)),
+        lambda G, W, t: dense.leroux(W, t),
+    ),
+    "zero-sum Leroux": (
+        lambda G, W, t: (ZeroSumLeroux, G, t),
+        lambda G, W, t: dense.given_zero_sum(dense.leroux(W, t)),
     ),
     "AutoNormal": (
         lambda G, W, t: (pml.AutoNormal, G, t / W.sum(1).max()),
@@ -72,7 +82,11 @@ LATTICES = {
 CASES = [(f, g) for f in FAMILIES for g in LATTICES if f != "GMRF" or g == "islands"]
 CASES += [(f, g) for f in BY_AXIS for g in ("free", "torus", "masked")]
 FEW_CASES = [(f, "islands") for f in FAMILIES] + [("Leroux", "free"), ("CAR", "torus")]
-FEW_CASES += [("ICAR by axis", "masked"), ("AutoNormal by axis", "free")]
+FEW_CASES += [
+    ("ICAR by axis", "masked"),
+    ("AutoNormal by axis", "free"),
+    ("zero-sum Leroux", "free"),
+]
 
 
 def arguments(family, lattice, t):
@@ -116,7 +130,7 @@ def test_logp_equals_scipy_and_ignores_the_order_of_the_ids():
         assert dense.value(pm.logp(pml.CAR.dist(lattice, 0.8), values)) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("family", ["CAR", "Leroux", "AutoNormal"])
+@pytest.mark.parametrize("family", ["CAR", "Leroux", "zero-sum Leroux", "AutoNormal"])
 def test_interpolated_log_determinant(family, monkeypatch):
     monkeypatch.setattr("pymc_lattice.ops.structure.MOST_SITES_FOR_EIGENVALUES", 0)
     graph, t = pml.datasets.germany_oral().graph, pt.dscalar()
@@ -195,7 +209,7 @@ def test_noncentred_coordinates_are_standard_normal(family, lattice):
     assert logp(z) == pytest.approx(stats.norm.logpdf(z).sum())
 
 
-@pytest.mark.parametrize("family", ["CAR", "scaled ICAR", "GMRF"])
+@pytest.mark.parametrize("family", ["CAR", "zero-sum Leroux", "scaled ICAR", "GMRF"])
 def test_batches_are_independent_fields(family):
     graph, t, sigma = dense.islands(), np.array([0.2, 0.7]), np.array([[1.0], [2.0], [0.5]])
     x = np.random.default_rng(0).normal(size=(3, 2, graph.n_nodes))

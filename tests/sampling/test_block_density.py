@@ -44,6 +44,22 @@ def leroux_binomial():
     pm.Binomial("y", n=COUNTS + np.arange(10), logit_p=x, observed=COUNTS)
 
 
+def zero_sum_leroux():
+    x = pml.Leroux("x", MAP, pm.Uniform("rho"), constrained=True, sigma=scale())
+    pm.Poisson("y", pt.exp(pm.Flat("a") + x[ROWS]), observed=COUNTS)
+
+
+def zero_sum_factor():
+    areas = pml.Leroux.dist(pml.Grid(5), pm.Uniform("rho"), constrained=True)
+    x = pml.Kronecker("x", pml.ICAR.dist(pml.Grid(4)), areas, sigma=scale())
+    pm.Normal("y", x, 0.5, observed=IMAGE)
+
+
+def transform_with_a_zero_sum():
+    x = pml.Leroux("x", GRID, pm.Uniform("rho"), constrained=True, sigma=scale())
+    pm.Normal("y", pm.Flat("a") + x, scale("noise"), observed=IMAGE)
+
+
 def car_bernoulli():
     log_tau = pm.Normal("log_tau")
     x = pml.CAR("x", MAP, pm.Uniform("alpha", -1, 1), tau=pt.exp(log_tau))
@@ -137,6 +153,7 @@ MODELS = [
     *(varying_slope_and_two_likelihoods, potentials_and_other_data, correlated_fields),
     *(rearrangements, missing_pixels, many_constraints, general_precision, no_hyperparameters),
     *(transform_denoising, transform_with_covariates, transform_on_a_torus),
+    *(zero_sum_leroux, zero_sum_factor, transform_with_a_zero_sum),
 ]
 
 

@@ -67,12 +67,22 @@ class GaussianField(pm.Continuous):
         mu: Any = 0.0,
         sigma: Any = None,
         tau: Any = None,
-        constrained: bool = True,
+        constrained: bool | None = None,
         shape: Any = None,
         size: Any = None,
         rng: Any = None,
     ) -> TensorVariable:
-        """The field with precision ``tau · precision(θ)`` and mean mu."""
+        """The field with precision ``tau · precision(θ)`` and mean mu.
+
+        With ``constrained=None``, it has whatever constraints its null space gives.
+        """
+        is_proper = precision.null_space.dimension == 0
+        if constrained and is_proper:
+            raise ValueError(
+                f"This {precision.name} field is proper and has no constraint, so it cannot take "
+                "constrained=True. Leave that out. For a zero sum, use pml.ICAR or "
+                "pml.Leroux(..., constrained=True), alone or as a factor of pml.Kronecker."
+            )
         if sigma is not None and tau is not None:
             raise ValueError("Give sigma or tau, not both: tau is sigma**-2.")
         if shape is not None and size is not None:
@@ -89,7 +99,7 @@ class GaussianField(pm.Continuous):
             *map(as_parameter, theta),
         ]
         _check_theta(precision, params[2:])
-        is_constrained = constrained or precision.null_space.dimension == 0
+        is_constrained = constrained is None or bool(constrained) or is_proper
         rv = GaussianFieldRV.build(precision, is_constrained, *params, rng=rng)
         if size is not None:
             shape = (*as_tuple(size), *precision.shape)

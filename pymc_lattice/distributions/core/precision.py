@@ -84,6 +84,10 @@ class SparsePrecision(Precision):
     the shape and `axes`.
     """
 
+    #: Whether the null space comes from conditioning, so that the terms do not map it to zero.
+    #: Their sum then holds only off the null space, and the field is always constrained.
+    is_conditioned = False
+
     def __init__(
         self,
         structure: Structure,
@@ -106,7 +110,16 @@ class SparsePrecision(Precision):
         scalars = [pt.cast(pt.as_tensor(c), "float64") for c in self.coefficients(*theta)]
         return pt.stack(pt.broadcast_arrays(*scalars), axis=-1)
 
+    def project(self, x: TensorVariable) -> TensorVariable:
+        """x without its part in the null space."""
+        return algebra.project(self.null_space, x)
+
+    def diagonals(self) -> np.ndarray:
+        """One row a term: what it adds to the diagonal of Q for a coefficient of 1."""
+        return np.array([term.diagonal() for term in self.structure.terms])
+
     def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
+        x = self.project(x) if self.is_conditioned else x
         return algebra.quadratic_form(self.structure, self.coefficient_vector(*theta), x)
 
     def log_determinant(self, *theta: TensorVariable) -> TensorVariable:

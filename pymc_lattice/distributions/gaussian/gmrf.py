@@ -26,9 +26,9 @@ class GMRF(GaussianField):
         definite apart from the null space.
     null_space : array or sparse matrix of shape (n, k), optional
         Columns that span what every term maps to zero, for an intrinsic field.
-    constrained : bool, default True
-        Keep ``x - mu`` orthogonal to the null space, exactly. If False, the prior is flat along
-        the null space, so it is improper and has no draws.
+    constrained : bool, optional
+        By default ``x - mu`` is kept orthogonal to the null space, exactly. If False, the prior is
+        flat along it, so it is improper and has no draws. True is refused without `null_space`.
     mu : tensor_like, default 0
         The mean: one value, or one for each site.
     sigma, tau : tensor_like, default 1

@@ -65,7 +65,8 @@ class ICAR(GaussianField):
             warn("zero_sum_stdev has no effect: the constraint is exact.")
         if scaled not in (True, False) or isinstance(scaled, float):
             raise TypeError("The argument after W is scaled, True or False. Pass sigma by keyword.")
-        lattice, kwargs["constrained"] = as_lattice(W), constrained
+        # The default must pass on a map of isolates, which has no constraint.
+        lattice, kwargs["constrained"] = as_lattice(W), None if constrained else False
         if axis_weights is None:
             structure = first_order.icar_structure(lattice, scaled=bool(scaled))
             return cls._from_precision(ICARPrecision(structure, lattice), **kwargs)

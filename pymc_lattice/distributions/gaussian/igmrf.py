@@ -76,7 +76,7 @@ class IGMRF(GaussianField):
         else:
             structure = second_order_structure(lattice, stencil, scaled=scaled)
         precision = IGMRFPrecision(structure, lattice)
-        return cls._from_precision(precision, constrained=constrained, **kwargs)
+        return cls._from_precision(precision, constrained=None if constrained else False, **kwargs)
 
 
 class IGMRFPrecision(SparsePrecision):

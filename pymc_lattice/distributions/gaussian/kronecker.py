@@ -29,9 +29,9 @@ class Kronecker(GaussianField):
     first, second : tensor
         Single fields with mean 0, from the ``.dist`` of this package's sparse Gaussian
         distributions. Their parameters may be random.
-    constrained : bool, default True
-        Keep ``x - mu`` orthogonal to the null space, exactly. If False, the prior is flat along
-        the null space, so it is improper and has no draws.
+    constrained : bool, optional
+        By default the factors' constraints hold, exactly. If False, the prior is flat along the
+        null space, so it is improper and has no draws. True is refused if neither factor has one.
     mu : tensor_like, default 0
         The mean, which broadcasts to the field's shape.
     sigma, tau : tensor_like, default 1
@@ -59,7 +59,13 @@ class Kronecker(GaussianField):
             else:
                 sigma = kwargs.get("sigma")
                 kwargs["sigma"] = as_parameter(1 if sigma is None else sigma) / pt.sqrt(unit)
-        return cls._from_precision(KroneckerPrecision(a, b), *theta_a, *theta_b, **kwargs)
+        product = KroneckerPrecision(a, b)
+        if product.is_conditioned and not kwargs.get("constrained", True):
+            raise ValueError(
+                "A factor is conditioned on a zero sum, which constrained=False cannot undo. Leave "
+                "constrained out of that factor, or out of pml.Kronecker."
+            )
+        return cls._from_precision(product, *theta_a, *theta_b, **kwargs)
 
 
 class KroneckerPrecision(SparsePrecision):
@@ -78,6 +84,7 @@ class KroneckerPrecision(SparsePrecision):
         terms = [sparse.kron(S, T, "csr") for S in a.structure.terms for T in b.structure.terms]
         super().__init__(Structure(terms, null), a.shape + b.shape, a.axes + b.axes)
         self.a, self.b = a, b
+        self.is_conditioned = a.is_conditioned or b.is_conditioned
         # What other families fix by class depends here on the factors.
         names_clash = bool(a.parameters.keys() & b.parameters.keys())
         self.parameters = {  # type: ignore[misc]
@@ -91,6 +98,9 @@ class KroneckerPrecision(SparsePrecision):
     def coefficients(self, *theta: Any) -> Sequence[Any]:
         of_a, of_b = self._split(theta)
         return [c * d for c in self.a.coefficients(*of_a) for d in self.b.coefficients(*of_b)]
+
+    def diagonals(self) -> np.ndarray:
+        return np.kron(self.a.diagonals(), self.b.diagonals())
 
     def is_valid(self, *theta: TensorVariable) -> TensorVariable:
         of_a, of_b = self._split(theta)

@@ -7,6 +7,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
+from pymc_lattice.distributions.core.zero_sum import with_zero_sum
 from pymc_lattice.lattice.base import Lattice, remembered
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import fast_basis
@@ -26,6 +27,10 @@ class Leroux(GaussianField):
     W : Graph, Grid or anything that Graph takes
     rho : tensor_like
         From 0 (independent effects) up to, but not including, 1 (an ICAR).
+    constrained : bool, default False
+        Condition on a zero sum of ``x - mu`` over all sites, so that an intercept holds the level.
+        This is one constraint, even on a map with islands. The density is normalised on that
+        plane; as for an `ICAR`, it ignores the level of an observed field.
     mu : tensor_like, default 0
         The mean: one value, or one for each site.
     sigma, tau : tensor_like, default 1
@@ -46,10 +51,15 @@ class Leroux(GaussianField):
     """
 
     @classmethod
-    def dist(cls, W: Any, rho: Any, **kwargs: Any) -> TensorVariable:
+    def dist(cls, W: Any, rho: Any, *, constrained: bool = False, **kwargs: Any) -> TensorVariable:
         lattice = as_lattice(W)
         structure = remembered(lattice, "leroux", lambda: _structure(lattice))
-        return cls._from_precision(LerouxPrecision(structure, lattice), rho, **kwargs)
+        precision = LerouxPrecision(structure, lattice)
+        if constrained and lattice.n_nodes == 1:
+            raise ValueError("One site with a zero sum is not random. Use constrained=False.")
+        return cls._from_precision(
+            with_zero_sum(precision) if constrained else precision, rho, **kwargs
+        )
 
 
 class LerouxPrecision(SparsePrecision):

@@ -48,9 +48,9 @@ class SpaceTime(GaussianField):
         The order of the random walk.
     scaled : bool, default False
         Scale both factors, so that the geometric mean of the variances is ``sigma**2``.
-    constrained : bool, default True
-        Keep ``x - mu`` orthogonal to the null space, exactly. If False, the prior is flat along
-        the null space, so it is improper and has no draws.
+    constrained : bool, optional
+        By default the sums in the table are zero, exactly. If False, the prior is flat along the
+        null space, so it is improper and has no draws. Type I has no constraint, and refuses True.
     mu : tensor_like, default 0
         The mean, which broadcasts to the field's shape.
     sigma, tau : tensor_like, default 1
