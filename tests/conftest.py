@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -9,23 +10,32 @@ matplotlib.use("Agg")
 settings.register_profile("fixed", derandomize=True, deadline=None, database=None)
 settings.load_profile("fixed")
 
-SHARED = Path(__file__).parents[2] / "shared"
-
-
-def _shared_file(relative):
-    path = SHARED / relative
-    if not path.exists():
-        pytest.skip(f"{relative} is not distributed with the project")
-    return path
+TESTS = Path(__file__).parent
+# Data that we may not redistribute lie beside the checkout, if anywhere.
+RESTRICTED_DATA = TESTS.parents[1] / "shared" / "data" / "reference"
 
 
 @pytest.fixture(scope="session")
 def reference():
-    """Independently computed values, by name."""
-    return json.loads(_shared_file("reference_values.json").read_text())
+    """Independently computed values, by name. `reference/README.md` defines them."""
+    return json.loads((TESTS / "reference" / "values.json").read_text())
 
 
 @pytest.fixture(scope="session")
 def reference_data():
     """The path of a data file that may be read but not redistributed."""
-    return lambda name: _shared_file(f"data/reference/{name}")
+
+    def path_of(name):
+        if not (RESTRICTED_DATA / name).exists():
+            pytest.skip(f"{name} may not be distributed with the project")
+        return RESTRICTED_DATA / name
+
+    return path_of
+
+
+@pytest.fixture(params=["with METIS", "without METIS"])
+def with_and_without_metis(request, monkeypatch):
+    if request.param == "with METIS":
+        pytest.importorskip("pymetis")
+    else:
+        monkeypatch.setitem(sys.modules, "pymetis", None)
