@@ -10,7 +10,6 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pymetis
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable, graph_replace
@@ -27,10 +26,16 @@ from pymc_lattice.diagnostics.mixing import effective_size, mixing_table
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.alignment import on_lattice
 from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.linalg.partition import partition
 from pymc_lattice.sampling.run.many import sample_many
 
 _HELD_OUT = "held_out_values"
 _WORST_R_HAT = 1.05
+# Options of `sample` that only shape the result, which `block_cv` does not return.
+_ABOUT_THE_RESULT = (
+    *("discard_tuned_samples", "field_moments", "idata_kwargs", "keep_warning_stat"),
+    *("return_inferencedata", "var_names"),
+)
 
 #: The log-densities of some rows, for each draw of a refit.
 Scorer = Callable[[xr.Dataset, np.ndarray], np.ndarray]
@@ -38,6 +43,9 @@ Scorer = Callable[[xr.Dataset, np.ndarray], np.ndarray]
 
 def spatial_blocks(W: Any, n_blocks: int = 5) -> pd.Series:
     """Cut a lattice into compact regions with about equal numbers of sites.
+
+    The weights of the edges play no part. The regions come from METIS where pymetis is installed,
+    and otherwise from repeated halving, so they can differ between platforms.
 
     Parameters
     ----------
@@ -52,9 +60,7 @@ def spatial_blocks(W: Any, n_blocks: int = 5) -> pd.Series:
     lattice = as_lattice(W, directed=True)
     if not 2 <= operator.index(n_blocks) <= lattice.n_nodes:
         raise ValueError(f"n_blocks must be from 2 to {lattice.n_nodes}, but is {n_blocks}.")
-    links, dtype = lattice.adjacency + lattice.adjacency.T, pymetis.zero_copy_dtype()
-    graph = pymetis.CSRAdjacency(links.indptr.astype(dtype), links.indices.astype(dtype))
-    parts = np.asarray(pymetis.part_graph(n_blocks, graph, recursive=True)[1])
+    parts = partition(lattice.adjacency + lattice.adjacency.T, n_blocks)
     return pd.Series(pd.factorize(parts)[0], lattice.ids, name="block")
 
 
@@ -76,7 +82,7 @@ def block_cv(
     model : pymc.Model
         It is not changed. Its observations are independent given the unknowns, or a Gaussian field.
     W : Graph, Grid or anything that Graph takes
-    blocks : int, Series or array_like, default 5
+    blocks : int, Series, DataArray or array_like, default 5
         A number of blocks for `spatial_blocks`, or each site's block. A site with a missing block
         is never held out.
     var_name, areas
@@ -84,7 +90,8 @@ def block_cv(
     executor : concurrent.futures.Executor, optional
         Each refit is one task.
     random_seed, **kwargs
-        Passed to `sample_many`.
+        Passed to `sample_many`. The fits are not returned, so an option that only shapes them, such
+        as `var_names`, gives a warning.
 
     Returns
     -------
@@ -101,6 +108,8 @@ def block_cv(
         )
     sites = observed.sites(lattice, areas)
     blocks = spatial_blocks(lattice, blocks) if np.ndim(blocks) == 0 else blocks
+    if isinstance(blocks, xr.DataArray) and blocks.ndim == 1:
+        blocks = blocks.to_series()
     codes, names = pd.factorize(np.ravel(blocks), sort=True)
     if isinstance(blocks, pd.Series):
         codes = on_lattice(pd.Series(codes, blocks.index), lattice).astype(int)[sites]
@@ -115,7 +124,7 @@ def block_cv(
         k: partial(_without, model, observed.rv.name, observed.y, rows)
         for k, rows in held_out.items()
     }
-    options = {"quiet": True, "progressbar": False} | kwargs | {"var_names": kept}
+    options = _refit_options(kwargs) | {"var_names": kept}
     fits = sample_many(models, executor=executor, random_seed=random_seed, **options)
     scores, unsettled = np.full((len(codes), 2), np.nan), []
     for k, rows in held_out.items():
@@ -130,6 +139,14 @@ def block_cv(
     block = pd.Categorical.from_codes(codes, names)
     table = {"area": lattice.ids[sites], "block": block, "elpd": scores[:, 0], "mcse": scores[:, 1]}
     return pd.DataFrame(table, site_index(observed.data()))
+
+
+def _refit_options(given: dict[str, Any]) -> dict[str, Any]:
+    """The caller's options for `sample`. The refits are quiet unless a progress bar is wanted."""
+    if unused := [name for name in _ABOUT_THE_RESULT if given.get(name) is not None]:
+        warn(f"block_cv returns scores and no fits, so {listing(unused)} had no effect. Omit it.")
+    options = {name: value for name, value in given.items() if name not in _ABOUT_THE_RESULT}
+    return {"quiet": not given.get("progressbar"), "progressbar": False} | options
 
 
 def _without(model: pm.Model, name: str, y: np.ndarray, rows: np.ndarray) -> pm.Model:

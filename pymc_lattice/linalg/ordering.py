@@ -1,11 +1,11 @@
 """Fill-reducing orderings, taken from libraries."""
 
 import numpy as np
-import pymetis
 import qdldl
 from scipy import sparse
 
 from pymc_lattice.linalg.analysis import column_counts, elimination_tree, permuted_pattern
+from pymc_lattice.linalg.metis import has_metis, nested_dissection
 
 # qdldl gives its ordering only after factoring, which is slow beyond this size.
 _MOST_ROWS_FOR_AMD = 20_000
@@ -20,10 +20,12 @@ def fill_reducing_order(pattern: sparse.csr_array) -> np.ndarray:
     links = _off_diagonal(pattern[rows][:, rows] if is_dense.any() else pattern)
     if links.nnz == 0:
         order = np.arange(len(rows))
+    elif not has_metis():
+        order = _minimum_degree(links)
     elif len(rows) > _MOST_ROWS_FOR_AMD:
-        order = _nested_dissection(links)
+        order = nested_dissection(links)
     else:
-        candidates = _minimum_degree(links), _nested_dissection(links)
+        candidates = _minimum_degree(links), nested_dissection(links)
         order = min(candidates, key=lambda order: _multiplications(links, order))
     return np.r_[rows[order], np.flatnonzero(is_dense)]
 
@@ -46,9 +48,3 @@ def _off_diagonal(pattern: sparse.csr_array) -> sparse.csr_array:
 def _minimum_degree(links: sparse.csr_array) -> np.ndarray:
     dominant = links.astype(float) + sparse.diags_array(np.diff(links.indptr) + 1.0)
     return np.asarray(qdldl.Solver(sparse.csc_matrix(dominant)).factors()[2])
-
-
-def _nested_dissection(links: sparse.csr_array) -> np.ndarray:
-    index_type = pymetis.zero_copy_dtype()
-    graph = pymetis.CSRAdjacency(links.indptr.astype(index_type), links.indices.astype(index_type))
-    return np.asarray(pymetis.nested_dissection(graph)[0])

@@ -5,10 +5,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_lattice as pml
-from pymc_lattice.diagnostics import block_cv, spatial_blocks
+from pymc_lattice._compat import inference_result
+from pymc_lattice.diagnostics import block_cv
 from tests import dense
 
 GRAPH = dense.islands()
@@ -35,15 +37,6 @@ def latent_model():
         x = pml.Leroux("x", GRAPH, 0.8, dims="area")
         pm.Normal("y", pm.Normal("level", initval=0.1) + x, 0.7, observed=Y, dims="area")
     return model
-
-
-def test_blocks_are_balanced_and_compact():
-    graph = pml.datasets.germany_oral().graph
-    blocks = spatial_blocks(graph, 6)
-    assert blocks.value_counts().between(85, 96).all()
-    a, b = graph.adjacency.nonzero()
-    assert (blocks.values[a] != blocks.values[b]).mean() < 0.12
-    assert blocks.equals(spatial_blocks(graph, 6))
 
 
 def test_a_latent_field_equals_dense_prediction():
@@ -90,3 +83,41 @@ def test_bad_requests():
         pm.Normal("z", model["y"], observed=Y)
     with pytest.raises(ValueError, match="give the held-out data away"):
         block_cv(model, GRAPH, 2, var_name="y")
+
+
+@pytest.fixture
+def refits(monkeypatch):
+    """Records what block_cv asks of the sampler, and answers with independent draws."""
+    calls, rng = [], np.random.default_rng(0)
+
+    def sample_many(models, **options):
+        calls.append(options)
+        level = xr.DataArray(rng.normal(size=(2, 500)), dims=["chain", "draw"])
+        return dict.fromkeys(models, inference_result({"posterior": xr.Dataset({"level": level})}))
+
+    monkeypatch.setattr("pymc_lattice.diagnostics.cross_validation.sample_many", sample_many)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("level"), observed=Y)
+        yield calls
+
+
+def test_a_data_array_of_blocks_is_joined_by_id(refits):
+    blocks = pd.Series(["west"] * 3 + ["east"] * 7, GRAPH.ids)
+    table = block_cv(pm.Model.get_context(), GRAPH, xr.DataArray(blocks[::-1]))
+    assert list(table["block"]) == list(blocks)
+
+
+def test_a_progress_bar_is_not_silenced(refits):
+    block_cv(pm.Model.get_context(), GRAPH, 2)
+    block_cv(pm.Model.get_context(), GRAPH, 2, progressbar=True)
+    assert [(c["quiet"], c["progressbar"]) for c in refits] == [(True, False), (False, True)]
+
+
+@pytest.mark.parametrize(
+    "option", [{"var_names": ["y"]}, {"idata_kwargs": {"log_likelihood": True}}]
+)
+def test_an_option_that_only_shapes_the_fits_gives_a_warning(refits, option):
+    with pytest.warns(UserWarning, match=f"{next(iter(option))}.* had no effect"):
+        block_cv(pm.Model.get_context(), GRAPH, 2, **option)
+    assert refits[0]["var_names"] == ["level"]
+    assert "idata_kwargs" not in refits[0]
