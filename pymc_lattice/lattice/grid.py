@@ -164,7 +164,7 @@ def fast_basis(lattice: Lattice, *, of_adjacency: bool = False) -> Basis | None:
 def placements(grid: Grid, offsets: Iterable[Lag]) -> NDArray[np.int32]:
     """The row numbers under each placement of `offsets` that fits, one placement a row."""
     rows = np.full(grid.shape, -1, dtype=np.int32)
-    rows.flat[grid.ids] = np.arange(grid.n_nodes, dtype=np.int32)
+    rows.flat[grid.ids.to_numpy()] = np.arange(grid.n_nodes, dtype=np.int32)
     offsets = list(offsets)
     margin = 0 if grid.boundary == "torus" else int(np.abs(offsets).max())
     rows = np.pad(rows, [(0, margin)] * grid.ndim, constant_values=-1)

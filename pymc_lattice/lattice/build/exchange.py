@@ -76,8 +76,7 @@ def to_libpysal(graph: Lattice) -> Any:
 
 def to_networkx(graph: Lattice) -> Any:
     """The graph as NetworkX stores it."""
-    import networkx
-
+    networkx = require("networkx", "geo")
     kind = networkx.DiGraph if graph.is_directed else networkx.Graph
     numbered = networkx.from_scipy_sparse_array(graph.adjacency, create_using=kind)
     return networkx.relabel_nodes(numbered, dict(enumerate(graph.ids.tolist())))
