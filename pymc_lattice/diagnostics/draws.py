@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._compat import group_of
-from pymc_lattice._messages import listing
+from pymc_lattice._messages import listing, warn
 
 SAMPLE_DIMS = ("chain", "draw")
 _DRAW_GROUPS = ("posterior", "posterior_thinned")
@@ -43,6 +43,11 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
         return joint_draws(idata, [var_name])[var_name]
     if not set(SAMPLE_DIMS) <= set(idata.dims):
         raise ValueError(f"Draws need the dimensions chain and draw, but these have {idata.dims}.")
+    if idata.name is not None and var_name not in (idata.name, "relative_risk"):
+        warn(
+            f"var_name={var_name!r} has no effect: these are the draws of {idata.name!r}. Leave it "
+            "out, or pass the sampler's whole result."
+        )
     return idata.transpose(*SAMPLE_DIMS, ...)
 
 

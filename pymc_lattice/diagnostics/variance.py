@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws, variable_names
 
 
@@ -36,6 +37,8 @@ def spatial_share(
     -------
     DataArray
     """
+    if parts and var_name != "effect":
+        warn(f"var_name={var_name!r} has no effect with parts=. Give only one of them.")
     names = list(parts or (f"{var_name}_spatial", f"{var_name}_iid"))
     if parts is None and not set(names) <= set(variable_names(idata)):
         raise ValueError(

@@ -205,9 +205,10 @@ class Graph(Lattice):
             Whether a CSV file has a header. Needed only where that is ambiguous.
         weights : bool or str, optional
             False to read 0/1 neighbours, True to use the file's values, or the name of a CSV
-            column. By default, values are used if the file has any.
+            column. By default, values are used if the file has any. Those of a bare list of
+            neighbours are all 1.
         symmetrize, drop_diagonal, directed : bool, default False
-            As for `Graph`.
+            As for `Graph`. Polygons need none of them.
 
         Raises
         ------
@@ -216,6 +217,8 @@ class Graph(Lattice):
         """
         path = Path(path).expanduser()
         format = formats.format_of(path, format, reading=True)
+        cleaning = {"symmetrize": symmetrize, "drop_diagonal": drop_diagonal, "directed": directed}
+        formats.check_options(path, format, weights, header, cleaning)
         if format in formats.POLYGON_FORMATS:
             if not (ids is None or isinstance(ids, str)):
                 raise GraphError(
@@ -226,7 +229,6 @@ class Graph(Lattice):
         if isinstance(ids, str):
             raise GraphError(f"ids={ids!r} names a column. Pass its values: ids=table[{ids!r}].")
         options = Options(None if ids is None else as_ids(ids), weights, header)
-        cleaning = {"symmetrize": symmetrize, "drop_diagonal": drop_diagonal, "directed": directed}
         graph = cls.__new__(cls)
         graph._matrix, graph._ids = formats.read_weights(
             path, format, encoding, options, **cleaning

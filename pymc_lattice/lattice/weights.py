@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_lattice._messages import listing, quote
+from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.lattice.errors import GraphError, entry_error
 
 _SYMMETRY_TOLERANCE = 1e-12
@@ -35,6 +35,8 @@ def clean_weights(
             "W is all zero: no site has a neighbour. Check how it was built; for independent "
             "effects use pm.Normal."
         )
+    if symmetrize and directed:
+        warn("directed=True has no effect with symmetrize=True. Give only one of them.")
     if symmetrize or not directed:
         if not symmetrize:
             require_symmetric(W, ids)

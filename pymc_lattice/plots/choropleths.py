@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._extras import require
+from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import mean_over_draws
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.plots import style
@@ -43,7 +44,7 @@ def choropleth(
     label : str, optional
         For the colour bar. By default, the name of `values`.
     center : float, optional
-        Use a diverging scale, symmetric about this value.
+        Use a diverging scale, with its middle colour at this value.
     log : bool, default False
     limits : (float, float), optional
         The ends of the colour scale. By default it covers all the values.
@@ -63,7 +64,7 @@ def choropleth(
     shown = _by_polygon(values, polygons, ids)
     norm = style.scale(shown, center, log, limits)
     ax = style.axes_or_new(ax, (7, 0.5 + 6 * height_over_width(polygons)))
-    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, style.colours(cmap, center))
+    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, style.colours(cmap, center, norm))
     style.add_colour_bar(artist, ax, values.name if label is None else label, shown)
     return ax
 
@@ -110,7 +111,7 @@ def small_multiples(
     if len(axes) != count:
         raise ValueError(f"There are {count} maps but {len(axes)} axes. Give one for each.")
     for ax, title, column in zip(axes, table.columns, shown.T, strict=True):
-        artist = _fill(ax, polygons, paths, column, norm, style.colours(cmap, center))
+        artist = _fill(ax, polygons, paths, column, norm, style.colours(cmap, center, norm))
         ax.title.set(**style.literal(title))
     style.add_colour_bar(artist, list(axes), label, shown)
     return axes
@@ -118,6 +119,11 @@ def small_multiples(
 
 def _with_a_column_a_map(values: Any, by: str | None) -> pd.DataFrame:
     if isinstance(values, pd.DataFrame):
+        if by not in (None, values.columns.name):
+            warn(
+                f"by={by!r} has no effect on a DataFrame, which gets a map for each column. Leave "
+                "it out, or pass a Series indexed by the areas and that level."
+            )
         return values
     if isinstance(values, xr.DataArray):
         values = mean_over_draws(values).to_series()

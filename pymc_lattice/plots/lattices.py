@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_lattice._extras import require
+from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import mean_over_draws
 from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
@@ -83,6 +84,11 @@ def _positions(lattice: Lattice, locations: Any, ids: Any) -> np.ndarray:
         is_used = (rows >= 0) & ~inside.is_empty.to_numpy()
         xy[rows[is_used]] = np.column_stack([inside[is_used].x, inside[is_used].y])
         return xy
+    if ids is not None and not isinstance(locations, pd.DataFrame):
+        warn(
+            "ids has no effect unless locations is a table: an array is in the graph's order. "
+            "Leave it out, or pass pd.DataFrame(locations, index=ids)."
+        )
     if locations is None and isinstance(lattice, Grid) and lattice.ndim == 2:
         row, column = np.unravel_index(lattice.ids, lattice.shape)
         return np.column_stack([column, -row])
@@ -114,7 +120,7 @@ def plot_field(
     values : array_like or DataArray
         One field. Draws are averaged.
     grid : Grid, optional
-        Needed if it has a mask, since the field is then a vector.
+        Needed if it has a mask, since the field is then a vector. Only its sites are shown.
     ax, label, center, log, limits, cmap
         As in `choropleth`.
 
@@ -128,13 +134,15 @@ def plot_field(
         names = values.dims if values.ndim == 2 else names
     image = np.ma.filled(np.ma.asarray(values, float), np.nan)
     image = image if grid is None or image.shape == grid.shape else grid.to_image(image)
+    if grid is not None and grid.mask is not None:
+        image = np.where(grid.mask, image, np.nan)
     if image.ndim != 2:
         raise ValueError(
             f"The field has shape {image.shape}, but a picture needs two axes. Select a slice, or "
             "pass the grid if it has a mask."
         )
     norm, ax = style.scale(image, center, log, limits), style.axes_or_new(ax)
-    picture = ax.imshow(image, style.colours(cmap, center), norm, interpolation="nearest")
+    picture = ax.imshow(image, style.colours(cmap, center, norm), norm, interpolation="nearest")
     if not np.isfinite(image).all():
         ax.patch.set(**style.MISSING)
     ax.yaxis.label.set(**style.literal(names[0]))

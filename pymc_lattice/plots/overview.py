@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._extras import require
+from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.areas import area_table
 from pymc_lattice.diagnostics.draws import draws_of
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT
@@ -51,6 +52,8 @@ def plot_overview(
     """
     from pymc_lattice.diagnostics.verdict import check_fit  # which imports PyMC; maps need not
 
+    if ids is not None and polygons is None:
+        warn("ids has no effect without polygons. Give them too, or leave it out.")
     draws, check = draws_of(idata, var_name), check_fit(idata) if check is None else check
     table = area_table(draws)
     style.require_positive(table["lower"].to_numpy())

@@ -15,9 +15,16 @@ BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "0.6"
 MISSING = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "////", "linewidth": 0.3}
 
 
-def colours(cmap: Any, center: float | None) -> Any:
-    """The user's colour map, or the default for this kind of scale."""
-    return cmap if cmap is not None else SEQUENTIAL if center is None else DIVERGING
+def colours(cmap: Any, center: float | None, norm: Any) -> Any:
+    """The user's colour map or the default, cropped so that any center has its middle colour."""
+    cmap = cmap if cmap is not None else SEQUENTIAL if center is None else DIVERGING
+    place = 0.5 if center is None else float(norm(center))
+    if np.isclose(place, 0.5):
+        return cmap
+    whole = require("matplotlib.pyplot", "plots").get_cmap(cmap)
+    kept = 0.5 + (np.linspace(0, 1, 256) - place) / (2 * max(place, 1 - place))
+    cropped = require("matplotlib.colors", "plots").ListedColormap(whole(kept), whole.name)
+    return cropped.with_extremes(bad=whole.get_bad())
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (5.5, 4)) -> "Axes":
@@ -49,6 +56,8 @@ def scale(values: np.ndarray, center: float | None, log: bool, limits: Any = Non
     known = values[np.isfinite(values)]
     if log:
         require_positive(known)
+    if center is not None and not (0 if log else -np.inf) < center < np.inf:
+        raise ValueError(f"center must be finite, and positive on a log scale, not {center}.")
     if limits is not None and not (0 if log else -np.inf) < limits[0] < limits[1]:
         raise ValueError(f"limits must increase, and be positive on a log scale, not {limits}.")
     if limits is None:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import optimize
 
+from pymc_lattice._messages import warn
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.family import Family
 from pymc_lattice.spectral.lags import lags_within, whole_number
@@ -19,7 +20,7 @@ def approximate_car(
     *,
     method: str = "matching",
     symmetry: str = "none",
-    max_lag: int = 30,
+    max_lag: int | None = None,
 ) -> RationalSpectrum:
     """The CAR of a given order that is closest to a spectrum, and has its variance.
 
@@ -45,6 +46,9 @@ def approximate_car(
     """
     if method not in ("matching", "least_squares"):
         raise ValueError(f"method must be 'matching' or 'least_squares', not {method!r}.")
+    if max_lag is not None and method == "matching":
+        warn("max_lag has no effect on matching. Leave it out, or use method='least_squares'.")
+    max_lag = 30 if max_lag is None else max_lag
     family = Family.of_order(order, 0, target.ndim or 1, symmetry)
     A = family.A
     if target.ndim is None or order == 0:

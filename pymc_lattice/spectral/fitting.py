@@ -237,6 +237,12 @@ def _as_start(family: Family, start: RationalSpectrum) -> Vector:
     if not isinstance(start, RationalSpectrum) or start.ndim not in (None, family.A.ndim):
         raise ValueError("start must be a RationalSpectrum with the dimension of the image.")
     c = family.vector(start.ar, start.ma)
+    pairs = zip(family.terms(c), (start.ar, start.ma), strict=True)
+    if any(abs(a.get(u, 0) - b.get(u, 0)) > 1e-9 for a, b in pairs for u in a | b):
+        warn(
+            "Part of start has no effect, since it has lags beyond these orders or lacks this "
+            "symmetry. Give a start of the same or lower orders, with the same symmetry."
+        )
     for P in family.polynomials:
         c[P.part] /= max(P.gauge(c[P.part])[0] / (1 - 1e-9), 1)
     return c

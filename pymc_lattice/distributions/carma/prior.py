@@ -17,7 +17,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from scipy import linalg
 
 from pymc_lattice._compat import standard_normal
-from pymc_lattice.distributions.core.arguments import as_parameter
+from pymc_lattice.distributions.core.arguments import as_parameter, warn_of_idle_keywords
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.ops.carma_gauge import Gauge
 from pymc_lattice.ops.constants import fixed_value
@@ -83,6 +83,7 @@ class CARMACoefficients(pm.Continuous):
             raise TypeError(
                 "The first argument is the variable's name. Use CARMACoefficients.dist."
             )
+        warn_of_idle_keywords(kwargs, kwargs.get("observed"))
         family = _family(p, q, kwargs.get("ndim", 2), kwargs.get("symmetry", "none"))
         model, dims = pm.modelcontext(None), convert_dims(dims)
         is_batch = "shape" in kwargs or "size" in kwargs or np.ndim(kwargs.get("sigma", 1)) > 0

@@ -1,15 +1,30 @@
 """Reading the arguments that all distributions share."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice._messages import warn
 from pymc_lattice.ops.constants import current_value
 
 #: What PyMC's model takes, rather than `dist`.
 MODEL_KEYWORDS = ("initval", "total_size", "transform", "default_transform", "rng")
+
+
+def warn_of_idle_keywords(keywords: Mapping[str, Any], observed: Any) -> None:
+    """Warn of those `MODEL_KEYWORDS` that PyMC would accept and then pass over."""
+    if keywords.get("rng") is not None:
+        warn("rng has no effect in a model. Give random_seed when you draw or sample.")
+    if observed is None:
+        return
+    # Missing values are sampled, and PyMC gives them the transforms but no starting value.
+    is_whole = isinstance(observed, TensorVariable) or not np.isnan(as_floats(observed)).any()
+    for key in ("initval", "transform", "default_transform") if is_whole else ("initval",):
+        if keywords.get(key) is not None:
+            warn(f"{key} has no effect on an observed variable. Leave it out.")
 
 
 def as_parameter(value: Any) -> TensorVariable:

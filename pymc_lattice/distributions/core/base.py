@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size, convert_dims
+from pymc.distributions.shape_utils import convert_dims
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._compat import isfinite
+from pymc_lattice._messages import warn
 from pymc_lattice.distributions.core.arguments import (
     MODEL_KEYWORDS,
     as_floats,
     as_parameter,
     as_tuple,
     fits,
+    warn_of_idle_keywords,
 )
 from pymc_lattice.distributions.core.labels import check_labels, register_dims
 from pymc_lattice.distributions.core.precision import Precision
@@ -40,12 +42,18 @@ class GaussianField(pm.Continuous):
         options = {key: kwargs.pop(key) for key in MODEL_KEYWORDS if key in kwargs}
         rv = cls.dist(*args, **kwargs)
         op, dims = rv.owner.op, convert_dims(dims)
+        warn_of_idle_keywords(options, observed)
+        if observed is None:
+            _warn_of_replaced_transform(op, options, centered)
         if not centered:
             if not op.constrained:
                 raise ValueError(
                     "centered=False needs constrained=True: a free level has no scale."
                 )
-            options["default_transform"] = NonCentered(op.precision)
+            if observed is None:
+                options["default_transform"] = NonCentered(op.precision)
+            else:
+                warn("centered=False has no effect on an observed field. Leave it out.")
         if observed is not None:
             observed = _checked_observations(op.precision, observed)
             rv = _with_shape(rv, observed.shape, _shape_of(observed), "observed")
@@ -118,6 +126,22 @@ class _Built(pm.Distribution):
         return rv
 
 
+def _warn_of_replaced_transform(op: GaussianFieldRV, options: dict, centered: bool) -> None:
+    """The default transform is what keeps a field constrained, or non-centred."""
+    has_default, is_off = "default_transform" in options, options.get("transform", ...) is None
+    if not centered and has_default:
+        warn("default_transform has no effect with centered=False. Give only one of them.")
+    if not centered and is_off:
+        warn("centered=False has no effect with transform=None. Give only one of them.")
+    is_replaced = is_off or (centered and has_default)
+    if is_replaced and op.constrained and op.precision.null_space.dimension:
+        warn(
+            f"The constraint of this {op.precision.name} has no effect on sampling without its "
+            "default transform. Leave out transform and default_transform, or pass "
+            "constrained=False."
+        )
+
+
 def _with_shape(rv: TensorVariable, shape: Any, lengths: Any, source: str) -> TensorVariable:
     """rv with this shape, whose entries are `lengths` as far as they are known."""
     precision, own = rv.owner.op.precision, known_shape(rv)
@@ -132,7 +156,11 @@ def _with_shape(rv: TensorVariable, shape: Any, lengths: Any, source: str) -> Te
             f"The parameters make a batch of fields with shape {own}, but {source} gives "
             f"{tuple(lengths)}. Apart from mu, each parameter has one value a field, not a site."
         )
-    return change_dist_size(rv, tuple(shape)[:n_batch]) if n_batch else rv
+    if not n_batch:
+        return rv
+    # Not by PyMC's change_dist_size, which would replace a generator that the user gave.
+    rng, _, *params = rv.owner.inputs
+    return rv.owner.op.rebuild_rv(*params, size=tuple(shape)[:n_batch], rng=rng)
 
 
 def _checked_mean(precision: Precision, mu: Any) -> TensorVariable:

@@ -16,6 +16,7 @@ from pymc_lattice.distributions.core.arguments import (
     as_parameter,
     as_tuple,
     fits,
+    warn_of_idle_keywords,
 )
 from pymc_lattice.distributions.core.labels import check_labels, register_dims
 from pymc_lattice.distributions.discrete.auto_model import LIKELIHOODS, AutoModel, AutoModelRV
@@ -32,6 +33,7 @@ class DiscreteField(pm.Discrete):
         if not isinstance(name, str):
             raise TypeError(f"The first argument is the variable's name. Use {cls.__name__}.dist.")
         rv = cls.dist(*args, **{k: v for k, v in kwargs.items() if k not in MODEL_KEYWORDS})
+        warn_of_idle_keywords(kwargs, observed)
         field, dims, largest = rv.owner.op.field, convert_dims(dims), 1.0
         if observed is not None:
             values = _checked_observations(field, observed)

@@ -4,6 +4,7 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice._messages import warn
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.lattice.graph import as_lattice
@@ -35,7 +36,7 @@ class IGMRF(GaussianField):
     W : Grid
         Or any graph, for ``order=1`` or ``stencil="squared"``.
     order : {1, 2}
-        Order 1 is the `ICAR`, whatever the stencil.
+        Order 1 is the `ICAR`, which has no stencil.
     stencil : str, default "thin_plate"
     scaled : bool, default False
         Scale each connected piece so that the geometric mean of its variances is ``sigma**2``.
@@ -72,6 +73,8 @@ class IGMRF(GaussianField):
             raise ValueError(f"stencil must be one of {', '.join(STENCILS)}, not {stencil!r}.")
         lattice = as_lattice(W)
         if order == 1:
+            if stencil != "thin_plate":
+                warn(f"stencil={stencil!r} has no effect with order=1. Use order=2, or no stencil.")
             structure = icar_structure(lattice, scaled=scaled)
         else:
             structure = second_order_structure(lattice, stencil, scaled=scaled)

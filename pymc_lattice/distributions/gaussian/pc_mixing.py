@@ -1,6 +1,7 @@
 """The penalised-complexity prior for BYM2's mixing parameter."""
 
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from scipy import special
 
 from pymc_lattice._compat import standard_normal
-from pymc_lattice.distributions.core.arguments import as_parameter
+from pymc_lattice.distributions.core.arguments import as_parameter, warn_of_idle_keywords
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.linalg.chebyshev import ChebyshevTable, evaluate
 from pymc_lattice.linalg.jit import fixed
@@ -63,6 +64,11 @@ class PCMixing(pm.Continuous):
     ...     rho = pml.PCMixing("rho", graph, u=0.5, alpha=2 / 3)
     ...     effect = pml.BYM2("effect", graph, pm.Exponential("sigma", 4.6), rho)
     """
+
+    @wraps(pm.Continuous.__new__, assigned=())  # type: ignore[misc]
+    def __new__(cls, *args: Any, **kwargs: Any) -> TensorVariable:
+        warn_of_idle_keywords(kwargs, kwargs.get("observed"))
+        return super().__new__(cls, *args, **kwargs)
 
     @classmethod
     def dist(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice._messages import warn
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.gaussian.icar import ICARPrecision
@@ -45,7 +46,7 @@ class SpaceTime(GaussianField):
         The number of equally spaced periods, or ``Grid(T, boundary="torus")`` for a cycle.
     interaction : {"I", "II", "III", "IV"}, default "IV"
     order : {1, 2}, default 1
-        The order of the random walk.
+        The order of the random walk, in types II and IV.
     scaled : bool, default False
         Scale both factors, so that the geometric mean of the variances is ``sigma**2``.
     constrained : bool, optional
@@ -83,6 +84,11 @@ class SpaceTime(GaussianField):
             raise ValueError(f"order must be 1 or 2, not {order!r}.")
         areas, times = as_lattice(W), _time_axis(periods, order)
         smooth_in_time, smooth_in_space = _TYPES[interaction]
+        if order == 2 and not smooth_in_time:
+            warn(
+                f"order=2 has no effect on interaction {interaction!r}, whose periods are "
+                "independent. Leave it out, or use 'II' or 'IV'."
+            )
         time, space = _independent(times), _independent(areas)
         if smooth_in_time:
             time = IGMRF.dist(times, order, scaled=scaled).owner.op.precision

@@ -29,6 +29,11 @@ def read_csv(text: str, options: Options) -> Links:
         if is_edge_header(sheet.rows[start]):
             break
         if links := _matrix(sheet, start, options.header):
+            if isinstance(options.weights, str):
+                warn(
+                    f"weights={options.weights!r} has no effect: the file is a matrix, whose "
+                    "entries are the weights. Leave it out."
+                )
             return links
         if len(sheet.rows[start]) >= len(sheet.rows[-1]) > 1:
             break

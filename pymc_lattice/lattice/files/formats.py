@@ -47,13 +47,36 @@ def format_of(path: Path, format: str | None, *, reading: bool) -> str:
     return name
 
 
+def check_options(
+    path: Path,
+    format: str,
+    weights: bool | str | None,
+    header: bool | None,
+    cleaning: dict[str, bool],
+) -> None:
+    """Refuse, or warn of, the options of `Graph.read` that do not apply to this format."""
+    is_polygons = format in POLYGON_FORMATS
+    if isinstance(weights, str) and format != "csv":
+        remedy = "Leave out weights=." if is_polygons else "Pass weights=True or False."
+        cause = "only a CSV file has named columns of weights."
+        raise in_file(path, GraphError(f"{cause} {remedy}"))
+    if weights and is_polygons:
+        warn("weights=True has no effect on polygons, whose neighbours are 0/1. Leave it out.")
+    if header is not None and format != "csv":
+        warn(f"header has no effect: {path.name} is not a CSV file. Leave it out.")
+    for name, is_given in cleaning.items():
+        if is_given and is_polygons:
+            warn(
+                f"{name}=True has no effect on polygons, whose contiguity is symmetric and has no "
+                "self-loops. Leave it out."
+            )
+
+
 def read_weights(
     path: Path, format: str, encoding: str | None, options: Options, **cleaning: bool
 ) -> tuple[sparse.csr_array, pd.Index | None]:
     """The checked weights and the ids in a file. `cleaning` is as for `clean_weights`."""
     try:
-        if isinstance(options.weights, str) and format != "csv":
-            raise GraphError("only a CSV file has named columns. Pass weights=True or False.")
         links = _FORMATS[format][0](read_text(path, encoding), options)
         return _assemble(links, options, **cleaning)
     except GraphError as error:

@@ -93,8 +93,13 @@ def write_atomically(path: Path, lines: Iterable[str]) -> None:
 
 def _decode(data: bytes, encoding: str | None) -> str:
     marked = [name for name, marks in _MARKS.items() if data.startswith(marks)]
-    encoding = marked[0] if marked else encoding or _unmarked_utf16(data)
     try:
+        if marked and encoding and not codecs.lookup(encoding).name.startswith(marked[0]):
+            warn(
+                f"encoding={encoding!r} has no effect: the file is marked as {marked[0].upper()}, "
+                "and was read so. Leave it out."
+            )
+        encoding = marked[0] if marked else encoding or _unmarked_utf16(data)
         return data.decode(encoding or "utf-8")
     except LookupError:
         raise GraphError(f"{encoding!r} is not an encoding. Try 'utf-8' or 'cp1252'.") from None
