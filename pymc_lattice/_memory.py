@@ -81,7 +81,7 @@ def _text(path: Path) -> str:
 
 
 def _in_words(n_bytes: float) -> str:
-    size = float(n_bytes)
+    size = float(min(n_bytes, 1e300))
     for unit in _UNITS[:-1]:
         if size < 999.5:
             return f"{size:.3g} {unit}"

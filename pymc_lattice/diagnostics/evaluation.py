@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_lattice._compat import group_of, inference_result
+from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
 from pymc_lattice.lattice.alignment import rows_in
@@ -73,6 +74,7 @@ class ObservedModel:
 
     def replicates(self, draws: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
         """New data for each draw, of shape (draw, observation)."""
+        self.require_memory_for(draws)
         new = pm.sample_posterior_predictive(
             inference_result({"posterior": draws}),
             self.model,
@@ -81,6 +83,16 @@ class ObservedModel:
             progressbar=False,
         )
         return new["posterior_predictive"][self.rv.name].values.reshape(-1, self.y.size)
+
+    def require_memory_for(self, draws: xr.Dataset) -> int:
+        """The number of draws, if a value for each draw and observation fits in memory."""
+        count = draws.sizes["chain"] * draws.sizes["draw"]
+        require_memory(
+            8 * count * self.y.size,
+            f"A value for each of {count:,} draws and {self.y.size:,} observations",
+            "Pass fewer draws, as in idata.isel(draw=slice(None, None, 10)).",
+        )
+        return count
 
     def data(self) -> xr.DataArray:
         """y, with the model's dimensions and labels."""

@@ -1,6 +1,5 @@
 """Regular grids."""
 
-import itertools
 import math
 import operator
 from collections.abc import Iterable, Sequence
@@ -12,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.linalg.laplacian import intrinsic_structure
@@ -19,6 +19,9 @@ from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.linalg.transforms import Basis
 
 Lag = tuple[int, ...]
+
+# The measured peak while the matrix is built.
+_BYTES_AN_EDGE = 56
 
 
 class Grid(Lattice):
@@ -59,6 +62,11 @@ class Grid(Lattice):
         self._shape = tuple(_positive_integer(side, "shape") for side in np.atleast_1d(shape))
         if math.prod(self._shape) < 2:
             raise GraphError(f"A grid needs at least two sites, but its shape is {self._shape}.")
+        require_memory(
+            (8 if mask is None else 1) * math.prod(self._shape),
+            f"One field on a grid of shape {self._shape}",
+            "Use a coarser grid, or a part of it at a time.",
+        )
         if boundary not in ("free", "torus"):
             raise GraphError(f"boundary must be 'free' or 'torus', not {boundary!r}.")
         self._boundary = boundary
@@ -114,6 +122,11 @@ class Grid(Lattice):
             raise GraphError(
                 f"A field on this grid has shape {self.field_shape}, not {values.shape}."
             )
+        require_memory(
+            8 * math.prod(batch + self._shape),
+            f"An array of images with shape {batch + self._shape}",
+            "Convert fewer fields at a time, or only their mean.",
+        )
         image = np.full((*batch, math.prod(self._shape)), fill, dtype=float)
         image[..., self.ids] = values.reshape((*batch, self.n_nodes))
         return image.reshape(batch + self._shape)
@@ -143,11 +156,30 @@ def neighbour_lags(ndim: int, order: int) -> list[Lag]:
 
     The first non-zero entry of each is positive. The first `ndim` are the axes, in order.
     """
-    box = itertools.product(range(order, -order - 1, -1), repeat=ndim)
-    lags = [u for u in box if u > (0,) * ndim]
-    lengths = {u: sum(step * step for step in u) for u in lags}
-    longest = sorted(set(lengths.values()))[order - 1] if order else 0
-    return sorted((u for u in lags if lengths[u] <= longest), key=lengths.__getitem__)
+    if order == 0:
+        return []
+    # Squared distances are whole numbers, so the search starts from the root of the order.
+    radius = math.isqrt(order) if ndim > 1 else order
+    while True:
+        what = f"A neighbourhood of order {order:,}"
+        lags = lags_in_box(radius, ndim, what, "Use a lower order, or fewer axes.")
+        squares = np.square(lags).sum(axis=1)
+        distinct = np.unique(squares[squares < (radius + 1) ** 2])
+        if len(distinct) >= order:
+            return list(map(tuple, lags[squares <= distinct[order - 1]].tolist()))
+        radius += 1 + radius // 2
+
+
+def lags_in_box(radius: int, ndim: int, what: str, remedy: str) -> NDArray[np.intp]:
+    """One of each ± pair of the non-zero lags with no entry beyond `radius`, nearest first.
+
+    `what` and `remedy` are for the refusal of too many.
+    """
+    count = (2 * radius + 1) ** ndim // 2
+    # Callers keep each lag as a tuple.
+    require_memory(count * (100 + 60 * ndim), f"{what} in {ndim} dimensions", remedy)
+    lags = radius - np.transpose(np.unravel_index(np.arange(count), (2 * radius + 1,) * ndim))
+    return lags[np.argsort(np.square(lags).sum(axis=1), kind="stable")]
 
 
 def fast_basis(lattice: Lattice, *, of_adjacency: bool = False) -> Basis | None:
@@ -175,7 +207,17 @@ def placements(grid: Grid, offsets: Iterable[Lag]) -> NDArray[np.int32]:
 
 def lag_adjacency(grid: Grid, lags: Iterable[Lag]) -> sparse.csr_array:
     """The symmetric 0/1 matrix of the sites that lie one of `lags` apart."""
-    a, b = np.concatenate([placements(grid, [(0,) * grid.ndim, u]) for u in lags]).T
+    steps = np.array(list(lags))
+    overlaps = np.maximum(grid.shape - abs(steps) * (grid.boundary == "free"), 0)
+    counts, n = overlaps.prod(axis=1, dtype=float), math.prod(grid.shape)
+    n_edges = counts.sum() * grid.n_nodes / n
+    require_memory(
+        _BYTES_AN_EDGE * n_edges + 20 * n,
+        f"The neighbour matrix of {grid}, with about {n_edges:,.0f} edges,",
+        "Use a coarser grid, or a lower order.",
+    )
+    pairs = [placements(grid, [(0,) * grid.ndim, u]) for u in steps[counts > 0].tolist()]
+    a, b = np.concatenate([np.zeros((0, 2), np.int32), *pairs]).T
     one_way = sparse.csr_array((np.ones(len(a)), (a, b)), shape=(grid.n_nodes,) * 2)
     return (one_way + one_way.T).tocsr()
 

@@ -10,6 +10,9 @@ from pymc_lattice.lattice.errors import GraphError, entry_error
 
 _SYMMETRY_TOLERANCE = 1e-12
 
+# The measured peaks while a graph is built and checked.
+BYTES_A_SITE, BYTES_A_LINK = 40, 80
+
 
 def clean_weights(
     W: sparse.csr_array, ids: pd.Index, *, symmetrize: bool, drop_diagonal: bool, directed: bool

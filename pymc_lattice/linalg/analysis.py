@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, inlined, kernel
 
 # With fewer multiplications than this for each entry of L, BLAS calls cost more than they save.
@@ -37,6 +38,11 @@ def analyse(pattern: sparse.csr_array, order: np.ndarray, signs: np.ndarray | No
     starts, columns = permuted_pattern(pattern, order)
     parent = elimination_tree(starts, columns)
     counts = column_counts(starts, columns, parent)
+    require_memory(
+        8 * int(counts.sum()),
+        f"The Cholesky factor for {len(order):,} unknowns, with {counts.sum():,} entries,",
+        "Use fewer sites, or a graph whose edges join only near neighbours.",
+    )
     post = _postorder(parent, np.argsort(-counts, kind="stable"))
     renumbered = np.r_[np.argsort(post), -1]
     order, parent, counts = order[post], renumbered[parent[post]], counts[post]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.linalg.null_space import Span
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
 from pymc_lattice.linalg.transforms import Basis
@@ -14,7 +15,19 @@ Lags = Sequence[tuple[int, ...]]
 
 def laplacian(W: sparse.csr_array) -> sparse.csr_array:
     """``R = D − W``."""
+    require_memory(
+        36 * W.nnz + 100 * W.shape[0],
+        f"The precision of {W.shape[0]:,} sites with {W.nnz // 2:,} edges",
+        "Use fewer sites, or fewer neighbours.",
+    )
     return sparse.csr_array(sparse.diags_array(W.sum(axis=1)) - W)
+
+
+def gram(A: sparse.csr_array, remedy: str) -> sparse.csr_array:
+    """``AᵀA``, in which all the neighbours of one site are linked to each other."""
+    most = int(np.diff(A.indptr).max())
+    require_memory(24 * most**2, f"Linking the {most:,} neighbours of one site in pairs", remedy)
+    return sparse.csr_array(A.T @ A)
 
 
 def is_alone(labels: np.ndarray) -> np.ndarray:

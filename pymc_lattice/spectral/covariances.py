@@ -5,10 +5,12 @@ over the last axis is exact, by spectral factorisation, and the others are adapt
 """
 
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.lag_arrays import reach
 
@@ -26,6 +28,14 @@ def covariances(numerator: Vector, denominator: Vector, lags: np.ndarray, margin
     lags = np.where(lags[:, -1:] < 0, -lags, lags)
     across, row = np.unique(lags[:, :-1], axis=0, return_inverse=True)
     along, column = np.unique(lags[:, -1], return_inverse=True)
+    # The recursion runs to the longest last lag, and each other axis gets nodes for its longest.
+    longest = np.abs(lags).max(axis=0).tolist()
+    n_nodes = math.prod(2 * _NODES_A_SIDE * (lag + 2) for lag in longest[:-1])
+    require_memory(
+        32 * longest[-1] + 8 * len(longest) * n_nodes,
+        f"The covariance at lags up to {tuple(longest)}",
+        "Ask for shorter lags.",
+    )
     if denominator.ndim == 1:
         return _along_last_axis(numerator, denominator, np.zeros((1, 0)), along)[0, column].real
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, signal
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.lag_arrays import offsets, wrap
 from pymc_lattice.spectral.lags import per_axis
@@ -44,6 +45,11 @@ def diagonalization_error(spectrum: RationalSpectrum, shape: int | Sequence[int]
         A named tuple of ``max_entry``, ``spectral`` and ``frobenius``.
     """
     shape = per_axis(shape, np.size(shape), "Each side", 1)
+    require_memory(
+        200 * math.prod(2 * m - 1 for m in shape),
+        f"The table of covariances on a grid of shape {shape}",
+        "Use a smaller grid: the largest entry falls as one over the shortest side.",
+    )
     lags = np.meshgrid(*(np.arange(1 - m, m) for m in shape), indexing="ij")
     wrapped = gamma = spectrum.covariance(np.stack(lags, axis=-1))
     for axis, m in enumerate(shape):

@@ -1,11 +1,13 @@
 """Even trigonometric polynomials, stored as arrays of coefficients with lag zero in the middle."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import fft, signal
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.grid import Lag
 from pymc_lattice.linalg.jit import Vector
 
@@ -14,6 +16,11 @@ def from_terms(terms: Mapping[Lag, float], ndim: int, factor: float) -> Vector:
     """``1 + 2 · factor · Σ terms_u cos(u·λ)``."""
     lags = np.array(list(terms), int).reshape(-1, ndim)
     middle = np.abs(lags).max(axis=0, initial=0)
+    require_memory(
+        8 * math.prod((2 * middle + 1).tolist()),
+        f"A polynomial with lags up to {tuple(middle.tolist())}",
+        "Use shorter lags.",
+    )
     array = np.zeros(2 * middle + 1)
     array[tuple(middle)] = 1
     for sign in (1, -1):
@@ -78,7 +85,18 @@ def wrap(array: Vector, shape: Sequence[int]) -> Vector:
 
 def on_torus(array: Vector, shape: Sequence[int]) -> Vector:
     """The polynomial at the Fourier frequencies, in the FFT's order."""
+    require_torus_memory(shape)
     return fft.fftn(wrap(array, shape)).real
+
+
+def require_torus_memory(shape: Sequence[int]) -> None:
+    """Refuse a torus too large for a spectrum and its complex transforms."""
+    sides = tuple(map(int, shape))
+    require_memory(
+        40 * math.prod(sides),
+        f"The spectrum on a torus of shape {sides}",
+        "Use a smaller grid, or less padding.",
+    )
 
 
 def _product_without_residue(array: Vector, others: list[np.ndarray]) -> Vector:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_lattice.lattice.grid import Lag, neighbour_lags
+from pymc_lattice.lattice.grid import Lag, lags_in_box, neighbour_lags
 
 SYMMETRIES = ("none", "reflection", "complete")
 
@@ -63,8 +63,8 @@ def forward(lag: Lag) -> Lag:
 
 def lags_within(max_lag: int, ndim: int) -> list[Lag]:
     """One of each ± pair of the non-zero lags with no entry beyond `max_lag`, nearest first."""
-    box = itertools.product(range(max_lag, -max_lag - 1, -1), repeat=ndim)
-    return sorted((u for u in box if u > (0,) * ndim), key=lambda u: sum(k * k for k in u))
+    lags = lags_in_box(max_lag, ndim, f"The list of lags up to {max_lag:,}", "Lower max_lag.")
+    return list(map(tuple, lags.tolist()))
 
 
 def checked_lag(name: str, key: Any, ndim: int | None) -> Lag:

@@ -1,9 +1,11 @@
 """The highest point of ``P(λ) = 2 Σ c_u cos(u·λ)``, over all frequencies and not only a grid."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.linalg.jit import Vector, fixed, kernel
 
 
@@ -26,6 +28,11 @@ def peak_search(lags: np.ndarray) -> PeakSearch:
     # A finer grid leaves fewer starts to climb from, but costs more in many dimensions.
     points_a_period = 16 if np.count_nonzero(reach) <= 2 and len(lags) <= 100 else 8
     counts = np.maximum(points_a_period * reach, 1)
+    require_memory(
+        8 * (len(lags) + len(reach)) * math.prod(counts.tolist()),
+        f"Checking a spectrum with lags up to {tuple(reach.tolist())}",
+        "Use shorter lags, or a lower order.",
+    )
     spacing = 2 * np.pi / counts
     # P is stationary at multiples of π and often on the diagonals, so the starts avoid them.
     offsets = 0.25 + 0.25 * (np.arange(1, len(reach) + 1) * 0.618 % 1)

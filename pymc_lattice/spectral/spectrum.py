@@ -1,5 +1,7 @@
 """Rational spectra on the infinite lattice."""
 
+import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.grid import Lag
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral import lag_arrays
@@ -181,7 +184,11 @@ class RationalSpectrum:
             least = np.add(shape, sufficient_padding(self.fourier_density, reach))
             torus = tuple(fft.next_fast_len(int(side), real=True) for side in least)
         density, rng = self.fourier_density(torus), np.random.default_rng(random_seed)
-        fields = np.empty((1 if draws is None else draws, *shape))
+        size = (1 if draws is None else operator.index(draws), *shape)
+        require_memory(
+            8 * math.prod(size), f"An array of shape {size}", "Take fewer draws at once."
+        )
+        fields = np.empty(size)
         for field in fields:
             field[...] = draw_on_torus(density, rng)[tuple(map(slice, shape))]
         return fields[0] if draws is None else fields
@@ -222,6 +229,7 @@ class RationalSpectrum:
         if self._ndim is None and np.ndim(block) == 0:
             raise ValueError("White noise has no axes of its own. Give the block's whole shape.")
         block = per_axis(block, self._ndim or np.size(block), "block", 1)
+        require_memory(64 * math.prod(block), f"A block of shape {block}", "Use smaller blocks.")
         return self.filter(np.ones(block)).subsample(block)
 
     def __repr__(self) -> str:

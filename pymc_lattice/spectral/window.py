@@ -12,7 +12,7 @@ from scipy import fft, signal, sparse
 from pymc_lattice._messages import warn
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.spectral.lag_arrays import offsets
+from pymc_lattice.spectral.lag_arrays import offsets, require_torus_memory
 from pymc_lattice.spectral.lags import per_axis
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 
@@ -38,6 +38,8 @@ class Window:
         self.shape, self.mask, self.taper = shape, mask, float(taper)
         self.padding = shape if padding is None else per_axis(padding, len(shape), "padding", 0)
         self.torus = tuple(m + extra for m, extra in zip(shape, self.padding, strict=True))
+        if padding is not None:
+            require_torus_memory(self.torus)
         self.is_flat = taper == 0 and (mask is None or bool(mask.all()))
 
     @functools.cached_property

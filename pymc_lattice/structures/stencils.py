@@ -8,10 +8,11 @@ import scipy.linalg
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.base import Lattice, remembered
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.grid import Grid, Lag, fast_basis, placements
-from pymc_lattice.linalg.laplacian import laplacian, laplacian_eigenvalues
+from pymc_lattice.linalg.laplacian import gram, laplacian, laplacian_eigenvalues
 from pymc_lattice.linalg.null_space import Kernel, KroneckerNullSpace, NullSpace, Span
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
 from pymc_lattice.linalg.transforms import Basis
@@ -48,15 +49,21 @@ def _squared(lattice: Lattice) -> Structure:
     R, null = laplacian(lattice.adjacency), levels(lattice, of_isolates=True)
     if R.nnz == 0:
         raise GraphError("No site has a neighbour, so there is nothing to smooth. Widen the mask.")
+    Q = gram(R, "Drop some of that site's edges, or use order=1.")
     if (basis := fast_basis(lattice)) is None:
         # Isolates add nothing to the ICAR's determinant, and R² has R's eigenvalues squared.
-        return Structure([R @ R], null, 2 * icar_structure(lattice).log_determinant(np.ones(1)))
+        return Structure([Q], null, 2 * icar_structure(lattice).log_determinant(np.ones(1)))
     spectrum = laplacian_eigenvalues(basis, grid_lags(lattice)) ** 2
-    return SpectralStructure([R @ R], basis, [spectrum], null)
+    return SpectralStructure([Q], basis, [spectrum], null)
 
 
 def _on_grid(grid: Grid, stencil: str) -> Structure:
     increments = _increments(stencil, grid.ndim)
+    require_memory(
+        60 * grid.n_nodes * sum(map(len, increments)),
+        f"The {stencil!r} precision of {grid}",
+        "Use a coarser grid, or order=1.",
+    )
     covered = [placements(grid, increment) for increment in increments]
     too_short = grid.mask is None and not all(map(len, covered))
     if too_short or not any(map(len, covered)):

@@ -136,7 +136,7 @@ def _integrated(observed: ObservedModel, draws: xr.Dataset) -> tuple[np.ndarray,
 
 
 def _at_each(function: Callable[[Point], Any], observed: ObservedModel, draws: Any) -> np.ndarray:
-    row, count = np.dtype((float, (observed.y.size,))), draws.sizes["chain"] * draws.sizes["draw"]
+    row, count = np.dtype((float, (observed.y.size,))), observed.require_memory_for(draws)
     return np.fromiter(map(function, observed.points(draws)), row, count)
 
 

@@ -20,6 +20,7 @@ from pymc_lattice.ops.carma_sums import FrequencyTable, SpectralSums
 from pymc_lattice.ops.sparse import SparseProduct
 from pymc_lattice.ops.transforms import FastTransform
 from pymc_lattice.spectral.family import LEAST_MARGIN, Family
+from pymc_lattice.spectral.lag_arrays import require_torus_memory
 from pymc_lattice.spectral.window import Window
 
 
@@ -56,6 +57,7 @@ class TorusPrecision(CARMAPrecision):
     """The exact precision on a torus, which the Hartley transform diagonalises."""
 
     def __init__(self, family: Family, shape: tuple[int, ...], axes: Any = ()) -> None:
+        require_torus_memory(shape)
         super().__init__(shape, axes)
         self.family, self.effective_sites = family, self.n
         self.table = FrequencyTable(family, shape)

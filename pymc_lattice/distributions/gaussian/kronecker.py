@@ -1,5 +1,6 @@
 """Kronecker products of Gaussian fields."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from pymc.util import check_dist_not_registered
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice.distributions.core.arguments import as_parameter
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
@@ -74,6 +76,8 @@ class KroneckerPrecision(SparsePrecision):
     name = "Kronecker"
 
     def __init__(self, a: SparsePrecision, b: SparsePrecision) -> None:
+        counts = [S.nnz * T.nnz for S in a.structure.terms for T in b.structure.terms]
+        require_product_memory(a.shape + b.shape, counts)
         try:
             null = KroneckerNullSpace(a.null_space, b.null_space)
         except NotImplementedError:
@@ -133,6 +137,16 @@ class KroneckerPrecision(SparsePrecision):
 
     def _split(self, theta: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         return theta[: len(self.a.parameters)], theta[len(self.a.parameters) :]
+
+
+def require_product_memory(shape: tuple[int, ...], counts: Sequence[int] = (0,)) -> None:
+    """Refuse a product too large to build. `counts` has the number of entries of each term."""
+    n = math.prod(shape)
+    require_memory(
+        12 * sum(counts) + 16 * max(counts) + (40 + 4 * len(counts)) * n,
+        f"The precision of a field with shape {shape}, or {n:,} values,",
+        "Use fewer sites, periods or variables, or add main effects in place of their product.",
+    )
 
 
 def _factor(field: Any) -> tuple[SparsePrecision, TensorVariable, list[TensorVariable]]:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import quote
 from pymc_lattice.distributions.core.arguments import as_parameter
 from pymc_lattice.distributions.core.base import GaussianField
@@ -100,6 +101,11 @@ class DensePrecision(SparsePrecision):
     requirement = "a symmetric positive definite precision, or a lower triangular chol"
 
     def __init__(self, p: int) -> None:
+        require_memory(
+            2 * p**3,
+            f"An MCAR of {p:,} variables, with a term for each pair,",
+            "Use fewer variables.",
+        )
         self._entries = list(zip(*np.triu_indices(p), strict=True))
         units = [sparse.csr_array(([1.0], ([i], [j])), (p, p)) for i, j in self._entries]
         super().__init__(Structure([unit.maximum(unit.T) for unit in units]), (p,))

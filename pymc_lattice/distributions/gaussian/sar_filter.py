@@ -12,7 +12,7 @@ from pymc_lattice.lattice.base import Lattice, remembered
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import fast_basis
 from pymc_lattice.linalg.directed import DirectedDeterminant
-from pymc_lattice.linalg.laplacian import adjacency_eigenvalues
+from pymc_lattice.linalg.laplacian import adjacency_eigenvalues, gram
 from pymc_lattice.linalg.pencil import Pencil
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
 from pymc_lattice.ops import structure as algebra
@@ -30,8 +30,9 @@ class SARFilter:
         totals = lattice.adjacency.sum(axis=1)
         self._divisors = np.where(standardize & (totals > 0), totals, 1.0)
         self.W = W = sparse.csr_array(sparse.diags_array(1 / self._divisors) @ lattice.adjacency)
+        squares = gram(W, "Drop some of that site's edges, or use pml.CAR.")
         #: ``AᵀA``, with coefficients 1, −ρ and ρ².
-        self.gram = Structure([first_order.identity(lattice), W + W.T, W.T @ W])
+        self.gram = Structure([first_order.identity(lattice), W + W.T, squares])
 
     def apply(self, x: TensorVariable, rho: TensorVariable) -> TensorVariable:
         """``A x``."""

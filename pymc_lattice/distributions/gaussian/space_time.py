@@ -10,7 +10,7 @@ from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.gaussian.icar import ICARPrecision
 from pymc_lattice.distributions.gaussian.igmrf import IGMRF
-from pymc_lattice.distributions.gaussian.kronecker import KroneckerPrecision
+from pymc_lattice.distributions.gaussian.kronecker import KroneckerPrecision, require_product_memory
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import Grid
@@ -83,6 +83,7 @@ class SpaceTime(GaussianField):
         if order not in (1, 2):
             raise ValueError(f"order must be 1 or 2, not {order!r}.")
         areas, times = as_lattice(W), _time_axis(periods, order)
+        require_product_memory(times.field_shape + areas.field_shape)
         smooth_in_time, smooth_in_space = _TYPES[interaction]
         if order == 2 and not smooth_in_time:
             warn(

@@ -8,12 +8,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_lattice._extras import require
+from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build.sources import as_numbers
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_ids
-from pymc_lattice.lattice.weights import link_matrix, require_symmetric, undirected_matrix
+from pymc_lattice.lattice.weights import (
+    BYTES_A_SITE,
+    link_matrix,
+    require_symmetric,
+    undirected_matrix,
+)
 
 
 def winbugs_matrix(adj: Any, num: Any, weights: Any, ids: Any) -> tuple[sparse.csr_array, Any]:
@@ -37,6 +43,7 @@ def winbugs_matrix(adj: Any, num: Any, weights: Any, ids: Any) -> tuple[sparse.c
 def stan_matrix(node1: Any, node2: Any, n: int) -> sparse.csr_array:
     """The 0/1 matrix of the edges in Stan's arrays."""
     n = int(_whole_numbers([n], "n_nodes", 2, np.iinfo(np.int32).max)[0])
+    require_memory(BYTES_A_SITE * n, f"A graph of {n:,} sites", "Check n_nodes.")
     a, b = _whole_numbers(node1, "node1", 1, n), _whole_numbers(node2, "node2", 1, n)
     if len(a) != len(b):
         raise GraphError(f"node1 has {len(a)} entries and node2 has {len(b)}. Give one an edge.")
@@ -77,6 +84,11 @@ def to_libpysal(graph: Lattice) -> Any:
 def to_networkx(graph: Lattice) -> Any:
     """The graph as NetworkX stores it."""
     networkx = require("networkx", "geo")
+    require_memory(
+        800 * graph.n_edges,
+        f"A NetworkX graph of {graph.n_edges:,} edges",
+        "Convert a subgraph, or use graph.adjacency with scipy.sparse.csgraph.",
+    )
     kind = networkx.DiGraph if graph.is_directed else networkx.Graph
     numbered = networkx.from_scipy_sparse_array(graph.adjacency, create_using=kind)
     return networkx.relabel_nodes(numbered, dict(enumerate(graph.ids.tolist())))

@@ -10,12 +10,13 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from pymc_lattice._extras import require
+from pymc_lattice._memory import memory_limit, require_memory
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build.sources import as_numbers
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_ids, column_or_index, match_ids
-from pymc_lattice.lattice.weights import undirected_matrix
+from pymc_lattice.lattice.weights import BYTES_A_LINK, undirected_matrix
 
 # Distances that agree to this relative precision are equal, as on a grid with spacing 0.1.
 _ROUNDING = 1e-9
@@ -27,6 +28,9 @@ def nearest_matrix(locations: Any, ids: Any, k: int) -> tuple[sparse.csr_array, 
     n = len(points)
     if not isinstance(k, int | np.integer) or not 1 <= k < n:
         raise GraphError(f"With {n} sites, k must be a whole number from 1 to {n - 1}, not {k}.")
+    require_memory(
+        BYTES_A_LINK * n * int(k), f"Linking each of {n:,} sites to its {k:,} nearest", "Lower k."
+    )
     tree = KDTree(points)
     distances, nearest = tree.query(points, k + 2)
     reach = distances[:, k] * (1 + _ROUNDING)
@@ -52,8 +56,15 @@ def band_matrix(
     if not 0 < threshold < np.inf:
         raise GraphError(f"threshold must be a positive distance, not {threshold}.")
     points, ids = _coordinates(locations, ids)
-    tree = KDTree(points)
-    a, b = tree.query_pairs(threshold * (1 + _ROUNDING), output_type="ndarray").T
+    tree, n, reach = KDTree(points), len(points), threshold * (1 + _ROUNDING)
+    if BYTES_A_LINK * n**2 > memory_limit():
+        n_links = int(tree.count_neighbors(tree, reach)) - n
+        require_memory(
+            BYTES_A_LINK * n_links,
+            f"A band of {threshold:g}, which joins {n_links // 2:,} pairs of the {n:,} sites,",
+            "Lower the threshold and check its units, or use Graph.from_knn.",
+        )
+    a, b = tree.query_pairs(reach, output_type="ndarray").T
     if len(a) == 0:
         raise GraphError(
             f"No two sites are within {threshold:g}. Every site has a neighbour within "

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_lattice._extras import require
+from pymc_lattice._memory import memory_limit, require_memory
 from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_ids, column_or_index
-from pymc_lattice.lattice.weights import undirected_matrix
+from pymc_lattice.lattice.weights import BYTES_A_LINK, undirected_matrix
 
 # A gap below this fraction of a typical area's width is more likely an error than a channel.
 _NEAR_MISS = 1e-4
@@ -34,8 +35,7 @@ def contiguity_matrix(
             f"{width:.3g} in the units of the coordinates. It is {tolerance}."
         )
     reach = _NEAR_MISS * width if tolerance is None else tolerance
-    a, b = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=reach)
-    a, b = a[a < b], b[a < b]
+    a, b = _near_pairs(shapes, reach)
     if tolerance:
         linked = np.ones(len(a), dtype=bool)
         if contiguity == "rook":
@@ -60,6 +60,22 @@ def contiguity_matrix(
             "Graph.from_knn."
         )
     return undirected_matrix(a[linked], b[linked], len(shapes)), ids
+
+
+def _near_pairs(shapes: NDArray[np.object_], reach: float) -> tuple[Any, Any]:
+    """Each pair of shapes within `reach` of each other, once."""
+    tree, n = require("shapely", "geo").STRtree(shapes), len(shapes)
+    if BYTES_A_LINK * n**2 > memory_limit():
+        # The median of a sample, since one sea or outline may touch every area.
+        sample = shapes[:: 1 + n // 15]
+        typical = int(np.median([len(tree.query(x, "dwithin", reach)) for x in sample]))
+        require_memory(
+            BYTES_A_LINK * n * typical,
+            f"A graph of {n:,} polygons, which typically touch {typical:,} each,",
+            "Drop repeated or overlapping polygons, or use Graph.from_knn.",
+        )
+    a, b = tree.query(shapes, predicate="dwithin", distance=reach)
+    return a[a < b], b[a < b]
 
 
 def _area_ids(gdf: Any, ids: Any) -> pd.Index:

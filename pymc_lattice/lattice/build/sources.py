@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
@@ -17,7 +18,7 @@ from pymc_lattice.lattice.ids import (
     require_present,
     warn_of_lookalikes,
 )
-from pymc_lattice.lattice.weights import link_matrix
+from pymc_lattice.lattice.weights import BYTES_A_SITE, link_matrix
 
 
 def matrix_and_ids(W: Any, ids: Any = None) -> tuple[sparse.csr_array, pd.Index | None]:
@@ -128,6 +129,15 @@ def _as_square_matrix(source: Any) -> sparse.csr_array:
                 "or a libpysal or NetworkX graph; for a file, use pml.Graph.read."
             ) from error
     _require_square(source.shape)
+    n, n_links = (
+        source.shape[0],
+        source.nnz if sparse.issparse(source) else np.count_nonzero(source),
+    )
+    require_memory(
+        BYTES_A_SITE * n + 40 * int(n_links),
+        f"A graph of {n:,} sites and {n_links:,} non-zero weights",
+        "Check W's shape, and keep only each site's near neighbours.",
+    )
     if source.dtype.kind == "c":
         raise GraphError("W is complex. Weights must be real numbers.")
     return sparse.csr_array(source, dtype=float, copy=True)
