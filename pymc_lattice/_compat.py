@@ -1,5 +1,7 @@
 """What differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
@@ -13,6 +15,13 @@ OPS_THAT_MOVE_THEIR_FIRST_INPUT = {
     *("AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "DeepCopyOp", "DimShuffle", "JoinDims"),
     *("Repeat", "Reshape", "SpecifyShape", "SplitDims", "Subtensor", "ViewOp"),
 }
+
+# In PyMC 5 it goes only to nutpie, NumPyro and BlackJAX, and `nuts` only to PyMC's own NUTS.
+NUTS_SAMPLER_KWARGS_IS_NUTS = IS_PYMC_6
+JAX_NUTS_OPTIONS = "nuts" if IS_PYMC_6 else "nuts_sampler_kwargs"
+OLD_SAMPLE_ARGUMENTS = () if IS_PYMC_6 else ("start",)
+NUTPIE_HAS_PYMC_PROGRESS_BAR = IS_PYMC_6
+NUTPIE_TUNE = 400 if IS_PYMC_6 else 1000
 
 
 class WithPullback:
@@ -38,11 +47,73 @@ def isfinite(x: Any) -> Any:
     return ~(pt.isnan(x) | pt.isinf(x))
 
 
-def inference_result(groups: dict[str, xr.Dataset]) -> Any:
-    """What `pm.sample` returns, a DataTree or an InferenceData, from its groups."""
+def compile_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The `compile_kwargs` of a call of `pm.sample`, with its `backend`, which PyMC 5 lacks."""
+    if not IS_PYMC_6:
+        return dict(options.get("compile_kwargs", {}))
+    from pymc.pytensorf import resolve_backend_compile_kwargs
+
+    return resolve_backend_compile_kwargs(options.get("backend"), options.get("compile_kwargs"))
+
+
+def nutpie_compile_options(options: Mapping[str, Any]) -> dict[str, Any] | None:
+    """`compile_options` as nutpie takes them, or None if it cannot."""
+    from pytensor.compile.mode import get_mode
+
+    given = compile_options(options)
+    linker = type(get_mode(given.pop("mode", "NUMBA")).linker).__name__
+    backend = {"NumbaLinker": "numba", "JAXLinker": "jax"}.get(linker)
+    if backend is None or (given and not IS_PYMC_6):
+        return None
+    return {"backend": backend} | given
+
+
+@contextmanager
+def nutpie_settings(options: Mapping[str, Any], shows_progress: bool) -> Iterator[dict[str, Any]]:
+    """The seed and the progress bar that `pm.sample` gives nutpie."""
+    from pymc.util import _get_seeds_per_chain, get_random_generator
+
+    seed = options.get("random_seed")
+    if not IS_PYMC_6:  # whose posterior always has the transformed variables
+        yield {"seed": _get_seeds_per_chain(seed, 1)[0], "progress_bar": shows_progress}
+        return
+    from pymc.progress_bar import NutpieProgressBarManager
+
+    first = get_random_generator(seed).spawn(options["chains"])[0]
+    bar = NutpieProgressBarManager(
+        chains=options["chains"],
+        draws=options["draws"],
+        progressbar=shows_progress and options.get("progressbar", True),
+        progressbar_theme=options.get("progressbar_theme"),
+    )
+    with bar:
+        yield {
+            "seed": int(first.integers(2**30)),
+            "progress_bar": False,
+            "progress_callback": bar.update,
+            "store_unconstrained": options.get("idata_kwargs", {}).get(
+                "include_transformed", False
+            ),
+        }
+
+
+def result_class() -> type:
+    """What `pm.sample` returns: a DataTree or an InferenceData."""
     import arviz as az
 
-    return xr.DataTree.from_dict(groups) if IS_PYMC_6 else az.InferenceData(**groups)
+    return xr.DataTree if IS_PYMC_6 else az.InferenceData
+
+
+def inference_result(groups: dict[str, xr.Dataset], cls: Any = None) -> Any:
+    """An instance of `result_class`, or of this subclass, from its groups."""
+    cls = cls or result_class()
+    if IS_PYMC_6:
+        return cls.from_dict(groups)
+    result = cls(**groups)
+    if "posterior" in groups and "posterior" not in result:  # it has no variables
+        result.posterior = groups["posterior"]
+        result._groups.insert(0, "posterior")
+    return result
 
 
 def groups_of(result: Any) -> dict[str, xr.Dataset]:

@@ -1,6 +1,7 @@
 """Why a model cannot be read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -17,3 +18,15 @@ class NotLinear(NotUnderstood):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NotUnderstood, self.args
+
+
+@contextmanager
+def failures_as_not_understood() -> Iterator[None]:
+    """A model may hold any Op, so any failure to read it means that another sampler must try."""
+    try:
+        yield
+    except (NotUnderstood, MemoryError, Warning):
+        raise
+    except Exception as error:
+        summary = str(error).strip().partition("\n")[0]
+        raise NotUnderstood(f"reading it raised {type(error).__name__}: {summary}") from error

@@ -13,3 +13,24 @@ def without_compiling(monkeypatch):
         return SimpleNamespace(vm=SimpleNamespace(jit_fn=function))
 
     monkeypatch.setattr("pymc_lattice.reading.program.compile_pymc", interpret)
+
+
+_NUTPIE_MODELS = {}
+
+
+@pytest.fixture
+def nutpie_compiles_once(monkeypatch):
+    """Share nutpie's code, which takes seconds to make, between models that print alike."""
+    import nutpie
+
+    compile_model = nutpie.compile_pymc_model
+
+    def cached(model, **kwargs):
+        given = sorted((k, repr(v)) for k, v in kwargs.items() if v not in (None, "numba"))
+        shapes = [rv.type.shape for rv in model.basic_RVs]
+        key = repr((model.str_repr(), shapes, model.coords, given))
+        if key not in _NUTPIE_MODELS:
+            _NUTPIE_MODELS[key] = compile_model(model, **kwargs)
+        return _NUTPIE_MODELS[key]
+
+    monkeypatch.setattr(nutpie, "compile_pymc_model", cached)

@@ -16,6 +16,7 @@ from pymc_lattice.sampling.run import execution
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
 from pymc_lattice.sampling.run.storage import Keep, Storage
 from tests import dense
+from tests.sampling.small_models import path
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -32,13 +33,6 @@ def small_map(counts=COUNTS):
         pm.Poisson(
             "y", exposure * pm.math.exp(pm.Normal("a") + effect), observed=counts, dims="area"
         )
-    return model
-
-
-def picture():
-    with pm.Model() as model:
-        x = pml.ICAR("x", pml.Grid((25, 40)), sigma=pm.HalfNormal("sigma"), constrained=False)
-        pm.Normal("y", x, 0.5, observed=np.random.default_rng(0).normal(size=(25, 40)))
     return model
 
 
@@ -148,19 +142,6 @@ def test_unequal_chains_keep_the_most_draws():
     assert list(chains) == [0, 2]
 
 
-@pytest.mark.parametrize("sampler", ["block", "nuts"])
-def test_thinning_and_moments_summarise_the_same_draws(sampler):
-    model = picture()
-    whole = pml.sample(model=model, sampler=sampler, **SHORT)["posterior"]["x"]
-    idata = pml.sample(model=model, sampler=sampler, thin_fields=7, field_moments=True, **SHORT)
-    assert "x" not in idata["posterior"]
-    assert idata["posterior"]["sigma"].shape == (2, 40)
-    assert idata["posterior_thinned"]["x"].equals(whole.isel(draw=slice(0, None, 7)))
-    moments = idata["posterior_moments"]["x"]
-    np.testing.assert_allclose(moments.sel(moment="mean"), whole.mean("draw"), atol=1e-12)
-    np.testing.assert_allclose(moments.sel(moment="variance"), whole.var("draw", ddof=1))
-
-
 def test_a_potential_on_the_field_goes_to_nutpie_and_counts(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         x = pml.CAR("x", dense.islands(), 0.5)
@@ -220,38 +201,7 @@ def test_one_stuck_site_among_thousands_gives_a_warning(caplog):
         assert ("rhat" in caplog.text) == bool(shift)
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"sampler": "gibbs"}, "sampler must be"),
-        ({"thin_fields": 0}, "thin_fields must be 1 or more"),
-        ({"var_names": ["sgima"]}, "sgima"),
-        ({"initvals": [{}], "chains": 2}, "one for each chain"),
-        ({"callback": print, "sampler": "block"}, "callback was given"),
-    ],
-)
-def test_bad_options(options, message):
-    with pytest.raises(ValueError, match=message):
-        pml.sample(model=small_map(), **options)
-
-
-def small_model():
-    with pm.Model() as model:
-        x = pml.ICAR("x", pml.Grid(5), sigma=pm.HalfNormal("sigma"))
-        pm.Normal("y", x, 0.5, observed=np.arange(5.0))
-    return model
-
-
-def test_the_log_likelihood_is_stored_or_refused_before_sampling():
-    options = {"model": small_model(), "idata_kwargs": {"log_likelihood": True}, "quiet": True}
-    idata = pml.sample(20, tune=20, random_seed=0, **options)
-    expected = -2 * (np.arange(5) - idata["posterior"]["x"].values) ** 2 - np.log(np.pi / 2) / 2
-    np.testing.assert_allclose(idata["log_likelihood"]["y"], expected, rtol=1e-6)
-    with pytest.raises(ValueError, match="needs every draw"):
-        pml.sample(thin_fields=2, **options)
-
-
-def test_many_fits_with_the_default_number_of_chains():
-    models = {"a": small_model(), "b": small_model}
+def test_many_fits_with_the_default_number_of_chains(without_compiling):
+    models = {"a": path(), "b": path}
     fits = pml.sample_many(models, draws=5, tune=5, chains=None, random_seed=0, quiet=True)
     assert [fit["posterior"].sizes["draw"] for fit in fits.values()] == [5, 5]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pymc.stats.convergence import log_warnings, run_convergence_checks, warn_divergences
 
 from pymc_lattice._compat import inference_result
 
@@ -29,6 +29,8 @@ def warn_about_convergence(idata: Any) -> None:
             if (worst := _worst_mixing(group[name].values)).size
         }
         if not suspects:
+            if group is groups[0]:
+                log_warnings(warn_divergences(idata))
             continue
         checked = {"posterior": xr.Dataset(suspects)}
         if group is groups[0] and "diverging" in idata["sample_stats"]:

@@ -1,10 +1,9 @@
 """`sample`: chooses a sampler, runs it, and returns what `pm.sample` would."""
 
 import logging
-import operator
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any, Literal
 
@@ -12,28 +11,20 @@ import pymc as pm
 from pymc.util import get_random_generator
 
 from pymc_lattice._compat import inference_result
+from pymc_lattice._messages import listing, warn
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE
+from pymc_lattice.sampling.run import arguments
+from pymc_lattice.sampling.run.arguments import Options
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
 from pymc_lattice.sampling.run.execution import progress_bar, run_on_executor, run_on_threads
 from pymc_lattice.sampling.run.job import Job, Request
-from pymc_lattice.sampling.run.nuts import can_use_nutpie, sample_with_pymc
-from pymc_lattice.sampling.run.results import Labeller
+from pymc_lattice.sampling.run.nuts import choose_sampler, sample_with
+from pymc_lattice.sampling.run.partial import guarded
+from pymc_lattice.sampling.run.results import Labeller, add_log_likelihood, provenance
 from pymc_lattice.sampling.run.storage import Keep
-from pymc_lattice.sampling.steps.discrete import discrete_steps
 
 _log = logging.getLogger("pymc.lattice")
-
-# The options of pm.sample that the block sampler follows, and those that only tune NUTS.
-_FOLLOWED = {
-    *("compute_convergence_checks", "discard_tuned_samples", "idata_kwargs", "initvals"),
-    *("progressbar", "progressbar_theme", "quiet", "target_accept", "var_names"),
-    *("chains", "cores", "draws", "random_seed", "tune"),
-}
-_FOR_NUTS_ONLY = {
-    *("blas_cores", "init", "jitter_max_retries", "keep_warning_stat", "mp_ctx", "n_init"),
-    *("nuts", "nuts_sampler_kwargs"),
-}
 
 
 def sample(
@@ -66,7 +57,8 @@ def sample(
         "block" raises an error, with the reason, where "auto" would use NUTS.
     thin_fields : int, optional
         Leave variables of 1,000 values or more out of ``posterior``, and keep every
-        `thin_fields`-th draw of all variables in the group ``posterior_thinned``.
+        `thin_fields`-th draw of all variables in the group ``posterior_thinned``. Give that group,
+        not the whole result, to :func:`pymc.sample_posterior_predictive`.
     field_moments : bool, default False
         Leave such variables out of ``posterior``, and keep each chain's mean and variance of them
         in the group ``posterior_moments``. With either option the block sampler's memory stays
@@ -75,7 +67,8 @@ def sample(
         Where the chains run, in place of `cores` threads. The draws are those of a local run.
     **kwargs
         Any other argument of :func:`pymc.sample`. One that the block sampler cannot follow, such
-        as `step`, `nuts_sampler` or `callback`, hands the model to PyMC.
+        as `step`, `nuts_sampler` or `callback`, hands the model to PyMC. One that only sets up
+        another sampler than the chosen one, such as `n_init`, gives a warning.
 
     Returns
     -------
@@ -91,20 +84,10 @@ def sample(
     model, keep = pm.modelcontext(model), Keep(thin_fields, field_moments)
     if sampler not in ("auto", "block", "nuts"):
         raise ValueError(f"sampler must be 'auto', 'block' or 'nuts', not {sampler!r}.")
-    counts = {"draws": draws, "chains": chains, "cores": cores, "thin_fields": thin_fields}
-    for option, count in (counts | {"tune": tune}).items():
-        if count is not None and operator.index(count) < (least := int(option != "tune")):
-            raise ValueError(f"{option} must be {least} or more, but is {count}.")
-    is_partial = keep != Keep() or kwargs.get("var_names") is not None
-    if is_partial and (kwargs.get("idata_kwargs") or {}).get("log_likelihood"):
-        raise ValueError(
-            "The log-likelihood needs every draw of every free variable, so it cannot go with "
-            "thin_fields, field_moments or var_names. Call pml.diagnostics.loo afterwards."
-        )
-    cores = cores or min(4, _available_cores())
-    given = {"draws": draws, "tune": tune, "chains": chains or max(2, cores), "cores": cores}
-    options = {k: v for k, v in (given | kwargs).items() if v is not None}
-    options["random_seed"] = random_seed
+    given = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+    options = arguments.read_options(given | {"random_seed": random_seed} | kwargs, model, keep)
+    options.setdefault("cores", min(4, _available_cores()))
+    options.setdefault("chains", max(2, options["cores"]))
     say = _log.debug if options.get("quiet") else _log.info
 
     try:
@@ -115,70 +98,90 @@ def sample(
         if sampler == "block":
             raise ValueError(
                 f"The block sampler cannot sample this model: {reason}. Use NUTS."
-            ) from None
-        if "step" not in options and (steps := discrete_steps(model)):
-            options["step"] = steps
-        if can_use_nutpie(model, options):
-            options.setdefault("nuts_sampler", "nutpie")
-        name = options.get("nuts_sampler", "PyMC's step methods")
-        say(f"Sampling with {name}, not the block sampler: {reason}.")
-        result, needs_checks = sample_with_pymc(model, options, keep, executor), name == "nutpie"
+            ) from reason.__cause__
+        job, why_not = None, str(reason)
+
+    if job is None:
+        name, options = choose_sampler(model, options)
+        in_words = "PyMC's step methods" if name == "pymc" else name
+        say(f"Sampling with {in_words}, not the block sampler: {why_not}.")
+        has_no_cores = name not in ("pymc", "nutpie")
     else:
+        name, options = "block", _followed_by_block_sampler(job, options)
         say(_description(job))
-        result, needs_checks = _run(job, options, executor), True
+        has_no_cores = executor is not None
+    if has_no_cores and cores is not None and chains is not None:
+        warn(f"cores is not used, since {'the executor' if job else name} places the chains.")
+
+    if job is None:
+        result = sample_with(name, model, options, keep, executor)
+    else:
+        result = _run(job, options, executor)
         say(f"Sampling took {result['posterior'].attrs['sampling_time']:.0f} seconds.")
-    if (
-        needs_checks
-        and options.get("compute_convergence_checks", True)
-        and not options.get("quiet")
-    ):
+    wants_checks = options.get("compute_convergence_checks", True) and not options.get("quiet")
+    if wants_checks and name in ("block", "nutpie"):  # PyMC has checked the others
         warn_about_convergence(result)
+    if (keep != Keep() or "var_names" in options) and options.get("return_inferencedata", True):
+        return guarded(result, model)
     return result
 
 
-def _request(model: pm.Model, options: Mapping[str, Any], keep: Keep) -> Request:
-    others = options.keys() - _FOLLOWED - _FOR_NUTS_ONLY
-    others -= {"return_inferencedata"} if options.get("return_inferencedata") else set()
-    others |= options.get("idata_kwargs", {}).keys() - {"coords", "dims", "log_likelihood"}
+def _request(model: pm.Model, options: Options, keep: Keep) -> Request:
+    others = options.keys() - arguments.FOLLOWED - arguments.FOR_NUTS_ONLY
+    others |= options.get("idata_kwargs", {}).keys() - arguments.FOLLOWED_IDATA_KWARGS
     if others:
         raise NotUnderstood(f"{', '.join(sorted(others))} was given")
-    initvals = options.get("initvals")
-    if not isinstance(initvals, Sequence):
-        initvals = [initvals] * options["chains"]
-    if len(initvals) != options["chains"]:
-        raise ValueError("initvals must be one dict, or a list with one for each chain.")
     return Request(
         model=model,
         draws=options["draws"],
         tune=options.get("tune", DEFAULT_TUNE),
-        initvals=initvals,
+        initvals=arguments.initvals_by_chain(options),
         var_names=options.get("var_names"),
         keep=keep,
         save_tuning=not options.get("discard_tuned_samples", True),
         target_accept=options.get("target_accept", DEFAULT_TARGET_ACCEPT),
+        blas_threads=arguments.blas_threads(options, 1),
     )
 
 
+def _followed_by_block_sampler(job: Job, options: Options) -> Options:
+    remedy = "Leave that out, or pass sampler='nuts'."
+    latent, values = job.sampler.latent, job.request.model.rvs_to_values
+    started = {getattr(key, "name", key) for chain in job.request.initvals for key in chain or ()}
+    if drawn := [
+        rv.name
+        for rv in (*latent.unknowns, *latent.predictions)
+        if {rv.name, values[rv].name} & started
+    ]:
+        warn(
+            f"The block sampler does not use the initvals of {listing(drawn)}: it starts from the "
+            f"hyperparameters alone. {remedy}"
+        )
+    # Its bar has one layout, and takes a theme only as an object.
+    styles = {k for k in ("progressbar", "progressbar_theme") if isinstance(options.get(k), str)}
+    return arguments.without(options, arguments.FOR_NUTS_ONLY | styles, "The block sampler", remedy)
+
+
 def _run(job: Job, options: Mapping[str, Any], executor: Executor | None) -> Any:
-    rngs = get_random_generator(options["random_seed"]).spawn(options["chains"])
-    is_shown = bool(options.get("progressbar", True)) and not options.get("quiet")
-    bar, start = progress_bar(is_shown, options.get("progressbar_theme")), time.perf_counter()
+    model = job.request.model
+    labeller = Labeller(model, options.get("idata_kwargs", {}), job.shapes, job.request.keep)
+    job.require_room(options["chains"], labeller.log_likelihood_bytes(model, options))
+    rngs = get_random_generator(options.get("random_seed")).spawn(options["chains"])
+    bar = progress_bar(arguments.shows_progress(options), options.get("progressbar_theme"))
+    start = time.perf_counter()
     if executor is None:
         output = run_on_threads(job, rngs, options["cores"], bar)
     else:
         output = run_on_executor(job, rngs, executor, bar)
-    attrs = {
+    attrs = provenance() | {
         "sampling_time": time.perf_counter() - start,
         "compile_time": job.compile_seconds,
         "tuning_steps": job.request.tune,
     }
-    model, idata_kwargs = job.request.model, options.get("idata_kwargs", {})
-    labeller = Labeller(model, idata_kwargs, attrs)
     tuning = labeller.draws(output.tuning, "warmup_") if job.request.save_tuning else {}
-    result = inference_result(labeller.draws(output.draws) | tuning | labeller.data())
-    if names := idata_kwargs.get("log_likelihood"):
-        names = None if names is True else names
-        pm.compute_log_likelihood(result, var_names=names, model=model, progressbar=False)
+    groups = labeller.draws(output.draws) | tuning | labeller.data
+    result = inference_result({name: group.assign_attrs(attrs) for name, group in groups.items()})
+    add_log_likelihood(result, model, options)
     return result
 
 

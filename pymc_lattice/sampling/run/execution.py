@@ -10,9 +10,10 @@ import cloudpickle
 import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-from threadpoolctl import threadpool_limits
+from rich.theme import Theme
 
 from pymc_lattice.sampling.run.job import Job, Output, run_remote_chain
+from pymc_lattice.sampling.run.threads import limited_blas
 
 _log = logging.getLogger("pymc.lattice")
 
@@ -20,11 +21,14 @@ _log = logging.getLogger("pymc.lattice")
 def run_on_threads(job: Job, rngs: Sequence[np.random.Generator], cores: int, bar: Any) -> Output:
     """The kernels release the GIL, so threads run the chains side by side."""
     output, stop = job.allocate(len(rngs)), threading.Event()
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(cores) as pool:
+
+    def run_chain(k: int) -> None:
+        with limited_blas(job.request.blas_threads):
+            job.run_chain(k, rngs[k], output, k, stop)
+
+    with limited_blas(job.request.blas_threads), ThreadPoolExecutor(cores) as pool:
         try:
-            futures = [
-                pool.submit(job.run_chain, k, rng, output, k, stop) for k, rng in enumerate(rngs)
-            ]
+            futures = [pool.submit(run_chain, k) for k in range(len(rngs))]
             _follow(job, output, futures, bar, lambda chain, result: None)
         finally:
             stop.set()
@@ -47,10 +51,10 @@ def run_on_executor(
     return output
 
 
-def progress_bar(shown: bool, theme: Any) -> Progress:
+def progress_bar(shown: bool, theme: Theme | None) -> Progress:
     """A bar with one line for each chain."""
     columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
-    console = Console(theme=None if isinstance(theme, str) else theme)
+    console = Console(theme=theme)
     return Progress(*columns, console=console, disable=not shown, auto_refresh=False)
 
 

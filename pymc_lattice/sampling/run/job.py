@@ -11,15 +11,13 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
-from pymc.util import is_transformed_name
-from threadpoolctl import threadpool_limits
 
+from pymc_lattice.reading.errors import failures_as_not_understood
 from pymc_lattice.sampling.block.chain import STATS, Chain
 from pymc_lattice.sampling.block.sampler import BlockSampler
-from pymc_lattice.sampling.run.storage import Keep, Storage
-
-# PyTensor builds and compiles graphs on one thread at a time.
-COMPILE_LOCK = threading.RLock()
+from pymc_lattice.sampling.run.arguments import recorded_variables
+from pymc_lattice.sampling.run.storage import Keep, Storage, require_room, stored_bytes
+from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
 
 
 @dataclass(frozen=True)
@@ -34,6 +32,8 @@ class Request:
     keep: Keep
     save_tuning: bool
     target_accept: float
+    #: More than one changes the rounding, and with it the draws.
+    blas_threads: int | None = 1
 
 
 @dataclass(frozen=True)
@@ -52,23 +52,36 @@ class Job:
         self.request, model = request, request.model
         with COMPILE_LOCK:
             self._points = _initial_points(model, request.initvals)
+        with COMPILE_LOCK, failures_as_not_understood():
             self.sampler = BlockSampler(model, self._points[0], request.target_accept)
-            variables = _recorded_variables(model, request.var_names)
+            variables = recorded_variables(model, request.var_names)
             latent, start = self.sampler.latent, time.perf_counter()
             self._values = self.sampler.functions.with_predictions(variables)
             theta, x = latent.theta(self._points[0]), np.zeros(latent.n_unknowns)
             example = self._values(theta, x, np.random.default_rng(0))
         self.compile_seconds = self.sampler.compile_seconds + time.perf_counter() - start
-        self._shapes = {
+        self.shapes = {
             var.name: (np.shape(value), np.dtype(var.dtype))
             for var, value in zip(variables, example, strict=True)
         }
+
+    def require_room(self, chains: int, extra_bytes: int = 0) -> None:
+        """Refuse draws that cannot fit in memory."""
+        request = self.request
+        n_bytes = sum(
+            stored_bytes(self.shapes, chains, length, request.keep)
+            for length in (request.tune * request.save_tuning, request.draws)
+        )
+        remedy = (
+            "Keep less with thin_fields=, field_moments=True or var_names, or take fewer draws."
+        )
+        require_room(n_bytes + extra_bytes, self.shapes, remedy)
 
     def allocate(self, chains: int) -> Output:
         """Room for this many chains."""
         request = self.request
         tuning, draws = (
-            Storage(self._shapes, STATS, chains, length, request.keep)
+            Storage(self.shapes, STATS, chains, length, request.keep)
             for length in (request.tune * request.save_tuning, request.draws)
         )
         return Output(tuning, draws, [0] * chains)
@@ -89,17 +102,17 @@ class Job:
             if request.save_tuning or not tuning:
                 values = self._values(chain.theta, chain.unknowns(), rng)
                 storage = output.tuning if tuning else output.draws
-                storage.record(row, dict(zip(self._shapes, values, strict=True)), stats)
+                storage.record(row, dict(zip(self.shapes, values, strict=True)), stats)
             output.progress[row] = i + 1
 
 
 def run_remote_chain(pickled_request: bytes, number: int, rng: np.random.Generator) -> Output:
     """One chain on an executor's worker."""
-    # More BLAS threads would change the rounding, and with it the draws.
-    with threadpool_limits(1, "blas"):
-        with COMPILE_LOCK:
-            job = _worker_job(pickled_request)
-        output = job.allocate(1)
+    with COMPILE_LOCK, limited_blas(1):
+        job = _worker_job(pickled_request)
+    job.require_room(1)
+    output = job.allocate(1)
+    with limited_blas(job.request.blas_threads):
         job.run_chain(number, rng, output, 0, threading.Event())
     return output
 
@@ -115,12 +128,3 @@ def _initial_points(model: pm.Model, initvals: Sequence[Any]) -> list[dict[str, 
         key: make_initial_point_fn(model=model, overrides=o)(0) for key, o in distinct.items()
     }
     return [points[id(overrides)] for overrides in initvals]
-
-
-def _recorded_variables(model: pm.Model, names: Sequence[str] | None) -> list[Any]:
-    variables = [var for var in model.unobserved_RVs if not is_transformed_name(var.name)]
-    if names is None:
-        return variables
-    if unknown := set(names) - {var.name for var in variables}:
-        raise ValueError(f"var_names has {sorted(unknown)}, which the model lacks. Remove them.")
-    return [var for var in variables if var.name in names]

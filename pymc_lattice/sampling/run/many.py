@@ -12,7 +12,7 @@ from pymc.util import get_random_generator
 
 from pymc_lattice._messages import warn
 from pymc_lattice.sampling.run.driver import sample
-from pymc_lattice.sampling.run.job import COMPILE_LOCK
+from pymc_lattice.sampling.run.threads import COMPILE_LOCK
 
 _log = logging.getLogger("pymc.lattice")
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_lattice._memory import require_memory
+
 SMALLEST_LARGE_VARIABLE = 1000
 
 Shapes = Mapping[str, tuple[tuple[int, ...], np.dtype]]
@@ -84,6 +86,25 @@ class Storage:
             for moments, count in zip(array, self.lengths[chains], strict=True):
                 moments[1] /= count - 1 if count > 1 else np.nan
         return chains, groups
+
+
+def stored_bytes(variables: Shapes, chains: int, draws: int, keep: Keep) -> int:
+    """The size of a `Storage`, without its statistics."""
+    total, n_thinned = 0, -(-int(draws) // keep.every) if keep.every else 0
+    for shape, dtype in variables.values():
+        is_large = keep.reduces(shape)
+        per_value = dtype.itemsize * (n_thinned + (0 if is_large else int(draws)))
+        total += math.prod(shape) * (per_value + 16 * (is_large and keep.moments))
+    return int(chains) * total
+
+
+def require_room(n_bytes: int, variables: Shapes, remedy: str) -> None:
+    """Refuse draws that cannot fit in memory, and name the variable that is most to blame."""
+    sizes = {name: math.prod(shape) for name, (shape, _) in variables.items()}
+    if sizes:
+        name = max(sizes, key=sizes.__getitem__)
+        remedy = f"The largest variable is {name!r}, of size {sizes[name]:,}. {remedy}"
+    require_memory(n_bytes, "Storing the draws", remedy)
 
 
 def _allocate(variables: Shapes, chains: int, draws: int) -> dict[str, np.ndarray]:

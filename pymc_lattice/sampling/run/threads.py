@@ -1,0 +1,57 @@
+"""The state of the whole process, which fits on several threads must share."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+from threadpoolctl import threadpool_limits
+
+# PyTensor builds and compiles graphs on one thread at a time.
+COMPILE_LOCK = threading.RLock()
+
+
+class _SharedBlasLimit:
+    """OpenBLAS has one limit for the process, and fits do not end in the order that they began.
+
+    So the last fit to end undoes the limits of all. It does so through a thread of this object's,
+    since threadpoolctl lets only the thread that set such a limit change it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._to_undo = threading.Lock(), ExitStack()
+        self._wanted: list[int | None] = []
+
+    def add(self, threads: int | None) -> int | None:
+        """Set and return the least limit that any fit wants."""
+        with self._lock:
+            if not self._wanted:
+                self._keeper = ThreadPoolExecutor(1)
+            self._wanted.append(threads)
+            least = min(filter(None, self._wanted), default=None)
+            self._keeper.submit(self._set, least).result()
+            return least
+
+    def remove(self, threads: int | None) -> None:
+        with self._lock:
+            self._wanted.remove(threads)
+            if not self._wanted:
+                self._keeper.submit(self._to_undo.close)
+                self._keeper.shutdown()
+
+    def _set(self, threads: int | None) -> None:
+        self._to_undo.enter_context(threadpool_limits(threads, "blas"))
+
+
+_SHARED_LIMIT = _SharedBlasLimit()
+
+
+@contextmanager
+def limited_blas(threads: int | None) -> Iterator[None]:
+    """Hold BLAS to this many threads, or to fewer if another fit asks. None sets no limit."""
+    try:
+        # Here too, for a library with a limit for each thread, or one that the caller has set.
+        with threadpool_limits(_SHARED_LIMIT.add(threads), "blas"):
+            yield
+    finally:
+        _SHARED_LIMIT.remove(threads)

@@ -1,0 +1,188 @@
+"""No draws are lost to labels or memory, and a reduced result does not mislead."""
+
+import logging
+import pickle
+import warnings
+
+import arviz as az
+import networkx as nx
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_lattice as pml
+from pymc_lattice import _memory
+from pymc_lattice._compat import groups_of, result_class
+from pymc_lattice.sampling.run import driver, nutpie_nuts
+from pymc_lattice.sampling.run.storage import Keep, Storage, stored_bytes
+from tests.results import through_netcdf
+from tests.sampling.small_models import SHORT, path, without_field
+
+pytestmark = pytest.mark.usefixtures("without_compiling", "nutpie_compiles_once")
+
+IN_PYTHON = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+on_every_sampler = pytest.mark.parametrize(
+    ("make_model", "options"),
+    [(path, {}), (without_field, {}), (without_field, IN_PYTHON)],
+    ids=["block", "nutpie", "pymc"],
+)
+IMAGE = np.add.outer(np.linspace(-3, 3, 25), np.linspace(-3, 3, 40))
+
+
+@pytest.fixture
+def no_sampling(monkeypatch):
+    def fail(*args, **kwargs):
+        pytest.fail("Sampling began.")
+
+    monkeypatch.setattr(driver, "run_on_threads", fail)
+    monkeypatch.setattr(nutpie_nuts, "sample_with_nutpie", fail)
+    monkeypatch.setattr(pm, "sample", fail)
+
+
+def test_tuple_ids_label_a_result_that_can_be_saved_and_read(tmp_path):
+    graph = pml.Graph(nx.grid_2d_graph(2, 3))
+    with pm.Model():
+        x = pml.ICAR("x", graph, dims="site")
+        pm.Normal("y", x, 0.01, observed=np.arange(6) - 2.5, dims="site")
+        idata = through_netcdf(pml.sample(**SHORT), tmp_path)
+    assert abs(idata["posterior"]["x"].sel(site="(1, 0)") - 0.5).max() < 0.05
+    assert list(graph.index(idata["posterior"]["site"].values[::-1])) == [5, 4, 3, 2, 1, 0]
+
+
+@on_every_sampler
+def test_tuples_as_coordinates(make_model, options):
+    model = make_model(dims="site", coords={"site": [(k, "a") for k in range(5)]})
+    idata = pml.sample(model=model, **SHORT, **options)
+    for labelled in idata["posterior"]["x"], idata["observed_data"]["y"]:
+        assert labelled["site"].values[3] == "(3, 'a')"
+
+
+@on_every_sampler
+@pytest.mark.filterwarnings("ignore:Incompatible coordinate length")
+def test_dims_that_do_not_fit_lose_only_their_labels(make_model, options):
+    with make_model(dims="site", coords={"site": list("abcde"), "pair": ["u", "v"]}) as model:
+        pm.Deterministic("first", model["x"][:3], dims="pair")
+        with pytest.warns(UserWarning, match=r"'first' has the shape \(3,\)"):
+            posterior = pml.sample(**SHORT, **options)["posterior"]
+    np.testing.assert_array_equal(posterior["first"], posterior["x"].sel(site=list("abc")))
+
+
+@on_every_sampler
+@pytest.mark.parametrize(
+    "idata_kwargs",
+    [
+        {"dims": {"x": ["draw"]}},
+        {"dims": {"x": ["site"]}, "coords": {"site": np.zeros((5, 1))}},
+        {"log_likelihod": True},
+    ],
+)
+def test_what_cannot_be_labelled_is_refused_at_once(no_sampling, make_model, options, idata_kwargs):
+    with pytest.raises(ValueError, match="sampling has not begun"):
+        pml.sample(model=make_model(), idata_kwargs=idata_kwargs, **SHORT, **options)
+
+
+def test_a_failed_log_likelihood_keeps_the_draws(monkeypatch):
+    monkeypatch.setattr(pm, "compute_log_likelihood", lambda *args, **kwargs: 1 / 0)
+    with pytest.warns(UserWarning, match="no log_likelihood.*ZeroDivisionError"):
+        idata = pml.sample(model=path(), idata_kwargs={"log_likelihood": True}, **SHORT)
+    assert idata["posterior"]["x"].shape == (2, 5, 5)
+
+
+@on_every_sampler
+def test_draws_that_cannot_fit_are_refused(no_sampling, monkeypatch, make_model, options):
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 6 * 10**9)
+    many = SHORT | options | {"draws": 10**8}
+    with pytest.raises(MemoryError, match=r"9\.6 GB.* 6 GB.*'x', of size 5.*var_names") as error:
+        pml.sample(model=make_model(), **many)
+    assert "thin_fields" in str(error.value)
+    with pytest.raises(MemoryError, match=r"8\.8 GB"):
+        pml.sample(
+            model=make_model(), idata_kwargs={"log_likelihood": True}, **many | {"draws": 5 * 10**7}
+        )
+
+
+@pytest.mark.parametrize("keep", [Keep(), Keep(3), Keep(None, True), Keep(4, True)])
+def test_the_size_of_the_draws_is_foreseen(keep):
+    shapes = {"a": ((), np.dtype("int32")), "x": ((40, 25), np.dtype(float))}
+    groups = Storage(shapes, {}, 3, 10, keep).groups
+    allocated = sum(array.nbytes for arrays in groups.values() for array in arrays.values())
+    assert stored_bytes(shapes, 3, 10, keep) == allocated
+
+
+def picture(random_sigma=True):
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma") if random_sigma else 1.0
+        x = pml.CAR("x", pml.Grid(IMAGE.shape), 0.9, sigma=sigma)
+        pm.Normal("y", x, 0.1, observed=IMAGE)
+    return model
+
+
+def test_moments_fit_where_draws_do_not(monkeypatch, caplog):
+    model = picture(random_sigma=False)
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 10**6)
+    options = SHORT | {"model": model, "draws": 100, "quiet": False, "progressbar": False}
+    with pytest.raises(MemoryError, match="field_moments"):
+        pml.sample(**options)
+    with caplog.at_level(logging.INFO, "pymc"):
+        idata = pml.sample(field_moments=True, **options)
+    assert not idata["posterior"].data_vars
+    assert abs(idata["posterior_moments"]["x"].sel(moment="mean") - IMAGE).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "sampler"), [(picture, "block"), (lambda: without_field(1000), "nuts")]
+)
+def test_thinning_and_moments_summarise_the_same_draws(model, sampler):
+    options = SHORT | {"model": model(), "sampler": sampler, "draws": 20, "tune": 10}
+    options["discard_tuned_samples"] = False
+    full = groups_of(pml.sample(**options))
+    groups = groups_of(pml.sample(thin_fields=7, field_moments=True, **options))
+    for name in "posterior", "warmup_posterior":
+        whole, moments = full[name]["x"], groups[f"{name}_moments"]["x"]
+        assert groups[name].equals(
+            full[name].drop_vars(["x", *whole.dims[2:]]).assign_coords(groups[name].coords)
+        )
+        assert groups[f"{name}_thinned"]["x"].equals(whole.isel(draw=slice(0, None, 7)))
+        np.testing.assert_allclose(moments.sel(moment="mean"), whole.mean("draw"), atol=1e-12)
+        np.testing.assert_allclose(
+            moments.sel(moment="variance"), whole.var("draw", ddof=1), atol=1e-12
+        )
+
+
+def predictions(draws, model):
+    predicted = pm.sample_posterior_predictive(
+        draws, model, random_seed=0, progressbar=False, **IN_PYTHON
+    )
+    return predicted["posterior_predictive"]["y"].mean(["chain", "draw"]).values
+
+
+def test_predictions_come_from_the_thinned_draws(tmp_path):
+    model = picture()
+    idata = pml.sample(model=model, thin_fields=2, **SHORT)
+    for same in idata, idata.sel(draw=[0, 2]), pickle.loads(pickle.dumps(idata)):
+        with pytest.warns(UserWarning, match=r"no draws of 'x'.*idata\['posterior_thinned'\]") as w:
+            predictions(same, model)
+        assert __file__ in [warning.filename for warning in w]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*no draws of")
+        assert abs(predictions(idata["posterior_thinned"], model) - IMAGE).max() < 0.4
+        assert isinstance(idata, result_class())
+        assert list(az.summary(idata).index) == ["sigma"]
+        assert len(pml.diagnostics.area_table(idata, "x")) == 1000
+        stored = through_netcdf(idata, tmp_path)
+    assert stored["posterior_thinned"]["x"].equals(idata["posterior_thinned"]["x"])
+    assert "no draws of 'x'" in stored["posterior"].attrs["not_for_predictions"]
+
+
+@pytest.mark.parametrize("options", [{"field_moments": True}, {"var_names": ["sigma"]}])
+def test_predictions_without_draws_of_the_field_are_warned_about(options):
+    model = picture()
+    idata = pml.sample(model=model, **SHORT, **options)
+    with pytest.warns(UserWarning, match="no draws of 'x'.*Sample again"):
+        predictions(idata, model)
+
+
+def test_a_result_with_every_free_variable_is_an_ordinary_one():
+    with path() as model:
+        pm.Deterministic("twice", 2 * model["x"])
+        assert type(pml.sample(var_names=["x", "sigma"], **SHORT)) is result_class()
