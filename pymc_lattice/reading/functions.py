@@ -8,6 +8,7 @@ from pytensor.graph import Variable
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.reading.predictions import PredictionDrawer
 from pymc_lattice.reading.program import Compiled, Program, piece
 
 Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
@@ -50,14 +51,13 @@ class ModelFunctions:
             return lambda theta, x, rng: function(theta, x)
         parameters = {rv: rv.owner.op.dist_params(rv.owner) for rv in drawn}
         parameter_function = self.of_unknowns([p for rv in drawn for p in parameters[rv]])
-        sizes = {rv: graph.shape(rv)[: rv.ndim - rv.owner.op.ndim_supp] for rv in drawn}
+        drawers = {rv: PredictionDrawer(rv, graph.shape(rv)) for rv in drawn}
 
         def draw(theta: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
             values, predictions = iter(parameter_function(theta, x)), []
             for rv in drawn:
                 arguments = [next(values) for _ in parameters[rv]]
-                prediction = rv.owner.op.rng_fn(rng, *arguments, sizes[rv])
-                predictions.append(np.asarray(prediction, dtype=rv.dtype))
+                predictions.append(drawers[rv](arguments, rng))
             return function(theta, x, *predictions)
 
         return draw

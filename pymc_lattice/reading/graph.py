@@ -1,12 +1,14 @@
 """A model's PyTensor graph: each variable's value at one point, and what it depends on."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
+from pytensor.ifelse import IfElse
 from pytensor.tensor.random.type import RandomType
 
 from pymc_lattice._compat import OPS_THAT_MOVE_THEIR_FIRST_INPUT
@@ -14,6 +16,10 @@ from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
 from pymc_lattice.reading.errors import NotUnderstood
 
 _SHAPED_BY_INPUT_SHAPES = {"Dot", "Elemwise", "Sum"}
+
+# NumPy limits the operands of the ufunc that PyTensor would make for a long sum or product.
+_MOST_OPERANDS = 30
+_FOLDS = {"Add": np.add, "Mul": np.multiply}
 
 
 def op_name(var: Variable) -> str:
@@ -125,6 +131,14 @@ class ModelGraph:
 
 def run_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """The outputs of one node, from its Op's Python code."""
+    if len(inputs) > _MOST_OPERANDS and op_name(node.outputs[0]) in _FOLDS:
+        dtype = node.outputs[0].dtype
+        fold, terms = _FOLDS[op_name(node.outputs[0])], [np.asarray(x, dtype) for x in inputs]
+        with np.errstate(all="ignore"):
+            return [np.asarray(reduce(fold, terms))]
+    if isinstance(node.op, IfElse):  # which is lazy, and so has no `perform`
+        condition, *branches = inputs
+        return branches[: len(node.outputs)] if condition else branches[len(node.outputs) :]
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):
         node.op.prepare_node(node, None, None, "py")

@@ -1,5 +1,6 @@
 """Finds the linear predictor behind a likelihood's parameter."""
 
+import math
 import operator
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -108,10 +109,8 @@ class PredictorReader:
         carrier, other = self._carrier_first([a, b])
         form, matrix = self.linear(carrier), self._graph.value(other)
         if len(shape) <= 2 and np.ndim(matrix) == 2 and not self._graph.sources(other):
-            matrix, unit = (
-                sparse.csr_array(matrix),
-                sparse.eye_array(form.positions.size // matrix.shape[carrier is b]),
-            )
+            n_vectors = math.prod(form.shape[1:] if carrier is b else form.shape[:-1])
+            matrix, unit = sparse.csr_array(matrix), sparse.eye_array(n_vectors)
             return form.mixed(
                 sparse.kron(*((matrix, unit) if carrier is b else (unit, matrix.T))), shape
             )

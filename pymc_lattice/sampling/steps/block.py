@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
-from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.sampling.block.chain import STATS, Chain
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE, BlockSampler
 from pymc_lattice.sampling.steps.compiled import CompiledStep
@@ -48,11 +48,15 @@ class BlockStep(CompiledStep):
         self.vars = self._model.value_vars
 
     def _compile(self) -> dict[str, Any]:
+        point = self._model.initial_point(0)
         try:
-            sampler = BlockSampler(self._model, self._model.initial_point(0), self._target_accept)
+            with failures_as_not_understood():
+                sampler = BlockSampler(self._model, point, self._target_accept)
+                values = sampler.functions.value_variables(self._model.free_RVs)
         except NotUnderstood as error:
-            raise ValueError(f"BlockStep cannot sample this model: {error}. Use NUTS.") from None
-        values = sampler.functions.value_variables(self._model.free_RVs)
+            raise ValueError(
+                f"BlockStep cannot sample this model: {error}. Use NUTS."
+            ) from error.__cause__
         return {"sampler": sampler, "values": values}
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel, find_predictions
@@ -68,11 +68,12 @@ class GibbsStep(CompiledStep):
 
     def _compile(self) -> dict[str, Any]:
         try:
-            return self._read_model()
+            with failures_as_not_understood():
+                return self._read_model()
         except NotUnderstood as error:
             raise ValueError(
                 f"GibbsStep cannot sample this model: {error}. Use pml.sample."
-            ) from None
+            ) from error.__cause__
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         compiled = self._compiled
