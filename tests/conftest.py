@@ -3,6 +3,8 @@ import sys
 from pathlib import Path
 
 import matplotlib
+import pytensor
+import pytensor.link.c.cvm  # It loads only while there is a compiler.
 import pytest
 from hypothesis import settings
 
@@ -10,9 +12,26 @@ matplotlib.use("Agg")
 settings.register_profile("fixed", derandomize=True, deadline=None, database=None)
 settings.load_profile("fixed")
 
+# PyTensor spends a second of C compilation on each new operation, even inside a graph that was to
+# run in Python. So tests get the compiler only if they ask for it. numba and JAX are unaffected.
+COMPILER, pytensor.config.cxx = pytensor.config.cxx, ""
+
 TESTS = Path(__file__).parent
 # Data that we may not redistribute lie beside the checkout, if anywhere.
 RESTRICTED_DATA = TESTS.parents[1] / "shared" / "data" / "reference"
+
+
+@pytest.fixture(autouse=True)
+def c_compiler(request):
+    marks = {mark.name for mark in request.node.iter_markers()}
+    if marks & {"long", "case_study"}:
+        flags = {"cxx": COMPILER}
+    elif "compiles_c" in marks:
+        flags = {"cxx": COMPILER, "gcc__cxxflags": "-O0 -g0"}
+    else:
+        flags = {}
+    with pytensor.config.change_flags(**flags):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """The C, numba and JAX back ends agree with each Op's Python code."""
 
+import shutil
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -29,7 +31,10 @@ def every_op(monkeypatch):
     return model
 
 
-@pytest.mark.parametrize("back_end", ["C", "NUMBA", "JAX", "JAX's own gradient"])
+@pytest.mark.parametrize(
+    "back_end",
+    [pytest.param("C", marks=pytest.mark.compiles_c), "NUMBA", "JAX", "JAX's own gradient"],
+)
 def test_logp_and_gradient(back_end, monkeypatch):
     model, rng = every_op(monkeypatch), np.random.default_rng(0)
     point = [0.3 * rng.normal(size=value.shape) for value in model.initial_point().values()]
@@ -43,7 +48,10 @@ def test_logp_and_gradient(back_end, monkeypatch):
         results = [value, *gradient]
     else:
         mode = Mode("cvm", "fast_run") if back_end == "C" else back_end
-        results = pm.compile(model.value_vars, outputs, mode=mode)(*point)
+        function = pm.compile(model.value_vars, outputs, mode=mode)
+        if back_end == "C" and shutil.which("g++"):
+            assert any(hasattr(thunk, "cthunk") for thunk in function.vm.thunks)
+        results = function(*point)
     for ours, theirs in zip(results, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
 

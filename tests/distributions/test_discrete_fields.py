@@ -146,6 +146,7 @@ def test_a_draw_that_does_not_coalesce_is_an_error(monkeypatch):
         pm.draw(frozen, random_seed=0, mode=PYTHON_MODE)
 
 
+@pytest.mark.compiles_c
 def test_batches_dims_and_compiled_predictions():
     beta, alpha = np.array([0.3, -0.8]), intercepts(TRIANGLE)
     data = np.array([[1, 0, 1, 1], [0, 1, 1, 0]])

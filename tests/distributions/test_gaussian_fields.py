@@ -160,6 +160,7 @@ def test_colouring_gives_the_covariance_and_whitening_undoes_it(family, lattice)
 @pytest.mark.parametrize(
     ("family", "lattice"), [("CAR", "islands"), ("ICAR", "islands"), ("ICAR", "free")]
 )
+@pytest.mark.compiles_c
 def test_compiled_draws_have_the_covariance(family, lattice):
     lattice = LATTICES[lattice]
     cls, *args = arguments(family, lattice, 0.9)

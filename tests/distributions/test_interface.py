@@ -179,6 +179,7 @@ def noisy_car():
     return model
 
 
+@pytest.mark.compiles_c
 def test_find_map_and_advi_reach_the_posterior_mean():
     expected = np.linalg.solve(Q + 4 * np.eye(10), 4 * Y)
     with noisy_car():
@@ -210,6 +211,7 @@ def test_the_printed_model_and_its_diagram():
 
 
 @pytest.mark.parametrize("step", [None, "BlockStep"])
+@pytest.mark.compiles_c
 def test_spawned_workers(step):
     with noisy_car():
         how = {"step": pml.BlockStep()} if step else {"nuts_sampler": "pymc"}

@@ -127,6 +127,7 @@ def hidden_field(likelihood):
 
 
 @pytest.mark.parametrize("likelihood", ["exchange", pytest.param("exact", marks=pytest.mark.long)])
+@pytest.mark.compiles_c
 def test_a_hidden_field_with_unknown_parameters(likelihood):
     model = hidden_field(likelihood)
     posterior = pml.sample(1500, tune=300, model=model, random_seed=0, **QUIET)["posterior"]

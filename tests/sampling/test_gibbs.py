@@ -77,6 +77,7 @@ def test_the_conditional_of_the_field(reference, without_compiling):
         )
 
 
+@pytest.mark.compiles_c
 def test_on_islands_with_unknown_noise_and_missing_data_beside_nuts():
     y = np.random.default_rng(0).normal(np.arange(10) / 4, 0.7, size=(3, 10))
     y[0, 2] = y[:, 4] = np.nan
