@@ -3,15 +3,26 @@ PYTHON ?= python3
 VENV := .venv/$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(abspath $(VENV))/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-PYTEST := $(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal
+IN_PARALLEL := -q -n auto --dist worksteal
+PYTEST := $(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL)
+LOWEST := $(VENV)-lowest
+# Between them, these use every dependency. The rest mostly compile models or check statistics.
+QUICK_TESTS := $(wildcard tests/test_*.py) \
+	$(addprefix tests/,datasets diagnostics lattice linalg models plots released spectral theory) \
+	$(addprefix tests/sampling/test_,driver.py saving.py)
 
-.PHONY: demo test test-long test-examples lint docs bench
+.PHONY: demo test test-lowest test-long test-examples lint docs bench
 
 demo: $(VENV)/has-geo $(VENV)/has-plots
 	$(BIN)/python case_studies/north_carolina.py
 
 test: $(VENV)/has-test
 	$(PYTEST)
+
+# Needs Python 3.11, the oldest that we support: some of these versions have no later wheels.
+test-lowest: $(LOWEST)/has-test
+	$(ONE_THREAD) $(LOWEST)/bin/pytest $(IN_PARALLEL) $(QUICK_TESTS) \
+		-m "not long and not case_study and not compiles_c"
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long
@@ -36,4 +47,11 @@ $(BIN)/python:
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(LOWEST)/has-test: pyproject.toml .ci/lowest_versions.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt \
+		--editable ".[test]"
 	touch $@
