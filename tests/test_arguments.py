@@ -104,6 +104,7 @@ def fit(**keywords):
         (lambda **k: pml.IGMRF("x", TORUS, order=1, **k), {"stencil": "mixed"}),
         (lambda **k: pml.SpaceTime("x", MAP, 4, "I", **k), {"order": 2}),
         (lambda **k: pml.SpaceTime("x", MAP, 4, "III", **k), {"order": 2}),
+        (lambda **k: pml.CARMA("x", pml.Grid(9, boundary="torus", **k), {1: 0.1}), {"order": 2}),
         (lambda **k: pml.Graph(np.tri(3, k=-1), symmetrize=True, **k), {"directed": True}),
         (lambda **k: pml.spectral.approximate_car(CAR, 1, **k), {"max_lag": 5}),
         (lambda **k: fit(symmetry="complete", **k), {"start": CAR}),

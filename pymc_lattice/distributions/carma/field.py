@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice._messages import warn
 from pymc_lattice.distributions.carma.embedding import SpectralField, embed
 from pymc_lattice.distributions.carma.mean import GuidedNormal
 from pymc_lattice.distributions.carma.precision import (
@@ -46,7 +47,7 @@ class CARMA(GaussianField):
     Parameters
     ----------
     grid : Grid
-        In any dimension. Its `order` plays no part: the lags set the neighbours.
+        In any dimension, and of order 1: the lags set the neighbours.
     ar, ma : dict, optional
         Coefficients by lag, with one key for each ± pair, in axis order. They may be random;
         `CARMACoefficients` is a prior that keeps them valid.
@@ -127,6 +128,8 @@ class CARMA(GaussianField):
     ) -> TensorVariable:
         if not isinstance(grid, Grid):
             raise TypeError(f"CARMA needs a pml.Grid, not a {type(grid).__name__}: lags need axes.")
+        if grid.order != 1:
+            warn("The grid's order has no effect on CARMA. Give the further lags in ar or ma.")
         ar, ma = checked_terms("ar", ar, grid.ndim), checked_terms("ma", ma, grid.ndim)
         if not ar and not ma:
             ar = {(1,) + (0,) * (grid.ndim - 1): 0.0}
