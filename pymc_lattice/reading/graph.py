@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
-from pytensor.ifelse import IfElse
 from pytensor.tensor.random.type import RandomType
 
 from pymc_lattice._compat import OPS_THAT_MOVE_THEIR_FIRST_INPUT
@@ -136,7 +135,7 @@ def run_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         fold, terms = _FOLDS[op_name(node.outputs[0])], [np.asarray(x, dtype) for x in inputs]
         with np.errstate(all="ignore"):
             return [np.asarray(reduce(fold, terms))]
-    if isinstance(node.op, IfElse):  # which is lazy, and so has no `perform`
+    if op_kind(node.outputs[0]) == "IfElse":  # which is lazy, and so has no `perform`
         condition, *branches = inputs
         return branches[: len(node.outputs)] if condition else branches[len(node.outputs) :]
     outputs: list[list[Any]] = [[None] for _ in node.outputs]

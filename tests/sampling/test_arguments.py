@@ -212,6 +212,7 @@ def test_what_nutpie_cannot_follow_goes_to_pymc_or_is_warned_about(options):
     ("options", "message"),
     [
         ({"nuts_sampler": "pymc", "nuts": {"maxdepth": 2}}, "NUTS does not use maxdepth"),
+        ({"return_inferencedata": False, "idata_kwargs": {"dims": {}}}, "not use idata_kwargs"),
         ({"n_init": 5, "mp_ctx": "spawn"}, "nutpie does not use mp_ctx, n_init"),
         ({"nuts_sampler": "numpyro", "discard_tuned_samples": False}, "numpyro does not use disc"),
     ],
@@ -249,3 +250,8 @@ def test_nutpie_keeps_transformed_variables_on_request():
 def test_a_step_refuses_an_argument_that_it_does_not_know(step):
     with path(), pytest.raises(TypeError, match="compile_kwargs"):
         step(**IN_PYTHON)
+
+
+def test_a_step_refuses_an_impossible_target():
+    with path(), pytest.raises(ValueError, match=r"^target_accept must lie between 0 and 1"):
+        pml.BlockStep(target_accept=2)

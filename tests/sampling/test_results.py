@@ -51,10 +51,21 @@ def test_tuple_ids_label_a_result_that_can_be_saved_and_read(tmp_path):
 
 @on_every_sampler
 def test_tuples_as_coordinates(make_model, options):
-    model = make_model(dims="site", coords={"site": [(k, "a") for k in range(5)]})
-    idata = pml.sample(model=model, **SHORT, **options)
-    for labelled in idata["posterior"]["x"], idata["observed_data"]["y"]:
-        assert labelled["site"].values[3] == "(3, 'a')"
+    sites = (*((k, "a") for k in range(4)), (4,))
+    model = make_model(dims="site", coords={"site": sites})
+    idata = pml.sample(model=model, idata_kwargs={"log_likelihood": True}, **SHORT, **options)
+    for group in "posterior", "observed_data", "log_likelihood":
+        assert idata[group]["site"].values[3] == "(3, 'a')"
+    assert model.coords["site"] == sites
+
+
+def test_predictions_on_tuple_ids_with_their_text_as_the_coordinate():
+    graph = pml.Graph(nx.grid_2d_graph(2, 3))
+    with pm.Model(coords={"site": [str(site) for site in graph.ids]}) as model:
+        x = pml.ICAR("x", graph, dims="site")
+        pm.Normal("y", x, 0.01, observed=np.arange(6) - 2.5, dims="site")
+        idata = pml.sample(**SHORT)
+    np.testing.assert_allclose(predictions(idata, model), np.arange(6) - 2.5, atol=0.05)
 
 
 @on_every_sampler

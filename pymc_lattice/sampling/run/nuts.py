@@ -16,7 +16,13 @@ from pymc_lattice._compat import groups_of, inference_result
 from pymc_lattice._messages import warn
 from pymc_lattice.sampling.run import arguments, nutpie_nuts
 from pymc_lattice.sampling.run.arguments import Options
-from pymc_lattice.sampling.run.results import Labeller, add_log_likelihood, reduced, unlabellable
+from pymc_lattice.sampling.run.results import (
+    Labeller,
+    add_log_likelihood,
+    reduced,
+    unlabellable,
+    with_text_coords,
+)
 from pymc_lattice.sampling.run.storage import Keep, Shapes, require_room, stored_bytes
 from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
 from pymc_lattice.sampling.steps.discrete import discrete_steps
@@ -45,12 +51,14 @@ def choose_sampler(model: pm.Model, options: Options) -> tuple[str, Options]:
         sampler = "pymc" if needs_pymc else "nutpie"
     if sampler == "pymc":
         unused = {"nuts_sampler_kwargs"}
+        if not options.get("return_inferencedata", True):
+            unused.add("idata_kwargs")
         if given or not is_nuts_alone:
             unused |= {"init", "jitter_max_retries", "n_init"}
         if unknown := options.get("nuts", {}).keys() - arguments.PYMC_NUTS_ARGUMENTS:
             warn(f"PyMC's NUTS does not use {', '.join(sorted(unknown))}. Leave that out of nuts.")
             options["nuts"] = {k: v for k, v in options["nuts"].items() if k not in unknown}
-        return sampler, arguments.without(options, unused, "PyMC, here,", "Leave that out.")
+        return sampler, arguments.without(options, unused, "In this call, PyMC", "Leave that out.")
     if not is_nuts_alone:
         raise ValueError(
             f"nuts_sampler={sampler!r} needs a model that NUTS alone can sample, but this one has "
@@ -89,18 +97,27 @@ def _sample(
     _require_room(sampler, options, shapes, labeller.log_likelihood_bytes(model, options))
     if sampler == "nutpie":
         result = inference_result(nutpie_nuts.sample_with_nutpie(model, options, labeller))
-        add_log_likelihood(result, model, options)
     else:
-        idata_kwargs = options.get("idata_kwargs", {})
-        dims = (idata_kwargs.get("dims") or {}) | labeller.dims
-        idata_kwargs = idata_kwargs | {"coords": labeller.coords, "dims": dims}
-        options = options | {"idata_kwargs": idata_kwargs, "nuts_sampler": sampler}
-        # PyMC compiles and samples in one call, and sets its own limits on BLAS.
-        with COMPILE_LOCK, limited_blas(None):
-            if sampler == "pymc" and options.get("return_inferencedata", True):
-                _rehearse_labelling(model, idata_kwargs, shapes)
-            result = pm.sample(model=model, **options)
+        result = _sample_with_pymc(sampler, with_text_coords(model), options, shapes, labeller)
+    if sampler in ("nutpie", "pymc"):
+        add_log_likelihood(result, model, options)
     return result if keep == Keep() else inference_result(reduced(groups_of(result), keep))
+
+
+def _sample_with_pymc(
+    sampler: str, model: pm.Model, options: Options, shapes: Shapes, labeller: Labeller
+) -> Any:
+    idata_kwargs = dict(options.get("idata_kwargs", {}))
+    dims = (idata_kwargs.get("dims") or {}) | labeller.dims
+    idata_kwargs |= {"coords": labeller.coords, "dims": dims}
+    # PyMC compiles and samples in one call, and sets its own limits on BLAS.
+    with COMPILE_LOCK, limited_blas(None):
+        if sampler == "pymc":
+            idata_kwargs.pop("log_likelihood", None)  # where a failure would lose the draws
+            _rehearse_labelling(model, idata_kwargs, shapes)
+        return pm.sample(
+            model=model, nuts_sampler=sampler, **options | {"idata_kwargs": idata_kwargs}
+        )
 
 
 def _require_room(sampler: str, options: Options, shapes: Shapes, extra_bytes: int) -> None:
@@ -121,7 +138,7 @@ def _require_room(sampler: str, options: Options, shapes: Shapes, extra_bytes: i
 def _rehearse_labelling(model: pm.Model, idata_kwargs: Mapping[str, Any], shapes: Shapes) -> None:
     """PyMC first reads `idata_kwargs` when it has finished."""
     one_draw = {name: np.broadcast_to(0.0, (1, *shape)) for name, (shape, _) in shapes.items()}
-    given = {k: v for k, v in idata_kwargs.items() if k not in ("log_likelihood", "log_prior")}
+    given = {k: v for k, v in idata_kwargs.items() if k != "log_prior"}
     try:
         pm.to_inference_data(**{"model": model, "prior": one_draw} | given)
     except (TypeError, ValueError) as error:

@@ -146,7 +146,8 @@ def add_log_likelihood(result: Any, model: pm.Model, options: Mapping[str, Any])
         return
     try:
         with COMPILE_LOCK:
-            pm.compute_log_likelihood(result, var_names=names, model=model, progressbar=False)
+            view = with_text_coords(model)
+            pm.compute_log_likelihood(result, var_names=names, model=view, progressbar=False)
     except Exception as error:
         warn(f"The result has no log_likelihood, since pm.compute_log_likelihood raised {error!r}.")
 
@@ -167,10 +168,22 @@ def reduced(groups: Mapping[str, xr.Dataset], keep: Keep) -> dict[str, xr.Datase
     return result
 
 
+def with_text_coords(model: pm.Model) -> pm.Model:
+    """The same variables, with coordinates that PyMC can label by. It fails on tuples."""
+    texts = {dim: tuple(_labels(v)) for dim, v in model.coords.items() if _has_tuples(v)}
+    if not texts:
+        return model
+    view = object.__new__(type(model))  # a copy would have variables of its own
+    vars(view).update(vars(model), _coords=model.coords | texts)
+    return view
+
+
+def _has_tuples(values: Any) -> bool:
+    return np.iterable(values) and any(isinstance(label, tuple) for label in values)
+
+
 def _labels(values: Any) -> Any:
     """A coordinate. Tuples become their text, which can be saved and still matches the ids."""
-    if isinstance(values, pd.MultiIndex) or not np.iterable(values):
-        return values
-    if any(isinstance(label, tuple) for label in values):
+    if _has_tuples(values) and not isinstance(values, pd.MultiIndex):
         return np.array([str(label) for label in values])
     return np.array(values) if isinstance(values, tuple) else values

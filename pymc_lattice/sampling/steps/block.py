@@ -43,6 +43,8 @@ class BlockStep(CompiledStep):
     def __init__(
         self, *, target_accept: float = DEFAULT_TARGET_ACCEPT, model: Any = None, **kwargs: Any
     ) -> None:
+        if not 0 < target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
         self._target_accept = target_accept
         super().__init__(pm.modelcontext(model), **kwargs)
         self.vars = self._model.value_vars
