@@ -14,7 +14,6 @@ from pymc.distributions.transforms import ordered
 
 import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
-from pymc_lattice.ops.constants import PYTHON_MODE
 from pymc_lattice.spectral import RationalSpectrum
 from tests import dense
 
@@ -65,7 +64,8 @@ def test_a_batch_is_drawn_from_the_generator_that_was_given():
         pml.CAR.dist(MAP, 0.5, size=2, rng=pytensor.shared(np.random.default_rng(seed)))
         for seed in (0, 0, 1)
     ]
-    first, same, other = (pytensor.function([], x, mode=PYTHON_MODE)() for x in fields)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        first, same, other = map(dense.value, fields)
     assert (first == same).all()
     assert (first != other).all()
 

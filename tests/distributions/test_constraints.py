@@ -18,6 +18,13 @@ Q = dense.leroux(MAP.adjacency.toarray(), 0.8) / 4
 RNG = np.random.default_rng(0)
 
 
+@pytest.fixture(autouse=True)
+def _draw_without_compiling():
+    """A symbolic random variable runs its inner graph in the default mode."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
 def zero_sum(lattice=MAP, **kwargs):
     return pml.Leroux.dist(lattice, 0.8, constrained=True, sigma=2, **kwargs)
 
