@@ -59,10 +59,9 @@ def test_oversized_requests_are_refused_before_they_allocate():
 def test_a_factor_that_fills_in_too_much_is_refused(monkeypatch):
     a, b = np.random.default_rng(0).permutation(4000).reshape(2, -1)
     graph = pml.Graph.from_edges(np.r_[:3999, a], np.r_[1:4000, b])
-    field = pml.ICAR.dist(graph)
     monkeypatch.setattr(_memory, "memory_limit", lambda: 10**6)
-    with pytest.raises(MemoryError, match="Cholesky factor for 4,000 unknowns"):
-        pml.fields.variances(field)
+    with pytest.raises(MemoryError, match="Cholesky factor for 3,999 unknowns"):
+        pml.ICAR.dist(graph, scaled=True)
 
 
 def test_a_log_likelihood_too_large_to_hold_is_refused(monkeypatch):
