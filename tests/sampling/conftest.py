@@ -1,3 +1,4 @@
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -10,7 +11,13 @@ def without_compiling(monkeypatch):
 
     def interpret(inputs, outputs, mode, **kwargs):
         function = compile_pymc(inputs, outputs, mode="FAST_COMPILE", **kwargs)
-        return SimpleNamespace(vm=SimpleNamespace(jit_fn=function))
+        lock = threading.Lock()  # unlike numba's code, this function has one workspace
+
+        def one_at_a_time(*values):
+            with lock:
+                return function(*values)
+
+        return SimpleNamespace(vm=SimpleNamespace(jit_fn=one_at_a_time))
 
     monkeypatch.setattr("pymc_lattice.reading.program.compile_pymc", interpret)
 
