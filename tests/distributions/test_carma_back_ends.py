@@ -46,6 +46,7 @@ def compiled(model, mode):
     return pm.compile(model.value_vars, [logp, *pytensor.grad(logp, model.value_vars)], mode=mode)
 
 
+@pytest.mark.compiles_c
 def test_compiled_gradient_of_an_observed_image_has_no_transform():
     model, point, expected = problem("exact")
     function = compiled(model, None)

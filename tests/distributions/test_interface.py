@@ -61,7 +61,7 @@ def test_dims_label_the_draws_and_make_batches():
 def test_bym2_has_its_covariance():
     with pm.Model(coords={"copy": range(20_000)}):
         effect = pml.BYM2("effect", MAP, 2.0, 0.7, dims=("copy", "area"))
-    draws = pm.draw(effect, random_seed=0)
+    draws = pm.draw(effect, random_seed=0, mode=PYTHON_MODE)
     expected = 4 * (0.7 * dense.covariance(dense.scaled(dense.icar(W))) + 0.3 * np.eye(10))
     np.testing.assert_allclose(np.cov(draws.T), expected, atol=4.5 * expected.max() / 100)
 
