@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_lattice.linalg.null_space import NullSpace, Span
+from pymc_lattice.linalg.null_space import Kernel, NullSpace, Span
 from pymc_lattice.linalg.pencil import MOST_SITES_FOR_EIGENVALUES, Pencil
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
 from pymc_lattice.ops import sparse as sparse_ops
@@ -79,6 +79,18 @@ def solve(structure: Structure, c: TensorVariable, b: TensorVariable) -> TensorV
 def project(null: NullSpace, x: TensorVariable) -> TensorVariable:
     """x without its part in the null space."""
     return from_complement(null, to_complement(null, x))
+
+
+def without_level(null: NullSpace, x: TensorVariable) -> TensorVariable:
+    """x, less a null vector that takes its level away. ``xᵀ Q x`` then loses no digits to it."""
+    if isinstance(null, Kernel):  # a stencil's, which holds the constants
+        return x - x.mean(axis=-1, keepdims=True)
+    if not isinstance(null, Span):
+        return from_complement(null, to_complement(null, x))
+    if null.dimension == 1:
+        v = null.basis.toarray().ravel()
+        return x - v * (x * v).sum(axis=-1, keepdims=True)
+    return x - SparseProduct(null.basis)(SparseProduct(null.basis, transposed=True)(x))
 
 
 def from_complement(null: NullSpace, y: TensorVariable) -> TensorVariable:

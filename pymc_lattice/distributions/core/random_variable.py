@@ -17,7 +17,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_lattice._compat import isfinite, standard_normal
 from pymc_lattice.distributions.core.precision import Precision
-from pymc_lattice.ops.structure import from_complement, to_complement
+from pymc_lattice.ops.structure import from_complement, to_complement, without_level
 
 
 class GaussianFieldRV(SymbolicRandomVariable):
@@ -121,11 +121,18 @@ def log_normaliser(precision: Precision, tau: TensorVariable, *theta: Any) -> Te
     return pt.switch(is_valid, value, -np.inf)
 
 
+def squares_of(op: GaussianFieldRV, deviation: TensorVariable, *theta: Any) -> TensorVariable:
+    """``xᵀ Q(θ) x``, for a field less its mean."""
+    x = to_flat(op.precision, deviation)
+    x = x if op.constrained else without_level(op.precision.null_space, x)
+    return op.precision.quadratic_form(x, *theta)
+
+
 @_logprob.register(GaussianFieldRV)
 def _field_logp(op: GaussianFieldRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     (value,), (_, _, mu, tau, *theta), precision = values, inputs, op.precision
     normaliser = log_normaliser(precision, tau, *theta)
-    logp = normaliser - tau * precision.quadratic_form(to_flat(precision, value - mu), *theta) / 2
+    logp = normaliser - tau * squares_of(op, value - mu, *theta) / 2
     is_valid = normaliser > -np.inf
     # The switch keeps -inf where the model's check_bounds is off, and where the value is NaN.
     logp = pt.switch(is_valid, logp, -np.inf)
