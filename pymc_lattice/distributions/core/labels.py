@@ -29,7 +29,9 @@ def register_dims(
         dim, lattice = dims[k], axes[k]
         if dim not in model.dim_lengths:
             if lattice is not None:
-                model.add_coord(dim, lattice.ids)
+                # PyMC cannot label a result with tuples. Their text still matches the ids.
+                is_nested = isinstance(lattice.ids[0], tuple)
+                model.add_coord(dim, list(map(str, lattice.ids)) if is_nested else lattice.ids)
             elif shape is not None:
                 model.add_coord(dim, range(shape[k]))
         elif lattice is not None and model.coords.get(dim) is not None:
