@@ -11,10 +11,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lattice._compat import group_of
-from pymc_lattice._messages import listing, quote
+from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.diagnostics.draws import draws_of, variable_names
 from pymc_lattice.diagnostics.leave_one_out.log_likelihood import loo
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
+from pymc_lattice.diagnostics.modes import describe_modes
 from pymc_lattice.diagnostics.residuals import residual_moran
 
 _LEAST_P_VALUE, _PARETO_LIMIT, _GRAVE_R_HAT = 0.025, 0.7, 1.05
@@ -71,8 +72,8 @@ def check_fit(
 ) -> FitCheck:
     """Check the sampling and the fit, and say what to try about each problem.
 
-    The checks are of divergences, R-hat, effective sample size, the residuals' pattern and spread,
-    and the reliability of leave-one-out.
+    The checks are of divergences, R-hat, effective sample size, the block sampler's warm-up,
+    several modes, the residuals' pattern and spread, and the reliability of leave-one-out.
 
     Parameters
     ----------
@@ -80,7 +81,7 @@ def check_fit(
     W : Graph, Grid or anything that Graph takes, optional
         Needed for the residuals.
     model : pymc.Model, optional
-        Needed for the residuals and leave-one-out.
+        Needed for the residuals and leave-one-out, and to name the prior behind a mode.
     var_name, areas, random_seed
         As in `residual_moran`.
 
@@ -90,7 +91,13 @@ def check_fit(
     """
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     findings, residuals = [_divergences(idata), *_mixing(idata)], None
+    findings += [*_warm_up(idata), _modes(idata, model)]
     if W is None or model is None:
+        given = {"areas": areas, "random_seed": random_seed} | (
+            {} if model is not None else {"var_name": var_name}
+        )
+        if unused := [name for name, value in given.items() if value is not None]:
+            warn(f"{listing(unused)} is not used, since the residuals need both W and model.")
         findings.append(Finding("residuals", None, "They need W and model."))
     else:
         residuals = residual_moran(
@@ -143,6 +150,23 @@ def _mixing(idata: Any) -> Iterator[Finding]:
     found = f"The lowest is {least:.0f}, for {_place(worst, ess[worst].idxmin())}."
     advice = f"For {ESS_LIMIT}, take at least {np.ceil(ESS_LIMIT / least):.0f} times the draws."
     yield Finding("effective sample size", bool(least >= ESS_LIMIT), found, advice)
+
+
+def _warm_up(idata: Any) -> Iterator[Finding]:
+    """What the block sampler warned of, which a saved result still holds."""
+    if (doubts := group_of(idata, "posterior").attrs.get("doubts")) is not None:
+        found = " ".join(doubts.splitlines()) or "The sampler had no doubts."
+        yield Finding("warm-up", not doubts, found)
+
+
+def _modes(idata: Any, model: pm.Model | None) -> Finding:
+    found = " ".join(describe_modes(idata, model))
+    advice = (
+        "The data allow several explanations, and the priors set their shares. A vague Gamma prior "
+        "on a precision adds a mode in which that effect vanishes. Refit with a HalfNormal or "
+        "Exponential prior on the standard deviation."
+    )
+    return Finding("modes", not found, found or "No parameter has more than one.", advice)
 
 
 def _place(name: str, label: Any) -> str:

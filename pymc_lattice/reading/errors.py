@@ -9,6 +9,10 @@ class NotUnderstood(ValueError):
     """The model is not a latent Gaussian model of a kind that we can read."""
 
 
+class ImproperPosterior(ValueError):
+    """The posterior has no finite mass, so no sampler can draw from it."""
+
+
 class NotLinear(NotUnderstood):
     """Gaussian unknowns are used in another way. Any one of `culprits` may be to blame."""
 
@@ -25,7 +29,7 @@ def failures_as_not_understood() -> Iterator[None]:
     """A model may hold any Op, so any failure to read it means that another sampler must try."""
     try:
         yield
-    except (NotUnderstood, MemoryError, Warning):
+    except (NotUnderstood, ImproperPosterior, MemoryError, Warning):
         raise
     except Exception as error:
         summary = str(error).strip().partition("\n")[0]

@@ -30,12 +30,20 @@ class ModelFunctions:
             deviation = piece(self._x, unknown.start, unknown.shape, rv.dtype)
             self._program.replace(rv, self._program.rebuild(unknown.mean) + deviation)
 
-    def pool(self, log_prior: Variable) -> Callable[[Vector], Vector]:
-        """``θ -> pool``, as `Products` defines it."""
-        parts = [log_prior, *self._latent.products.variables]
+    def pool(self, log_density: Variable, *extras: Variable) -> Callable[[Vector], Vector]:
+        """``θ -> pool``, as `Products` defines it, with any extras at its end."""
+        parts = [log_density, *self._latent.products.variables, *extras]
         pool = pt.concatenate([pt.cast(part, "float64").ravel() for part in parts])
         function = self._program.compile([self._theta], [pool])
-        return lambda theta: function(theta)[0]
+        size = self._latent.products.pool_size + len(extras)
+
+        def evaluate(theta: Vector) -> Vector:
+            try:
+                return function(theta)[0]
+            except (ArithmeticError, np.linalg.LinAlgError):  # a search goes to extremes
+                return np.full(size, np.nan)
+
+        return evaluate
 
     def of_unknowns(self, outputs: Sequence[Variable]) -> Compiled:
         """``θ, x -> outputs``, which must hold no prediction."""

@@ -1,21 +1,24 @@
 """A PyMC model, sorted into Gaussian unknowns, observations, hyperparameters and predictions."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
+from scipy import sparse
 
-from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.distributions.core.random_variable import NonCentered, is_field
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.reading.errors import NotLinear, NotUnderstood
+from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.linear_form import Products
-from pymc_lattice.reading.observations import Observations, read_observations
+from pymc_lattice.reading.observations import Observations, read_increments, read_observations
 from pymc_lattice.reading.predictor import PredictorReader
-from pymc_lattice.reading.unknowns import Unknown, as_unknown
+from pymc_lattice.reading.unknowns import LOG_ROOT_TWO_PI, Unknown
 
 # Beyond this, a Metropolis proposal for all of them at once is slower than NUTS.
 MOST_HYPERPARAMETERS = 16
@@ -40,6 +43,10 @@ class LatentModel:
     ) -> None:
         self.graph, self.predictions, model = graph, list(predictions), graph.model
         self.hyperparameters = [rv for rv in model.free_RVs if rv not in {*gaussian, *predictions}]
+        sizes = [graph.size(model.rvs_to_values[rv]) for rv in self.hyperparameters]
+        ranges = map(range, accumulate(sizes, initial=0), accumulate(sizes))
+        #: Where each hyperparameter is in θ.
+        self.places = dict(zip(self.hyperparameters, ranges, strict=True))
         self.unknowns: dict[Variable, Unknown] = {}
         self.n_unknowns = 0
         for rv in gaussian:
@@ -60,7 +67,12 @@ class LatentModel:
         if not parts:
             raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
         self.observed = list(parts)
-        self.observations = Observations.concatenate(list(parts.values()))
+        increments = [
+            read_increments(graph, self.products, reader, *pair)
+            for unknown in self.unknowns.values()
+            for pair in unknown.increments
+        ]
+        self.observations = Observations.concatenate([*parts.values(), *increments])
         self.priors = {rv: unknown.prior(self.products) for rv, unknown in self.unknowns.items()}
         self._check_predictor()
 
@@ -70,12 +82,36 @@ class LatentModel:
         return np.concatenate([np.zeros(0), *(np.ravel(point[name]) for name in names)])
 
     def log_prior(self) -> Variable:
-        """Every term of the joint log-density that holds no Gaussian unknown, up to a constant."""
+        """The terms of the joint log-density that involve no Gaussian unknown."""
         model = self.graph.model
         others = [rv for rv in model.observed_RVs if rv not in self.observed]
         terms = [*self.hyperparameters, *others, *model.potentials]
-        total = model.logp(terms, jacobian=True) if terms else pt.zeros(())
-        return total + sum(prior.log_normaliser for prior in self.priors.values())
+        return model.logp(terms, jacobian=True) if terms else pt.zeros(())
+
+    def log_normaliser(self) -> Variable:
+        """The log-density of the Gaussian unknowns at their means, apart from any increments."""
+        return sum(prior.log_normaliser for prior in self.priors.values())
+
+    def log_jacobian(self) -> Variable:
+        """What PyMC's transforms of the Gaussian unknowns add to the log-density."""
+        total, transforms = pt.zeros(()), self.graph.model.rvs_to_transforms
+        for rv, unknown in self.unknowns.items():
+            if isinstance(transforms[rv], NonCentered):
+                rank = unknown.n_fields * unknown.structure.rank
+                total -= self.priors[rv].log_normaliser + np.float64(rank * LOG_ROOT_TWO_PI)
+        return total
+
+    def design(self) -> sparse.csr_array:
+        """At the graph's point, the matrix that takes the unknowns and a 1 to the predictor."""
+        value, products, form = self.graph.value, self.products, self.observations.predictor
+        pool = np.concatenate([[0.0], *(np.ravel(value(var)) for var in products.variables)])
+        factors, left = np.r_[1.0, pool[products.right[1:]]], products.left
+        weights = factors
+        while left.any():
+            weights, left = weights * factors[left], products.left[left]
+        shape = len(form.ids), self.n_unknowns + 1
+        places = np.arange(shape[0]), form.columns % shape[1]
+        return sparse.csr_array(form.matrix @ sparse.csr_array((weights[form.ids], places), shape))
 
     def _refuse_other_uses(self) -> None:
         graph = self.graph
@@ -91,15 +127,9 @@ class LatentModel:
 
     def _check_predictor(self) -> None:
         """A guard against any misreading: our predictor must equal the model's own."""
-        value, products = self.graph.value, self.products
-        pool = np.concatenate([[0.0], *(np.ravel(value(var)) for var in products.variables)])
-        factors, left = np.r_[1.0, pool[products.right[1:]]], products.left
-        weights = factors
-        while left.any():
-            weights, left = weights * factors[left], products.left[left]
+        value, expected = self.graph.value, self.observations.check
         x = [np.ravel(value(rv) - value(unknown.mean)) for rv, unknown in self.unknowns.items()]
-        form, expected = self.observations.predictor, self.observations.check
-        ours = form.matrix @ (weights[form.ids] * np.concatenate([*x, [1.0]])[form.columns])
+        ours = self.design() @ np.concatenate([*x, [1.0]])
         # Far out, the model's own exponential or sigmoid has rounded.
         is_comparable = (abs(ours) < 15) | is_gaussian(self.observations.family)
         if not np.isfinite(ours).all():
@@ -147,8 +177,7 @@ def find_predictions(graph: ModelGraph) -> list[Variable]:
 
 
 def _check_hyperparameters(latent: LatentModel, reason: str) -> None:
-    values = latent.graph.model.rvs_to_values
-    sizes = {rv.name: latent.graph.size(values[rv]) for rv in latent.hyperparameters}
+    sizes = {rv.name: len(place) for rv, place in latent.places.items()}
     for rv in latent.hyperparameters:
         if not rv.dtype.startswith("float"):
             raise NotUnderstood(f"{rv.name!r} is discrete")

@@ -37,7 +37,7 @@ class Products:
         self._graph = graph
         self.variables: dict[Variable, int] = {}
         self.left, self.right = np.zeros((2, 1), int)
-        self._pool_size = 1
+        self.pool_size = 1
 
     def __len__(self) -> int:
         return len(self.left)
@@ -50,8 +50,8 @@ class Products:
         size = math.prod(shape)
         if var not in self.variables:
             self.variables[var] = len(self)
-            self._append(np.zeros(size, int), self._pool_size + np.arange(size))
-            self._pool_size += size
+            self._append(np.zeros(size, int), self.pool_size + np.arange(size))
+            self.pool_size += size
         return Weights(np.ones(shape), self.variables[var] + np.arange(size).reshape(shape))
 
     def times(self, ids: np.ndarray, factors: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_lattice.likelihoods import normal
 from pymc_lattice.likelihoods.table import FAMILIES, family_of
 from pymc_lattice.reading.errors import NotLinear, NotUnderstood
 from pymc_lattice.reading.graph import ModelGraph
@@ -64,3 +65,17 @@ def read_observations(
     kept = np.flatnonzero(~is_empty | (y != 0))
     weights = Weights(*(part[kept] for part in weights))
     return Observations(np.full(len(kept), row), y[kept], weights, form.take(kept), check[kept])
+
+
+def read_increments(
+    graph: ModelGraph,
+    products: Products,
+    reader: PredictorReader,
+    increment: Variable,
+    sigma: Variable,
+) -> Observations:
+    """A series' prior, as Normal observations that its increments are zero."""
+    form, n = reader.linear(increment), graph.size(increment)
+    weights = products.weights(normal.precision_from(sigma)).flat(form.shape)
+    family, check = np.full(n, FAMILIES.index(normal.FAMILY)), np.ravel(graph.value(increment))
+    return Observations(family, np.zeros(n), weights, form.take(np.arange(n)), check)

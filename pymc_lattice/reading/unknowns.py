@@ -1,34 +1,36 @@
-"""The Gaussian unknowns of a model: lattice fields, and Normal or Flat variables."""
+"""A Gaussian unknown of a model, and its prior in the form that the samplers read."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
-from pymc_lattice.distributions.core.precision import SparsePrecision
-from pymc_lattice.distributions.core.random_variable import (
-    Constrained,
-    NonCentered,
-    is_field,
-    log_normaliser,
-)
+from pymc_lattice.distributions.core.random_variable import log_normaliser
 from pymc_lattice.likelihoods.normal import precision_from
 from pymc_lattice.linalg.structure import Structure
-from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.linear_form import Products, Weights
 
-_ONE_SITE = Structure([sparse.eye_array(1)])
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@dataclass(frozen=True)
+class Prior:
+    """For each field of a batch, the coefficient of each term; and the log-normaliser."""
+
+    coefficients: list[Weights]
+    log_normaliser: Variable
+    #: Any further precision matrices, of shape (field, site, site).
+    dense: Weights | None = None
 
 
 @dataclass(frozen=True)
 class Unknown:
     """``rv − mean``: a batch of independent fields, stored in the vector of unknowns from `start`.
 
-    A Normal variable is a batch of fields with one site each.
+    A subclass says what its prior is. Here it is flat.
     """
 
     rv: Variable
@@ -36,9 +38,11 @@ class Unknown:
     shape: tuple[int, ...]
     mean: Variable
     #: Everything but the mean that its density depends on.
-    parameters: tuple[Variable, ...]
-    structure: Structure
-    n_constraints: int
+    parameters: tuple[Variable, ...] = ()
+    structure: Structure = Structure([sparse.eye_array(1)])  # noqa: RUF009  (never changed)
+    n_constraints: int = 0
+    #: Pairs of an expression that is linear in rv, and the sd of its Normal prior about zero.
+    increments: tuple[tuple[Variable, Variable], ...] = ()
 
     @property
     def size(self) -> int:
@@ -50,45 +54,50 @@ class Unknown:
         """The size of the batch."""
         return self.size // self.structure.n
 
-    def prior(self, products: Products) -> "Prior":
+    def prior(self, products: Products) -> Prior:
         """The precision and the normalising constant, as functions of the hyperparameters."""
-        if not self.parameters:
-            flat = Weights(np.zeros(self.size), np.zeros(self.size, int))
-            return Prior([flat], flat, pt.zeros(()))
-        if not is_field(self.rv):
-            (sigma,) = self.parameters
-            weights = products.weights(precision_from(sigma)).flat(self.shape)
-            return Prior([weights], weights, -pt.broadcast_to(pt.log(sigma), self.shape).sum())
+        return Prior([Weights(np.zeros(self.size), np.zeros(self.size, int))], pt.zeros(()))
+
+    def flat_directions(self) -> sparse.csr_array:
+        """Columns along which the prior does not change, apart from any `increments`."""
+        return sparse.eye_array(self.size, format="csr")
+
+    def in_each_field(self, columns: sparse.sparray) -> sparse.csr_array:
+        """These columns, once for each field of the batch."""
+        return sparse.csr_array(sparse.kron(sparse.eye_array(self.n_fields), columns, format="csr"))
+
+
+class ProperUnknown(Unknown):
+    """An unknown whose prior is flat in no direction."""
+
+    def flat_directions(self) -> sparse.csr_array:
+        return sparse.csr_array((self.size, 0))
+
+
+class Independent(ProperUnknown):
+    """Normal values, with any constraints of the structure. The parameter is sigma."""
+
+    def prior(self, products: Products) -> Prior:
+        (sigma,), n = self.parameters, self.structure.n
+        weights = products.weights(precision_from(sigma)).flat(self.shape)
+        total = pt.broadcast_to(pt.log(sigma.astype("float64")) + LOG_ROOT_TWO_PI, self.shape).sum()
+        share = np.float64(1 - self.n_constraints / n)
+        return Prior([Weights(*(part[::n] for part in weights))], -share * total)
+
+
+class Field(ProperUnknown):
+    """One of this package's fields. The parameters are tau and θ."""
+
+    def prior(self, products: Products) -> Prior:
         precision, (tau, *theta) = self.rv.owner.op.precision, self.parameters
         batch = self.shape[: len(self.shape) - len(precision.shape)]
         c = products.weights(tau[..., None] * precision.coefficient_vector(*theta))
         terms = [Weights(*(part[..., k] for part in c)).flat(batch) for k in range(c.ids.shape[-1])]
-        normaliser = pt.broadcast_to(log_normaliser(precision, tau, *theta), batch).sum()
-        return Prior(terms, products.weights(tau).flat(batch), normaliser)
+        return Prior(terms, pt.broadcast_to(log_normaliser(precision, tau, *theta), batch).sum())
 
-
-@dataclass(frozen=True)
-class Prior:
-    """For each field of a batch, the coefficient of each term and tau; and the log-normaliser."""
-
-    coefficients: list[Weights]
-    tau: Weights
-    log_normaliser: Variable
-
-
-def as_unknown(graph: ModelGraph, rv: Variable, start: int) -> Unknown | None:
-    """rv as a Gaussian unknown, or None if it is not Gaussian with a sparse precision."""
-    op, transform = rv.owner.op, graph.model.rvs_to_transforms[rv]
-    if is_field(rv) and isinstance(op.precision, SparsePrecision):
-        k = op.precision.null_space.dimension if op.constrained else 0
-        if isinstance(transform, Constrained | NonCentered) or (transform is None and k == 0):
-            mean, *parameters = rv.owner.inputs[2:]
-            return Unknown(
-                rv, start, graph.shape(rv), mean, tuple(parameters), op.precision.structure, k
-            )
-    elif transform is None and isinstance(op, pm.Normal):
-        mean, sigma = op.dist_params(rv.owner)
-        return Unknown(rv, start, graph.shape(rv), mean, (sigma,), _ONE_SITE, 0)
-    elif transform is None and isinstance(op, pm.Flat):
-        return Unknown(rv, start, graph.shape(rv), pt.constant(0.0), (), _ONE_SITE, 0)
-    return None
+    def flat_directions(self) -> sparse.csr_array:
+        """Empty, too, where the null space is too large to store."""
+        null = self.structure.null_space
+        if self.n_constraints or not null.dimension or null.basis is None:
+            return super().flat_directions()
+        return self.in_each_field(null.basis)

@@ -7,7 +7,8 @@ import pytest
 from scipy import sparse
 
 import pymc_lattice as pml
-from pymc_lattice.sampling.block.likelihood import Quadratic, QuadraticFit
+from pymc_lattice.sampling.block.anchors import Anchors
+from pymc_lattice.sampling.block.likelihood import Quadratic
 from tests import dense
 from tests.posteriors import assert_same_posterior
 
@@ -93,13 +94,15 @@ def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch):
     expected, good = nuts(model), block(model)
     assert_same_posterior(good, expected, names)
 
-    fitted = QuadraticFit.result
+    fitted = Anchors.quadratic
 
-    def spoiled(self):
-        h, w, typical_mean = fitted(self)
-        return Quadratic(h + 1, 5 * w + 1, typical_mean)
+    def spoiled(self, theta):
+        h, w, typical = fitted(self, theta)
+        return Quadratic(h + 1, 5 * w + 1, typical)
 
-    monkeypatch.setattr(QuadraticFit, "result", spoiled)
+    monkeypatch.setattr(Anchors, "quadratic", spoiled)
+    monkeypatch.setattr(Anchors, "learn", lambda self, *args: None)
+    monkeypatch.setattr(Anchors, "refitted", lambda self, mixture: self)
     poor = block(model)
     assert_same_posterior(poor, expected, names)
     assert poor["sample_stats"]["n_steps"].mean() > good["sample_stats"]["n_steps"].mean()

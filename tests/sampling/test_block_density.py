@@ -11,7 +11,9 @@ from scipy import sparse, stats
 
 import pymc_lattice as pml
 from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.sampling.block.sampler import BlockSampler
+from pymc_lattice.sampling.block import kernels
+from pymc_lattice.sampling.block.mixture import Mixture
+from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 from tests import dense
@@ -128,6 +130,45 @@ def general_precision():
     pm.Normal("y", x, EXPOSURE * scale(), observed=X[:, 0])
 
 
+def zero_sum_effects():
+    a = pm.ZeroSumNormal("a", scale(shape=(2, 1)), shape=(2, 5))
+    b = pm.ZeroSumNormal("b", scale("s"), shape=(4, 3), n_zerosum_axes=2)
+    pm.Poisson("y", pt.exp(pml.ICAR("x", MAP) + a.ravel() + b.ravel()[:10]), observed=COUNTS)
+
+
+def random_walks():
+    first = pm.Normal.dist(1, scale("first"))
+    walks = pm.GaussianRandomWalk(
+        "walks", pm.Normal("drift"), scale(shape=2), init_dist=first, shape=(2, 20)
+    )
+    free = pm.GaussianRandomWalk("free", 0.2, 0.5, init_dist=pm.Flat.dist(), steps=4)
+    mean = pml.ICAR("x", GRID) + (walks[0] - walks[1]).reshape((4, 5)) + free
+    pm.Normal("y", mean, 0.7, observed=IMAGE)
+
+
+def autoregressions():
+    first = pm.Normal.dist(0.5, [1, 2])
+    rho = pm.Normal("rho", 0.2, 0.3, shape=3)
+    a = pm.AR("a", rho, scale(), init_dist=first, constant=True, shape=20)
+    b = pm.AR("b", [[0.5], [-0.8]], 0.3, init_dist=pm.Normal.dist(), shape=(2, 5))
+    pm.Poisson("y", pt.exp(pml.ICAR("x", MAP) + a[::2] + b.ravel()), observed=COUNTS)
+
+
+def multivariate_normals():
+    root, _, _ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist())
+    pairs = pm.MvNormal("pairs", pm.Normal("mean", shape=2), chol=root, shape=(10, 2))
+    K = np.exp(-abs(np.subtract.outer(*[np.arange(20)] * 2)) / 3)
+    smooth = pm.MvNormal("smooth", 1, tau=scale() * K)[::2] + pm.MvNormal("fixed", 0, K[:10, :10])
+    pm.Poisson("y", pt.exp(pml.ICAR("x", MAP) + (pairs * X).sum(1) + smooth), observed=COUNTS)
+
+
+def free_levels():
+    x = pml.ICAR("x", MAP, sigma=scale(shape=2), constrained=False)
+    planes = pml.IGMRF("planes", GRID, sigma=scale("s"), constrained=False)
+    pm.Normal("y", x, scale("noise"), observed=X.T)
+    pm.Poisson("z", pt.exp(planes), observed=np.arange(20).reshape(4, 5) % 3)
+
+
 def transform_denoising():
     x = pml.ICAR("x", GRID, tau=pm.Gamma("tau", 1, 1), constrained=False)
     pm.Normal("y", x, 0.7, observed=IMAGE)
@@ -152,9 +193,16 @@ MODELS = [
     *(bym2_poisson, leroux_binomial, car_bernoulli, icar_negative_binomial, missing_counts),
     *(varying_slope_and_two_likelihoods, potentials_and_other_data, correlated_fields),
     *(rearrangements, missing_pixels, many_constraints, general_precision, no_hyperparameters),
+    *(zero_sum_effects, random_walks, autoregressions, multivariate_normals, free_levels),
     *(transform_denoising, transform_with_covariates, transform_on_a_torus),
     *(zero_sum_leroux, zero_sum_factor, transform_with_a_zero_sum),
 ]
+
+
+def two_anchors(theta):
+    return Mixture(
+        np.full(2, 0.5), np.array([theta, theta + 0.5]), np.array([np.eye(len(theta))] * 2)
+    )
 
 
 def read(build):
@@ -178,18 +226,19 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build):
     values = sampler.functions.value_variables(rvs)
     logp = model.compile_logp([*rvs, *model.observed_RVs, *model.potentials], mode="FAST_COMPILE")
     start = latent.theta(model.initial_point())
-    mover.approach_mode(sampler.pool(start))
+    mover.anchor(two_anchors(start), sampler.pool)
     n = latent.n_unknowns if is_spectral else len(mover.z)
     used = np.delete(np.arange(n), [] if is_spectral else mover.layout.multipliers.rows)
 
     def at(theta, z):
         if not is_exact:
             mover.z = z
-        state = mover.at(sampler.pool(theta))
-        x = mover.unknowns(state, SimpleNamespace(standard_normal=lambda size: z.copy()))
+        state = mover.at(theta, sampler.pool(theta))
+        x, joint = mover.draw(state, SimpleNamespace(standard_normal=lambda size: z.copy()))
         point = [np.array(value) for value in values(theta, x, None)]
         v = np.concatenate(point[: len(latent.unknowns)], axis=None)
-        return state.logp + (0 if is_exact else z @ z / 2), v, dict(zip(names, point, strict=True))
+        lp, point = joint + sampler.pool(theta)[LOG_JACOBIAN], dict(zip(names, point, strict=True))
+        return state.logp + (0 if is_exact else z @ z / 2), v, point, lp
 
     constants = []
     for _ in range(3):
@@ -197,11 +246,37 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build):
         v0 = at(theta, z)[1]
         J = np.transpose([at(theta, unit)[1] - v0 for unit in np.eye(n)[used]])
         z[used] = rng.normal(size=len(used))
-        ours, v, point = at(theta, z)
+        ours, v, point, lp = at(theta, z)
+        expected = logp(model.initial_point() | point)
+        assert lp == pytest.approx(expected, abs=1e-5)
         proposal = stats.multivariate_normal(v0, J @ J.T).logpdf(v)
-        constants.append(ours - (logp(model.initial_point() | point) - proposal))
+        constants.append(ours - (expected - proposal))
     assert np.isfinite(constants).all()
     assert np.ptp(constants) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "build", [leroux_binomial, varying_slope_and_two_likelihoods, zero_sum_effects, free_levels]
+)
+def test_the_second_move_has_the_density_of_the_rescaled_unknowns(build):
+    """logp must be the joint log-density plus the log-Jacobian of the scaling, up to a constant."""
+    sampler, rng = read(build)[1], np.random.default_rng(0)
+    mover, start = sampler.new_mover(), np.zeros(sum(map(len, sampler.latent.places.values())))
+    mover.anchor(two_anchors(start), sampler.pool)
+    mover.z = rng.normal(size=len(mover.z))
+    mover.z[mover.layout.multipliers.rows] = 0
+    x, constants = mover.at(start, sampler.pool(start)).details[1].x, []
+    # Each constraint takes one value away from its field, and that field's copy is left out.
+    n_copies = len(mover.layout.copy_entries)
+    rank = np.argsort(mover.layout.plan.order)
+    copies, own = rank[len(x) - n_copies :], rank[: sampler.latent.n_unknowns]
+    for theta in rng.normal(0, 0.5, (3, len(start))):
+        logp, scaled = kernels.rescale(mover._box, sampler.pool(start), x, sampler.pool(theta))
+        position = mover._holding(scaled, theta, sampler.pool(theta), rng).details[1]
+        np.testing.assert_allclose(position.x, scaled, atol=1e-9)
+        jacobian = np.log(scaled[own] / x[own]).sum() - np.log(scaled[copies] / x[copies]).sum()
+        constants.append(logp - position.joint - jacobian)
+    assert np.ptp(constants) < 1e-8
 
 
 def test_normal_variables_become_hyperparameters_only_where_they_must():
@@ -226,19 +301,6 @@ def poisson(eta):
         (lambda x: poisson(x * pm.Bernoulli("on", 0.5)), "'on' is discrete"),
         (lambda x: poisson(x + pm.Laplace("l", x[0], 1)), "enters the prior of 'l'"),
         (lambda x: poisson(x + pm.Normal.dist()), "not a model variable"),
-        (lambda x: poisson(x + pm.Flat("a") + pm.Flat("b")), "improper"),
-        (
-            lambda x: poisson(
-                x
-                + pm.Flat("a")
-                + pml.ICAR("w", MAP.subgraph(list("bcde")), constrained=False)[ROWS % 4]
-            ),
-            "improper",
-        ),
-        (
-            lambda x: poisson(pml.ICAR("w", MAP, constrained=False)),
-            "improper",
-        ),  # a pair has no cases
         (lambda x: pm.Poisson("y", 3 + pt.exp(x), observed=COUNTS), "through Add"),
         (
             lambda x: pm.Poisson(

@@ -9,7 +9,8 @@ import pymc_lattice as pml
 from tests import dense
 
 MAP, GRID = dense.islands(), pml.Grid((4, 5))
-W, N_DRAWS, THIN = MAP.adjacency.toarray(), 63, 5
+W, N_DRAWS, THIN = MAP.adjacency.toarray(), 150, 2
+LEVEL = 0.01 / 14
 
 
 def normal(rng, Q):
@@ -54,7 +55,8 @@ def igmrf_normal(rng, intercept, sigma, rho):
     return x
 
 
-def ranks(simulate, seed):
+def truths_and_draws(simulate, seed):
+    """For each of a few quantities, the truth and then the draws."""
     rng = np.random.default_rng(seed)
     truth = {
         "intercept": rng.normal(0, 0.5),
@@ -64,21 +66,32 @@ def ranks(simulate, seed):
     with pm.Model():
         truth["x"] = simulate(rng, **truth)
         idata = pml.sample(
-            N_DRAWS * THIN, tune=120, chains=1, random_seed=seed, sampler="block", quiet=True
+            N_DRAWS * THIN, tune=100, chains=1, random_seed=seed, sampler="block", quiet=True
         )
-    draws = {
-        name: idata["posterior"][name].values[0, ::THIN].reshape(N_DRAWS, -1) for name in truth
-    }
-    pairs = [(draws[name][:, 0], truth[name]) for name in ("intercept", "sigma", "rho")]
-    pairs += [(draws["x"][:, site], truth["x"][site]) for site in (0, 1, 2)]
-    pairs += [((draws["x"] ** 2).sum(axis=1), (truth["x"] ** 2).sum())]
-    return [((sample < value).sum() + rng.random()) / (N_DRAWS + 1) for sample, value in pairs]
+    intercept, sigma, rho, x = (
+        np.vstack([truth[name], idata["posterior"][name].values[0, ::THIN].reshape(N_DRAWS, -1)]).T
+        for name in truth
+    )
+    return np.vstack([intercept, np.log(sigma), special.logit(rho), x[:3], np.log((x**2).sum(0))])
 
 
-@pytest.mark.parametrize("n_fits", [15, pytest.param(300, marks=pytest.mark.long)])
+def least_p_value(fits):
+    """Of the ranks' distribution, and of the variance of their normal scores."""
+    rng = np.random.default_rng(0)
+    below = (fits[..., 1:] < fits[..., :1]).sum(axis=-1)
+    ranks = (below + rng.random(below.shape)) / (N_DRAWS + 1)
+    squares = stats.chi2(len(ranks)).cdf(np.square(special.ndtri(ranks)).sum(axis=0))
+    shapes = [stats.kstest(column, "uniform").pvalue for column in ranks.T]
+    return min(*shapes, *2 * squares, *2 * (1 - squares))
+
+
+@pytest.mark.parametrize("n_fits", [40, pytest.param(300, marks=pytest.mark.long)])
 @pytest.mark.parametrize("simulate", [bym2_poisson, leroux_binomial, igmrf_normal])
 def test_ranks_are_uniform(simulate, n_fits):
-    for column in np.transpose([ranks(simulate, seed) for seed in range(n_fits)]):
-        # The second test is for a posterior that is too narrow or too wide.
-        for uniform in column, abs(2 * column - 1):
-            assert stats.kstest(uniform, "uniform").pvalue > 0.01 / 14
+    fits = np.array([truths_and_draws(simulate, seed) for seed in range(n_fits)])
+    assert least_p_value(fits) > LEVEL
+    # The test has the power to see a halved sd in any one quantity.
+    for k in range(fits.shape[1]):
+        narrow = fits.copy()
+        narrow[:, k, 1:] = (fits[:, k, 1:] + fits[:, k, 1:].mean(axis=1, keepdims=True)) / 2
+        assert least_p_value(narrow) < LEVEL

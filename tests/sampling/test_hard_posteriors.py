@@ -1,5 +1,7 @@
 """Models on which a careless sampler gives a wrong posterior that looks fine."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pymc.dims as pmd
@@ -33,14 +35,14 @@ def test_a_refit_leaves_the_unknowns_where_they_are():
         eta = pm.Normal("a") + pml.BYM2("x", graph, pm.HalfNormal("sigma"), 0.7)
         pm.Poisson("y", pm.math.exp(eta), observed=np.arange(10) % 4)
     sampler, rng = BlockSampler(model, model.initial_point(), 0.8), np.random.default_rng(0)
-    chain = Chain(sampler, np.zeros(1), rng)
+    chain = Chain(sampler, sampler.survey([np.zeros(1)], rng), rng)
     for _ in range(10):
         chain.step(tuning=True)
-    mover, pool = chain.mover, sampler.pool(chain.theta)
-    before, quadratic = mover.at(pool), mover.quadratic
-    after = mover.refit(before, pool)
-    assert not np.allclose(mover.quadratic.w, quadratic.w)
-    np.testing.assert_allclose(mover.unknowns(after, rng), mover.unknowns(before, rng), atol=1e-9)
+    mover, theta, pool = chain.mover, chain.theta, sampler.pool(chain.theta)
+    before, quadratic = mover.at(theta, pool), mover.anchors.quadratic(theta)
+    after = mover.refit(before, theta, pool, None, rng)
+    assert not np.allclose(mover.anchors.quadratic(theta).w, quadratic.w)
+    np.testing.assert_allclose(mover.draw(after, rng).x, mover.draw(before, rng).x, atol=1e-9)
 
 
 def test_a_vague_coefficient_of_a_group_without_cases():
@@ -49,8 +51,7 @@ def test_a_vague_coefficient_of_a_group_without_cases():
     with pm.Model():
         eta = pm.Normal("b", 0, 100) * in_group + pml.ICAR("x", GRID, sigma=0.01).ravel()
         pm.Poisson("y", 3 * pm.math.exp(eta), observed=y)
-        # The likelihood is a cliff, so a draw is worth only about a tenth of an independent one.
-        idata = pml.sample(4000, chains=12, var_names=["b"], **QUIET)
+        idata = pml.sample(chains=4, var_names=["b"], **QUIET)
     b = np.linspace(-600, 5, 10_000)
     assert_moments(idata, "b", *moments(b, stats.norm.logpdf(b, 0, 100) - 9 * np.exp(b)))
 
@@ -70,16 +71,37 @@ def test_no_chain_starts_in_the_negligible_mode_of_a_vague_gamma_prior():
     assert_moments(idata, "tau", *moments(np.exp(t), log_density))
 
 
-def test_a_large_level_costs_no_digits():
-    def log_densities(level):
-        with pm.Model() as model:
-            x = pm.Flat("a") + pml.ICAR("x", GRID, sigma=pm.HalfNormal("sigma"))
-            noise = np.random.default_rng(0).normal(0, 0.01, (10, 10))
-            pm.Normal("y", x, 0.01, observed=level + noise)
-        sampler = BlockSampler(model, model.initial_point(), 0.8)
-        return [sampler.new_mover().at(sampler.pool(np.array([t]))).logp for t in (-5.0, -4.0)]
+@pytest.mark.parametrize("constrained", [True, False])
+@pytest.mark.parametrize("lattice", [GRID, pml.Graph(GRID.adjacency)], ids=["grid", "graph"])
+def test_a_large_level_costs_no_digits(lattice, constrained):
+    noise, sigmas = np.random.default_rng(0).normal(0, 0.01, 100), np.array([1e-12, 1e-7, 0.01, 1])
+    with pm.Model() as model:
+        x = pml.ICAR("x", lattice, sigma=pm.HalfFlat("sigma"), constrained=constrained).ravel()
+        pm.Normal("y", x + pm.Flat("a") if constrained else x, 0.01, observed=1e6 + noise)
+    sampler = BlockSampler(model, model.initial_point(), 0.8)
+    found = [sampler.new_mover().marginal(sampler.pool(np.log([s]))).logp for s in sigmas]
+    sds = np.sqrt(1e-4 + sigmas[:, None] ** 2 / EIGENVALUES)
+    assert np.ptp(found - np.log(sigmas) - stats.norm.logpdf(noise @ MODES, 0, sds).sum(1)) < 1e-4
 
-    np.testing.assert_allclose(log_densities(1e6), log_densities(0), atol=1e-4)
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        partial(pml.ICAR.dist, GRID, scaled=True),
+        partial(pml.ICAR.dist, pml.Grid((7, 10), mask=dense.holes()), scaled=True),
+        partial(pml.IGMRF.dist, GRID, stencil="thin_plate"),
+        partial(pml.IGMRF.dist, GRID, stencil="isotropic"),
+        partial(pml.SpaceTime.dist, dense.islands(), 4),
+    ],
+)
+def test_a_free_level_costs_the_density_no_digits(field):
+    x = pm.draw(field(sigma=1e-6), random_seed=0, mode="FAST_COMPILE")
+    free = field(sigma=1e-6, constrained=False)
+    lattice = field.args[0]
+    level = 100.0 * (1 if free.owner.op.name != "ICAR" else ~lattice.ids.isin(lattice.isolates))
+    shifted = x + np.reshape(level, x.shape if np.ndim(level) else ())
+    near, far = (pm.logp(free, value).eval(mode="FAST_COMPILE") for value in (x, shifted))
+    assert far == pytest.approx(near, abs=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["Gibbs", "block"])

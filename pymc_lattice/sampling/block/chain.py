@@ -1,88 +1,181 @@
 """One chain of the block sampler."""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mode import choose_mode
-from pymc_lattice.sampling.block.proposal import StudentProposal
-from pymc_lattice.sampling.block.sampler import BlockSampler
-from pymc_lattice.sampling.block.skew import Skew
+from pymc_lattice.sampling.block.interweaving import Interweaving
+from pymc_lattice.sampling.block.mixture import Mixture, fit_mixture
+from pymc_lattice.sampling.block.proposal import Proposal
+from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
+from pymc_lattice.sampling.block.search.survey import Survey
+from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
+from pymc_lattice.sampling.effective_size import effective_size
 
 STATS: dict[str, type] = {
+    "lp": float,
     "acceptance_rate": float,
     "n_steps": int,
     "diverging": bool,
     "hyperparameter_acceptance_rate": float,
+    "n_sweeps": int,
 }
+
+MOST_SWEEPS = 20
+EXTRA_WINDOW, MOST_EXTRA_WINDOWS = 200, 5
+
+# In iterations. Four chains of 1,000 then have an effective size of over 1,000, or of 650.
+_WANTED_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3.0, 6.0
+_N_ANCHORS = 8
+_NOTICEABLE_ROUNDING = 0.03
+_MODE_DISTANCE = 6.0  # in standard deviations
+_FIRST_REFIT, _LAST_USUAL_REFIT = 15, 225
+
+
+class Report(NamedTuple):
+    """What a chain knows that its draws do not show."""
+
+    #: The number of tuning iterations, and whether it mixed well at the end of any extra ones.
+    n_tuned: int
+    is_tuned: bool
+    #: The number of draws, and of those with a noticeable rounding error.
+    n_draws: int
+    n_inexact: int
+    #: For each coordinate of θ, how often the draws entered each of the survey's modes.
+    entries: list[np.ndarray]
 
 
 class Chain:
-    """Alternates Metropolis moves of θ, with z fixed, and a move of z, with θ fixed."""
+    """A sweep moves z with θ fixed, and then θ with z fixed. An iteration is one or more sweeps."""
 
-    def __init__(self, sampler: BlockSampler, theta: Vector, rng: np.random.Generator) -> None:
-        self._pool, self._rng, self.mover = sampler.pool, rng, sampler.new_mover()
-        self._n_tuned, self._next_refit = 0, 15
+    def __init__(self, sampler: BlockSampler, survey: Survey, rng: np.random.Generator) -> None:
+        self._pool, self._survey, self._rng = sampler.pool, survey, rng
+        self.mover, self._proposal = sampler.new_mover(), Proposal(survey)
+        self._n_sweeps, self._n_tuned, self._next_refit, self._is_tuned = 1, 0, _FIRST_REFIT, True
+        self._walk = Interweaving(self._pool, survey.points.std(axis=0))
+        self._watched: list[Vector] = []
+        self._draws: list[Vector] = []
+        self._n_unused = self._n_inexact = 0
         with np.errstate(all="ignore"):
-            self.theta, root = choose_mode(
-                self._logp, self._jittered(theta), self._approach_mode, rng
+            self.mover.anchor(self._anchors(), self._pool)
+            for self.theta in rng.choice(survey.points, 20):
+                self._values = self._pool(self.theta)
+                self._state = self.mover.at(self.theta, self._values)
+                if math.isfinite(self._state.logp):
+                    return
+        raise ValueError("The block sampler found no valid start. Pass other initvals.")
+
+    def step(self, *, tuning: bool) -> None:
+        """One iteration."""
+        if self._n_unused and (self._n_tuned == self._next_refit or not tuning):
+            self._refit(is_last=not tuning)
+        acceptance, n_steps, diverging, rate = 0.0, 0, False, 0.0
+        n_sweeps, n_moves = self._n_sweeps, self._proposal.n_moves
+        for _ in range(n_sweeps):
+            self._state, stats = self.mover.move(self._state, self.theta, self._rng, tuning)
+            acceptance, n_steps = acceptance + stats.acceptance_rate, n_steps + stats.n_steps
+            diverging |= stats.diverging
+            rate += (
+                sum(self._move_theta(tuning) for _ in range(n_moves)) / n_moves if n_moves else 1
             )
-            self._skew = Skew(self._logp, self.theta, root @ root.T)
-            self._r = np.zeros(len(self.theta))
-            self._log_jacobian = self._skew(self._r)[1]
-            self._proposal = StudentProposal(self._skew.correlation)
-            self._state = self.mover.at(self._pool(self.theta))
-        if not math.isfinite(self._state.logp):
-            raise ValueError("The block sampler found no valid start. Pass other initvals.")
+            if len(self._walk.coordinates) and isinstance(self.mover, HamiltonianMover):
+                self._state, self.theta, self._values = self.mover.interweave(
+                    self._walk, self._state, self.theta, self._values, self._rng, tuning
+                )
+            if tuning:
+                self._watched.append(np.append(self.theta, self.mover.coefficients(self._state)))
+        self._stats = acceptance / n_sweeps, n_steps, diverging, rate / n_sweeps, n_sweeps
+        if tuning:
+            self._n_tuned, self._n_unused = self._n_tuned + 1, self._n_unused + n_sweeps
+        else:
+            self._draws.append(self.theta)
+            self._n_inexact += self._state.rounding > _NOTICEABLE_ROUNDING
 
-    def step(self, *, tuning: bool) -> tuple[float, int, bool, float]:
-        """One iteration. Returns the `STATS`."""
-        if self._n_tuned == self._next_refit or (self._n_tuned and not tuning):
-            self._refit(tuning)
-        self._state, stats = self.mover.move(self._state, self._rng, tuning)
-        rates = [self._move_theta(tuning) for _ in range(self._proposal.n_moves)]
-        self._n_tuned += tuning
-        return (*stats, sum(rates) / len(rates) if rates else 1.0)
+    def draw(self) -> tuple[Vector, tuple]:
+        """The Gaussian unknowns that go with the current θ, and the `STATS`."""
+        x, logp = self.mover.draw(self._state, self._rng)
+        return x, (logp + self._values[LOG_JACOBIAN], *self._stats)
 
-    def unknowns(self) -> Vector:
-        """The Gaussian unknowns that go with the current θ."""
-        return self.mover.unknowns(self._state, self._rng)
+    def tune_further(self) -> Iterator[None]:
+        """Tune in further windows until it mixes well enough. Yields after each iteration."""
+        for window in range(MOST_EXTRA_WINDOWS + 1):
+            time = float(self._correlation_times().max(initial=0))
+            self._is_tuned = time < _LONGEST_CORRELATION_TIME * self._n_sweeps
+            if self._is_tuned or window == MOST_EXTRA_WINDOWS:
+                return
+            self._refit(is_last=False)
+            for _ in range(EXTRA_WINDOW):
+                self.step(tuning=True)
+                yield
+
+    def report(self) -> Report:
+        """How the chain has gone so far."""
+        draws = np.reshape(self._draws, (len(self._draws), len(self.theta)))
+        entries = []
+        for values, valleys in zip(draws.T, self._survey.valleys, strict=True):
+            modes = np.searchsorted(valleys, values)
+            entries.append(np.bincount(modes[1:][np.diff(modes) != 0], minlength=len(valleys) + 1))
+        return Report(self._n_tuned, self._is_tuned, len(draws), self._n_inexact, entries)
 
     def _move_theta(self, tuning: bool) -> float:
-        r, correction = self._proposal.propose(self._r, self._rng)
-        theta, log_jacobian = self._skew(r)
-        correction += log_jacobian - self._log_jacobian
-        pool, acceptance = self._pool(theta), 0.0
-        if math.isfinite(pool[0]):
-            state = self.mover.at(pool)
+        theta, correction = self._proposal.propose(self.theta, self._rng)
+        values, acceptance = self._pool(theta), 0.0
+        if math.isfinite(values[0]):
+            state = self.mover.at(theta, values)
             if math.isfinite(state.logp):
                 acceptance = math.exp(min(state.logp - self._state.logp + correction, 0))
         if tuning:
-            self._proposal.learn(self._r, r, acceptance)
+            self._proposal.learn(theta - self.theta, acceptance)
         if self._rng.random() < acceptance:
-            self._r, self.theta, self._log_jacobian, self._state = r, theta, log_jacobian, state
+            self.theta, self._values, self._state = theta, values, state
         return acceptance
 
-    def _refit(self, tuning: bool) -> None:
-        """Refit after 15, 45, 105, 225 ... draws, and the proposal once more when tuning ends."""
-        self._proposal.refit()
-        if tuning:
-            self._next_refit = 2 * self._next_refit + 15
-            self._state = self.mover.refit(self._state, self._pool(self.theta))
-        else:
-            self._n_tuned = 0
+    def _refit(self, *, is_last: bool) -> None:
+        """Refit after 15, 45, 105, 225 ... iterations, and once more when tuning ends."""
+        draws, times = self._tuning_draws(), self._correlation_times()
+        if len(draws) > 80:
+            wanted = math.floor(times.max(initial=0) / _WANTED_CORRELATION_TIME + 0.6)
+            self._n_sweeps = min(max(wanted, 1), MOST_SWEEPS)
+        if len(self.theta) and self._n_unused >= 30:
+            time = times[: len(self.theta)].max()
+            self._proposal.refit(draws, len(draws) / time, self._rng)
+            self._walk.refit(4 * draws.var(axis=0) / time)
+        if not is_last:
+            self._next_refit = 2 * self._n_tuned + _FIRST_REFIT
+            # Anchors that have moved need a window in which to learn.
+            anchors = None if self._n_tuned == _LAST_USUAL_REFIT else self._anchors()
+            self._state = self.mover.refit(
+                self._state, self.theta, self._values, anchors, self._rng
+            )
+        self._n_unused = 0
 
-    def _jittered(self, theta: Vector) -> Vector:
-        """A start of this chain's own, so that R-hat can reveal a second mode."""
-        for scale in 1.0, 0.5, 0.2, 0.1, 0.01, 0.0:
-            start = theta + scale * self._rng.uniform(-1, 1, len(theta))
-            if np.isfinite(self._pool(start)).all():
-                break
-        return start
+    def _tuning_draws(self) -> Vector:
+        """θ after each sweep, without the earliest."""
+        return np.array(self._watched[len(self._watched) // 8 :])[:, : len(self.theta)]
 
-    def _approach_mode(self, theta: Vector) -> None:
-        self.mover.approach_mode(self._pool(theta))
+    def _correlation_times(self) -> Vector:
+        """For each watched value, or its spread if that is slower, in sweeps."""
+        third = len(self._watched) // 3
+        draws = np.transpose(self._watched[-2 * third :])
+        if not draws.size or third < 5:
+            return np.ones(len(draws))
+        series = np.vstack([draws, abs(draws - np.median(draws, axis=1, keepdims=True))])
+        with np.errstate(all="ignore"):
+            sizes = np.nan_to_num(effective_size(series.reshape(-1, 2, third)), nan=1.0)
+        return (2 * third / sizes.reshape(2, -1).min(axis=0)).clip(1, 2 * third)
 
-    def _logp(self, theta: Vector) -> float:
-        return self.mover.at(self._pool(theta)).logp
+    def _anchors(self) -> Mixture:
+        """The fitted components, and any of the survey's that lie apart from them."""
+        anchors = self._proposal.fitted
+        # The walk is of use only where one quadratic does not fit all θ.
+        if self._n_tuned > _FIRST_REFIT and len(self._walk.coordinates):
+            draws = self._tuning_draws()
+            weights, worth = np.ones(len(draws)), 25 * _N_ANCHORS
+            anchors = fit_mixture(draws, weights, worth, _N_ANCHORS, anchors, self._rng)
+        for others in self._survey.mixture, self._survey.defence:
+            is_apart = anchors.squared_distances(others.centres).min(axis=0) > _MODE_DISTANCE**2
+            anchors = Mixture.join([(1, anchors), (0.02, others[is_apart])])
+        return anchors

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_lattice.linalg.factorization import factorize, log_determinant
 from pymc_lattice.linalg.jit import ONE, Box, Vector, kernel
-from pymc_lattice.linalg.products import dot
+from pymc_lattice.linalg.products import dot, multiply
 from pymc_lattice.linalg.triangular import solve_lower, solve_upper
 from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import (
@@ -21,7 +21,10 @@ from pymc_lattice.sampling.block.likelihood import (
     log_likelihood,
     log_likelihood_constant,
     strengths,
+    taylor_expansion,
 )
+
+_EPSILON = 2.0**-52
 
 
 class Conditional(NamedTuple):
@@ -36,20 +39,25 @@ class Conditional(NamedTuple):
     h: Vector
     w: Vector
     log_constant: float
+    #: What the change from x to z adds to the log-density.
+    log_volume: float
+    rounding: float
 
 
 class Position(NamedTuple):
-    """One value of z, with its unknowns, predictor and log-density."""
+    """One z, with its unknowns and predictor. `logp` is its log-density, and `joint` is x's."""
 
     z: Vector
     x: Vector
     eta: Vector
     logp: float
+    joint: float
+    rounding: float
 
 
 @kernel
 def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditional:
-    """Factor K at one θ. The constant is NaN if that fails."""
+    """Factor K at one θ. The volume is NaN if that fails."""
     products = expand(layout.left, layout.right, pool)
     entries, design = add_up(layout.prior, products), add_up(layout.design, products)
     offset, dispersion = add_up(layout.offset, products), add_up(layout.dispersion, products)
@@ -67,12 +75,17 @@ def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditiona
                 done += ONE
     L = factorize(layout.plan, entries)
     constant = pool[0] + log_likelihood_constant(layout.data, dispersion)
-    constant -= log_determinant(layout.plan, L) / 2
-    for k in layout.copy_taus:
-        constant += np.log(products[k]) / 2
+    volume, loss = -log_determinant(layout.plan, L) / 2, 0.0
+    for entry in layout.copy_entries:
+        volume += np.log(entries[entry]) / 2
+    # A pivot that is a small part of its diagonal entry has lost that many digits.
+    for j in range(len(layout.diagonal_entries)):
+        loss += entries[layout.diagonal_entries[j]] / L[layout.plan.diagonal[j]] ** 2
     centre = _pull_back(layout, L, design, slope, np.zeros(len(layout.plan.order)))
     squares = add_up(layout.squares, products)
-    return Conditional(L, centre, squares, design, offset, dispersion, h, w, constant)
+    return Conditional(
+        L, centre, squares, design, offset, dispersion, h, w, constant, volume, _EPSILON * loss
+    )
 
 
 @kernel
@@ -80,7 +93,7 @@ def locate(box: Box, given: Conditional, z: Vector) -> Position:
     """The position at z. Here and below, the box holds the `Layout`."""
     layout = box.content
     x, eta, redundant = _push_forward(layout, given, z)
-    return Position(z, x, eta, _log_density(layout, given, x, eta, redundant))
+    return _position(layout, given, z, x, eta, redundant)
 
 
 @kernel
@@ -93,17 +106,83 @@ def propose(
 
 
 @kernel
-def whiten(box: Box, given: Conditional, at: Position) -> Vector:
-    """The z that has this position's unknowns: ``Mᵀ P x − centre``."""
-    layout, x = box.content, at.x
-    Qx, slope = np.zeros(len(x)), np.empty(len(at.eta))
+def laplace(
+    box: Box, quadratic: Quadratic, pool: Vector, best: float, most_steps: int
+) -> tuple[float, float, Quadratic]:
+    """Laplace's approximation, its rounding error and its quadratic, by Newton's method.
+
+    The given quadratic must touch the log-likelihood at its typical predictor. It is replaced at
+    least once, or the determinant would favour the θ at which it was made.
+    """
+    layout, z = box.content, np.zeros(len(box.content.plan.order))
+    for step in range(most_steps):
+        given, at = propose(box, quadratic, pool, z)
+        if step:
+            force = _force(layout, given, at.eta)
+            gain = dot(force, force) / 2
+            if not gain > 0.01 + 0.1 * max(best - at.logp, 0.0) and np.isfinite(at.logp):
+                break
+        if np.isnan(given.log_volume):
+            break
+        eta = quadratic.typical.copy()
+        for i in range(len(eta)):  # no exponential is asked to grow by more than e² at once
+            eta[i] += min(max(at.eta[i] - eta[i], -2.0), 2.0)
+        quadratic = taylor_expansion(layout.data, given.dispersion, eta)
+    return at.logp, at.rounding, quadratic
+
+
+@kernel
+def in_model_order(box: Box, x: Vector) -> Vector:
+    """The model's own unknowns."""
+    return multiply(box.content.to_model, x)
+
+
+@kernel
+def whiten(box: Box, given: Conditional, x: Vector, noise: Vector) -> Vector:
+    """A z with these unknowns, whose redundant part is that of the standard normal noise."""
+    layout = box.content
+    for row in layout.multipliers.rows:
+        noise[row] = 0.0
+    gap, Q_gap = _push_forward(layout, given, noise)[0], np.zeros(len(x))
+    for j in range(len(x)):
+        gap[j] = x[j] - gap[j]
     for p in range(len(given.squares)):
         row, column = layout.square_rows[p], layout.square_columns[p]
-        Qx[row] += given.squares[p] * x[column] / 2
-        Qx[column] += given.squares[p] * x[row] / 2
+        Q_gap[row] += given.squares[p] * gap[column] / 2
+        Q_gap[column] += given.squares[p] * gap[row] / 2
+    slope = _predictor(layout, given.design, np.zeros(len(given.w)), gap)
     for i in range(len(slope)):
-        slope[i] = given.w[i] * at.eta[i] - given.h[i]
-    return _pull_back(layout, given.L, given.design, slope, Qx)
+        slope[i] *= given.w[i]
+    z = _pull_back(layout, given.L, given.design, slope, Q_gap)
+    for j in range(len(z)):
+        z[j] += noise[j]
+    return z
+
+
+@kernel
+def rescale(box: Box, old_pool: Vector, x: Vector, pool: Vector) -> tuple[float, Vector]:
+    """The unknowns that keep their size in prior units as θ changes, and the log-density of that.
+
+    The copies scale with their own precision, so they add nothing to it.
+    """
+    layout, (precisions, ranks, fields) = box.content, box.content.scales
+    products, logp = expand(layout.left, layout.right, pool), pool[0]
+    factors = add_up(precisions, expand(layout.left, layout.right, old_pool))
+    for k, precision in enumerate(add_up(precisions, products)):
+        if factors[k] == precision:
+            factors[k] = 1.0
+        else:
+            factors[k] = np.sqrt(factors[k] / precision)
+            logp += ranks[k] * np.log(factors[k])
+    scaled, squares = np.empty(len(x)), add_up(layout.squares, products)
+    for j in range(len(x)):
+        scaled[j] = factors[fields[j]] * x[j]
+    for p in range(layout.n_own_squares):
+        logp -= squares[p] * scaled[layout.square_rows[p]] * scaled[layout.square_columns[p]] / 2
+    design, dispersion = add_up(layout.design, products), add_up(layout.dispersion, products)
+    eta = _predictor(layout, design, add_up(layout.offset, products), scaled)
+    logp += log_likelihood_constant(layout.data, dispersion)
+    return logp + log_likelihood(layout.data, dispersion, eta), scaled
 
 
 @kernel
@@ -123,29 +202,41 @@ def trajectory(
     z, x, eta, redundant = start.z.copy(), start.x, start.eta, 0.0
     cos, sin = np.cos(angle), np.sin(angle)
     for step in range(n_steps + 1):
-        slope = derivatives(layout.data, given.dispersion, eta)[0]
-        kick = angle if 0 < step < n_steps else angle / 2
-        for i in range(len(slope)):
-            slope[i] = kick * (slope[i] - given.h[i] + given.w[i] * eta[i])
-        force = _pull_back(layout, given.L, given.design, slope, np.zeros(len(z)))
+        force, kick = _force(layout, given, eta), angle if 0 < step < n_steps else angle / 2
         for j in range(len(z)):
-            momentum[j] += force[j]
+            momentum[j] += kick * force[j]
         if step < n_steps:
             for j in range(len(z)):
                 z[j], momentum[j] = cos * z[j] + sin * momentum[j], cos * momentum[j] - sin * z[j]
             x, eta, redundant = _push_forward(layout, given, z)
-    logp = _log_density(layout, given, x, eta, redundant)
-    return Position(z, x, eta, logp), energy - (dot(momentum, momentum) / 2 - logp)
+    end = _position(layout, given, z, x, eta, redundant)
+    return end, energy - (dot(momentum, momentum) / 2 - end.logp)
 
 
 @kernel
-def _log_density(
-    layout: Layout, given: Conditional, x: Vector, eta: Vector, redundant: float
-) -> float:
-    squares = redundant
-    for p in range(len(given.squares)):
-        squares += given.squares[p] * x[layout.square_rows[p]] * x[layout.square_columns[p]]
-    return given.log_constant - squares / 2 + log_likelihood(layout.data, given.dispersion, eta)
+def _position(
+    layout: Layout, given: Conditional, z: Vector, x: Vector, eta: Vector, redundant: float
+) -> Position:
+    rows, columns, own, noise = layout.square_rows, layout.square_columns, 0.0, 0.0
+    for p in range(layout.n_own_squares):
+        term = given.squares[p] * x[rows[p]] * x[columns[p]]
+        own, noise = own + term, noise + term * term
+    for p in range(layout.n_own_squares, len(rows)):
+        redundant += given.squares[p] * x[rows[p]] * x[columns[p]]
+    rounding = given.rounding + _EPSILON * np.sqrt(noise)
+    for i in range(len(eta)):
+        rounding += given.w[i] * (_EPSILON * eta[i]) ** 2
+    joint = given.log_constant - own / 2 + log_likelihood(layout.data, given.dispersion, eta)
+    return Position(z, x, eta, joint + given.log_volume - redundant / 2, joint, rounding)
+
+
+@kernel
+def _force(layout: Layout, given: Conditional, eta: Vector) -> Vector:
+    """The gradient in z of what the quadratic leaves out."""
+    slope = derivatives(layout.data, given.dispersion, eta)[0]
+    for i in range(len(slope)):
+        slope[i] += given.w[i] * eta[i] - given.h[i]
+    return _pull_back(layout, given.L, given.design, slope, np.zeros(len(given.centre)))
 
 
 @kernel
@@ -165,13 +256,19 @@ def _push_forward(layout: Layout, given: Conditional, z: Vector) -> tuple[Vector
     solve_upper(layout.plan, L, x)
     for row in rows:
         x[row] = 0.0
-    eta, starts, columns = given.offset.copy(), layout.design_starts, layout.design_columns
+    return x, _predictor(layout, given.design, given.offset.copy(), x), redundant
+
+
+@kernel
+def _predictor(layout: Layout, design: Vector, eta: Vector, x: Vector) -> Vector:
+    """Add ``A x`` to eta, and return it."""
+    starts, columns = layout.design_starts, layout.design_columns
     for i in range(len(eta)):
         total = 0.0
         for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            total += given.design[p] * x[columns[p]]
+            total += design[p] * x[columns[p]]
         eta[i] += total
-    return x, eta, redundant
+    return eta
 
 
 @kernel

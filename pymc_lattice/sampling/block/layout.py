@@ -6,6 +6,9 @@ factor ``K = [[P, Cᵀ], [C, 0]] = L S Lᵀ`` with S = ±1, so a constraint cost
 P may be singular along the constraints. So each pinned site gets an extra unknown, a noisy copy
 of it, which is eliminated after the multipliers. That keeps every pivot away from zero, and since
 the copy integrates out, it changes no other distribution.
+
+An unconstrained field is held as a constrained one plus a level. Q then never meets the level,
+which at a large precision it would turn into rounding noise.
 """
 
 from typing import NamedTuple
@@ -18,12 +21,16 @@ from pymc_lattice.linalg.analysis import Plan, analyse, panel_shape
 from pymc_lattice.linalg.cholesky import entry_numbers, union_pattern
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.ordering import fill_reducing_order
+from pymc_lattice.linalg.products import Rows, as_rows
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.linear_form import OFFSET, Weights
+from pymc_lattice.reading.linear_form import OFFSET
+from pymc_lattice.reading.unknowns import Field, Unknown
 from pymc_lattice.sampling.block.likelihood import Data
 
 _MOST_PAIRS = 100_000_000
+_MOST_LEVELS_PER_SITE = 4
+_MOST_COEFFICIENTS = 16
 
 
 class Multipliers(NamedTuple):
@@ -45,6 +52,14 @@ class Terms(NamedTuple):
     ids: Indices
 
 
+class Scales(NamedTuple):
+    """Each field's mean prior precision and number of free values, and each unknown's field."""
+
+    precisions: Terms
+    ranks: Vector
+    fields: Indices
+
+
 class Layout(NamedTuple):
     """All that the kernels need. Unknowns are in elimination order."""
 
@@ -55,13 +70,18 @@ class Layout(NamedTuple):
     squares: Terms  # the coefficients of xᵀQx, whose two factors follow
     square_rows: Indices
     square_columns: Indices
+    n_own_squares: int  # the rest are the copies'
     design: Terms  # the entries of A, whose CSR pattern follows
     design_starts: Indices
     design_columns: Indices
     pairs: Indices  # for each row of A, the entry of K that each pair of its entries adds to
     offset: Terms
     dispersion: Terms
-    copy_taus: Indices  # the product that scales each copy's precision
+    diagonal_entries: Indices  # of K, for each column
+    copy_entries: Indices  # those of the copies
+    to_model: Rows  # the matrix that gives the model's own unknowns
+    scales: Scales
+    coefficients: Indices  # the unknowns of short vectors, such as an intercept
     multipliers: Multipliers
     data: Data
 
@@ -74,25 +94,32 @@ class _Entries(NamedTuple):
 
 
 def lay_out(latent: LatentModel) -> Layout:
-    """Analyse the model's sparsity, once."""
-    n, observations = latent.n_unknowns, latent.observations
-    C, pins, copy_scales = _constraints(latent)
-    k, n_rows = len(pins), len(observations.y)
-    size, signs = n + 2 * k, np.repeat([1, -1, 1], [n, k, k])
-    prior = _prior_entries(latent, C, pins, copy_scales)
+    """Analyse the model's sparsity, once. The levels follow x, then multipliers, then copies."""
+    levels = sparse.block_diag(list(map(_levels, latent.unknowns.values())), format="csr")
+    to_model = sparse.hstack([sparse.eye_array(latent.n_unknowns), levels], format="csr")
+    C, pins = _constraints(latent)
+    n, k, observations = to_model.shape[1], len(pins), latent.observations
+    size, signs, n_rows = n + 2 * k, np.repeat([1, -1, 1], [n, k, k]), len(observations.y)
+    own, copies = _prior_entries(latent), _copy_entries(latent, pins, n + k)
+    links = C.tocoo()
+    Q = _joined([own, copies])
+    prior = _joined([Q, _Entries(n + links.row, links.col, links.data, np.zeros(C.nnz, int))])
 
     rows, constants, columns, ids = observations.predictor.entries()
-    in_A = columns != OFFSET
-    cells, entry = np.unique((rows * size + columns)[in_A], return_inverse=True)
+    form = _Entries(rows, columns, constants, ids)
+    offset = _Entries(*(part[form.columns == OFFSET] for part in form))
+    form = _Entries(*(part[form.columns != OFFSET] for part in form))
+    spread = sparse.csr_array(to_model)[form.columns].tocoo()
+    cells, entry = np.unique(form.rows[spread.row] * size + spread.col, return_inverse=True)
     A = sparse.csr_array((np.ones(len(cells), bool), np.divmod(cells, size)), (n_rows, size))
     if np.square(np.diff(A.indptr), dtype=float).sum() > 2 * _MOST_PAIRS:
         raise NotUnderstood("its design matrix is too large and dense")
 
     lower = sparse.csr_array((np.ones(len(prior.rows), bool), prior[:2]), (size, size))
     pattern = union_pattern([lower, sparse.csr_array(A.T @ A)])
-    plan = analyse(pattern, _order(sparse.csr_array(pattern[:n, :n]), C, pins), signs)
+    plan = analyse(pattern, _order(latent, pattern, C, pins, sparse.csc_array(levels)), signs)
     rank, pairs = np.argsort(plan.order), _pairs(fixed_indices(A.indptr), fixed_indices(A.indices))
-    Q = _Entries(*(part[signs[prior.rows] > 0] for part in prior))
+    diagonal = entry_numbers(plan, plan.order, plan.order)
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
         plan=plan,
@@ -102,13 +129,20 @@ def lay_out(latent: LatentModel) -> Layout:
         squares=_terms(len(Q.ids), np.arange(len(Q.ids)), twice_off_diagonal, Q.ids),
         square_rows=fixed_indices(rank[Q.rows]),
         square_columns=fixed_indices(rank[Q.columns]),
-        design=_terms(len(cells), entry, constants[in_A], ids[in_A]),
+        n_own_squares=len(own.ids),
+        design=_terms(
+            len(cells), entry, form.constants[spread.row] * spread.data, form.ids[spread.row]
+        ),
         design_starts=fixed_indices(A.indptr),
         design_columns=fixed_indices(rank[A.indices]),
         pairs=fixed_indices(entry_numbers(plan, *pairs)),
-        offset=_terms(n_rows, rows[~in_A], constants[~in_A], ids[~in_A]),
+        offset=_terms(n_rows, offset.rows, offset.constants, offset.ids),
         dispersion=_terms(n_rows, np.arange(n_rows), *observations.dispersion),
-        copy_taus=fixed_indices(copy_scales.ids[copy_scales.ids > 0]),
+        diagonal_entries=fixed_indices(diagonal),
+        copy_entries=fixed_indices(diagonal[rank[n + k :]]),
+        to_model=as_rows(to_model)._replace(columns=fixed_indices(rank[to_model.indices])),
+        scales=_scales(latent, pins, plan.order, n),
+        coefficients=fixed_indices(rank[_coefficients(latent)]),
         multipliers=_multipliers(plan, signs[plan.order]),
         data=Data(fixed_indices(observations.family), fixed(observations.y)),
     )
@@ -127,61 +161,114 @@ def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndar
     return Terms(length, fixed_indices(targets), fixed(constants), fixed_indices(ids))
 
 
-def _constraints(latent: LatentModel) -> tuple[sparse.csr_array, np.ndarray, Weights]:
-    """C, its pins, and the precision of each pin's copy."""
-    blocks, pins, scales = [], [np.zeros(0, int)], [Weights(np.zeros(0), np.zeros(0, int))]
+def _levels(unknown: Unknown) -> sparse.csr_array:
+    """The free levels of a field, unless they would make the design dense."""
+    if isinstance(unknown, Field):
+        columns = unknown.flat_directions()
+        if columns.nnz <= _MOST_LEVELS_PER_SITE * unknown.size:
+            return columns
+    return sparse.csr_array((unknown.size, 0))
+
+
+def _constraints(latent: LatentModel) -> tuple[sparse.csr_array, np.ndarray]:
+    """C and its pins, which are in the order of the unknowns."""
+    blocks, pins = [], [np.zeros(0, int)]
     for rv, unknown in latent.unknowns.items():
-        null, k, n = unknown.structure.null_space, unknown.n_constraints, unknown.structure.n
-        if k == 0:
+        null, n = unknown.structure.null_space, unknown.structure.n
+        if not (unknown.n_constraints or _levels(unknown).nnz):
             blocks.append(sparse.csr_array((0, unknown.size)))
             continue
         if null.basis is None:
             raise NotUnderstood(f"{rv.name!r} has too many dense constraints")
-        blocks.append(sparse.kron(sparse.eye_array(unknown.n_fields), null.basis.T, format="csr"))
+        blocks.append(unknown.in_each_field(null.basis).T)
         pins.append(
             np.add.outer(unknown.start + n * np.arange(unknown.n_fields), null.pins).ravel()
         )
-        typical = max(abs(term.diagonal()).mean() for term in unknown.structure.terms)
-        constants, ids = latent.priors[rv].tau
-        scales.append(Weights(np.repeat(typical * constants, k), np.repeat(ids, k)))
-    C = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
-    return C, np.concatenate(pins), Weights(*map(np.concatenate, zip(*scales, strict=True)))
+    return sparse.csr_array(sparse.block_diag(blocks, format="csr")), np.concatenate(pins)
 
 
-def _prior_entries(
-    latent: LatentModel, C: sparse.csr_array, pins: np.ndarray, copy_scales: Weights
-) -> _Entries:
-    """The lower triangle of K without the data. Multipliers follow x, and copies come last."""
+def _prior_entries(latent: LatentModel) -> _Entries:
+    """The lower triangle of Q."""
     parts = []
     for rv, unknown in latent.unknowns.items():
         starts = unknown.start + unknown.structure.n * np.arange(unknown.n_fields)[:, None]
-        for term, c in zip(unknown.structure.terms, latent.priors[rv].coefficients, strict=True):
+        prior = latent.priors[rv]
+        for term, c in zip(unknown.structure.terms, prior.coefficients, strict=True):
             S = sparse.tril(term, format="coo")
             ids = np.repeat(c.ids, S.nnz)
             parts.append(
                 _Entries(starts + S.row, starts + S.col, np.outer(c.constants, S.data), ids)
             )
-    (k, n), (scale, ids), C = C.shape, copy_scales, C.tocoo()
-    copies = n + k + np.arange(k)
-    parts += [
-        _Entries(n + C.row, C.col, C.data, np.zeros(C.nnz, int)),
-        _Entries(pins, pins, scale, ids),
-        _Entries(copies, pins, -scale, ids),
-        _Entries(copies, copies, scale, ids),
-    ]
+        if prior.dense is not None:
+            i, j = np.tril_indices(unknown.structure.n)
+            parts.append(_Entries(starts + i, starts + j, *(x[:, i, j] for x in prior.dense)))
+    return _joined(parts)
+
+
+def _copy_entries(latent: LatentModel, pins: np.ndarray, first: int) -> _Entries:
+    """Each pin's tie to its copy, whose precision is the mean of the diagonal of the field's."""
+    parts = []
+    for rv, unknown in latent.unknowns.items():
+        own = np.flatnonzero((pins >= unknown.start) & (pins < unknown.start + unknown.size))
+        site, copy, field = (
+            pins[own],
+            first + own,
+            (pins[own] - unknown.start) // unknown.structure.n,
+        )
+        for term, c in zip(unknown.structure.terms, latent.priors[rv].coefficients, strict=True):
+            scale, ids = term.diagonal().mean() * c.constants[field], c.ids[field]
+            parts += [_Entries(x, x, scale, ids) for x in (site, copy)]
+            parts.append(_Entries(copy, site, -scale, ids))
+    return _joined(parts)
+
+
+def _scales(latent: LatentModel, pins: np.ndarray, order: np.ndarray, n: int) -> Scales:
+    """Copies go with their pins. Levels and multipliers go with a last field of no precision."""
+    parts, sizes = [], np.zeros(0, int)
+    for rv, unknown in latent.unknowns.items():
+        own = len(sizes) + np.arange(unknown.n_fields)
+        sizes = np.r_[sizes, np.full(unknown.n_fields, unknown.structure.n)]
+        for term, c in zip(unknown.structure.terms, latent.priors[rv].coefficients, strict=True):
+            parts.append(_Entries(own, own, term.diagonal().mean() * c.constants, c.ids))
+    fields, entries = np.repeat(np.arange(len(sizes)), sizes), _joined(parts)
+    ranks = np.r_[sizes - np.bincount(fields[pins], minlength=len(sizes)), 0]
+    fields = np.r_[fields, np.full(n - len(fields) + len(pins), len(sizes)), fields[pins]]
+    precisions = _terms(len(ranks), entries.rows, entries.constants, entries.ids)
+    return Scales(precisions, fixed(ranks), fixed_indices(fields[order]))
+
+
+def _joined(parts: list[_Entries]) -> _Entries:
     entries = _Entries(*(np.concatenate(part, axis=None) for part in zip(*parts, strict=True)))
     return _Entries(*(part[entries.constants != 0] for part in entries))
 
 
-def _order(pattern: sparse.csr_array, C: sparse.csr_array, pins: np.ndarray) -> np.ndarray:
-    """Each group of constraints that share sites follows its last site, and then its copies."""
-    place = np.argsort(fill_reducing_order(pattern)).astype(float)
+def _coefficients(latent: LatentModel) -> np.ndarray:
+    unknowns = latent.unknowns.values()
+    is_short = [u.structure.n == 1 and u.size <= _MOST_COEFFICIENTS for u in unknowns]
+    return np.flatnonzero(np.repeat(is_short, [u.size for u in unknowns]))
+
+
+def _order(
+    latent: LatentModel,
+    pattern: sparse.csr_array,
+    C: sparse.csr_array,
+    pins: np.ndarray,
+    levels: sparse.csc_array,
+) -> np.ndarray:
+    """Each group of constraints that share sites follows its last site; then its copies and levels.
+
+    Coefficients come last. Before the constraints, an intercept's pivot would be all but lost.
+    """
     (k, n), links = C.shape, C.tocoo()
+    place = np.argsort(fill_reducing_order(sparse.csr_array(pattern[:n, :n]))).astype(float)
     bipartite = sparse.csr_array((np.ones(links.nnz), (n + links.row, links.col)), (n + k, n + k))
     group = csgraph.connected_components(bipartite, directed=False)[1]
+    place[_coefficients(latent)] += n
     last = np.zeros(n + k)
     np.maximum.at(last, group[:n], place)
-    return np.argsort(np.r_[place, last[group[n:]] + 0.25, last[group[pins]] + 0.5], kind="stable")
+    of_levels = last[group[levels.indices[levels.indptr[:-1]]]]
+    keys = place, of_levels + 0.75, last[group[n:]] + 0.25, last[group[pins]] + 0.5
+    return np.argsort(np.concatenate(keys), kind="stable")
 
 
 def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:

@@ -52,6 +52,15 @@ def log_likelihood_constant(data: Data, dispersion: Vector) -> float:
 
 
 @kernel
+def data_constant(data: Data, dispersion: Vector) -> float:
+    """The terms that no parameter changes."""
+    total = 0.0
+    for i in range(len(dispersion)):
+        total += table.data_term(data.family[i], data.y[i], dispersion[i])
+    return total
+
+
+@kernel
 def derivatives(data: Data, dispersion: Vector, eta: Vector) -> tuple[Vector, Vector]:
     """Each log-likelihood's slope, and minus its second derivative."""
     slope, curvature = np.empty(len(eta)), np.empty(len(eta))
@@ -69,33 +78,14 @@ def strengths(data: Data, dispersion: Vector, typical: Vector) -> Vector:
     return f
 
 
-class QuadraticFit:
-    """The quadratic with the log-likelihood's mean slope and curvature over some predictors."""
-
-    def __init__(self, data: Data, typical: Vector) -> None:
-        self._data, self._typical = data, typical
-        self._count, self._sums = 0, np.zeros((3, len(data.y)))
-
-    def add(self, dispersion: Vector, eta: Vector) -> None:
-        """Count one more predictor."""
-        self._count += 1
-        self._sums[:2] += derivatives(self._data, dispersion, eta) / strengths(
-            self._data, dispersion, self._typical
-        )
-        self._sums[2] += eta
-
-    def result(self) -> Quadratic:
-        """The quadratic."""
-        slope, w, eta = self._sums / self._count
-        is_normal = table.is_gaussian(self._data.family)
-        return Quadratic(np.where(is_normal, self._data.y, slope + w * eta), w, self._typical)
-
-
+@kernel
 def taylor_expansion(data: Data, dispersion: Vector, eta: Vector) -> Quadratic:
     """The quadratic that touches the log-likelihood at eta."""
-    fit = QuadraticFit(data, eta)
-    fit.add(dispersion, eta)
-    return fit.result()
+    h, w = derivatives(data, dispersion, eta)
+    f = strengths(data, dispersion, eta)
+    for i in range(len(eta)):
+        h[i], w[i] = (h[i] + w[i] * eta[i]) / f[i], w[i] / f[i]
+    return Quadratic(h, w, eta)
 
 
 def saturated_predictor(data: Data, dispersion: Vector) -> Vector:

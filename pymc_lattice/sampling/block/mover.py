@@ -1,11 +1,13 @@
 """What a chain asks of the part that handles the Gaussian unknowns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.sampling.block.mixture import Mixture
 
 # A quarter turn gives an independent draw. A little more offsets the stickiness of rejections.
 FULL_TURN = 1.85
@@ -16,6 +18,15 @@ class State(NamedTuple):
 
     logp: float
     details: Any
+    #: The size of the rounding error in `logp`, which is NaN where that error would decide.
+    rounding: float = 0.0
+
+
+class Draw(NamedTuple):
+    """The Gaussian unknowns in the model's order, and their joint log-density with θ and y."""
+
+    x: Vector
+    logp: float
 
 
 class MoveStats(NamedTuple):
@@ -29,21 +40,44 @@ class MoveStats(NamedTuple):
 class Mover(ABC):
     """One chain's Gaussian unknowns. With Gaussian data they are integrated out, and only drawn."""
 
-    @abstractmethod
-    def at(self, pool: Vector) -> State:
-        """The state at the θ that gave this pool."""
+    #: About how many multiplications `marginal` takes.
+    work: float
 
     @abstractmethod
-    def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
-        """x, in the model's order."""
+    def marginal(self, pool: Vector, best: float = -np.inf) -> State:
+        """The state with the unknowns integrated out. It may be rough far below the `best` logp."""
 
-    def move(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, MoveStats]:
+    @abstractmethod
+    def draw(self, state: State, rng: np.random.Generator) -> Draw:
+        """The unknowns that go with a state from `at`."""
+
+    def at(self, theta: Vector, pool: Vector) -> State:
+        """A chain's state at θ, which gave this pool."""
+        return self.marginal(pool)
+
+    def move(
+        self, state: State, theta: Vector, rng: np.random.Generator, tuning: bool
+    ) -> tuple[State, MoveStats]:
         """Update the unknowns with θ fixed."""
         return state, MoveStats()
 
-    def approach_mode(self, pool: Vector) -> None:  # noqa: B027
-        """Before sampling, centre any approximation on the mode given θ."""
+    def coefficients(self, state: State) -> Vector:
+        """The few unknowns whose mixing is watched. Exact draws need no watching."""
+        return np.zeros(0)
 
-    def refit(self, state: State, pool: Vector) -> State:
+    def approach_mode(self, pool: Vector) -> None:  # noqa: B027
+        """Start any approximation in `marginal` from the mode given this θ."""
+
+    def anchor(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> None:  # noqa: B027
+        """Before a chain starts, prepare any approximation in `at` for each component."""
+
+    def refit(
+        self,
+        state: State,
+        theta: Vector,
+        pool: Vector,
+        mixture: Mixture | None,
+        rng: np.random.Generator,
+    ) -> State:
         """During tuning, fit any approximation to the draws since the last call. x stays put."""
         return state

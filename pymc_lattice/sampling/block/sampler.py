@@ -2,31 +2,44 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import CancelledError
 from functools import partial
+from threading import Event
 
 import numpy as np
 import pymc as pm
 
+from pymc_lattice._messages import listing
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel, read_model
+from pymc_lattice.reading.propriety import require_proper
+from pymc_lattice.sampling.block.funnels import describe_funnel
 from pymc_lattice.sampling.block.layout import lay_out
 from pymc_lattice.sampling.block.mover import Mover
+from pymc_lattice.sampling.block.search.landscape import Landscape
+from pymc_lattice.sampling.block.search.population import Population, explore
+from pymc_lattice.sampling.block.search.survey import Explorer, Survey, survey
 from pymc_lattice.sampling.block.sparse_movers import ExactMover, HamiltonianMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 
 DEFAULT_TUNE = 300
 DEFAULT_TARGET_ACCEPT = 0.8
 
-_SMALLEST_PIVOT = 1e-12
+#: Where the pool holds what PyMC's transforms of the Gaussian unknowns add to the log-density.
+LOG_JACOBIAN = -2
+
+# For each stage of a population and each hyperparameter, in a mover's units of `work`.
+_WORK_PER_STAGE = 3e7
+_LARGEST_VALUE = 1e100
 
 
 class BlockSampler:
-    """Reads and compiles a model, or raises `NotUnderstood`."""
+    """Reads and compiles a model, or raises `NotUnderstood` or `ImproperPosterior`."""
 
     def __init__(
         self, model: pm.Model, point: Mapping[str, np.ndarray], target_accept: float
@@ -34,38 +47,77 @@ class BlockSampler:
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
         try:
-            self.latent = read_model(ModelGraph(model, point))
-            self.new_mover = mover_factory(self.latent, target_accept)
-            start, theta = time.perf_counter(), self.latent.theta(point)
-            self.functions = ModelFunctions(self.latent)
-            self.pool = self.functions.pool(self.latent.log_prior())
+            self.latent = latent = read_model(ModelGraph(model, point))
+            self.new_mover = mover_factory(latent, target_accept)
+            start, self._theta = time.perf_counter(), latent.theta(point)
+            self.functions, prior = ModelFunctions(latent), latent.log_prior()
+            total = prior + latent.log_normaliser()
+            self.pool = self.functions.pool(total, latent.log_jacobian(), prior)
         except RecursionError:
             raise NotUnderstood("its graph is too deep") from None
-        pool = self.pool(theta)
+        pool = self.pool(self._theta)
         self.compile_seconds = time.perf_counter() - start
-        check_proper(self.new_mover(), pool)
+        check_start(self.new_mover(), pool)
+
+    def funnel(self) -> str:
+        """Why NUTS would do better, if it would."""
+        prior = Landscape(self.pool, self.new_mover()).prior_alone
+        with np.errstate(all="ignore"):
+            return describe_funnel(self.latent, prior, self._theta)
+
+    def explore(
+        self, theta: Vector, rng: np.random.Generator, stop: Event | None = None
+    ) -> Population:
+        """One population, which is larger where points are cheap."""
+
+        def pool(theta: Vector) -> Vector:
+            if stop is not None and stop.is_set():
+                raise CancelledError
+            return self.pool(theta)
+
+        mover, d = self.new_mover(), len(theta)
+        affordable, most = _WORK_PER_STAGE * d / mover.work, 60 + 60 * d
+        size = int(np.clip(affordable, 12 + 5 * d + d * d, most))
+        wanted = int(np.clip(affordable, size, 2 * size))
+        n_rows = len(self.latent.observations.y)
+        return explore(Landscape(pool, mover), theta, size, wanted, n_rows, rng)
+
+    def survey(
+        self, starts: Sequence[Vector], rng: np.random.Generator, explorer: Explorer | None = None
+    ) -> Survey:
+        """The posterior of θ, by populations that the explorer grows; by default, in turn."""
+        found = survey(explorer or partial(map, self.explore), starts, rng)
+        sample = found.points[:: 1 + len(found.points) // 100]
+        sizes = np.array([abs(np.r_[theta, self.pool(theta)[1:LOG_JACOBIAN]]) for theta in sample])
+        is_extreme = (sizes > _LARGEST_VALUE) | ((sizes < 1 / _LARGEST_VALUE) & (sizes > 0))
+        if is_extreme.any(axis=1).mean() > 0.03:
+            widest = np.ptp(sample, axis=0).argmax()
+            names = [rv.name for rv, own in self.latent.places.items() if widest in own]
+            raise ImproperPosterior(
+                f"The posterior is improper, or nearly so: {listing(names)} runs off beyond the "
+                "range of floating-point numbers, since the data do not bound it. Give it a prior "
+                "that does, such as a HalfNormal on a standard deviation."
+            )
+        return found
 
 
 def mover_factory(latent: LatentModel, target_accept: float) -> Callable[[], Mover]:
     """Makes the fastest kind of mover that the model allows, one for each chain."""
+    require_proper(latent)
     if (spectral := SpectralMover.if_possible(latent)) is not None:
         return lambda: spectral
     if is_gaussian(latent.observations.family).all():
-        return partial(ExactMover, lay_out(latent), latent.n_unknowns)
-    return partial(HamiltonianMover, lay_out(latent), latent.n_unknowns, target_accept)
+        return partial(ExactMover, lay_out(latent))
+    return partial(HamiltonianMover, lay_out(latent), target_accept)
 
 
-def check_proper(mover: Mover, pool: Vector) -> None:
-    """Refuse a model whose unknowns have a direction that neither prior nor data hold."""
+def check_start(mover: Mover, pool: Vector) -> None:
+    """Refuse a model whose density cannot be computed at the initial point."""
     if not np.isfinite(pool).all():
         raise NotUnderstood("its log-density is not finite at the initial point")
     with np.errstate(all="ignore"):
-        mover.approach_mode(pool)
-        state = mover.at(pool)
-    if not math.isfinite(state.logp) or (
-        isinstance(mover, ExactMover) and mover.smallest_pivot(state) < _SMALLEST_PIVOT
-    ):
-        raise NotUnderstood(
-            "its posterior is improper, or nearly so: look for a flat intercept beside an "
-            "unconstrained field, or an unconstrained piece of the map without data or cases"
-        )
+        if not math.isfinite(mover.marginal(pool).logp):
+            raise NotUnderstood(
+                "the precision of its Gaussian unknowns is singular to rounding at the initial "
+                "point, so its posterior may be improper"
+            )

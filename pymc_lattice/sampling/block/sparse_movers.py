@@ -1,71 +1,86 @@
 """Moves the Gaussian unknowns through a sparse factor."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector, boxed
 from pymc_lattice.sampling.block import kernels
+from pymc_lattice.sampling.block.anchors import Anchors
+from pymc_lattice.sampling.block.interweaving import Interweaving
 from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import (
     Quadratic,
-    QuadraticFit,
+    data_constant,
     expand,
     saturated_predictor,
+    strengths,
     taylor_expansion,
 )
-from pymc_lattice.sampling.block.mover import FULL_TURN, Mover, MoveStats, State
+from pymc_lattice.sampling.block.mixture import Mixture
+from pymc_lattice.sampling.block.mover import FULL_TURN, Draw, Mover, MoveStats, State
 
 _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0
+_NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 8, 40
 
 
 class ExactMover(Mover):
     """For Gaussian data, where the quadratic is the likelihood."""
 
-    def __init__(self, layout: Layout, n_unknowns: int) -> None:
-        self.layout, self._box = layout, boxed(layout)
-        self.z = np.zeros(len(layout.plan.order))
-        self.quadratic = Quadratic(layout.data.y.copy(), *np.ones((2, len(layout.data.y))))
-        self._places = np.argsort(layout.plan.order)[:n_unknowns]
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self._box, plan = layout, boxed(layout), layout.plan
+        self.z = np.zeros(len(plan.order))
+        self._exact = Quadratic(layout.data.y.copy(), *np.ones((2, len(layout.data.y))))
+        heights, widths = np.diff(plan.row_start).astype(float), np.diff(plan.first)
+        # Indices and memory cost far more for each entry than a dense product does.
+        self.work = float(widths @ heights**2 / 4 + 25 * (widths @ heights + len(layout.pairs)))
 
-    def at(self, pool: Vector) -> State:
-        given, position = kernels.propose(self._box, self.quadratic, pool, self.z)
-        return State(position.logp, (given, position))
+    def marginal(self, pool: Vector, best: float = -np.inf) -> State:
+        return _state(*kernels.propose(self._box, self._exact, pool, self.z))
 
-    def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
+    def draw(self, state: State, rng: np.random.Generator) -> Draw:
         z = rng.standard_normal(len(self.z))
         z[self.layout.multipliers.rows] = 0
-        return kernels.locate(self._box, state.details[0], z).x[self._places]
-
-    def smallest_pivot(self, state: State) -> float:
-        """The least share of a diagonal entry that its pivot keeps. Near zero, P is singular."""
-        layout, given = self.layout, state.details[0]
-        rows = np.repeat(np.arange(len(given.w)), np.diff(layout.design_starts))
-        diagonal = np.bincount(layout.design_columns, given.w[rows] * given.design**2, len(self.z))
-        own = layout.square_rows == layout.square_columns
-        diagonal += np.bincount(layout.square_rows[own], given.squares[own], len(self.z))
-        return float(1 / np.max(diagonal / given.L[layout.plan.diagonal] ** 2))
+        position = kernels.locate(self._box, state.details[0], z)
+        return Draw(kernels.in_model_order(self._box, position.x), position.joint)
 
 
 class HamiltonianMover(ExactMover):
     """For other data, where z is only nearly standard normal."""
 
-    def __init__(self, layout: Layout, n_unknowns: int, target_accept: float) -> None:
-        super().__init__(layout, n_unknowns)
-        self._target_accept = target_accept
-        self._log_angle, self._n_tuned = math.log(0.3), 0
-        self._expansion_point: Vector | None = None
+    anchors: Anchors
+
+    def __init__(self, layout: Layout, target_accept: float) -> None:
+        super().__init__(layout)
+        self._target_accept, self._n_tuned = target_accept, np.zeros(1)
+        self._expansion: Quadratic | None = None
         self._momenta: list[Vector] = []
+        self._constant = 0.0
+        self.work *= 2.5
 
-    def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
-        return state.details[1].x[self._places]
+    def marginal(self, pool: Vector, best: float = -np.inf) -> State:
+        if self._expansion is None:
+            self.approach_mode(pool)
+        return self._laplace(pool, best, _NEWTON_STEPS_NEARBY)[0]
 
-    def move(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, MoveStats]:
+    def at(self, theta: Vector, pool: Vector) -> State:
+        return _state(*kernels.propose(self._box, self.anchors.quadratic(theta), pool, self.z))
+
+    def draw(self, state: State, rng: np.random.Generator) -> Draw:
+        position = state.details[1]
+        return Draw(kernels.in_model_order(self._box, position.x), position.joint + self._constant)
+
+    def move(
+        self, state: State, theta: Vector, rng: np.random.Generator, tuning: bool
+    ) -> tuple[State, MoveStats]:
         # Varying the step frees a chain from places where the likelihood is unusually steep.
         length, shrink, choice = rng.random(), rng.random(), rng.random()
-        turn, largest = FULL_TURN * (0.9 + 0.2 * length), math.exp(self._log_angle)
+        shares, log_angles = self.anchors.shares(theta), self.anchors.log_angles
+        turn, largest = FULL_TURN * (0.9 + 0.2 * length), math.exp(shares @ log_angles)
         n_steps = math.ceil(turn / (largest * (0.3 if shrink < 0.05 else 0.8 + 0.4 * shrink)))
         n_steps = min(n_steps, _MOST_STEPS)
         if not self._momenta:  # in batches, since each call gives up the GIL
@@ -75,35 +90,102 @@ class HamiltonianMover(ExactMover):
         end, log_ratio = kernels.trajectory(self._box, given, start, momentum, angle, n_steps)
         acceptance = math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
         if choice < acceptance:
-            self.z, state = end.z, State(end.logp, (given, end))
+            self.z, state = end.z, State(end.logp, (given, end), end.rounding)
         if tuning:
-            self._n_tuned += 1
+            self._n_tuned += shares
             change = (acceptance - self._target_accept) * 2 / (self._n_tuned + 3) ** 0.75
-            self._log_angle = min(self._log_angle + change, math.log(3))
-            self._fit.add(given.dispersion, state.details[1].eta)
+            np.minimum(log_angles + shares * change, math.log(3), out=log_angles)
+            self.anchors.learn(theta, self.layout.data, given.dispersion, state.details[1].eta)
         return state, MoveStats(acceptance, n_steps, not log_ratio > -_DIVERGENT_ENERGY)
 
-    def approach_mode(self, pool: Vector) -> None:
-        layout, eta = self.layout, self._expansion_point
-        dispersion = add_up(layout.dispersion, expand(layout.left, layout.right, pool))
-        eta = saturated_predictor(layout.data, dispersion) if eta is None else eta
-        for _ in range(30):
-            self.quadratic = taylor_expansion(layout.data, dispersion, eta)
-            # Newton's method, with no exponential asked to grow by more than e² at once.
-            change = np.clip(self.at(pool).details[1].eta - eta, -2, 2)
-            change[is_gaussian(layout.data.family)] = 0
-            if not abs(change).max() > 0.03:
-                break
-            eta = self._expansion_point = eta + change
-        self._fit = QuadraticFit(layout.data, self.quadratic.typical)
+    def coefficients(self, state: State) -> Vector:
+        return state.details[1].x[self.layout.coefficients]
 
-    def refit(self, state: State, pool: Vector) -> State:
-        # z is found anew, since the same z could now stand for unknowns far out in a tail.
-        before, self.quadratic = (self.quadratic, self.z), self._fit.result()
-        self._fit = QuadraticFit(self.layout.data, self.quadratic.typical)
-        self._n_tuned //= 2
-        self.z = kernels.whiten(self._box, self.at(pool).details[0], state.details[1])
-        if math.isfinite((refitted := self.at(pool)).logp):
-            return refitted
-        self.quadratic, self.z = before
+    def approach_mode(self, pool: Vector) -> None:
+        if self._expansion is None:
+            data, dispersion = self.layout.data, self._dispersion(pool)
+            self._expansion = taylor_expansion(
+                data, dispersion, saturated_predictor(data, dispersion)
+            )
+        state, expansion = self._laplace(pool, -np.inf, _NEWTON_STEPS_AFAR)
+        if math.isfinite(state.logp):
+            self._expansion = expansion
+
+    def anchor(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> None:
+        data, (h, w) = self.layout.data, np.empty((2, len(mixture), len(self.layout.data.y)))
+        for count, k in enumerate(np.argsort(-mixture.shares)):
+            values = pool(mixture.centres[k])
+            self.approach_mode(values)
+            assert self._expansion is not None
+            if count == 0:
+                typical, dispersion = self._expansion.typical, self._dispersion(values)
+            own = strengths(data, dispersion, self._expansion.typical)
+            h[k], w[k] = self._expansion[:2] * (own / strengths(data, dispersion, typical))
+        self.anchors = Anchors(mixture, h, w, typical, np.full(len(mixture), math.log(0.3)))
+        self._n_tuned, self._constant = np.zeros(len(mixture)), data_constant(data, dispersion)
+
+    def refit(
+        self,
+        state: State,
+        theta: Vector,
+        pool: Vector,
+        mixture: Mixture | None,
+        rng: np.random.Generator,
+    ) -> State:
+        # The same z could now stand for unknowns far out in a tail.
+        before, self.anchors = self.anchors, self.anchors.refitted(mixture)
+        if not math.isfinite(
+            (refitted := self._holding(state.details[1].x, theta, pool, rng)).logp
+        ):
+            self.anchors = before
+            return state
+        count = len(self.anchors.log_angles)
+        self._n_tuned = np.full(count, self._n_tuned.sum() / count / 2)
+        return refitted
+
+    def interweave(
+        self,
+        walk: Interweaving,
+        state: State,
+        theta: Vector,
+        pool: Vector,
+        rng: np.random.Generator,
+        tuning: bool,
+    ) -> tuple[State, Vector, Vector]:
+        """The state, θ and pool after the walk."""
+        rescaled = partial(kernels.rescale, self._box, pool, state.details[1].x)
+        new_theta, new_pool, x = walk.move(theta, pool, rescaled, rng, tuning)
+        if new_theta is not theta:
+            moved = self._holding(x, new_theta, new_pool, rng)
+            if math.isfinite(moved.logp):
+                return moved, new_theta, new_pool
+        return state, theta, pool
+
+    def _holding(self, x: Vector, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
+        """The state at θ with these unknowns. z is found anew, unless that state is not valid."""
+        given = self.at(theta, pool).details[0]
+        z = kernels.whiten(self._box, given, x, rng.standard_normal(len(x)))
+        state = _state(given, kernels.locate(self._box, given, z))
+        if math.isfinite(state.logp):
+            self.z = z
         return state
+
+    def _laplace(self, pool: Vector, best: float, most_steps: int) -> tuple[State, Quadratic]:
+        logp, rounding, expansion = kernels.laplace(
+            self._box, self._expansion, pool, best, most_steps
+        )
+        return State(_if_accurate(logp, rounding), None, rounding), expansion
+
+    def _dispersion(self, pool: Vector) -> Vector:
+        layout = self.layout
+        return add_up(layout.dispersion, expand(layout.left, layout.right, pool))
+
+
+def _state(given: Any, position: Any) -> State:
+    rounding = position.rounding
+    return State(_if_accurate(position.logp, rounding), (given, position), rounding)
+
+
+def _if_accurate(logp: float, rounding: float) -> float:
+    """Noise can look like a mode. Far from any, a few right digits are enough to climb by."""
+    return logp if rounding < 1 + 1e-6 * abs(logp) else math.nan

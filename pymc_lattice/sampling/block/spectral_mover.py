@@ -12,9 +12,9 @@ from pymc_lattice.linalg.structure import SpectralStructure
 from pymc_lattice.linalg.transforms import fast_transform
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.linear_form import OFFSET, Weights
-from pymc_lattice.reading.unknowns import Unknown
+from pymc_lattice.reading.unknowns import Independent, Unknown
 from pymc_lattice.sampling.block.likelihood import expand
-from pymc_lattice.sampling.block.mover import Mover, State
+from pymc_lattice.sampling.block.mover import Draw, Mover, State
 
 # Each covariate or offset is held as a dense image.
 _MOST_IMAGES = 24
@@ -27,6 +27,8 @@ class _Given(NamedTuple):
     mixing: Vector
     root: Vector
     mean: Vector
+    precisions: Vector
+    log_constant: float
 
 
 class SpectralMover(Mover):
@@ -43,7 +45,7 @@ class SpectralMover(Mover):
         others = [rv for rv in latent.unknowns if rv is not field.rv]
         scalars = [gain, Weights(*(part[:1] for part in observations.dispersion))]
         scalars += latent.priors[field.rv].coefficients
-        scalars += [latent.priors[rv].tau for rv in others]
+        scalars += [latent.priors[rv].coefficients[0] for rv in others]
         self._scalars = Weights(*map(np.concatenate, zip(*scalars, strict=True)))
         self._others = np.delete(np.arange(latent.n_unknowns), field.start + np.arange(field.size))
 
@@ -51,6 +53,7 @@ class SpectralMover(Mover):
         symbols = _other_symbols(latent, field)
         images = np.vstack([observations.y, form.matrix[:, symbols].T.toarray()])
         self._images = fixed([structure.basis.forward(image) for image in images])
+        self.work = 3.0 * self._images.size * (len(images) + 2)
         self._image_ids = np.r_[0, form.ids[symbols]]
         # The residual is images.T @ mixing @ [β, 1], once mixing's rows are scaled by products.
         columns = form.columns[symbols]
@@ -69,6 +72,7 @@ class SpectralMover(Mover):
             and isinstance(field.structure, SpectralStructure)
             and is_gaussian(observations.family).all()
             and len(observations.y) == field.size
+            and all(u is field or _is_independent(u) for u in latent.unknowns.values())
             and latent.n_unknowns - field.size <= _MOST_IMAGES
             and len(_other_symbols(latent, field)) <= _MOST_IMAGES
         ):
@@ -83,7 +87,7 @@ class SpectralMover(Mover):
             return None
         return cls(latent, field, Weights(constants[own][:1], ids[own][:1]))
 
-    def at(self, pool: Vector) -> State:
+    def marginal(self, pool: Vector, best: float = -np.inf) -> State:
         products, p = expand(*self._products, pool), len(self._others)
         scalars = self._scalars.constants * products[self._scalars.ids]
         gain, w, c = scalars[0], scalars[1], scalars[2 : len(scalars) - p]
@@ -96,25 +100,31 @@ class SpectralMover(Mover):
             precision = root + np.diag(scalars[-p:])
             root, failed = linalg.lapack.dpotrf(precision, lower=True)
             if failed or not (root.diagonal() ** 2 > 1e-13 * precision.diagonal()).all():
-                return State(np.nan, None)
+                return State(np.nan, None, np.inf)
             mean = -linalg.lapack.dpotrs(root, mean, lower=True)[0]
             # From the residual itself, since the Gram matrix loses digits to a large level.
             residual = fixed(_spectrum(self._images, mixing @ np.append(mean, 1))[None])
             squares = _integrate(*spectrum, residual, c, gain, w)[0][0, 0] + scalars[-p:] @ mean**2
             log_determinant += 2 * np.log(root.diagonal()).sum()
-        logp = pool[0] + (self._field.size * np.log(w) - log_determinant - squares) / 2
-        return State(logp, _Given(c, gain, w, mixing, root, mean))
+        constant = pool[0] + self._field.size * np.log(w / (2 * np.pi)) / 2
+        given = _Given(c, gain, w, mixing, root, mean, scalars[len(scalars) - p :], constant)
+        return State(constant - (log_determinant + squares) / 2, given)
 
-    def unknowns(self, state: State, rng: np.random.Generator) -> Vector:
-        (c, gain, w, mixing, root, beta), field = state.details, self._field
+    def draw(self, state: State, rng: np.random.Generator) -> Draw:
+        (c, gain, w, mixing, root, beta, precisions, constant), field = state.details, self._field
         x = rng.standard_normal(self._n_unknowns)
         if len(beta):
             beta = beta + linalg.lapack.dtrtrs(root, x[self._others], lower=True, trans=1)[0]
             x[self._others] = beta
         modes, weights = x[field.start : field.start + field.size], mixing @ np.append(beta, 1)
-        _draw_modes(self._eigenvalues, self._is_free, self._images, c, gain, w, weights, modes)
+        spectrum = self._eigenvalues, self._is_free
+        squares = _draw_modes(*spectrum, self._images, c, gain, w, weights, modes)
         fast_transform(*self._inverse, modes)
-        return x
+        return Draw(x, constant - (squares + precisions @ beta**2) / 2)
+
+
+def _is_independent(unknown: Unknown) -> bool:
+    return type(unknown) in (Unknown, Independent) and not unknown.n_constraints
 
 
 def _other_symbols(latent: LatentModel, field: Unknown) -> np.ndarray:
@@ -169,9 +179,11 @@ def _draw_modes(
     w: float,
     weights: Vector,
     z: Vector,
-) -> None:
-    """Turn standard normals z into the field's modes."""
-    q, residual = _spectrum(eigenvalues, c), _spectrum(images, weights)
+) -> float:
+    """Turn standard normals z into the field's modes. Returns their squares and the noise's."""
+    q, residual, squares = _spectrum(eigenvalues, c), _spectrum(images, weights), 0.0
     for j in range(len(z)):
         sd = is_free[j] / np.sqrt(q[j] + gain * gain * w + (1 - is_free[j]))
         z[j] = sd * (z[j] + sd * gain * w * residual[j])
+        squares += q[j] * z[j] ** 2 + w * (residual[j] - gain * z[j]) ** 2
+    return squares

@@ -13,6 +13,7 @@ from pymc.util import get_random_generator
 from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.sampling.block.doubts import doubts
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE
 from pymc_lattice.sampling.run import arguments
 from pymc_lattice.sampling.run.arguments import Options
@@ -52,7 +53,8 @@ def sample(
     draws, chains, cores, random_seed, model
         As in :func:`pymc.sample`.
     tune : int, optional
-        By default 300 for the block sampler, and PyMC's default for NUTS.
+        By default the block sampler takes 300 iterations, and up to 1,000 more if a chain mixes
+        slowly. NUTS has PyMC's default.
     sampler : {"auto", "block", "nuts"}
         "block" raises an error, with the reason, where "auto" would use NUTS.
     thin_fields : int, optional
@@ -75,6 +77,11 @@ def sample(
     xarray.DataTree or arviz.InferenceData
         As :func:`pymc.sample` does. After Ctrl-C, it holds the draws so far.
 
+    Raises
+    ------
+    ValueError
+        If the block sampler finds that the posterior is improper.
+
     Examples
     --------
     >>> data, graph = pml.datasets.germany_oral()
@@ -94,6 +101,8 @@ def sample(
         if sampler == "nuts":
             raise NotUnderstood("NUTS was asked for")
         job = Job(_request(model, options, keep))
+        if sampler == "auto" and (funnel := job.sampler.funnel()):
+            raise NotUnderstood(funnel)
     except NotUnderstood as reason:
         if sampler == "block":
             raise ValueError(
@@ -141,6 +150,7 @@ def _request(model: pm.Model, options: Options, keep: Keep) -> Request:
         save_tuning=not options.get("discard_tuned_samples", True),
         target_accept=options.get("target_accept", DEFAULT_TARGET_ACCEPT),
         blas_threads=arguments.blas_threads(options, 1),
+        tunes_as_needed="tune" not in options,
     )
 
 
@@ -166,22 +176,27 @@ def _run(job: Job, options: Mapping[str, Any], executor: Executor | None) -> Any
     model = job.request.model
     labeller = Labeller(model, options.get("idata_kwargs", {}), job.shapes, job.request.keep)
     job.require_room(options["chains"], labeller.log_likelihood_bytes(model, options))
-    rngs = get_random_generator(options.get("random_seed")).spawn(options["chains"])
+    rng, chains = get_random_generator(options.get("random_seed")), options["chains"]
     bar = progress_bar(arguments.shows_progress(options), options.get("progressbar_theme"))
     start = time.perf_counter()
     if executor is None:
-        output = run_on_threads(job, rngs, options["cores"], bar)
+        survey, output = run_on_threads(job, rng, chains, options["cores"], bar)
     else:
-        output = run_on_executor(job, rngs, executor, bar)
+        survey, output = run_on_executor(job, rng, chains, executor, bar)
+    reports = list(output.reports.values())
+    messages = list(doubts(job.sampler.latent, survey, reports))
     attrs = provenance() | {
         "sampling_time": time.perf_counter() - start,
         "compile_time": job.compile_seconds,
-        "tuning_steps": job.request.tune,
+        "tuning_steps": max(report.n_tuned for report in reports),
+        "doubts": "\n".join(messages),
     }
     tuning = labeller.draws(output.tuning, "warmup_") if job.request.save_tuning else {}
     groups = labeller.draws(output.draws) | tuning | labeller.data
     result = inference_result({name: group.assign_attrs(attrs) for name, group in groups.items()})
     add_log_likelihood(result, model, options)
+    for message in messages:
+        warn(message)
     return result
 
 

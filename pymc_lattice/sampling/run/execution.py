@@ -1,9 +1,11 @@
 """Runs a job's chains on threads or on an executor, with a progress bar and Ctrl-C."""
 
 import logging
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import nullcontext
+from functools import partial
+from threading import Event
 from typing import Any
 
 import cloudpickle
@@ -12,43 +14,58 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.theme import Theme
 
-from pymc_lattice.sampling.run.job import Job, Output, run_remote_chain
+from pymc_lattice.sampling.block.search.survey import Explorer, Survey
+from pymc_lattice.sampling.run.job import Job, Output, explore_remotely, run_remote_chain
 from pymc_lattice.sampling.run.threads import limited_blas
 
 _log = logging.getLogger("pymc.lattice")
 
 
-def run_on_threads(job: Job, rngs: Sequence[np.random.Generator], cores: int, bar: Any) -> Output:
-    """The kernels release the GIL, so threads run the chains side by side."""
-    output, stop = job.allocate(len(rngs)), threading.Event()
+def run_on_threads(
+    job: Job, rng: np.random.Generator, chains: int, cores: int, bar: Any
+) -> tuple[Survey, Output]:
+    """The kernels release the GIL, so threads run the populations and the chains side by side."""
+    (search_rng, *rngs), output, stop = rng.spawn(1 + chains), job.allocate(chains), Event()
 
-    def run_chain(k: int) -> None:
+    def call(function: Callable[..., Any], *args: Any) -> Any:
         with limited_blas(job.request.blas_threads):
-            job.run_chain(k, rngs[k], output, k, stop)
+            return function(*args, stop)
 
     with limited_blas(job.request.blas_threads), ThreadPoolExecutor(cores) as pool:
         try:
-            futures = [pool.submit(run_chain, k) for k in range(len(rngs))]
+            explorer = partial(pool.map, partial(call, job.sampler.explore))
+            survey = _search(job, search_rng, explorer, bar)
+            futures = [
+                pool.submit(call, job.run_chain, survey, rngs[k], output, k) for k in range(chains)
+            ]
             _follow(job, output, futures, bar, lambda chain, result: None)
         finally:
             stop.set()
-    return output
+    return survey, output
 
 
 def run_on_executor(
-    job: Job, rngs: Sequence[np.random.Generator], executor: Executor, bar: Any
-) -> Output:
-    """Each chain is one task, which compiles the model where it runs."""
-    output, request = job.allocate(len(rngs)), cloudpickle.dumps(job.request)
+    job: Job, rng: np.random.Generator, chains: int, executor: Executor, bar: Any
+) -> tuple[Survey, Output]:
+    """Each population and each chain is one task, which compiles the model where it runs."""
+    (search_rng, *rngs), output = rng.spawn(1 + chains), job.allocate(chains)
+    request = cloudpickle.dumps(job.request)
+
+    def explorer(*arguments: Any) -> list[Any]:
+        tasks = zip(*arguments, strict=True)
+        futures = [executor.submit(explore_remotely, request, *task) for task in tasks]
+        return [future.result() for future in futures]
 
     def absorb(chain: int, result: Output) -> None:
         output.tuning.absorb(chain, result.tuning)
         output.draws.absorb(chain, result.draws)
-        output.progress[chain] = result.progress[0]
+        output.progress[chain], output.reports[chain] = result.progress[0], result.reports[0]
 
-    futures = [executor.submit(run_remote_chain, request, k, rng) for k, rng in enumerate(rngs)]
+    with limited_blas(job.request.blas_threads):
+        survey = _search(job, search_rng, explorer, bar)
+    futures = [executor.submit(run_remote_chain, request, survey, own) for own in rngs]
     _follow(job, output, futures, bar, absorb)
-    return output
+    return survey, output
 
 
 def progress_bar(shown: bool, theme: Theme | None) -> Progress:
@@ -56,6 +73,12 @@ def progress_bar(shown: bool, theme: Theme | None) -> Progress:
     columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
     console = Console(theme=theme)
     return Progress(*columns, console=console, disable=not shown, auto_refresh=False)
+
+
+def _search(job: Job, rng: np.random.Generator, explorer: Explorer, bar: Progress) -> Survey:
+    status = bar.console.status("Searching for the modes of the hyperparameters")
+    with nullcontext() if bar.disable else status:
+        return job.sampler.survey(job.starts, rng, explorer)
 
 
 def _follow(

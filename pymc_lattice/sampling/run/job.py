@@ -1,10 +1,11 @@
 """A block sampler's run: its chains, wherever they execute."""
 
-import threading
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import lru_cache
+from threading import Event
 from typing import Any
 
 import cloudpickle
@@ -12,9 +13,12 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
+from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.errors import failures_as_not_understood
-from pymc_lattice.sampling.block.chain import STATS, Chain
+from pymc_lattice.sampling.block.chain import STATS, Chain, Report
 from pymc_lattice.sampling.block.sampler import BlockSampler
+from pymc_lattice.sampling.block.search.population import Population
+from pymc_lattice.sampling.block.search.survey import Survey
 from pymc_lattice.sampling.run.arguments import recorded_variables
 from pymc_lattice.sampling.run.storage import Keep, Storage, require_room, stored_bytes
 from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
@@ -34,6 +38,8 @@ class Request:
     target_accept: float
     #: More than one changes the rounding, and with it the draws.
     blas_threads: int | None = 1
+    #: Whether a chain may tune for longer than `tune`.
+    tunes_as_needed: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Output:
     tuning: Storage
     draws: Storage
     progress: list[int]
+    reports: dict[int, Report] = field(default_factory=dict)
 
 
 class Job:
@@ -51,14 +58,14 @@ class Job:
     def __init__(self, request: Request) -> None:
         self.request, model = request, request.model
         with COMPILE_LOCK:
-            self._points = _initial_points(model, request.initvals)
+            points = _initial_points(model, request.initvals)
         with COMPILE_LOCK, failures_as_not_understood():
-            self.sampler = BlockSampler(model, self._points[0], request.target_accept)
+            self.sampler = BlockSampler(model, points[0], request.target_accept)
             variables = recorded_variables(model, request.var_names)
             latent, start = self.sampler.latent, time.perf_counter()
             self._values = self.sampler.functions.with_predictions(variables)
-            theta, x = latent.theta(self._points[0]), np.zeros(latent.n_unknowns)
-            example = self._values(theta, x, np.random.default_rng(0))
+            self.starts, x = list(map(latent.theta, points)), np.zeros(latent.n_unknowns)
+            example = self._values(self.starts[0], x, np.random.default_rng(0))
         self.compile_seconds = self.sampler.compile_seconds + time.perf_counter() - start
         self.shapes = {
             var.name: (np.shape(value), np.dtype(var.dtype))
@@ -87,34 +94,50 @@ class Job:
         return Output(tuning, draws, [0] * chains)
 
     def run_chain(
-        self, number: int, rng: np.random.Generator, output: Output, row: int, stop: threading.Event
+        self, survey: Survey, rng: np.random.Generator, output: Output, row: int, stop: Event
     ) -> None:
         """Run one chain into a row of the output, until it ends or is told to stop."""
         request = self.request
         if stop.is_set():
             return
-        chain = Chain(self.sampler, self.sampler.latent.theta(self._points[number]), rng)
+        chain = Chain(self.sampler, survey, rng)
         for i in range(request.tune + request.draws):
+            for _ in chain.tune_further() if request.tunes_as_needed and i == request.tune else ():
+                if stop.is_set():
+                    break
             if stop.is_set():
-                return
+                break
             tuning = i < request.tune
-            stats = chain.step(tuning=tuning)
+            chain.step(tuning=tuning)
             if request.save_tuning or not tuning:
-                values = self._values(chain.theta, chain.unknowns(), rng)
-                storage = output.tuning if tuning else output.draws
-                storage.record(row, dict(zip(self.shapes, values, strict=True)), stats)
+                x, stats = chain.draw()
+                values = dict(zip(self.shapes, self._values(chain.theta, x, rng), strict=True))
+                (output.tuning if tuning else output.draws).record(row, values, stats)
             output.progress[row] = i + 1
+        output.reports[row] = chain.report()
 
 
-def run_remote_chain(pickled_request: bytes, number: int, rng: np.random.Generator) -> Output:
+def explore_remotely(pickled_request: bytes, theta: Vector, rng: np.random.Generator) -> Population:
+    """One population on an executor's worker."""
+    with _on_worker(pickled_request) as job:
+        return job.sampler.explore(theta, rng)
+
+
+def run_remote_chain(pickled_request: bytes, survey: Survey, rng: np.random.Generator) -> Output:
     """One chain on an executor's worker."""
+    with _on_worker(pickled_request) as job:
+        job.require_room(1)
+        output = job.allocate(1)
+        job.run_chain(survey, rng, output, 0, Event())
+    return output
+
+
+@contextmanager
+def _on_worker(pickled_request: bytes) -> Iterator[Job]:
     with COMPILE_LOCK, limited_blas(1):
         job = _worker_job(pickled_request)
-    job.require_room(1)
-    output = job.allocate(1)
     with limited_blas(job.request.blas_threads):
-        job.run_chain(number, rng, output, 0, threading.Event())
-    return output
+        yield job
 
 
 @lru_cache(maxsize=1)

@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
+from pymc_lattice._messages import warn
 from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.sampling.block.chain import STATS, Chain
+from pymc_lattice.sampling.block.doubts import doubts
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE, BlockSampler
 from pymc_lattice.sampling.steps.compiled import CompiledStep
 
@@ -66,8 +68,12 @@ class BlockStep(CompiledStep):
         # Each of PyMC's chains brings its own generator.
         if compiled.get("rng") is not self.rng:
             sampler, compiled["rng"] = compiled["sampler"], self.rng
-            compiled["chain"] = Chain(sampler, sampler.latent.theta(point), self.rng)
+            survey = sampler.survey([sampler.latent.theta(point)], self.rng)
+            for doubt in doubts(sampler.latent, survey):
+                warn(doubt)
+            compiled["chain"] = Chain(sampler, survey, self.rng)
         chain = compiled["chain"]
-        stats = dict(zip(STATS, chain.step(tuning=self.tune), strict=True))
-        values = compiled["values"](chain.theta, chain.unknowns(), self.rng)
-        return self._updated(point, values), [stats]
+        chain.step(tuning=self.tune)
+        x, stats = chain.draw()
+        values = compiled["values"](chain.theta, x, self.rng)
+        return self._updated(point, values), [dict(zip(STATS, stats, strict=True))]

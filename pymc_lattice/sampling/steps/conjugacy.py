@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 
-from pymc_lattice.distributions.core.random_variable import is_field, to_flat
+from pymc_lattice.distributions.core.random_variable import is_field, squares_of
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
 from pymc_lattice.reading.latent_model import LatentModel
@@ -30,7 +30,9 @@ def gamma_conditional(
     for term in [*model.basic_RVs, *model.potentials]:
         if term in latent.predictions or kappa not in graph.parents(term):
             continue
-        is_gaussian = term in latent.unknowns or term in latent.observed
+        is_gaussian = (term in latent.unknowns or term in latent.observed) and (
+            is_field(term) or isinstance(term.owner.op, pm.Normal)
+        )
         if not is_gaussian or graph.parents(term) & set(precisions) != {kappa}:
             raise NotUnderstood(f"{kappa.name!r} is not conjugate, since it enters {term.name!r}")
         count, squares = _sum_of_squares(graph, term, kappa)
@@ -51,7 +53,7 @@ def _sum_of_squares(graph: ModelGraph, rv: Variable, kappa: Variable) -> tuple[i
     if not is_field(rv):
         return graph.size(rv), pt.square((rv - mean) / scale).sum()
     precision = rv.owner.op.precision
-    squares = scale * precision.quadratic_form(to_flat(precision, rv - mean), *theta)
+    squares = scale * squares_of(rv.owner.op, rv - mean, *theta)
     return graph.size(rv) // precision.n * precision.rank, squares.sum()
 
 

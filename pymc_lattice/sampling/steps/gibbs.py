@@ -11,10 +11,10 @@ from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.reading.functions import ModelFunctions
+from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel, find_predictions
-from pymc_lattice.reading.unknowns import as_unknown
-from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, check_proper, mover_factory
+from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, check_start, mover_factory
 from pymc_lattice.sampling.steps.compiled import CompiledStep
 from pymc_lattice.sampling.steps.conjugacy import gamma_conditional
 
@@ -85,10 +85,10 @@ class GibbsStep(CompiledStep):
     def _sweep(self, theta: np.ndarray) -> np.ndarray:
         """Draw the fields and return them; then draw the precisions, into theta."""
         compiled = self._compiled
-        state = compiled["mover"].at(compiled["pool"](theta))
+        state = compiled["mover"].marginal(compiled["pool"](theta))
         if not np.isfinite(state.logp):
             raise FloatingPointError("The field's conditional is singular. Use narrower priors.")
-        x = compiled["mover"].unknowns(state, self.rng)
+        x = compiled["mover"].draw(state, self.rng).x
         # Given the fields, the precisions are independent.
         gammas = iter(compiled["gammas"](theta, x) if compiled["places"] else ())
         for place, shape, rate in zip(compiled["places"], gammas, gammas, strict=True):
@@ -110,18 +110,16 @@ class GibbsStep(CompiledStep):
             raise NotUnderstood("the field's data are not Normal, so its conditional is not either")
         precisions = [rv for rv in listed if rv not in gaussian]
         gammas = [p for rv in precisions for p in gamma_conditional(latent, rv, precisions)]
-        sizes = [graph.size(model.rvs_to_values[rv]) for rv in latent.hyperparameters]
-        starts = dict(zip(latent.hyperparameters, np.cumsum([0, *sizes]), strict=False))
         functions, owned = ModelFunctions(latent), [*listed, *predictions]
         pool = functions.pool(pm.math.constant(0.0))
         mover = mover_factory(latent, DEFAULT_TARGET_ACCEPT)()
-        check_proper(mover, pool(latent.theta(point)))
+        check_start(mover, pool(latent.theta(point)))
         return {
             "latent": latent,
             "owned": owned,
             "mover": mover,
             "pool": pool,
-            "places": [starts[rv] for rv in precisions],
+            "places": [latent.places[rv][0] for rv in precisions],
             "gammas": functions.of_unknowns(gammas) if gammas else None,
             "values": functions.value_variables(owned),
         }

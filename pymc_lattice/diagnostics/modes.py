@@ -1,0 +1,72 @@
+"""Finds the parameters whose posterior has several modes, and the priors behind them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import rvs_in_graph
+from scipy import special
+
+from pymc_lattice._compat import group_of
+from pymc_lattice._messages import quote
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, site_index
+from pymc_lattice.ops.constants import current_value
+from pymc_lattice.sampling.effective_size import effective_size
+from pymc_lattice.sampling.modes import find_valleys
+
+_MOST_VALUES, _FEWEST_DRAWS = 16, 20
+_LEAST_PRIOR_RATIO = np.e
+
+
+def describe_modes(idata: Any, model: pm.Model | None) -> Iterator[str]:
+    """A sentence or two for each small variable with several modes."""
+    rvs = {} if model is None else {rv.name: rv for rv in model.free_RVs}
+    for name, array in group_of(idata, "posterior").data_vars.items():
+        draws = array.transpose(*SAMPLE_DIMS, ...)
+        size = int(np.prod(draws.shape[2:]))
+        is_small = 0 < size <= _MOST_VALUES and draws.shape[1] >= _FEWEST_DRAWS
+        if not is_small or draws.dtype.kind != "f" or (rvs and name not in rvs):
+            continue
+        series = np.moveaxis(draws.values.reshape(*draws.shape[:2], size), 2, 0)
+        for k, (label, x) in enumerate(zip(site_index(draws), series, strict=True)):
+            if len(modes := _split(x)) < 2:
+                continue
+            middles = np.array([np.median(mode) for mode in modes])
+            shares = (
+                f"{len(m) / x.size:.0%} near {c:.3g}" for m, c in zip(modes, middles, strict=True)
+            )
+            place = name if draws.ndim == 2 else f"{name} at {quote(label)}"
+            yield f"{place} has {len(modes)} modes: {', '.join(shares)}."
+            if name in rvs:
+                yield from _blame(rvs[name], draws.shape[2:], k, middles)
+
+
+def _split(x: np.ndarray) -> list[np.ndarray]:
+    """The draws of each mode, on the scale on which a sampler would move the variable."""
+    if not np.isfinite(x).all() or len(np.unique(x)) < _FEWEST_DRAWS:
+        return []
+    free = x if x.min() <= 0 else np.log(x) if x.max() >= 1 else special.logit(x)
+    # Chains that sit in different modes are worth little together, yet each shows its own mode.
+    ranks = np.argsort(np.argsort(free, axis=1), axis=1).astype(float)
+    worth = effective_size(ranks[:, None]).sum()
+    modes = np.searchsorted(find_valleys(free.ravel(), worth), free)
+    return [x[modes == k] for k in np.unique(modes)]
+
+
+def _blame(rv: Any, shape: tuple[int, ...], k: int, middles: np.ndarray) -> Iterator[str]:
+    """Name the prior, if it favours one mode of a positive variable's log."""
+    op = rv.owner.op
+    if middles.min() <= 0 or op.ndim_supp or rvs_in_graph(list(rv.owner.inputs)):
+        return
+    logs = np.log(middles) + [
+        current_value(pm.logp(rv, np.full(shape, middle))).flat[k] for middle in middles
+    ]
+    if not np.ptp(logs) > np.log(_LEAST_PRIOR_RATIO):
+        return
+    values = [np.broadcast_to(current_value(p), shape).flat[k] for p in op.dist_params(rv.owner)]
+    if isinstance(op, pm.Gamma | pm.Exponential):  # users give the rate, and PyMC keeps the scale
+        values[-1] = 1 / values[-1]
+    values = values[-1:] if isinstance(op, pm.HalfNormal) else values
+    prior = f"{op._print_name[0]}({', '.join(f'{value:g}' for value in values)})"
+    yield f"Its prior, {prior}, pulls it to the one near {middles[logs.argmax()]:.3g}."

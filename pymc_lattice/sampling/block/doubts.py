@@ -1,0 +1,52 @@
+"""Reasons to doubt a run that R-hat and the effective sample size could miss."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymc_lattice._messages import listing
+from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.sampling.block.chain import Report
+from pymc_lattice.sampling.block.search.survey import Survey
+
+_USE_NARROWER_PRIORS = "Use priors on the scale of the data, or compare with sampler='nuts'."
+_MOST_INEXACT_SHARE = 0.01
+_LEAST_SHARE, _FEWEST_ENTRIES = 0.02, 10
+# Where independent draws would enter a mode this often, too few entries are no accident.
+_EXPECTED_ENTRIES = 60
+
+
+def doubts(latent: LatentModel, survey: Survey, reports: Sequence[Report] = ()) -> Iterator[str]:
+    """One message for each."""
+    n_draws = sum(report.n_draws for report in reports)
+    if not survey.is_confirmed:
+        yield (
+            "Independent searches of the hyperparameters disagree, so the draws may miss part of "
+            f"the posterior. {_USE_NARROWER_PRIORS}"
+        )
+    if survey.may_be_cut_off or sum(r.n_inexact for r in reports) > _MOST_INEXACT_SHARE * n_draws:
+        yield (
+            "Part of the posterior may be missing: it has variances so unequal that rounding hides "
+            "the smaller. Rescale the data, or use priors on their scale."
+        )
+    if slow := [report for report in reports if not report.is_tuned]:
+        yield (
+            f"Warm-up reached its limit of {slow[0].n_tuned:,} iterations, and {len(slow)} of "
+            f"{len(reports)} chains still mix slowly. {_USE_NARROWER_PRIORS}"
+        )
+    if names := [
+        rv.name
+        for rv, place in latent.places.items()
+        if reports and any(_is_seldom_crossed(survey, reports, i, n_draws) for i in place)
+    ]:
+        yield (
+            f"The posterior of {listing(names)} has several modes, and the chains seldom cross "
+            f"between them, so their shares may be wrong. {_USE_NARROWER_PRIORS}"
+        )
+
+
+def _is_seldom_crossed(survey: Survey, reports: Sequence[Report], i: int, n_draws: int) -> bool:
+    modes = np.searchsorted(survey.valleys[i], survey.points[:, i])
+    shares = np.bincount(modes, minlength=len(survey.valleys[i]) + 1) / len(modes)
+    is_due = (shares > _LEAST_SHARE) & (n_draws * shares * (1 - shares) > _EXPECTED_ENTRIES)
+    return bool((is_due & (sum(report.entries[i] for report in reports) < _FEWEST_ENTRIES)).any())

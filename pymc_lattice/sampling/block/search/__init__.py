@@ -1,0 +1,1 @@
+"""Finds all of the posterior of the hyperparameters θ, before any chain starts."""

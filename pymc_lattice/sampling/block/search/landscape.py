@@ -1,0 +1,60 @@
+"""The marginal posterior of θ, as the search sees it."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.sampling.block.mover import Mover
+
+#: Where `BlockSampler.pool` puts the log-prior of θ.
+LOG_PRIOR = -1
+
+# Points with this much rounding error are close to those that cannot be computed.
+_NEAR_THE_LIMIT = 1e-3
+
+
+class Height(NamedTuple):
+    """The log-prior and the log of the marginal likelihood. Either is -inf where it is unknown."""
+
+    prior: float
+    likelihood: float
+
+    @property
+    def total(self) -> float:
+        """The log-posterior."""
+        return self.prior + self.likelihood
+
+
+class Landscape:
+    """Exact for Gaussian data, and otherwise Laplace's approximation. Each search has its own."""
+
+    def __init__(self, pool: Callable[[Vector], Vector], mover: Mover) -> None:
+        self._pool, self._mover = pool, mover
+        self.best = self._height_at_limit = -math.inf
+        #: The highest point seen that is close to those that rounding hides.
+        self.at_limit: Vector | None = None
+
+    def __call__(self, theta: Vector) -> Height:
+        pool = self._pool(theta)
+        prior = _or_lowest(pool[LOG_PRIOR])
+        if not math.isfinite(pool[0] + prior):
+            return Height(prior, -math.inf)
+        state = self._mover.marginal(pool, self.best)
+        height = Height(prior, _or_lowest(state.logp - prior))
+        self.best = max(self.best, height.total)
+        if state.rounding > _NEAR_THE_LIMIT and height.total > self._height_at_limit:
+            self.at_limit, self._height_at_limit = theta, height.total
+        return height
+
+    def prior_alone(self, theta: Vector) -> Height:
+        """The prior in the place of the likelihood, which needs no factorisation."""
+        return Height(0.0, _or_lowest(self._pool(theta)[LOG_PRIOR]))
+
+    def centre_on(self, theta: Vector) -> None:
+        """Make points near this one cheap."""
+        self._mover.approach_mode(self._pool(theta))
+
+
+def _or_lowest(value: float) -> float:
+    return float(value) if math.isfinite(value) else -math.inf

@@ -1,0 +1,82 @@
+"""What independent populations agree on: the map of θ from which every chain starts."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.sampling.block.mixture import Mixture, best_mixture, fit_mixture, resample
+from pymc_lattice.sampling.block.search.population import Population, weights_from, worth
+from pymc_lattice.sampling.modes import find_valleys
+
+#: Grows one population for each start and generator, in any place.
+Explorer = Callable[[Sequence[Vector], Sequence[np.random.Generator]], Iterable[Population]]
+
+MOST_POPULATIONS = 6
+
+_MOST_UNCONFIRMED_MASS = 0.02
+# Laplace's approximation can understate a mode. At the last power, one 15 nats down still shows.
+_DEFENSIVE_BETAS = (0.55, 0.25)
+_N_RESAMPLED = 2000
+
+
+class Survey(NamedTuple):
+    """Points from the posterior of θ, and mixtures that are fitted to it."""
+
+    points: Vector
+    #: How many independent draws the points are worth.
+    worth: float
+    mixture: Mixture
+    #: Wider, and with modes that seem to have no mass.
+    defence: Mixture
+    #: For each coordinate, the values that lie between modes.
+    valleys: list[Vector]
+    #: Whether two settled populations saw nearly all of the mass.
+    is_confirmed: bool = True
+    #: As in `Population`.
+    may_be_cut_off: bool = False
+
+
+def survey(explore: Explorer, starts: Sequence[Vector], rng: np.random.Generator) -> Survey:
+    """Add populations, two at a time, until they confirm each other. Each start gets one."""
+    if not len(starts[0]):
+        nothing = Mixture(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
+        return Survey(np.zeros((1, 0)), 1.0, nothing, nothing, [])
+    starts = list(np.unique(starts, axis=0))
+    batch, populations = (starts * 2)[: max(2, len(starts))], list[Population]()
+    while True:
+        populations += explore(batch, rng.spawn(len(batch)))
+        points = np.vstack([population.points for population in populations])
+        if not len(points):
+            raise ValueError("The block sampler found no valid start. Pass other initvals.")
+        heights = np.concatenate([population.heights for population in populations])
+        coverages = np.array([population.coverage_of(points) for population in populations])
+        coverage = np.logaddexp.reduce(coverages)
+        weights = weights_from(heights - coverage)
+        # A population has seen a point if one of its draws there would have had a modest weight.
+        has_seen = 0.2 * np.exp(coverages - coverage) > weights
+        has_seen &= np.array([[population.is_settled] for population in populations])
+        is_confirmed = weights[has_seen.sum(axis=0) < 2].sum() < _MOST_UNCONFIRMED_MASS
+        if is_confirmed or len(populations) >= MOST_POPULATIONS:
+            break
+        batch = batch[:2]
+
+    guide = Mixture.join([(1, p.guide) for p in populations if len(p.points)])
+    weights = weights_from(heights - coverage, n_equal=2)
+    mixture = best_mixture(points, weights, worth(weights), guide, rng)
+    defences = []
+    for beta in _DEFENSIVE_BETAS:
+        warm = weights_from(beta * heights - coverage, n_equal=round(len(points) ** 0.5 / 4))
+        size = min(len(mixture) + 2, 1 + int(worth(warm)) // (4 + 4 * points.shape[1]))
+        defences.append((beta, fit_mixture(points, warm, worth(warm), size, guide, rng)))
+    draws = points[resample(weights, _N_RESAMPLED, rng)]
+    return Survey(
+        points=draws,
+        worth=worth(weights),
+        mixture=mixture,
+        defence=Mixture.join(defences),
+        valleys=[find_valleys(values, worth(weights)) for values in draws.T],
+        is_confirmed=bool(is_confirmed),
+        may_be_cut_off=any(population.may_be_cut_off for population in populations),
+    )

@@ -1,0 +1,246 @@
+"""The warm-up finds every mode in any units, and says so when it cannot be trusted."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_lattice as pml
+from pymc_lattice.sampling.block import chain, proposal
+from pymc_lattice.sampling.block.mixture import Mixture
+from pymc_lattice.sampling.block.search import population
+from pymc_lattice.sampling.modes import find_valleys
+from tests import dense, grids
+from tests.posteriors import assert_moments, mean_and_error
+
+DATA, COLUMBUS = pml.datasets.columbus()
+COVARIANCE = dense.covariance(dense.icar(COLUMBUS.adjacency.toarray()))
+GRID, MAP = pml.Grid((4, 5)), dense.islands()
+COUNTS = np.array([0, 3, 0, 7, 1, 0, 2, 5, 0, 1])
+RUN = {"chains": 4, "cores": 1, "random_seed": 1, "quiet": True, "sampler": "block"}
+
+
+def inla_priors(y):
+    with pm.Model() as model:
+        x = pml.ICAR("x", COLUMBUS, tau=pm.Gamma("tau", 1, 5e-5))
+        pm.Normal("y", pm.Flat("a") + x, tau=pm.Gamma("noise", 1, 5e-5), observed=y)
+    return model
+
+
+@pytest.fixture(scope="module")
+def two_modes():
+    """Data that a field or noise alone can explain, and the share of the mode without a field."""
+    y = DATA["CRIME"].values + 6 * np.random.default_rng(1).normal(size=49)
+    t = np.arange(-12, 14, 0.1)
+    a, b = (x.ravel() for x in np.meshgrid(t, t, indexing="ij"))
+    logs = grids.normal_evidence(y, COVARIANCE, np.ones((49, 1)))(np.exp(-a), np.exp(-b))
+    share = special.softmax(logs + a + b - 5e-5 * (np.exp(a) + np.exp(b)))[a > 0].sum()
+    assert 0.03 < share < 0.97
+    return inla_priors(y), share
+
+
+def test_two_distant_modes_get_their_shares_and_are_reported(two_modes):
+    model, share = two_modes
+    idata = pml.sample(model=model, **RUN)
+    found, error = mean_and_error(idata["posterior"]["tau"].values[..., None] > 1)
+    assert abs(found - share) < 4 * error < 0.05
+    check = pml.diagnostics.check_fit(idata, model=model)
+    assert "modes" in check.problems
+    assert check.findings.loc["warm-up", "passed"]
+    text = check.findings.loc["modes", "found"]
+    assert f"tau has 2 modes: {1 - found[0]:.0%} near 0.00" in text
+    assert "Its prior, Gamma(1, 5e-05), pulls it to the one near 1." in text
+
+
+def test_columbus_under_default_and_under_scaled_priors():
+    """The sd has mean 27.56 by integration, with 2.8% of its mass near zero."""
+    idata = pml.sample(model=inla_priors(DATA["CRIME"].values), **RUN)
+    found, error = mean_and_error(idata["posterior"]["tau"].values[..., None] ** -0.5)
+    assert abs(found - 27.56) < 4 * error < 0.6
+    assert pml.diagnostics.check_fit(idata).problems == ["modes"]
+    with pm.Model():
+        x = pml.ICAR("x", COLUMBUS, sigma=pm.HalfNormal("sd", 30))
+        pm.Normal("y", pm.Flat("a") + x, pm.HalfNormal("noise", 30), observed=DATA["CRIME"].values)
+        idata = pml.sample(**RUN)
+    assert pml.diagnostics.check_fit(idata).problems == []
+
+
+def test_chains_that_do_not_cross_are_reported(two_modes, monkeypatch):
+    monkeypatch.setattr(
+        proposal.Proposal, "propose", lambda self, x, rng: (x + rng.normal(0, 0.1, 2), 0.0)
+    )
+    with pytest.warns(UserWarning, match="'tau', 'noise' has several modes, and the chains seldom"):
+        idata = pml.sample(model=two_modes[0], tune=0, **RUN)
+    assert "warm-up" in pml.diagnostics.check_fit(idata).problems
+
+
+def test_populations_that_disagree_are_reported(two_modes, monkeypatch):
+    """Each is led astray to a narrow place of its own."""
+    find_start = population.find_start
+
+    def misled(landscape, theta, n_rows, rng):
+        start, summit = find_start(landscape, theta, n_rows, rng), rng.normal(-5, 1, 2)
+        return start._replace(ranges=0 * start.ranges + summit + [[-1e-9], [1e-9]], summit=summit)
+
+    monkeypatch.setattr(population, "find_start", misled)
+    monkeypatch.setattr(population, "_MOST_STAGES", 6)
+    with pytest.warns(UserWarning, match="searches of the hyperparameters disagree"):
+        pml.sample(10, tune=0, model=two_modes[0], **RUN)
+
+
+def test_default_tuning_goes_on_to_its_limit_and_then_warns(two_modes, monkeypatch):
+    monkeypatch.setattr(chain.Chain, "_correlation_times", lambda self: np.full(2, 1e3))
+    monkeypatch.setattr(chain, "MOST_SWEEPS", 2)
+    options = RUN | {"model": two_modes[0], "chains": 1, "discard_tuned_samples": False}
+    with pytest.warns(UserWarning, match="Warm-up reached its limit of 1,300 iterations"):
+        idata = pml.sample(10, **options)
+    assert idata["posterior"].attrs["tuning_steps"] == 1300
+    assert idata["warmup_posterior"].sizes["draw"] == 300
+    assert (idata["sample_stats"]["n_sweeps"] == 2).all()
+    assert pml.sample(10, tune=50, **options)["posterior"].attrs["tuning_steps"] == 50
+
+
+def test_mass_that_rounding_hides_is_reported():
+    """The noise's mode is 20 digits below the two effects that share the data."""
+    with pm.Model(), pytest.warns(UserWarning, match="rounding hides"):
+        x = pml.ICAR("x", COLUMBUS, sigma=1e8) + pm.Normal("v", 0, 1e8, shape=49)
+        noise = pm.Gamma("noise", 1, 5e-5, initval=1e-16)
+        pm.Normal("y", x, tau=noise, observed=1e7 * (DATA["CRIME"].values - 35))
+        pml.sample(50, **RUN)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_a_location_among_the_hyperparameters_in_any_unit(unit):
+    y = unit * (1000 + np.random.default_rng(0).normal(size=49))
+    with pm.Model():
+        level = pm.StudentT("a", nu=3, sigma=2000 * unit)
+        pm.Normal("y", level + pml.ICAR("x", COLUMBUS, sigma=unit), unit, observed=y)
+        idata = pml.sample(**RUN)
+    assert_moments(idata, "a", y.mean(), unit / 7)
+
+
+def test_both_signs_of_a_loading():
+    with pm.Model():
+        x = pm.Normal("loading", 0, 1000) * pml.ICAR("x", COLUMBUS)
+        pm.Normal("y", 35 + x, 5, observed=DATA["CRIME"].values)
+        signs = pml.sample(**RUN)["posterior"]["loading"].values[..., None] > 0
+    share, error = mean_and_error(signs)
+    assert abs(share - 0.5) < 4 * error < 0.08
+
+
+@pytest.mark.parametrize("angle", [0.0, 0.4, 1.85])
+def test_the_proposal_leaves_its_mixture_invariant(angle):
+    rng = np.random.default_rng(0)
+    scales = np.array([[[1, 0.8], [0.8, 1]], [[0.1, 0], [0, 9]]])
+    mixture = Mixture(np.array([0.7, 0.3]), np.array([[0.0, 0], [2, 1]]), scales)
+    parts = [
+        stats.multivariate_t(c, s, 6, seed=rng)
+        for c, s in zip(mixture.centres, scales, strict=True)
+    ]
+    old, fresh = (np.vstack([parts[0].rvs(7000), parts[1].rvs(3000)]) for _ in range(2))
+    noise = np.c_[rng.normal(size=old.shape), rng.chisquare([6, 2], old.shape), rng.random(10_000)]
+    arrays = mixture.shares, mixture.centres, mixture.roots, mixture.whiteners, mixture.log_peaks
+    steps = [proposal._step(x, angle, own, *arrays) for x, own in zip(old, noise, strict=True)]
+    new, corrections = map(np.array, zip(*steps, strict=True))
+    before, after = (np.log(0.7 * parts[0].pdf(x) + 0.3 * parts[1].pdf(x)) for x in (old, new))
+    np.testing.assert_allclose(corrections, before - after, atol=1e-9)
+    np.testing.assert_allclose(mixture.log_density(new), after, atol=1e-9)
+    for statistic in lambda x: x[:, 0], lambda x: x[:, 1], mixture.log_density:
+        assert stats.ks_2samp(statistic(new), statistic(fresh)).pvalue > 0.001
+
+
+def test_valleys_are_found_where_there_are_some():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        for one in rng.normal, rng.uniform, rng.gumbel, rng.standard_cauchy, rng.exponential:
+            assert len(find_valleys(np.repeat(one(size=1000), 4), 1000)) == 0
+    three = 1e-9 * np.r_[rng.normal(size=3400), rng.normal(6, 1, 500), rng.normal(1e4, 9, 100)]
+    first, second = 1e9 * find_valleys(three, 4000)
+    assert 2 < first < 5
+    assert 10 < second < 9900
+
+
+def poisson(eta):
+    pm.Poisson("y", pm.math.exp(eta), observed=COUNTS)
+
+
+def on_a_grid(mean):
+    pm.Normal("y", mean, pm.HalfNormal("noise"), observed=np.arange(20.0).reshape(4, 5) % 3)
+
+
+def with_field(eta):
+    return eta + pml.ICAR("x", MAP)
+
+
+@pytest.mark.usefixtures("without_compiling")
+@pytest.mark.parametrize(
+    ("build", "reason"),
+    [
+        (lambda: on_a_grid(pm.Flat("a") + pml.ICAR("x", GRID, constrained=False)), "'a', 'x' can"),
+        (
+            lambda: on_a_grid(
+                pm.Flat("b") * np.arange(5) * 1e9 + pml.IGMRF("x", GRID, constrained=False)
+            ),
+            "'b', 'x' can move",
+        ),
+        (lambda: poisson(with_field(pm.Flat("a") + 1e-9 * pm.Flat("b"))), "'a', 'b' can move"),
+        (lambda: poisson(with_field(pm.Flat("a", shape=3)[COUNTS % 2])), "'a' can move"),
+        (lambda: poisson(with_field(pm.Flat("b") * (COUNTS == 0))), "the further 'b' goes"),
+        (lambda: poisson(with_field(pm.Flat("a") + pm.Flat("b") * (COUNTS > 0))), "'a', 'b' goes"),
+        (lambda: poisson(pml.ICAR("w", MAP, constrained=False)), "the further 'w' goes"),
+        (
+            lambda: pm.Bernoulli(
+                "y", logit_p=with_field(pm.Flat("b") * (COUNTS - 1.5)), observed=COUNTS > 1
+            ),
+            "the further 'b' goes",
+        ),
+        (lambda: on_a_grid(1 + pml.ICAR("x", GRID, tau=pm.math.exp(pm.Flat("t")))), "'t' runs off"),
+    ],
+)
+def test_an_improper_posterior_is_refused(build, reason):
+    with pm.Model(), pytest.raises(ValueError, match=f"improper.*{reason}"):
+        build()
+        pml.sample(**RUN | {"sampler": "auto"})
+
+
+@pytest.mark.usefixtures("without_compiling")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: poisson(with_field(pm.Flat("a") + pm.Flat("b") * (1e4 + np.arange(10)))),
+        lambda: poisson(with_field(pm.Flat("b") * (COUNTS == 0) * (np.arange(10) - 3))),
+        lambda: pm.Bernoulli("y", logit_p=with_field(pm.Flat("a")), observed=COUNTS > 6),
+    ],
+)
+def test_a_proper_posterior_with_flat_priors_is_not(build):
+    with pm.Model():
+        build()
+        assert np.isfinite(pml.sample(5, tune=0, **RUN)["sample_stats"]["lp"]).all()
+
+
+class HandedOver(Exception):
+    pass
+
+
+@pytest.mark.usefixtures("without_compiling")
+@pytest.mark.parametrize(
+    ("effects", "is_funnel"),
+    [
+        (lambda s: pm.StudentT("e", 3, sigma=s, shape=5), True),
+        (lambda s: pm.Laplace("e", 0, s, shape=5), True),
+        (lambda s: pm.math.log(pm.LogNormal("e", 0, s, shape=5)), True),
+        (lambda s: s * pm.StudentT("e", 3, shape=5), False),
+        (lambda s: pm.Normal("e", 0, pm.HalfNormal("own", s, shape=5)), False),
+    ],
+)
+def test_a_funnel_goes_to_nuts(effects, is_funnel, monkeypatch, caplog):
+    def stop(*args):
+        raise HandedOver
+
+    monkeypatch.setattr("pymc_lattice.sampling.run.driver.sample_with", stop)
+    monkeypatch.setattr("pymc_lattice.sampling.run.driver._run", stop)
+    with pm.Model(), pytest.raises(HandedOver):
+        poisson(with_field(effects(pm.HalfNormal("s"))[np.arange(10) % 5]))
+        pml.sample()
+    assert ("'e' is not Gaussian and has a random scale" in caplog.text) == is_funnel
+    assert ("Sampling with the block sampler" in caplog.text) != is_funnel
