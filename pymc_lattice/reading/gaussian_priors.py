@@ -25,6 +25,7 @@ from pymc_lattice.reading.unknowns import (
     Prior,
     ProperUnknown,
     Unknown,
+    Walk,
 )
 
 _ZERO = pt.constant(0.0)
@@ -99,7 +100,7 @@ def _random_walk(rv: Variable, start: int, shape: tuple[int, ...]) -> Unknown | 
     # The walk's distributions have time as their first axis.
     x = pt.moveaxis(rv, -1, 0)
     drift, sigma = step.owner.op.dist_params(step.owner)
-    return _series(rv, start, shape, x[:1], first, x[1:] - x[:-1] - drift, sigma)
+    return _series(Walk, rv, start, shape, x[:1], first, x[1:] - x[:-1] - drift, sigma)
 
 
 def _autoregression(rv: Variable, start: int, shape: tuple[int, ...]) -> Unknown | None:
@@ -108,10 +109,11 @@ def _autoregression(rv: Variable, start: int, shape: tuple[int, ...]) -> Unknown
     innovation = rv[..., p:] - rho[..., :1] if has_constant else rv[..., p:]
     for lag in range(1, p + 1):
         innovation -= rho[..., lag - 1 + has_constant, None] * rv[..., p - lag : -lag]
-    return _series(rv, start, shape, rv[..., :p], first, innovation, sigma[..., None])
+    return _series(Unknown, rv, start, shape, rv[..., :p], first, innovation, sigma[..., None])
 
 
 def _series(
+    kind: type[Unknown],
     rv: Variable,
     start: int,
     shape: tuple[int, ...],
@@ -128,7 +130,7 @@ def _series(
     elif not isinstance(first.owner.op, pm.Flat):
         return None
     scales = tuple(scale for _, scale in increments)
-    return Unknown(rv, start, shape, _ZERO, scales, increments=tuple(increments))
+    return kind(rv, start, shape, _ZERO, scales, increments=tuple(increments))
 
 
 def _identity(n: int, constraints: NullSpace | None = None) -> Structure:

@@ -7,11 +7,12 @@ from scipy.sparse.linalg import splu
 from pymc_lattice._messages import listing
 from pymc_lattice.likelihoods.table import by_family
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.errors import ImproperPosterior
+from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
 from pymc_lattice.reading.latent_model import LatentModel
 
 # For columns of length 1. Its square is as small a pivot as double precision can hold.
 _NEGLIGIBLE = 1e-7
+_ROUNDING = 1e-11
 
 
 def require_proper(latent: LatentModel) -> None:
@@ -35,6 +36,11 @@ def require_proper(latent: LatentModel) -> None:
         return listing(dict.fromkeys(owners[abs(direction) > 1e-3 * abs(direction).max()]))
 
     if (direction := _null_vector(effects)) is not None:
+        if np.linalg.norm(effects @ direction) > _ROUNDING:
+            raise NotUnderstood(
+                f"{names(direction)} are flat and nearly collinear, which centring the covariates "
+                "would mend"
+            )
         raise ImproperPosterior(
             f"The posterior is improper: {names(direction)} can move without changing the prior or "
             "the fit. Look for a flat intercept beside an unconstrained field, for covariates that "

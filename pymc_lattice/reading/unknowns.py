@@ -67,6 +67,10 @@ class Unknown:
         return sparse.csr_array(sparse.kron(sparse.eye_array(self.n_fields), columns, format="csr"))
 
 
+class Walk(Unknown):
+    """Series along the last axis, whose steps do not see their level."""
+
+
 class ProperUnknown(Unknown):
     """An unknown whose prior is flat in no direction."""
 

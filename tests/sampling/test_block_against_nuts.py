@@ -103,6 +103,7 @@ def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch):
     monkeypatch.setattr(Anchors, "quadratic", spoiled)
     monkeypatch.setattr(Anchors, "learn", lambda self, *args: None)
     monkeypatch.setattr(Anchors, "refitted", lambda self, mixture: self)
-    poor = block(model)
+    monkeypatch.setattr("pymc_lattice.sampling.block.chain.MOST_SWEEPS", 1)
+    poor = block(model, tune=300)
     assert_same_posterior(poor, expected, names)
     assert poor["sample_stats"]["n_steps"].mean() > good["sample_stats"]["n_steps"].mean()

@@ -76,11 +76,12 @@ def truths_and_draws(simulate, seed):
 
 
 def least_p_value(fits):
-    """Of the ranks' distribution, and of the variance of their normal scores."""
+    """Of the ranks' distribution, and of the truths' distances from the means, in sds."""
     rng = np.random.default_rng(0)
     below = (fits[..., 1:] < fits[..., :1]).sum(axis=-1)
     ranks = (below + rng.random(below.shape)) / (N_DRAWS + 1)
-    squares = stats.chi2(len(ranks)).cdf(np.square(special.ndtri(ranks)).sum(axis=0))
+    scores = (fits[..., 0] - fits[..., 1:].mean(axis=-1)) / fits[..., 1:].std(axis=-1, ddof=1)
+    squares = stats.chi2(len(ranks)).cdf(np.square(scores).sum(axis=0))
     shapes = [stats.kstest(column, "uniform").pvalue for column in ranks.T]
     return min(*shapes, *2 * squares, *2 * (1 - squares))
 

@@ -68,8 +68,8 @@ def test_the_conditional_of_the_field(reference, without_compiling):
             pm.Normal("y", x, 0.5, observed=[1, 3, 2, 5])
             step = pml.GibbsStep([x])
         draws = []
-        for z in np.eye(5, 4, -1):
-            step.rng = type("Fixed", (), {"standard_normal": lambda self, n, z=z: z.copy()})()
+        for z in np.eye(9, 8, -1):  # zero, then a unit vector for each normal that it may draw
+            step.rng = type("Fixed", (), {"standard_normal": lambda self, n, z=z: z[:n].copy()})()
             draws.append(step.step(model.initial_point())[0]["x"])
         np.testing.assert_allclose(draws[0], expected["mean"], atol=1e-10)
         np.testing.assert_allclose(

@@ -19,6 +19,8 @@ GRID, MAP = pml.Grid((4, 5)), dense.islands()
 COUNTS = np.array([0, 3, 0, 7, 1, 0, 2, 5, 0, 1])
 RUN = {"chains": 4, "cores": 1, "random_seed": 1, "quiet": True, "sampler": "block"}
 
+pytestmark = pytest.mark.filterwarnings("error:.*(rounding hides|disagree|seldom cross|its limit)")
+
 
 def inla_priors(y):
     with pm.Model() as model:
@@ -119,6 +121,39 @@ def test_a_location_among_the_hyperparameters_in_any_unit(unit):
     assert_moments(idata, "a", y.mean(), unit / 7)
 
 
+def test_flat_priors_on_two_sds():
+    y, t = DATA["CRIME"].values, np.arange(-8, 6, 0.05)
+    with pm.Model():
+        x = pml.ICAR("x", COLUMBUS, sigma=pm.HalfFlat("sd"))
+        pm.Normal("y", pm.Flat("a") + x, pm.HalfFlat("noise"), observed=y)
+        idata = pml.sample(**RUN)
+    a, b = (np.exp(x.ravel()) for x in np.meshgrid(t, t))
+    logs = grids.normal_evidence(y, COVARIANCE, np.ones((49, 1)))(a**2, b**2)
+    p = special.softmax(logs + np.log(a * b))
+    assert_moments(idata, "sd", p @ a, np.sqrt(p @ a**2 - (p @ a) ** 2))
+
+
+def test_a_random_walk_in_large_units_under_a_vague_prior():
+    """At the prior's mode, the walk's level is 14 digits below its steps' precision."""
+    rng, T, unit = np.random.default_rng(0), 49, 1e5
+    y = unit * (10 + rng.normal(size=T).cumsum() + 0.5 * rng.normal(size=T))
+    with pm.Model():
+        tau, first = pm.Gamma("tau", 1, 5e-5), pm.Normal.dist(0, 10 * unit)
+        walk = pm.GaussianRandomWalk("walk", sigma=tau**-0.5, init_dist=first, shape=T)
+        mean = pm.Flat("a") + walk + pml.ICAR("x", COLUMBUS, sigma=0.1 * unit)
+        pm.Normal("y", mean, 0.5 * unit, observed=y)
+        pm.Deterministic("sd", tau**-0.5 / unit)
+        idata = pml.sample(**RUN)
+    sd, steps = np.arange(0.2, 3, 0.005), np.diff(np.eye(T), axis=0)
+    rest = steps @ (0.01 * COVARIANCE + 0.25 * np.eye(T)) @ steps.T
+    logs = [
+        stats.multivariate_normal(cov=rest + s**2 * np.eye(T - 1)).logpdf(steps @ y / unit)
+        for s in sd
+    ]
+    p = special.softmax(logs - 3 * np.log(sd))
+    assert_moments(idata, "sd", p @ sd, np.sqrt(p @ sd**2 - (p @ sd) ** 2))
+
+
 def test_both_signs_of_a_loading():
     with pm.Model():
         x = pm.Normal("loading", 0, 1000) * pml.ICAR("x", COLUMBUS)
@@ -210,12 +245,22 @@ def test_an_improper_posterior_is_refused(build, reason):
         lambda: poisson(with_field(pm.Flat("a") + pm.Flat("b") * (1e4 + np.arange(10)))),
         lambda: poisson(with_field(pm.Flat("b") * (COUNTS == 0) * (np.arange(10) - 3))),
         lambda: pm.Bernoulli("y", logit_p=with_field(pm.Flat("a")), observed=COUNTS > 6),
+        lambda: poisson(
+            with_field(pm.Flat("a") + pm.math.exp(-60 * np.arange(10) / pm.Uniform("r")))
+        ),
     ],
 )
 def test_a_proper_posterior_with_flat_priors_is_not(build):
     with pm.Model():
         build()
         assert np.isfinite(pml.sample(5, tune=0, **RUN)["sample_stats"]["lp"]).all()
+
+
+@pytest.mark.usefixtures("without_compiling")
+def test_nearly_collinear_flat_coefficients_are_not_called_improper():
+    with pm.Model(), pytest.raises(ValueError, match=r"cannot sample.*centring the covariates"):
+        poisson(with_field(np.vander(np.arange(2010.0, 2020), 4) @ pm.Flat("b", shape=4)))
+        pml.sample(**RUN)
 
 
 class HandedOver(Exception):

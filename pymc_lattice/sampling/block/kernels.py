@@ -75,17 +75,36 @@ def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditiona
                 done += ONE
     L = factorize(layout.plan, entries)
     constant = pool[0] + log_likelihood_constant(layout.data, dispersion)
-    volume, loss = -log_determinant(layout.plan, L) / 2, 0.0
+    volume = -log_determinant(layout.plan, L) / 2
     for entry in layout.copy_entries:
         volume += np.log(entries[entry]) / 2
-    # A pivot that is a small part of its diagonal entry has lost that many digits.
-    for j in range(len(layout.diagonal_entries)):
-        loss += entries[layout.diagonal_entries[j]] / L[layout.plan.diagonal[j]] ** 2
+    rounding = _EPSILON * _magnification(layout, entries, L)
     centre = _pull_back(layout, L, design, slope, np.zeros(len(layout.plan.order)))
     squares = add_up(layout.squares, products)
     return Conditional(
-        L, centre, squares, design, offset, dispersion, h, w, constant, volume, _EPSILON * loss
+        L, centre, squares, design, offset, dispersion, h, w, constant, volume, rounding
     )
+
+
+@kernel
+def _magnification(layout: Layout, entries: Vector, L: Vector) -> float:
+    """About how many times the entries' relative rounding error reaches the log-determinant.
+
+    That is ``Σ K_jj Var(x_j)``. The pivots give a lower bound. If it is large, a draw tells more.
+    """
+    diagonal, total = layout.diagonal_entries, 0.0
+    for j in range(len(diagonal)):
+        total += entries[diagonal[j]] / L[layout.plan.diagonal[j]] ** 2
+    if not total > 100 * len(diagonal):
+        return total
+    x = np.empty(len(diagonal))
+    for j in range(len(x)):
+        x[j] = 1.0 if j * 0.618034 % 1 < 0.5 else -1.0
+    _colour(layout, L, x)
+    drawn = 0.0
+    for j in range(len(x)):
+        drawn += entries[diagonal[j]] * x[j] ** 2
+    return max(total, drawn)
 
 
 @kernel
@@ -242,10 +261,17 @@ def _force(layout: Layout, given: Conditional, eta: Vector) -> Vector:
 @kernel
 def _push_forward(layout: Layout, given: Conditional, z: Vector) -> tuple[Vector, Vector, float]:
     """``x = M (centre + z)``, its predictor, and the squared length of z's redundant part."""
-    (rows, starts, columns, slots, signs), L = layout.multipliers, given.L
-    x, redundant = np.empty(len(z)), 0.0
+    x = np.empty(len(z))
     for j in range(len(z)):
         x[j] = given.centre[j] + z[j]
+    redundant = _colour(layout, given.L, x)
+    return x, _predictor(layout, given.design, given.offset.copy(), x), redundant
+
+
+@kernel
+def _colour(layout: Layout, L: Vector, x: Vector) -> float:
+    """Overwrite x with ``M x``. Returns the squared length of the part that M ignores."""
+    (rows, starts, columns, slots, signs), redundant = layout.multipliers, 0.0
     # These values make the multipliers' rows of L S x vanish, which is to say C x = 0.
     for k in range(len(rows)):
         total = 0.0
@@ -256,7 +282,7 @@ def _push_forward(layout: Layout, given: Conditional, z: Vector) -> tuple[Vector
     solve_upper(layout.plan, L, x)
     for row in rows:
         x[row] = 0.0
-    return x, _predictor(layout, given.design, given.offset.copy(), x), redundant
+    return redundant
 
 
 @kernel

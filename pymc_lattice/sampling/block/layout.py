@@ -7,8 +7,9 @@ P may be singular along the constraints. So each pinned site gets an extra unkno
 of it, which is eliminated after the multipliers. That keeps every pivot away from zero, and since
 the copy integrates out, it changes no other distribution.
 
-An unconstrained field is held as a constrained one plus a level. Q then never meets the level,
-which at a large precision it would turn into rounding noise.
+An unconstrained field is held as a constrained one plus a level, and a random walk as its first
+value and the changes since. A large precision then never meets the level, which it would turn into
+rounding noise.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from pymc_lattice.linalg.products import Rows, as_rows
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.linear_form import OFFSET
-from pymc_lattice.reading.unknowns import Field, Unknown
+from pymc_lattice.reading.unknowns import Field, Unknown, Walk
 from pymc_lattice.sampling.block.likelihood import Data
 
 _MOST_PAIRS = 100_000_000
@@ -96,7 +97,8 @@ class _Entries(NamedTuple):
 def lay_out(latent: LatentModel) -> Layout:
     """Analyse the model's sparsity, once. The levels follow x, then multipliers, then copies."""
     levels = sparse.block_diag(list(map(_levels, latent.unknowns.values())), format="csr")
-    to_model = sparse.hstack([sparse.eye_array(latent.n_unknowns), levels], format="csr")
+    basis = sparse.block_diag(list(map(_basis, latent.unknowns.values())), format="csr")
+    to_model = sparse.hstack([basis, levels], format="csr")
     C, pins = _constraints(latent)
     n, k, observations = to_model.shape[1], len(pins), latent.observations
     size, signs, n_rows = n + 2 * k, np.repeat([1, -1, 1], [n, k, k]), len(observations.y)
@@ -159,6 +161,16 @@ def add_up(terms: Terms, products: Vector) -> Vector:
 
 def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Terms:
     return Terms(length, fixed_indices(targets), fixed(constants), fixed_indices(ids))
+
+
+def _basis(unknown: Unknown) -> sparse.csr_array:
+    """The identity, except that a walk's first unknown adds to all of its values."""
+    identity = sparse.eye_array(unknown.size, format="csr")
+    if not isinstance(unknown, Walk):
+        return identity
+    rows = np.arange(unknown.size)
+    firsts = rows - rows % unknown.shape[-1]
+    return identity.maximum(sparse.csr_array((np.ones(len(rows)), (rows, firsts)), identity.shape))
 
 
 def _levels(unknown: Unknown) -> sparse.csr_array:

@@ -55,9 +55,9 @@ class BlockSampler:
             self.pool = self.functions.pool(total, latent.log_jacobian(), prior)
         except RecursionError:
             raise NotUnderstood("its graph is too deep") from None
-        pool = self.pool(self._theta)
+        self.pool(self._theta)
         self.compile_seconds = time.perf_counter() - start
-        check_start(self.new_mover(), pool)
+        check_start(self.new_mover(), self.pool, self._theta)
 
     def funnel(self) -> str:
         """Why NUTS would do better, if it would."""
@@ -88,7 +88,7 @@ class BlockSampler:
         """The posterior of θ, by populations that the explorer grows; by default, in turn."""
         found = survey(explorer or partial(map, self.explore), starts, rng)
         sample = found.points[:: 1 + len(found.points) // 100]
-        sizes = np.array([abs(np.r_[theta, self.pool(theta)[1:LOG_JACOBIAN]]) for theta in sample])
+        sizes = np.array([abs(np.r_[theta, self._precisions(theta)]) for theta in sample])
         is_extreme = (sizes > _LARGEST_VALUE) | ((sizes < 1 / _LARGEST_VALUE) & (sizes > 0))
         if is_extreme.any(axis=1).mean() > 0.03:
             widest = np.ptp(sample, axis=0).argmax()
@@ -99,6 +99,13 @@ class BlockSampler:
                 "that does, such as a HalfNormal on a standard deviation."
             )
         return found
+
+    def _precisions(self, theta: Vector) -> Vector:
+        """The random factors of the priors' precisions and of the dispersions."""
+        latent, products = self.latent, self.latent.products
+        weights = [c for prior in latent.priors.values() for c in prior.coefficients]
+        ids = np.concatenate([w.ids for w in [*weights, latent.observations.dispersion]])
+        return self.pool(theta)[products.right[np.flatnonzero(np.bincount(ids)[1:]) + 1]]
 
 
 def mover_factory(latent: LatentModel, target_accept: float) -> Callable[[], Mover]:
@@ -111,13 +118,13 @@ def mover_factory(latent: LatentModel, target_accept: float) -> Callable[[], Mov
     return partial(HamiltonianMover, lay_out(latent), target_accept)
 
 
-def check_start(mover: Mover, pool: Vector) -> None:
-    """Refuse a model whose density cannot be computed at the initial point."""
-    if not np.isfinite(pool).all():
+def check_start(mover: Mover, pool: Callable[[Vector], Vector], theta: Vector) -> None:
+    """Refuse a model whose density cannot be computed at the initial point or in line with it."""
+    if not np.isfinite(pool(theta)).all():
         raise NotUnderstood("its log-density is not finite at the initial point")
+    steps = (t * axis for t in (8, -8, 40, -40) for axis in np.eye(len(theta)))
     with np.errstate(all="ignore"):
-        if not math.isfinite(mover.marginal(pool).logp):
-            raise NotUnderstood(
-                "the precision of its Gaussian unknowns is singular to rounding at the initial "
-                "point, so its posterior may be improper"
-            )
+        if not any(
+            math.isfinite(mover.marginal(pool(theta + s)).logp) for s in [0 * theta, *steps]
+        ):
+            raise NotUnderstood("the precision of its Gaussian unknowns is singular to rounding")

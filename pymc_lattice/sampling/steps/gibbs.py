@@ -113,7 +113,7 @@ class GibbsStep(CompiledStep):
         functions, owned = ModelFunctions(latent), [*listed, *predictions]
         pool = functions.pool(pm.math.constant(0.0))
         mover = mover_factory(latent, DEFAULT_TARGET_ACCEPT)()
-        check_start(mover, pool(latent.theta(point)))
+        check_start(mover, pool, latent.theta(point))
         return {
             "latent": latent,
             "owned": owned,

@@ -12,6 +12,7 @@ LOG_PRIOR = -1
 
 # Points with this much rounding error are close to those that cannot be computed.
 _NEAR_THE_LIMIT = 1e-3
+_LARGEST_THETA = 1e140  # whose square is still a number
 
 
 class Height(NamedTuple):
@@ -38,7 +39,7 @@ class Landscape:
     def __call__(self, theta: Vector) -> Height:
         pool = self._pool(theta)
         prior = _or_lowest(pool[LOG_PRIOR])
-        if not math.isfinite(pool[0] + prior):
+        if not math.isfinite(pool[0] + prior) or abs(theta).max() > _LARGEST_THETA:
             return Height(prior, -math.inf)
         state = self._mover.marginal(pool, self.best)
         height = Height(prior, _or_lowest(state.logp - prior))

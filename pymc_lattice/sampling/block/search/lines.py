@@ -56,9 +56,14 @@ class Line:
         growth, has_risen = 2.0, False
         for _ in range(_MOST_STEPS):
             beyond = sorted((t for t in self._seen if sign * (t - self.best) > 0), reverse=sign < 0)
+            # Rounding can leave holes, so one point without a height does not end the line.
+            valid = [t for t in beyond if self._seen[t].likelihood > -math.inf]
+            holes = beyond[beyond.index(valid[-1]) + 1 :] if valid else beyond
+            beyond = valid + holes
             first_out = next((k for k, t in enumerate(beyond) if self._excess(t) > 1), len(beyond))
             inner = [self.best, *beyond][first_out]
-            if first_out == len(beyond):
+            if first_out == len(beyond) or (first_out == len(valid) and len(holes) < 3):
+                inner = [inner, *holes][-1]
                 if abs(inner) >= FARTHEST:
                     return inner
                 t = inner + sign * min(max(step, growth * abs(inner)), FARTHEST)

@@ -1,56 +1,76 @@
 """A population of weighted points, cooled from a wide start to the posterior of θ.
 
 This is adaptive multiple importance sampling (Cornuet and co-authors, 2012) along the path
-``start^(1 − β) · posterior^β``. Every point keeps its place, so a region once seen is not lost.
+``start^(1 − β) · posterior^β``. Points are kept and reweighted, so a minor mode is not lost.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.mixture import Mixture, fit_mixture
 from pymc_lattice.sampling.block.search.landscape import Landscape
-from pymc_lattice.sampling.block.search.lines import Line
+from pymc_lattice.sampling.block.search.lines import FARTHEST, Line
 from pymc_lattice.sampling.block.search.start import Start, find_start
 
 _MOST_STAGES = 80
-_MOST_FINAL_STAGES = 12
+_MOST_FINAL_STAGES = 8
+_STAGES_KEPT = 16
 _MOST_COMPONENTS = 10
 _STRETCHED_SHARE = 0.15
 _NEGLIGIBLE_FALL = 5.0
 # However good the start looks, the warm stages are run: minor modes are found in them.
-_FIRST_BETA, _FASTEST_COOLING = 0.03, 4.0
+_FIRST_BETA, _SLOWEST_COOLING, _FASTEST_COOLING = 0.03, 1.1, 4.0
+
+
+class Source(NamedTuple):
+    """What one stage drew from, how many points, and how many of them had a height."""
+
+    distribution: Start | Mixture
+    n_drawn: int
+    n_valid: int
+
+    def log_density(self, points: Vector) -> Vector:
+        """The log of the number of draws per unit volume."""
+        return np.log(self.n_drawn) + self.distribution.log_density(points)
 
 
 @dataclass
 class Population:
-    """Points, their log-posterior, and the log of the number of draws per unit volume at each."""
+    """The points of the latest stages, their log-posterior, and the sources that drew them."""
 
     points: Vector
     #: The latest fit to the points.
     guide: Mixture
     heights: Vector = field(default_factory=lambda: np.zeros(0))
-    coverage: Vector = field(default_factory=lambda: np.zeros(0))
-    sources: list[tuple[int, Start | Mixture]] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)
+    #: The log of each source's number of draws per unit volume, at each point.
+    densities: Vector = field(default_factory=lambda: np.zeros((0, 0)))
     #: Whether it reached the posterior with enough effective points.
     is_settled: bool = False
     #: Whether there may be mass where rounding defeats the factorisation.
     may_be_cut_off: bool = False
 
-    def add(self, landscape: Landscape, source: Start | Mixture, points: Vector) -> None:
-        """Take in new points from this source."""
+    def add(self, landscape: Landscape, distribution: Start | Mixture, points: Vector) -> None:
+        """Take in new points from this distribution."""
         heights = np.array([landscape(point).total for point in points])
-        more = np.log(len(points)) + source.log_density(self.points)
-        self.sources.append((len(points), source))
-        points, heights = points[heights > -np.inf], heights[heights > -np.inf]
-        self.coverage = np.r_[np.logaddexp(self.coverage, more), self.coverage_of(points)]
-        self.points, self.heights = np.vstack([self.points, points]), np.r_[self.heights, heights]
+        is_valid = heights > -np.inf
+        source = Source(distribution, len(points), int(is_valid.sum()))
+        self.sources.append(source)
+        old = np.vstack([self.densities, source.log_density(self.points)])
+        new = [source.log_density(points[is_valid]) for source in self.sources]
+        first = self.sources.pop(0).n_valid if len(self.sources) > _STAGES_KEPT else 0
+        self.densities = np.hstack([old, new])[-len(self.sources) :, first:]
+        self.points = np.vstack([self.points, points[is_valid]])[first:]
+        self.heights = np.r_[self.heights, heights[is_valid]][first:]
 
-    def coverage_of(self, points: Vector) -> Vector:
-        """`coverage` at any points."""
-        logs = [np.log(count) + source.log_density(points) for count, source in self.sources]
-        return np.logaddexp.reduce(logs)
+    def coverage(self, points: Vector | None = None) -> Vector:
+        """The log of the number of draws per unit volume; by default, at its own points."""
+        if points is None or points is self.points:
+            return np.logaddexp.reduce(self.densities)
+        return np.logaddexp.reduce([source.log_density(points) for source in self.sources])
 
 
 def explore(
@@ -70,13 +90,14 @@ def explore(
         n_final = 0
         for _ in range(_MOST_STAGES if len(population.points) else 0):
             points, at_start = population.points, start.log_density(population.points)
-            base, rise = at_start - population.coverage, population.heights - at_start
+            base, rise = at_start - population.coverage(), population.heights - at_start
             rise -= rise.max()
             beta = min(
                 _next_beta(base, rise, beta, size / 2), max(_FASTEST_COOLING * beta, _FIRST_BETA)
             )
-            population.is_settled = n_final > 0 and worth(weights_from(base + rise)) >= wanted
-            if population.is_settled or n_final == _MOST_FINAL_STAGES:
+            final_worth = worth(weights_from(base + rise)) if n_final else 0
+            population.is_settled = final_worth >= min(size, 5 + 5 * len(theta))
+            if final_worth >= wanted or n_final == _MOST_FINAL_STAGES:
                 break
             n_final += beta == 1
             weights = weights_from(base + beta * rise, n_equal=round(size**0.5 / 2))
@@ -111,7 +132,8 @@ def _may_be_cut_off(landscape: Landscape) -> bool:
     likelihood = landscape(point).likelihood
     for axis in np.eye(len(point)):
         line = Line(landscape.prior_alone, point, axis, 1.0)
-        line.ends()
+        if max(map(abs, line.ends())) >= FARTHEST:  # an improper prior rises for ever
+            continue
         is_high = likelihood + line.top.total > landscape.best - _NEGLIGIBLE_FALL
         if is_high and landscape(point + line.best * axis).likelihood == -np.inf:
             return True
@@ -128,8 +150,8 @@ def _next_beta(base: Vector, rise: Vector, beta: float, wanted: float) -> float:
         return 1.0
     low, high = max(beta, 1e-150), 1.0
     if not is_enough(low):
-        return beta
+        return min(_SLOWEST_COOLING * beta, 1.0)
     while high > 1.05 * low:
         middle = (low * high) ** 0.5
         low, high = (middle, high) if is_enough(middle) else (low, middle)
-    return low
+    return min(max(low, _SLOWEST_COOLING * beta), 1.0)

@@ -59,24 +59,30 @@ def find_start(landscape: Landscape, theta: Vector, n_rows: int, rng: np.random.
     is a change of one standard deviation of the data in a mean, or of a few times in a variance.
     """
     prior, fall = landscape.prior_alone, 10 + n_rows / 2
-    usual, _ = _climb(prior, theta, _PRIOR_BULK, lambda point: None, rng)
-    summit, steps = _climb(landscape, theta, fall, landscape.centre_on, rng)
-    ranges, shares = [], []
-    for i, axis in enumerate(np.eye(len(theta))):
+    axes = np.eye(len(theta))
+    # An improper prior has no usual values.
+    is_proper = [max(map(abs, Line(prior, theta, a, _PRIOR_BULK).ends())) < FARTHEST for a in axes]
+    usual, _ = _climb(prior, theta, axes[is_proper], _PRIOR_BULK, lambda point: None, rng)
+    summit, steps = _climb(landscape, theta, axes, fall, landscape.centre_on, rng)
+    ranges, shares = [], list[list[int]]()
+    for i, axis in enumerate(axes):
         line = Line(landscape, summit, axis, fall)
         ends = np.array(line.ends(steps[i]))
         best = summit + line.best * axis
         tails = line.best + np.array(Line(prior, best, axis, _PRIOR_TAIL, climbs=False).ends())
         # Where the data have no say, the range ends with the prior.
         data = summit[i] + np.where(list(map(line.is_refuted, ends)), ends, ends.clip(*tails))
+        if not is_proper[i]:
+            ranges.append([data, data + (data - data[::-1]), data, data])
+            shares.append([2, 1, 0, 0])
+            continue
         bulk = usual[i] + np.array(Line(prior, usual, axis, _PRIOR_BULK).ends())
-        is_bounded = np.ptp(bulk) < FARTHEST
-        span = np.array([min(data[0], usual[i]), max(data[1], usual[i])]) if is_bounded else data
+        span = np.array([min(data[0], usual[i]), max(data[1], usual[i])])
         # A loading may fit as well with the other sign.
         mirrored = best + 2 * (usual[i] - best[i]) * axis
         is_symmetric = abs(prior(mirrored).total - prior(best).total) < _PRIOR_BULK
         padded = span + 0.2 * (span - span[::-1])
-        ranges.append([data, padded, bulk if is_bounded else data, 2 * usual[i] - data[::-1]])
+        ranges.append([data, padded, bulk, 2 * usual[i] - data[::-1]])
         shares.append([3, 2, 1, is_symmetric])
     weights = np.transpose(shares) / np.sum(shares, axis=1) * (1 - _CAUCHY_SHARE)
     bounds = np.transpose(ranges, (1, 2, 0))
@@ -87,17 +93,18 @@ def find_start(landscape: Landscape, theta: Vector, n_rows: int, rng: np.random.
 def _climb(
     height: Callable[[Vector], Height],
     theta: Vector,
+    axes: Vector,
     fall: float,
     on_move: Callable[[Vector], None],
     rng: np.random.Generator,
 ) -> tuple[Vector, Vector]:
     """A point whose height is within about `fall` of a summit's, and a step for each axis."""
-    steps, axes = np.ones(len(theta)), np.eye(len(theta))
+    steps = np.ones(len(axes))
     on_move(theta)
     level = height(theta).total
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_MOST_SWEEPS if len(axes) else 0):
         before = theta
-        for i in rng.permutation(len(theta)):
+        for i in rng.permutation(len(axes)):
             line = Line(height, theta, axes[i], fall)
             steps[i] = min(abs(end - line.best) for end in line.ends(steps[i]))
             if line.best:

@@ -51,14 +51,15 @@ def survey(explore: Explorer, starts: Sequence[Vector], rng: np.random.Generator
         if not len(points):
             raise ValueError("The block sampler found no valid start. Pass other initvals.")
         heights = np.concatenate([population.heights for population in populations])
-        coverages = np.array([population.coverage_of(points) for population in populations])
+        coverages = np.block([[p.coverage(q.points) for q in populations] for p in populations])
         coverage = np.logaddexp.reduce(coverages)
         weights = weights_from(heights - coverage)
         # A population has seen a point if one of its draws there would have had a modest weight.
         has_seen = 0.2 * np.exp(coverages - coverage) > weights
         has_seen &= np.array([[population.is_settled] for population in populations])
         is_confirmed = weights[has_seen.sum(axis=0) < 2].sum() < _MOST_UNCONFIRMED_MASS
-        if is_confirmed or len(populations) >= MOST_POPULATIONS:
+        # If none has settled, more would fare no better.
+        if is_confirmed or not has_seen.any() or len(populations) >= MOST_POPULATIONS:
             break
         batch = batch[:2]
 
