@@ -30,6 +30,8 @@ EXTRA_WINDOW, MOST_EXTRA_WINDOWS = 200, 5
 # In iterations. Four chains of 1,000 then have an effective size of over 1,000, or of 650.
 _WANTED_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3.0, 6.0
 _N_ANCHORS = 8
+# Below this, the main move of θ is joined by a second.
+_LEAST_JUMP = 0.45
 _NOTICEABLE_ROUNDING = 0.03
 _MODE_DISTANCE = 6.0  # in standard deviations
 _FIRST_REFIT, _LAST_USUAL_REFIT = 15, 225
@@ -142,7 +144,7 @@ class Chain:
         if len(self.theta) and self._n_unused >= 30:
             time = times[: len(self.theta)].max()
             self._proposal.refit(draws, len(draws) / time, self._rng)
-            self._walk.refit(4 * draws.var(axis=0) / time)
+            self._walk.refit(4 * draws.var(axis=0) / time, self._proposal.jump < _LEAST_JUMP)
         if not is_last:
             self._next_refit = 2 * self._n_tuned + _FIRST_REFIT
             # Anchors that have moved need a window in which to learn.

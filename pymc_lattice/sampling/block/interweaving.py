@@ -25,9 +25,10 @@ class Interweaving:
 
     def __init__(self, pool: Callable[[Vector], Vector], spread: Vector) -> None:
         self._pool, self._steps = pool, spread / 2
-        self._n_tuned, self._squares, self._gains = np.zeros((3, len(spread)))
+        self._n_tuned, self._squares = np.zeros((2, len(spread)))
+        self._gains = np.full(len(spread), np.inf)  # until they are tried
         self._n_sweeps = 0
-        self.coordinates = np.arange(len(spread))
+        self.coordinates = np.arange(0)
 
     def move(
         self, theta: Vector, values: Vector, at: Rescaled, rng: np.random.Generator, tuning: bool
@@ -54,9 +55,10 @@ class Interweaving:
             self._n_sweeps += 1
         return theta, values, x
 
-    def refit(self, main_squares: Vector) -> None:
+    def refit(self, main_squares: Vector, is_needed: bool) -> None:
         """Choose the coordinates, given the main move's mean squared jump in a sweep."""
         if self._n_sweeps:
             self._gains[self.coordinates] = self._squares[self.coordinates] / self._n_sweeps
-        self.coordinates = np.flatnonzero(self._gains > _LEAST_USEFUL_SHARE * main_squares)
+        is_useful = self._gains > _LEAST_USEFUL_SHARE * main_squares
+        self.coordinates = np.flatnonzero(is_useful & is_needed)
         self._squares[:], self._n_sweeps = 0, 0

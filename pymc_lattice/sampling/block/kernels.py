@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lattice.linalg.factorization import factorize, log_determinant
-from pymc_lattice.linalg.jit import ONE, Box, Vector, kernel
+from pymc_lattice.linalg.jit import ONE, Box, Vector, brief_kernel, kernel
 from pymc_lattice.linalg.products import dot, multiply
 from pymc_lattice.linalg.triangular import solve_lower, solve_upper
 from pymc_lattice.sampling.block.layout import Layout, add_up
@@ -130,16 +130,16 @@ def laplace(
 ) -> tuple[float, float, Quadratic]:
     """Laplace's approximation, its rounding error and its quadratic, by Newton's method.
 
-    The given quadratic must touch the log-likelihood at its typical predictor. It is replaced at
-    least once, or the determinant would favour the θ at which it was made.
+    The given quadratic must touch the log-likelihood at its typical predictor. Unless θ is far
+    below the best, it is replaced at least once, or the determinant would favour its own θ.
     """
     layout, z = box.content, np.zeros(len(box.content.plan.order))
     for step in range(most_steps):
         given, at = propose(box, quadratic, pool, z)
-        if step:
+        deficit = max(best - at.logp, 0.0)
+        if step or deficit > 30 + len(at.eta) / 20:
             force = _force(layout, given, at.eta)
-            gain = dot(force, force) / 2
-            if not gain > 0.01 + 0.1 * max(best - at.logp, 0.0) and np.isfinite(at.logp):
+            if not dot(force, force) / 2 > 0.01 + 0.1 * deficit and np.isfinite(at.logp):
                 break
         if np.isnan(given.log_volume):
             break
@@ -150,7 +150,7 @@ def laplace(
     return at.logp, at.rounding, quadratic
 
 
-@kernel
+@brief_kernel
 def in_model_order(box: Box, x: Vector) -> Vector:
     """The model's own unknowns."""
     return multiply(box.content.to_model, x)

@@ -26,7 +26,8 @@ class Proposal:
         self._is_leap = self._is_full = False
         self._noise: list[Vector] = []
         self._moves: list[tuple[bool, Vector]] = []
-        self.n_moves = min(self._d, 1)
+        #: The slowest coordinate's mean squared jump in sds, which is 2 for independent draws.
+        self.jump, self.n_moves = 2.0, min(self._d, 1)
         self._set(survey.mixture)
 
     def propose(self, point: Vector, rng: np.random.Generator) -> tuple[Vector, float]:
@@ -61,14 +62,13 @@ class Proposal:
 
         is_leap, squares = map(np.array, zip(*self._moves, strict=True))
         squares /= weights @ (points - weights @ points / weights.sum()) ** 2 / weights.sum()
-        # The slowest coordinate's mean squared jump, which is 2 for independent draws.
         leap, turn = (
             (squares[kind].sum(axis=0).min() + 0.01) / (kind.sum() + 1)
             for kind in (is_leap, ~is_leap)
         )
-        self._leap_share = np.clip(leap**2 / (leap**2 + 3 * turn**2), 0.15, 0.85)
-        jump = self._leap_share * leap + (1 - self._leap_share) * turn
-        self.n_moves, self._moves = int(np.clip(round(1 / jump), 1, 1 + self._d)), []
+        self._leap_share = np.clip(leap**2 / (leap**2 + 3 * turn**2), 0.1, 0.85)
+        self.jump = self._leap_share * leap + (1 - self._leap_share) * turn
+        self.n_moves, self._moves = int(np.clip(round(1 / self.jump), 1, 1 + self._d)), []
 
     def _set(self, fitted: Mixture) -> None:
         self.fitted, survey = fitted, self._survey

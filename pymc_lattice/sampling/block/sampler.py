@@ -33,8 +33,8 @@ DEFAULT_TARGET_ACCEPT = 0.8
 #: Where the pool holds what PyMC's transforms of the Gaussian unknowns add to the log-density.
 LOG_JACOBIAN = -2
 
-# For each stage of a population and each hyperparameter, in a mover's units of `work`.
-_WORK_PER_STAGE = 3e7
+# For a stage of a population with one hyperparameter, in a mover's units of `work`.
+_WORK_PER_STAGE = 1.1e7
 _LARGEST_VALUE = 1e100
 
 
@@ -76,7 +76,7 @@ class BlockSampler:
             return self.pool(theta)
 
         mover, d = self.new_mover(), len(theta)
-        affordable, most = _WORK_PER_STAGE * d / mover.work, 60 + 60 * d
+        affordable, most = _WORK_PER_STAGE * d**1.5 / mover.work, 60 + 60 * d
         size = int(np.clip(affordable, 12 + 5 * d + d * d, most))
         wanted = int(np.clip(affordable, size, 2 * size))
         n_rows = len(self.latent.observations.y)

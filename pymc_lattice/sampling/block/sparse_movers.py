@@ -80,7 +80,7 @@ class HamiltonianMover(ExactMover):
         # Varying the step frees a chain from places where the likelihood is unusually steep.
         length, shrink, choice = rng.random(), rng.random(), rng.random()
         shares, log_angles = self.anchors.shares(theta), self.anchors.log_angles
-        turn, largest = FULL_TURN * (0.9 + 0.2 * length), math.exp(shares @ log_angles)
+        turn, largest = FULL_TURN * (0.9 + 0.2 * length), math.exp(sum(shares * log_angles))
         n_steps = math.ceil(turn / (largest * (0.3 if shrink < 0.05 else 0.8 + 0.4 * shrink)))
         n_steps = min(n_steps, _MOST_STEPS)
         if not self._momenta:  # in batches, since each call gives up the GIL
