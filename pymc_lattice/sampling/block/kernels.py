@@ -213,21 +213,25 @@ def trajectory(
     angle: float,
     n_steps: int,
 ) -> tuple[Position, float]:
-    """Hamiltonian steps that rotate the Gaussian part exactly, and their log acceptance ratio."""
+    """Hamiltonian steps that rotate the Gaussian part exactly, and their log acceptance ratio.
+
+    Starting and ending with a rotation, not a kick, allows longer steps.
+    """
     layout = box.content
     for row in layout.multipliers.rows:
         momentum[row] = 0.0
     energy = dot(momentum, momentum) / 2 - start.logp
-    z, x, eta, redundant = start.z.copy(), start.x, start.eta, 0.0
-    cos, sin = np.cos(angle), np.sin(angle)
+    z = start.z.copy()
     for step in range(n_steps + 1):
-        force, kick = _force(layout, given, eta), angle if 0 < step < n_steps else angle / 2
+        turn = angle if 0 < step < n_steps else angle / 2
+        cos, sin = np.cos(turn), np.sin(turn)
         for j in range(len(z)):
-            momentum[j] += kick * force[j]
+            z[j], momentum[j] = cos * z[j] + sin * momentum[j], cos * momentum[j] - sin * z[j]
+        x, eta, redundant = _push_forward(layout, given, z)
         if step < n_steps:
+            force = _force(layout, given, eta)
             for j in range(len(z)):
-                z[j], momentum[j] = cos * z[j] + sin * momentum[j], cos * momentum[j] - sin * z[j]
-            x, eta, redundant = _push_forward(layout, given, z)
+                momentum[j] += angle * force[j]
     end = _position(layout, given, z, x, eta, redundant)
     return end, energy - (dot(momentum, momentum) / 2 - end.logp)
 

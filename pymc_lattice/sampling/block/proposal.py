@@ -55,9 +55,10 @@ class Proposal:
         # The survey counts for less the further Laplace's approximation has put it from the draws.
         shift = np.mean((draws.mean(axis=0) - survey.points.mean(axis=0)) ** 2 / variance)
         trust = min(survey.worth, 5 * self._d / max(shift - 1 / worth - 1 / survey.worth, 1e-9))
-        counts = len(survey.points), len(draws)
+        known = survey.points[:: max(1, int(len(survey.points) / (3 * survey.worth)))]
+        counts = len(known), len(draws)
         weights = np.repeat(np.divide([trust, worth], counts), counts)
-        points = np.vstack([survey.points, draws])
+        points = np.vstack([known, draws])
         self._set(best_mixture(points, weights, trust + worth, self.fitted, rng))
 
         is_leap, squares = map(np.array, zip(*self._moves, strict=True))
