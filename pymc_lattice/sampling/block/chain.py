@@ -27,8 +27,9 @@ STATS: dict[str, type] = {
 MOST_SWEEPS = 20
 EXTRA_WINDOW, MOST_EXTRA_WINDOWS = 200, 5
 
-# In iterations. Four chains of 1,000 then have an effective size of over 1,000, or of 650.
-_WANTED_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3.0, 6.0
+# In iterations. Four chains of 1,000 have an effective size of 4,000 over this time. A short one
+# is left alone, since its estimate is too noisy to be worth doubling the work for.
+_WANTED_CORRELATION_TIME, _SHORT_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3.0, 5.0, 6.0
 _N_ANCHORS = 8
 # Below this, the main move of θ is joined by a second.
 _LEAST_JUMP = 0.45
@@ -139,8 +140,9 @@ class Chain:
         """Refit after 15, 45, 105, 225 ... iterations, and once more when tuning ends."""
         draws, times = self._tuning_draws(), self._correlation_times()
         if len(draws) > 80:
-            wanted = math.floor(times.max(initial=0) / _WANTED_CORRELATION_TIME + 0.6)
-            self._n_sweeps = min(max(wanted, 1), MOST_SWEEPS)
+            time = times.max(initial=0)
+            wanted = round(time / _WANTED_CORRELATION_TIME) * (time > _SHORT_CORRELATION_TIME)
+            self._n_sweeps = int(np.clip(wanted, 1, min(4 * self._n_sweeps + 1, MOST_SWEEPS)))
         if len(self.theta) and self._n_unused >= 30:
             time = times[: len(self.theta)].max()
             self._proposal.refit(draws, len(draws) / time, self._rng)
@@ -166,8 +168,9 @@ class Chain:
             return np.ones(len(draws))
         series = np.vstack([draws, abs(draws - np.median(draws, axis=1, keepdims=True))])
         with np.errstate(all="ignore"):
-            sizes = np.nan_to_num(effective_size(series.reshape(-1, 2, third)), nan=1.0)
-        return (2 * third / sizes.reshape(2, -1).min(axis=0)).clip(1, 2 * third)
+            sizes = np.nan_to_num(effective_size(series[:, None]), nan=1.0)
+        # Turns of over a quarter speed the mean up at the spread's cost, so that may be slower.
+        return (2 * third / (sizes.reshape(2, -1) * [[1], [2]]).min(axis=0)).clip(1, 2 * third)
 
     def _anchors(self) -> Mixture:
         """The fitted components, and any of the survey's that lie apart from them."""
