@@ -33,6 +33,9 @@ _WANTED_CORRELATION_TIME, _SHORT_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3
 _N_ANCHORS = 8
 # Below this, the main move of θ is joined by a second.
 _LEAST_JUMP = 0.45
+# Where Laplace's approximation fails and the data say little about each site, the posterior can
+# have a slow tail that neither the survey nor a short run shows. A chain is then wary.
+_WARY_SWEEPS, _WARY_TUNING_SWEEPS = 6, 2500
 _NOTICEABLE_ROUNDING = 0.03
 _MODE_DISTANCE = 6.0  # in standard deviations
 _FIRST_REFIT, _LAST_USUAL_REFIT = 15, 225
@@ -61,7 +64,7 @@ class Chain:
         self._walk = Interweaving(self._pool, survey.points.std(axis=0))
         self._watched: list[Vector] = []
         self._draws: list[Vector] = []
-        self._n_unused = self._n_inexact = 0
+        self._n_unused, self._n_inexact, self._is_wary = 0, 0, False
         with np.errstate(all="ignore"):
             self.mover.anchor(self._anchors(), self._pool)
             for self.theta in rng.choice(survey.points, 20):
@@ -107,6 +110,8 @@ class Chain:
         for window in range(MOST_EXTRA_WINDOWS + 1):
             time = float(self._correlation_times().max(initial=0))
             self._is_tuned = time < _LONGEST_CORRELATION_TIME * self._n_sweeps
+            if self._is_wary or self._proposal.is_shifted[self._walk.coordinates].any():
+                self._is_tuned &= len(self._watched) > _WARY_TUNING_SWEEPS
             if self._is_tuned or window == MOST_EXTRA_WINDOWS:
                 return
             self._refit(is_last=False)
@@ -139,14 +144,18 @@ class Chain:
     def _refit(self, *, is_last: bool) -> None:
         """Refit after 15, 45, 105, 225 ... iterations, and once more when tuning ends."""
         draws, times = self._tuning_draws(), self._correlation_times()
-        if len(draws) > 80:
-            time = times.max(initial=0)
-            wanted = round(time / _WANTED_CORRELATION_TIME) * (time > _SHORT_CORRELATION_TIME)
-            self._n_sweeps = int(np.clip(wanted, 1, min(4 * self._n_sweeps + 1, MOST_SWEEPS)))
+        proposal, walk = self._proposal, self._walk
         if len(self.theta) and self._n_unused >= 30:
-            time = times[: len(self.theta)].max()
-            self._proposal.refit(draws, len(draws) / time, self._rng)
-            self._walk.refit(4 * draws.var(axis=0) / time, self._proposal.jump < _LEAST_JUMP)
+            time = float(times[: len(self.theta)].max())
+            proposal.refit(draws, len(draws) / time, self._rng)
+            is_needed = self._is_wary or proposal.jump < _LEAST_JUMP or proposal.is_shifted.any()
+            walk.refit(4 * draws.var(axis=0) / time, bool(is_needed))
+            self._is_wary |= bool((proposal.is_shifted & walk.has_helped()).any())
+        if len(draws) > 80:
+            time = float(times.max(initial=0))
+            wanted = round(time / _WANTED_CORRELATION_TIME) * (time > _SHORT_CORRELATION_TIME)
+            wanted = max(round(1.5 * wanted), _WARY_SWEEPS) if self._is_wary else wanted
+            self._n_sweeps = int(np.clip(wanted, 1, min(4 * self._n_sweeps + 2, MOST_SWEEPS)))
         if not is_last:
             self._next_refit = 2 * self._n_tuned + _FIRST_REFIT
             # Anchors that have moved need a window in which to learn.

@@ -55,6 +55,10 @@ class Interweaving:
             self._n_sweeps += 1
         return theta, values, x
 
+    def has_helped(self) -> np.ndarray:
+        """Whether each coordinate is in use, and has been found worth it."""
+        return np.isin(np.arange(len(self._gains)), self.coordinates) & np.isfinite(self._gains)
+
     def refit(self, main_squares: Vector, is_needed: bool) -> None:
         """Choose the coordinates, given the main move's mean squared jump in a sweep."""
         if self._n_sweeps:

@@ -11,6 +11,7 @@ from pymc_lattice.sampling.block.search.survey import Survey
 
 _LEAST_ACCEPTANCE = 0.3
 _DEFENSIVE_SHARE = 0.1
+_LARGE_SHIFT = 0.6  # in sds
 
 
 class Proposal:
@@ -28,6 +29,8 @@ class Proposal:
         self._moves: list[tuple[bool, Vector]] = []
         #: The slowest coordinate's mean squared jump in sds, which is 2 for independent draws.
         self.jump, self.n_moves = 2.0, min(self._d, 1)
+        #: The coordinates in which the draws lie well away from the survey.
+        self.is_shifted = np.zeros(self._d, bool)
         self._set(survey.mixture)
 
     def propose(self, point: Vector, rng: np.random.Generator) -> tuple[Vector, float]:
@@ -53,8 +56,10 @@ class Proposal:
         """Fit the mixture to the survey and to a chain's draws, which are `worth` so many."""
         survey, variance = self._survey, self._survey.points.var(axis=0)
         # The survey counts for less the further Laplace's approximation has put it from the draws.
-        shift = np.mean((draws.mean(axis=0) - survey.points.mean(axis=0)) ** 2 / variance)
-        trust = min(survey.worth, 5 * self._d / max(shift - 1 / worth - 1 / survey.worth, 1e-9))
+        shifts = (draws.mean(axis=0) - survey.points.mean(axis=0)) ** 2 / variance
+        noise = 1 / worth + 1 / survey.worth
+        self.is_shifted = shifts > _LARGE_SHIFT**2 + 2 * noise
+        trust = min(survey.worth, 5 * self._d / max(shifts.mean() - noise, 1e-9))
         known = survey.points[:: max(1, int(len(survey.points) / (3 * survey.worth)))]
         counts = len(known), len(draws)
         weights = np.repeat(np.divide([trust, worth], counts), counts)
