@@ -33,9 +33,9 @@ _WANTED_CORRELATION_TIME, _SHORT_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3
 _N_ANCHORS = 8
 # Below this, the main move of θ is joined by a second.
 _LEAST_JUMP = 0.45
-# Where Laplace's approximation fails and the data say little about each site, the posterior can
+# Where Laplace's approximation fails and the main move of θ is poor, the posterior can
 # have a slow tail that neither the survey nor a short run shows. A chain is then wary.
-_WARY_SWEEPS, _WARY_TUNING_SWEEPS = 6, 2500
+_WARY_JUMP, _WARY_SWEEPS, _WARY_TUNING_SWEEPS = 0.7, 6, 2500
 _NOTICEABLE_ROUNDING = 0.03
 _MODE_DISTANCE = 6.0  # in standard deviations
 _FIRST_REFIT, _LAST_USUAL_REFIT = 15, 225
@@ -64,7 +64,8 @@ class Chain:
         self._walk = Interweaving(self._pool, survey.points.std(axis=0))
         self._watched: list[Vector] = []
         self._draws: list[Vector] = []
-        self._n_unused, self._n_inexact, self._is_wary = 0, 0, False
+        self._n_unused = self._n_inexact = 0
+        self._suspects = np.zeros(survey.points.shape[1], bool)  # the coordinates it is wary of
         with np.errstate(all="ignore"):
             self.mover.anchor(self._anchors(), self._pool)
             for self.theta in rng.choice(survey.points, 20):
@@ -110,7 +111,7 @@ class Chain:
         for window in range(MOST_EXTRA_WINDOWS + 1):
             time = float(self._correlation_times().max(initial=0))
             self._is_tuned = time < _LONGEST_CORRELATION_TIME * self._n_sweeps
-            if self._is_wary or self._proposal.is_shifted[self._walk.coordinates].any():
+            if self._suspects.any():
                 self._is_tuned &= len(self._watched) > _WARY_TUNING_SWEEPS
             if self._is_tuned or window == MOST_EXTRA_WINDOWS:
                 return
@@ -148,13 +149,14 @@ class Chain:
         if len(self.theta) and self._n_unused >= 30:
             time = float(times[: len(self.theta)].max())
             proposal.refit(draws, len(draws) / time, self._rng)
-            is_needed = self._is_wary or proposal.jump < _LEAST_JUMP or proposal.is_shifted.any()
-            walk.refit(4 * draws.var(axis=0) / time, bool(is_needed))
-            self._is_wary |= bool((proposal.is_shifted & walk.has_helped()).any())
+            if self._n_tuned > 3 * _FIRST_REFIT and proposal.jump < _WARY_JUMP:
+                self._suspects |= proposal.is_shifted
+            is_needed = proposal.jump < _LEAST_JUMP or proposal.is_shifted.any()
+            walk.refit(4 * draws.var(axis=0) / time, bool(is_needed), self._suspects)
         if len(draws) > 80:
             time = float(times.max(initial=0))
             wanted = round(time / _WANTED_CORRELATION_TIME) * (time > _SHORT_CORRELATION_TIME)
-            wanted = max(round(1.5 * wanted), _WARY_SWEEPS) if self._is_wary else wanted
+            wanted = max(round(1.5 * wanted), _WARY_SWEEPS) if self._suspects.any() else wanted
             self._n_sweeps = int(np.clip(wanted, 1, min(4 * self._n_sweeps + 2, MOST_SWEEPS)))
         if not is_last:
             self._next_refit = 2 * self._n_tuned + _FIRST_REFIT

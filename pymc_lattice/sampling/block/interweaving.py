@@ -55,14 +55,10 @@ class Interweaving:
             self._n_sweeps += 1
         return theta, values, x
 
-    def has_helped(self) -> np.ndarray:
-        """Whether each coordinate is in use, and has been found worth it."""
-        return np.isin(np.arange(len(self._gains)), self.coordinates) & np.isfinite(self._gains)
-
-    def refit(self, main_squares: Vector, is_needed: bool) -> None:
+    def refit(self, main_squares: Vector, is_needed: bool, is_kept: np.ndarray) -> None:
         """Choose the coordinates, given the main move's mean squared jump in a sweep."""
         if self._n_sweeps:
             self._gains[self.coordinates] = self._squares[self.coordinates] / self._n_sweeps
         is_useful = self._gains > _LEAST_USEFUL_SHARE * main_squares
-        self.coordinates = np.flatnonzero(is_useful & is_needed)
+        self.coordinates = np.flatnonzero((is_useful & is_needed) | is_kept)
         self._squares[:], self._n_sweeps = 0, 0

@@ -66,7 +66,7 @@ class BlockSampler:
             return describe_funnel(self.latent, prior, self._theta)
 
     def explore(
-        self, theta: Vector, rng: np.random.Generator, stop: Event | None = None
+        self, theta: Vector, effort: int, rng: np.random.Generator, stop: Event | None = None
     ) -> Population:
         """One population, which is larger where points are cheap."""
 
@@ -80,7 +80,7 @@ class BlockSampler:
         size = int(np.clip(affordable, 12 + 5 * d + d * d, most))
         wanted = int(np.clip(affordable, size, 2 * size))
         n_rows = len(self.latent.observations.y)
-        return explore(Landscape(pool, mover), theta, size, wanted, n_rows, rng)
+        return explore(Landscape(pool, mover), theta, effort * size, effort * wanted, n_rows, rng)
 
     def survey(
         self, starts: Sequence[Vector], rng: np.random.Generator, explorer: Explorer | None = None

@@ -117,10 +117,12 @@ class Job:
         output.reports[row] = chain.report()
 
 
-def explore_remotely(pickled_request: bytes, theta: Vector, rng: np.random.Generator) -> Population:
+def explore_remotely(
+    pickled_request: bytes, theta: Vector, effort: int, rng: np.random.Generator
+) -> Population:
     """One population on an executor's worker."""
     with _on_worker(pickled_request) as job:
-        return job.sampler.explore(theta, rng)
+        return job.sampler.explore(theta, effort, rng)
 
 
 def run_remote_chain(pickled_request: bytes, survey: Survey, rng: np.random.Generator) -> Output:

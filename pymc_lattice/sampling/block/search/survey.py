@@ -10,11 +10,12 @@ from pymc_lattice.sampling.block.mixture import Mixture, best_mixture, fit_mixtu
 from pymc_lattice.sampling.block.search.population import Population, weights_from, worth
 from pymc_lattice.sampling.modes import find_valleys
 
-#: Grows one population for each start and generator, in any place.
-Explorer = Callable[[Sequence[Vector], Sequence[np.random.Generator]], Iterable[Population]]
+#: Grows one population for each start, multiple of the usual size and generator, in any place.
+Explorer = Callable[
+    [Sequence[Vector], Sequence[int], Sequence[np.random.Generator]], Iterable[Population]
+]
 
-MOST_POPULATIONS = 6
-
+_EFFORTS = (1, 2, 3)
 _MOST_UNCONFIRMED_MASS = 0.02
 # Laplace's approximation can understate a mode. At the last power, one 15 nats down still shows.
 _DEFENSIVE_BETAS = (0.55, 0.25)
@@ -39,14 +40,14 @@ class Survey(NamedTuple):
 
 
 def survey(explore: Explorer, starts: Sequence[Vector], rng: np.random.Generator) -> Survey:
-    """Add populations, two at a time, until they confirm each other. Each start gets one."""
+    """Add pairs of ever larger populations, until they confirm each other. Each start gets one."""
     if not len(starts[0]):
         nothing = Mixture(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
         return Survey(np.zeros((1, 0)), 1.0, nothing, nothing, [])
     starts = list(np.unique(starts, axis=0))
     batch, populations = (starts * 2)[: max(2, len(starts))], list[Population]()
-    while True:
-        populations += explore(batch, rng.spawn(len(batch)))
+    for effort in _EFFORTS:
+        populations += explore(batch, [effort] * len(batch), rng.spawn(len(batch)))
         points = np.vstack([population.points for population in populations])
         if not len(points):
             raise ValueError("The block sampler found no valid start. Pass other initvals.")
@@ -59,7 +60,7 @@ def survey(explore: Explorer, starts: Sequence[Vector], rng: np.random.Generator
         has_seen &= np.array([[population.is_settled] for population in populations])
         is_confirmed = weights[has_seen.sum(axis=0) < 2].sum() < _MOST_UNCONFIRMED_MASS
         # If none has settled, more would fare no better.
-        if is_confirmed or not has_seen.any() or len(populations) >= MOST_POPULATIONS:
+        if is_confirmed or not has_seen.any():
             break
         batch = batch[:2]
 
