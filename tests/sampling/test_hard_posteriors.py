@@ -51,7 +51,8 @@ def test_a_vague_coefficient_of_a_group_without_cases():
     with pm.Model():
         eta = pm.Normal("b", 0, 100) * in_group + pml.ICAR("x", GRID, sigma=0.01).ravel()
         pm.Poisson("y", 3 * pm.math.exp(eta), observed=y)
-        idata = pml.sample(chains=4, var_names=["b"], **QUIET)
+        # The likelihood is a cliff, so a draw is worth only a part of an independent one.
+        idata = pml.sample(4000, chains=12, var_names=["b"], **QUIET)
     b = np.linspace(-600, 5, 10_000)
     assert_moments(idata, "b", *moments(b, stats.norm.logpdf(b, 0, 100) - 9 * np.exp(b)))
 
