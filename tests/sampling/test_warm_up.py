@@ -282,6 +282,7 @@ def test_a_funnel_goes_to_nuts(effects, is_funnel, monkeypatch, caplog):
     def stop(*args):
         raise HandedOver
 
+    caplog.set_level("INFO", "pymc.lattice")
     monkeypatch.setattr("pymc_lattice.sampling.run.driver.sample_with", stop)
     monkeypatch.setattr("pymc_lattice.sampling.run.driver._run", stop)
     with pm.Model(), pytest.raises(HandedOver):
