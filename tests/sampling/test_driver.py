@@ -8,6 +8,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import pymc_lattice as pml
@@ -38,6 +39,11 @@ def small_map(counts=COUNTS):
 
 def assert_equal_draws(a, b):
     assert groups_of(a)["posterior"].equals(groups_of(b)["posterior"])
+
+
+def assert_close_draws(a, b):
+    """A process that compiles a kernel and one that loads it from disk may round differently."""
+    xr.testing.assert_allclose(groups_of(a)["posterior"], groups_of(b)["posterior"], atol=1e-7)
 
 
 def test_the_result_is_that_of_pm_sample(caplog):
@@ -105,10 +111,10 @@ def test_on_a_dask_cluster():
         chains = pml.sample(model=models[2020], executor=executor, **SHORT)
         with pytest.warns(UserWarning, match="1 of 3 fits failed"):
             remote = pml.sample_many(models, executor=executor, **SHORT)
-    assert_equal_draws(chains, pml.sample(model=models[2020], **SHORT))
+    assert_close_draws(chains, pml.sample(model=models[2020], **SHORT))
     assert isinstance(remote["bad"], OSError)
     for year in 2020, 2021:
-        assert_equal_draws(local[year], remote[year])
+        assert_close_draws(local[year], remote[year])
     assert list(remote[2021]["observed_data"]["y"].values) == list(COUNTS[::-1])
 
 
