@@ -47,6 +47,14 @@ def isfinite(x: Any) -> Any:
     return ~(pt.isnan(x) | pt.isinf(x))
 
 
+def indexing_op(increment: Any) -> Any:
+    """The Op of ``x[index]``, from that of ``x[index].inc(y)``. Both take the same index inputs."""
+    from pytensor.tensor import subtensor
+
+    kind = getattr(subtensor, type(increment).__name__.replace("Inc", ""))
+    return kind(increment.idx_list) if "idx_list" in kind.__props__ else kind()
+
+
 def compile_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The `compile_kwargs` of a call of `pm.sample`, with its `backend`, which PyMC 5 lacks."""
     if not IS_PYMC_6:

@@ -1,5 +1,6 @@
 """Finds the parameters whose posterior has several modes, and the priors behind them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from pymc_lattice.sampling.effective_size import effective_size
 from pymc_lattice.sampling.modes import find_valleys
 
 _MOST_VALUES, _FEWEST_DRAWS = 16, 20
-_LEAST_PRIOR_RATIO = np.e
+_LEAST_PRIOR_RATIO = math.e
 
 
 def describe_modes(idata: Any, model: pm.Model | None) -> Iterator[str]:

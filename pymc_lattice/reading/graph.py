@@ -8,13 +8,14 @@ import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
+from pytensor.tensor import constant
 from pytensor.tensor.random.type import RandomType
 
-from pymc_lattice._compat import OPS_THAT_MOVE_THEIR_FIRST_INPUT
+from pymc_lattice._compat import OPS_THAT_MOVE_THEIR_FIRST_INPUT, indexing_op
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
 from pymc_lattice.reading.errors import NotUnderstood
 
-_SHAPED_BY_INPUT_SHAPES = {"Dot", "Elemwise", "Sum"}
+_SHAPED_BY_INPUT_SHAPES = {"CumOp", "Dot", "Einsum", "Elemwise", "Sum"}
 
 # NumPy limits the operands of the ufunc that PyTensor would make for a long sum or product.
 _MOST_OPERANDS = 30
@@ -93,6 +94,25 @@ class ModelGraph:
         """The number of values in var."""
         return int(np.size(self.value(var)))
 
+    def origins(self, var: Variable, data: Sequence[Variable]) -> np.ndarray:
+        """Where each entry of var is in `data`, the inputs that its Op moves, laid end to end.
+
+        Such an Op shows where, when it is run on their positions.
+        """
+        starts = dict(zip(data, np.cumsum([0.0, *map(self.size, data)]), strict=False))
+        inputs = [
+            np.reshape(starts[x] + np.arange(self.size(x)), self.shape(x))
+            if x in starts
+            else self.value(x)
+            for x in var.owner.inputs
+        ]
+        return np.asarray(run_node(var.owner, inputs)[0]).astype(int)
+
+    def incremented_places(self, var: Variable) -> np.ndarray:
+        """For ``var = x[index].inc(y)``, the flat positions of ``x[index]``."""
+        places = constant(np.arange(self.size(var)).reshape(self.shape(var)))
+        return np.asarray(self.value(indexing_op(var.owner.op)(places, *var.owner.inputs[2:])))
+
     def sources(self, *variables: Variable) -> frozenset[Variable]:
         """The nearest free random variables, and any generators, on which these values depend."""
         for var in variables:
@@ -115,15 +135,22 @@ class ModelGraph:
             return frozenset()
         if op_kind(var) in ("Shape", "Shape_i") and self._has_fixed_shape(var.owner.inputs[0]):
             return frozenset()
+        if op_name(var) == "Second" and not self.sources(var.owner.inputs[1]):  # as in zeros_like
+            return (
+                frozenset()
+                if self._has_fixed_shape(var.owner.inputs[0])
+                else self.sources(*var.owner.inputs)
+            )
         return self.sources(*var.owner.inputs)
 
     def _has_fixed_shape(self, var: Variable) -> bool:
         if var in self._roots or not self.sources(var) or None not in var.type.shape:
             return True
         inputs = var.owner.inputs
-        data = (
-            inputs if {op_kind(var), op_name(var)} & _SHAPED_BY_INPUT_SHAPES else moved_inputs(var)
-        )
+        if {op_kind(var), op_name(var)} & _SHAPED_BY_INPUT_SHAPES:
+            data = inputs
+        else:
+            data = inputs[:2] if "IncSubtensor" in op_kind(var) else moved_inputs(var)
         others = [x for x in inputs if x not in data]
         return bool(data) and not self.sources(*others) and all(map(self._has_fixed_shape, data))
 

@@ -12,10 +12,11 @@ from scipy import sparse
 
 from pymc_lattice.distributions.core.random_variable import NonCentered, is_field
 from pymc_lattice.likelihoods.table import is_gaussian
+from pymc_lattice.reading.cut import Cut, cut_terms
 from pymc_lattice.reading.errors import NotLinear, NotUnderstood
 from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.linear_form import Products
+from pymc_lattice.reading.linear_form import LinearForm, Products, Weights
 from pymc_lattice.reading.observations import Observations, read_increments, read_observations
 from pymc_lattice.reading.predictor import PredictorReader
 from pymc_lattice.reading.unknowns import LOG_ROOT_TWO_PI, Unknown
@@ -36,10 +37,16 @@ class LatentModel:
 
     `predictions` are free variables that nothing depends on, such as missing observations. Every
     remaining free variable is a hyperparameter; their value variables make up the vector θ.
+    Terms without a tuned family go into the `cut`, or are refused unless `takes_any_term`.
     """
 
     def __init__(
-        self, graph: ModelGraph, gaussian: Sequence[Variable], predictions: Sequence[Variable]
+        self,
+        graph: ModelGraph,
+        gaussian: Sequence[Variable],
+        predictions: Sequence[Variable],
+        *,
+        takes_any_term: bool = False,
     ) -> None:
         self.graph, self.predictions, model = graph, list(predictions), graph.model
         self.hyperparameters = [rv for rv in model.free_RVs if rv not in {*gaussian, *predictions}]
@@ -59,20 +66,28 @@ class LatentModel:
 
         self.products = Products(graph)
         reader = PredictorReader(graph, self.products, self.unknowns)
-        parts = {
-            rv: read_observations(graph, self.products, reader, rv, unknowns)
-            for rv in model.observed_RVs
-            if (unknowns := self.unknowns.keys() & graph.parents(rv))
-        }
-        if not parts:
+        terms = [*model.observed_RVs, *model.potentials]
+        #: The observed variables and Potentials that depend on the Gaussian unknowns.
+        self.observed = [term for term in terms if self.unknowns.keys() & graph.parents(term)]
+        if not self.observed:
             raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
-        self.observed = list(parts)
+        general = [term for term in self.observed if takes_any_term and not self._is_tuned(term)]
+        parts = [self._rows(t, self.products, reader) for t in self.observed if t not in general]
+        self.cut = cut_terms(graph, self.products, self.unknowns, general) if general else None
         increments = [
             read_increments(graph, self.products, reader, *pair)
             for unknown in self.unknowns.values()
             for pair in unknown.increments
         ]
-        self.observations = Observations.concatenate([*parts.values(), *increments])
+        self.observations = Observations.concatenate([*parts, *increments])
+        #: The predictors of the observations, and then those of the cut.
+        self.predictor = self.observations.predictor
+        #: The values of the cut's parameters.
+        self.parameters: list[Weights] = []
+        if self.cut:
+            self.predictor = LinearForm.concatenate([self.predictor, self.cut.predictor])
+            self.parameters = [self.products.weights(rv.ravel()) for rv in self.cut.parameters]
+            self._refuse_small_predictors(self.cut)
         self.priors = {rv: unknown.prior(self.products) for rv, unknown in self.unknowns.items()}
         self._check_predictor()
 
@@ -84,8 +99,8 @@ class LatentModel:
     def log_prior(self) -> Variable:
         """The terms of the joint log-density that involve no Gaussian unknown."""
         model = self.graph.model
-        others = [rv for rv in model.observed_RVs if rv not in self.observed]
-        terms = [*self.hyperparameters, *others, *model.potentials]
+        others = [t for t in (*model.observed_RVs, *model.potentials) if t not in self.observed]
+        terms = [*self.hyperparameters, *others]
         return model.logp(terms, jacobian=True) if terms else pt.zeros(())
 
     def log_normaliser(self) -> Variable:
@@ -103,7 +118,7 @@ class LatentModel:
 
     def design(self) -> sparse.csr_array:
         """At the graph's point, the matrix that takes the unknowns and a 1 to the predictor."""
-        value, products, form = self.graph.value, self.products, self.observations.predictor
+        value, products, form = self.graph.value, self.products, self.predictor
         pool = np.concatenate([[0.0], *(np.ravel(value(var)) for var in products.variables)])
         factors, left = np.r_[1.0, pool[products.right[1:]]], products.left
         weights = factors
@@ -113,10 +128,36 @@ class LatentModel:
         places = np.arange(shape[0]), form.columns % shape[1]
         return sparse.csr_array(form.matrix @ sparse.csr_array((weights[form.ids], places), shape))
 
+    def deviations(self) -> np.ndarray:
+        """The Gaussian unknowns at the graph's point."""
+        value, pairs = self.graph.value, self.unknowns.items()
+        return np.concatenate([np.ravel(value(rv) - value(unknown.mean)) for rv, unknown in pairs])
+
+    def _rows(self, term: Variable, products: Products, reader: PredictorReader) -> Observations:
+        unknowns = self.unknowns.keys() & self.graph.parents(term)
+        if term not in self.graph.definitions:
+            raise NotLinear(unknowns, f"enters the Potential {term.name!r}")
+        return read_observations(self.graph, products, reader, term, unknowns)
+
+    def _is_tuned(self, term: Variable) -> bool:
+        products = Products(self.graph)  # a failed reading must leave nothing in the pool
+        try:
+            self._rows(term, products, PredictorReader(self.graph, products, self.unknowns))
+        except NotLinear:
+            return False
+        return True
+
+    def _refuse_small_predictors(self, cut: Cut) -> None:
+        """A value such as a zero share meets every row, and may have several modes, as θ may."""
+        for var in cut.variables:
+            unknowns = self.unknowns.keys() & self.graph.sources(var)
+            is_small = max(map(self.graph.size, [var, *unknowns])) <= MOST_HYPERPARAMETERS
+            if is_small and not any(map(is_field, unknowns)):
+                raise NotLinear(unknowns, "enters a likelihood apart from any field")
+
     def _refuse_other_uses(self) -> None:
         graph = self.graph
         uses = [(f"the prior of {rv.name!r}", graph.parents(rv)) for rv in self.hyperparameters]
-        uses += [(f"the Potential {p.name!r}", graph.parents(p)) for p in graph.model.potentials]
         uses += [
             (f"the precision of {rv.name!r}", graph.sources(*unknown.parameters))
             for rv, unknown in self.unknowns.items()
@@ -127,11 +168,12 @@ class LatentModel:
 
     def _check_predictor(self) -> None:
         """A guard against any misreading: our predictor must equal the model's own."""
-        value, expected = self.graph.value, self.observations.check
-        x = [np.ravel(value(rv) - value(unknown.mean)) for rv, unknown in self.unknowns.items()]
-        ours = self.design() @ np.concatenate([*x, [1.0]])
+        ours, expected = self.design() @ np.r_[self.deviations(), 1.0], self.observations.check
         # Far out, the model's own exponential or sigmoid has rounded.
-        is_comparable = (abs(ours) < 15) | is_gaussian(self.observations.family)
+        is_comparable = (abs(ours[: len(expected)]) < 15) | is_gaussian(self.observations.family)
+        if self.cut:
+            expected = np.r_[expected, self.cut.check]
+            is_comparable = np.r_[is_comparable, self.cut.infinities == 0]
         if not np.isfinite(ours).all():
             raise NotUnderstood("its predictor is not finite at the initial point")
         if not np.allclose(ours[is_comparable], expected[is_comparable], rtol=1e-5, atol=1e-5):
@@ -139,16 +181,21 @@ class LatentModel:
 
 
 def read_model(graph: ModelGraph) -> LatentModel:
-    """The reading with the most Gaussian unknowns.
+    """The reading with the most Gaussian unknowns, with tuned families alone if there is one."""
+    try:
+        return _read_model(graph, takes_any_term=False)
+    except NotUnderstood:
+        return _read_model(graph, takes_any_term=True)
 
-    A small Normal variable that is not used linearly becomes a hyperparameter.
-    """
+
+def _read_model(graph: ModelGraph, takes_any_term: bool) -> LatentModel:
+    """A small Normal variable that is not used linearly becomes a hyperparameter."""
     model, predictions = graph.model, find_predictions(graph)
     gaussian = [rv for rv in model.free_RVs if rv not in predictions and as_unknown(graph, rv, 0)]
     reason = ""
     while any(map(is_field, gaussian)):
         try:
-            latent = LatentModel(graph, gaussian, predictions)
+            latent = LatentModel(graph, gaussian, predictions, takes_any_term=takes_any_term)
         except NotLinear as error:
             smallest = min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv)))
             if is_field(smallest) or graph.size(smallest) > MOST_HYPERPARAMETERS:

@@ -30,7 +30,9 @@ class Observations(NamedTuple):
     @classmethod
     def concatenate(cls, parts: Sequence["Observations"]) -> "Observations":
         """All rows of the parts."""
-        family, y, dispersions, predictors, check = zip(*parts, strict=True)
+        nothing = Weights(np.zeros(0), np.zeros(0, int))
+        empty = cls(nothing.ids, np.zeros(0), nothing, LinearForm.of_weights(nothing), np.zeros(0))
+        family, y, dispersions, predictors, check = zip(*(parts or [empty]), strict=True)
         dispersion = Weights(*map(np.concatenate, zip(*dispersions, strict=True)))
         predictor = LinearForm.concatenate(predictors)
         return cls(np.hstack(family), np.hstack(y), dispersion, predictor, np.hstack(check))
@@ -45,11 +47,11 @@ def read_observations(
 ) -> Observations:
     """The rows of an observed variable that depends on these Gaussian unknowns."""
     if (row := family_of(rv)) is None:
-        raise NotLinear(unknowns, f"enters {rv.name!r}, whose likelihood is not a supported one")
+        raise NotLinear(unknowns, f"enters {rv.name!r}, whose likelihood is not a tuned one")
     family, y = FAMILIES[row], np.asarray(graph.value(rv), float)
     terms, dispersion = parameters_of(rv, row)
     if family.fixed_dispersion and graph.sources(dispersion):
-        raise NotUnderstood(f"the {family.fixed_dispersion} of {rv.name!r} is random")
+        raise NotLinear(unknowns, f"enters {rv.name!r}, whose {family.fixed_dispersion} is random")
     if culprits := unknowns & graph.sources(dispersion):
         raise NotLinear(culprits, f"enters the dispersion of {rv.name!r}")
     forms = [(getattr(reader, link)(x), sign) for link, x, sign in terms]

@@ -3,20 +3,24 @@
 import math
 import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogOddsTransform, LogTransform
-from pytensor.graph import Variable
+from pytensor.graph import Variable, graph_replace
 from scipy import sparse
 
 from pymc_lattice.reading.errors import NotLinear
-from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name, run_node
+from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
 from pymc_lattice.reading.linear_form import LinearForm, Products, Weights
 from pymc_lattice.reading.unknowns import Unknown
 
 Reader = Callable[[Variable], LinearForm]
+
+_POWERS = {"Reciprocal": -1.0, "Sqr": 2.0, "Sqrt": 0.5}
+_LONGEST_RUNNING_SUM = 1000  # since its matrix is dense
 
 
 class PredictorReader:
@@ -29,7 +33,7 @@ class PredictorReader:
 
     def linear(self, var: Variable) -> LinearForm:
         """var itself."""
-        if not self._unknowns_in(var):
+        if not self._unknowns_in(var) and not self._hides(var, np.isinf, ("Add", "Sub", "Log")):
             return LinearForm.of_weights(self._products.weights(var))
         if (unknown := self._unknowns.get(var)) is not None:
             return self.linear(unknown.mean) + LinearForm.of_unknowns(unknown.start, unknown.shape)
@@ -52,6 +56,15 @@ class PredictorReader:
                 return self.linear(a).sum(tuple(range(a.ndim) if axes is None else axes))
             case "Dot" | "StructuredDot", (a, b):
                 return self._matrix_product(a, b, self._graph.shape(var))
+            case "CumOp", (a,) if var.owner.op.mode == "add":
+                return self._running_sum(a, var.owner.op.axis)
+            case "Einsum", inputs:
+                op = var.owner.op
+                given = dict(zip(op.inner_inputs, inputs, strict=True))
+                return self.linear(graph_replace(op.inner_outputs[0], given, strict=False))
+            case name, (a, b, *index) if "IncSubtensor" in name and not moved_inputs(var):
+                if not self._graph.sources(*index):
+                    return self.linear(a) + self._increments(var, b)
         return self._rearranged(var, self.linear)
 
     def log(self, var: Variable) -> LinearForm:
@@ -74,8 +87,9 @@ class PredictorReader:
         return self._rearranged(var, self.logit)
 
     def _log(self, var: Variable) -> LinearForm:
-        if not self._unknowns_in(var):
-            return self.linear(pt.log(var.astype("float64")))
+        is_zero = partial(np.equal, 0)
+        if not self._unknowns_in(var) and not self._hides(var, is_zero, ("Exp", "Mul", "TrueDiv")):
+            return LinearForm.of_weights(self._products.weights(pt.log(var.astype("float64"))))
         match op_name(var), var.owner.inputs:
             case "Exp", (a,):
                 return self.linear(a)
@@ -83,27 +97,51 @@ class PredictorReader:
                 return reduce(operator.add, map(self._log, factors))
             case "TrueDiv", (a, b):
                 return self._log(a) + -self._log(b)
+            case "Pow", (a, power) if not self._unknowns_in(power):
+                return self._times(self._log(a), power)
+            case "Pow", (a, power) if not self._unknowns_in(a):
+                return self._times(self.linear(power), pt.log(a.astype("float64")))
+            case name, (a,) if name in _POWERS:
+                return self._times(self._log(a), pt.constant(_POWERS[name]))
         return self._rearranged(var, self._log)
+
+    def _hides(self, var: Variable, is_special: Callable[..., Any], ops: tuple[str, ...]) -> bool:
+        """Whether var joins hyperparameters to a zero exposure, which must be taken apart."""
+        if not self._graph.sources(var) or var in self._graph.definitions:
+            return False
+        is_open = op_name(var) in (*ops, "Identity") or bool(moved_inputs(var))
+        return is_open and bool(is_special(self._graph.value(var)).any())
+
+    def _running_sum(self, var: Variable, axis: int | None) -> LinearForm:
+        form = self.linear(var)
+        shape, axis = ((form.positions.size,), 0) if axis is None else (form.shape, axis)
+        axis %= len(shape)
+        if shape[axis] > _LONGEST_RUNNING_SUM:
+            raise NotLinear(self._unknowns_in(var), "enters a likelihood through a long cumsum")
+        before, after = (sparse.eye_array(math.prod(s)) for s in (shape[:axis], shape[axis + 1 :]))
+        steps = sparse.kron(before, sparse.csr_array(np.tri(shape[axis])), format="csr")
+        return form.mixed(sparse.kron(steps, after, format="csr"), shape)
+
+    def _increments(self, var: Variable, added: Variable) -> LinearForm:
+        """What ``var = x[index].inc(added)`` adds to x."""
+        places, size = self._graph.incremented_places(var), self._graph.size(var)
+        if getattr(var.owner.op, "ignore_duplicates", False) and np.bincount(places.flat).max() > 1:
+            raise NotLinear(self._unknowns_in(var), "is added at repeated places, only once")
+        ends = places.ravel(), np.arange(places.size)
+        scatter = sparse.csr_array((np.ones(places.size), ends), (size, places.size))
+        return self.linear(added).broadcast_to(places.shape).mixed(scatter, self._graph.shape(var))
 
     def _rearranged(self, var: Variable, read: Reader) -> LinearForm:
         """An Op that only moves entries shows where, when it is run on their positions."""
         node, name = var.owner, op_name(var)
         if name in ("Identity", "Second") or (name == "Cast" and var.dtype.startswith("float")):
             return read(node.inputs[-1]).broadcast_to(self._graph.shape(var))
-        data = moved_inputs(var)
+        data = node.inputs[1:] if name == "Switch" else moved_inputs(var)
         if var in self._unknowns:
             raise NotLinear([var], "enters a likelihood without a log or logit link")
         if not data or self._graph.sources(*(x for x in node.inputs if x not in data)):
             raise NotLinear(self._unknowns_in(var), f"enters a likelihood through {name}")
-        forms = {x: read(x) for x in data}
-        starts = np.cumsum([0, *(form.matrix.shape[0] for form in forms.values())])
-        positions = {x: start + forms[x].positions for x, start in zip(forms, starts, strict=False)}
-        inputs = [
-            np.array(positions[x], float) if x in forms else self._graph.value(x)
-            for x in node.inputs
-        ]
-        (moved,) = run_node(node, inputs)
-        return LinearForm.concatenate(list(forms.values())).take(np.asarray(moved).astype(int))
+        return LinearForm.concatenate(list(map(read, data))).take(self._graph.origins(var, data))
 
     def _matrix_product(self, a: Variable, b: Variable, shape: tuple[int, ...]) -> LinearForm:
         carrier, other = self._carrier_first([a, b])
@@ -152,4 +190,7 @@ class PredictorReader:
             return 0
         if op_name(var) in ("Mul", "TrueDiv"):
             return sum(map(self._uncertain_signs, var.owner.inputs))
-        return max(map(self._uncertain_signs, moved_inputs(var)), default=1)
+        if op_name(var) in ("Pow", *_POWERS) and self._unknowns_in(var):  # as a square, at worst
+            return 2 * self._uncertain_signs(var.owner.inputs[0])
+        data = var.owner.inputs[1:] if op_name(var) == "Switch" else moved_inputs(var)
+        return max(map(self._uncertain_signs, data), default=1)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_pymc
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant, Variable, graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_lattice.linalg.pointers import address_of
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.graph import ModelGraph
 
@@ -51,9 +52,23 @@ class Program:
         """The numba function of these inputs. It keeps no state between calls."""
         rebuilt = [self.rebuild(var) for var in outputs]
         frozen = [var for var in graph_inputs(rebuilt) if var in self._arrays]
-        function = compile_pymc([*inputs, *frozen], rebuilt, mode="NUMBA", on_unused_input="ignore")
-        jitted, arrays = function.vm.jit_fn, [self._arrays[var] for var in frozen]
+        jitted, arrays = _jitted([*inputs, *frozen], rebuilt), [self._arrays[x] for x in frozen]
         return lambda *values: jitted(*values, *arrays)
+
+    def compile_for_kernels(
+        self, inputs: Sequence[Variable], rebuilt: Sequence[Variable]
+    ) -> tuple[list[int], np.ndarray]:
+        """The address of a function for each of these vectors, and their last argument.
+
+        That argument holds all the frozen arrays, so that every model has the same signature.
+        """
+        constants, pieces, start = pt.dvector("constants"), {}, 0
+        for var in filter(self._arrays.__contains__, graph_inputs(rebuilt)):
+            pieces[var] = piece(constants, start, self._arrays[var].shape, var.dtype)
+            start += self._arrays[var].size
+        outputs = graph_replace(rebuilt, pieces)
+        addresses = [address_of(_jitted([*inputs, constants], [var])) for var in outputs]
+        return addresses, np.concatenate([[], *map(self._arrays.get, pieces)], axis=None)
 
     def _frozen(self, var: Variable) -> Variable:
         value = self._graph.value(var)
@@ -65,6 +80,10 @@ class Program:
         argument = pt.tensor(dtype=var.dtype, shape=value.shape)
         self._arrays[argument] = value
         return argument
+
+
+def _jitted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Compiled:
+    return compile_pymc(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
 
 
 def piece(vector: TensorVariable, start: int, shape: tuple[int, ...], dtype: Any) -> TensorVariable:

@@ -26,6 +26,8 @@ def require_proper(latent: LatentModel) -> None:
         return
     rows = latent.observations
     best = by_family("best_predictor", rows.family, rows.y, rows.dispersion.constants)
+    # Of a general likelihood we cannot tell whether more is always better.
+    best = np.r_[best, np.zeros(latent.predictor.shape[0] - len(best))]
     effects = latent.design()[:, :-1] @ sparse.block_diag(list(flat.values()), format="csr")
     effects = sparse.csr_array(effects)[~np.isnan(best)]
     best = best[~np.isnan(best)]

@@ -59,7 +59,7 @@ class Chain:
 
     def __init__(self, sampler: BlockSampler, survey: Survey, rng: np.random.Generator) -> None:
         self._pool, self._survey, self._rng = sampler.pool, survey, rng
-        self.mover, self._proposal = sampler.new_mover(), Proposal(survey)
+        self.mover, self._proposal = sampler.new_mover(rng), Proposal(survey)
         self._n_sweeps, self._n_tuned, self._next_refit, self._is_tuned = 1, 0, _FIRST_REFIT, True
         self._walk = Interweaving(self._pool, survey.points.std(axis=0))
         self._watched: list[Vector] = []
@@ -70,7 +70,7 @@ class Chain:
             self.mover.anchor(self._anchors(), self._pool)
             for self.theta in rng.choice(survey.points, 20):
                 self._values = self._pool(self.theta)
-                self._state = self.mover.at(self.theta, self._values)
+                self._state = self.mover.start(self.theta, self._values, rng)
                 if math.isfinite(self._state.logp):
                     return
         raise ValueError("The block sampler found no valid start. Pass other initvals.")

@@ -61,17 +61,25 @@ def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditiona
     products = expand(layout.left, layout.right, pool)
     entries, design = add_up(layout.prior, products), add_up(layout.design, products)
     offset, dispersion = add_up(layout.offset, products), add_up(layout.dispersion, products)
-    w = strengths(layout.data, dispersion, quadratic.typical)
-    h, slope = np.empty(len(w)), np.empty(len(w))
+    h, w = quadratic.h.copy(), quadratic.w.copy()
+    for i, strength in enumerate(strengths(layout.data, dispersion, quadratic.typical)):
+        h[i], w[i] = strength * h[i], strength * w[i]
+    slope = weighted(layout, w, offset)
     starts, pairs, done = layout.design_starts, layout.pairs, np.uint64(0)
-    for i in range(len(w)):
-        h[i], w[i] = w[i] * quadratic.h[i], w[i] * quadratic.w[i]
-        slope[i] = h[i] - w[i] * offset[i]
+    for i in range(len(h)):
+        slope[i] = h[i] - slope[i]
         end = np.uint64(starts[i + 1])
         for p in range(np.uint64(starts[i]), end):
             weight = w[i] * design[p]
             for q in range(p, end):
                 entries[pairs[done]] += weight * design[q]
+                done += ONE
+    columns = layout.design_columns
+    for k, (i, j) in enumerate(layout.couplings):
+        for p in range(starts[i], starts[i + 1]):
+            weight = w[len(h) + k] * design[p]
+            for q in range(starts[j], starts[j + 1]):
+                entries[pairs[done]] += weight * design[q] * (1 + (columns[p] == columns[q]))
                 done += ONE
     L = factorize(layout.plan, entries)
     constant = pool[0] + log_likelihood_constant(layout.data, dispersion)
@@ -157,6 +165,14 @@ def in_model_order(box: Box, x: Vector) -> Vector:
 
 
 @kernel
+def predictor_at(box: Box, pool: Vector, x: Vector) -> Vector:
+    """The predictor at one θ and x."""
+    layout = box.content
+    products = expand(layout.left, layout.right, pool)
+    return _predictor(layout, add_up(layout.design, products), add_up(layout.offset, products), x)
+
+
+@kernel
 def whiten(box: Box, given: Conditional, x: Vector, noise: Vector) -> Vector:
     """A z with these unknowns, whose redundant part is that of the standard normal noise."""
     layout = box.content
@@ -169,9 +185,8 @@ def whiten(box: Box, given: Conditional, x: Vector, noise: Vector) -> Vector:
         row, column = layout.square_rows[p], layout.square_columns[p]
         Q_gap[row] += given.squares[p] * gap[column] / 2
         Q_gap[column] += given.squares[p] * gap[row] / 2
-    slope = _predictor(layout, given.design, np.zeros(len(given.w)), gap)
-    for i in range(len(slope)):
-        slope[i] *= given.w[i]
+    change = _predictor(layout, given.design, np.zeros(len(given.h)), gap)
+    slope = weighted(layout, given.w, change)
     z = _pull_back(layout, given.L, given.design, slope, Q_gap)
     for j in range(len(z)):
         z[j] += noise[j]
@@ -201,7 +216,8 @@ def rescale(box: Box, old_pool: Vector, x: Vector, pool: Vector) -> tuple[float,
     design, dispersion = add_up(layout.design, products), add_up(layout.dispersion, products)
     eta = _predictor(layout, design, add_up(layout.offset, products), scaled)
     logp += log_likelihood_constant(layout.data, dispersion)
-    return logp + log_likelihood(layout.data, dispersion, eta), scaled
+    fit, cancelled = log_likelihood(layout.data, dispersion, eta)
+    return logp + fit if _EPSILON * cancelled < 1 else np.nan, scaled
 
 
 @kernel
@@ -246,10 +262,11 @@ def _position(
         own, noise = own + term, noise + term * term
     for p in range(layout.n_own_squares, len(rows)):
         redundant += given.squares[p] * x[rows[p]] * x[columns[p]]
-    rounding = given.rounding + _EPSILON * np.sqrt(noise)
+    fit, cancelled = log_likelihood(layout.data, given.dispersion, eta)
+    rounding = given.rounding + _EPSILON * (np.sqrt(noise) + cancelled)
     for i in range(len(eta)):
         rounding += given.w[i] * (_EPSILON * eta[i]) ** 2
-    joint = given.log_constant - own / 2 + log_likelihood(layout.data, given.dispersion, eta)
+    joint = given.log_constant - own / 2 + fit
     return Position(z, x, eta, joint + given.log_volume - redundant / 2, joint, rounding)
 
 
@@ -257,9 +274,21 @@ def _position(
 def _force(layout: Layout, given: Conditional, eta: Vector) -> Vector:
     """The gradient in z of what the quadratic leaves out."""
     slope = derivatives(layout.data, given.dispersion, eta)[0]
-    for i in range(len(slope)):
-        slope[i] += given.w[i] * eta[i] - given.h[i]
+    for i, pull in enumerate(weighted(layout, given.w, eta)):
+        slope[i] += pull - given.h[i]
     return _pull_back(layout, given.L, given.design, slope, np.zeros(len(given.centre)))
+
+
+@kernel
+def weighted(layout: Layout, w: Vector, eta: Vector) -> Vector:
+    """``W eta``, for the symmetric matrix of the weights."""
+    product = np.empty(len(eta))
+    for i in range(len(eta)):
+        product[i] = w[i] * eta[i]
+    for k, (i, j) in enumerate(layout.couplings):
+        product[i] += w[len(eta) + k] * eta[j]
+        product[j] += w[len(eta) + k] * eta[i]
+    return product
 
 
 @kernel

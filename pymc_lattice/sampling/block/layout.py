@@ -1,6 +1,6 @@
 """Lays a latent Gaussian model out for the sparse kernels.
 
-The unknowns x have precision ``P = Q(θ) + A(θ)ᵀ diag(w) A(θ)`` and constraints ``C x = 0``. We
+The unknowns x have precision ``P = Q(θ) + A(θ)ᵀ W A(θ)`` and constraints ``C x = 0``. We
 factor ``K = [[P, Cᵀ], [C, 0]] = L S Lᵀ`` with S = ±1, so a constraint costs one sparse row.
 
 P may be singular along the constraints. So each pinned site gets an extra unknown, a noisy copy
@@ -24,6 +24,7 @@ from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kerne
 from pymc_lattice.linalg.ordering import fill_reducing_order
 from pymc_lattice.linalg.products import Rows, as_rows
 from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.general import General
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.linear_form import OFFSET
 from pymc_lattice.reading.unknowns import Field, Unknown, Walk
@@ -76,6 +77,7 @@ class Layout(NamedTuple):
     design_starts: Indices
     design_columns: Indices
     pairs: Indices  # for each row of A, the entry of K that each pair of its entries adds to
+    couplings: Indices  # the two rows of each entry of W off its diagonal, whose pairs come last
     offset: Terms
     dispersion: Terms
     diagonal_entries: Indices  # of K, for each column
@@ -94,33 +96,39 @@ class _Entries(NamedTuple):
     ids: np.ndarray
 
 
-def lay_out(latent: LatentModel) -> Layout:
+def lay_out(latent: LatentModel, couplings: np.ndarray) -> Layout:
     """Analyse the model's sparsity, once. The levels follow x, then multipliers, then copies."""
     levels = sparse.block_diag(list(map(_levels, latent.unknowns.values())), format="csr")
     basis = sparse.block_diag(list(map(_basis, latent.unknowns.values())), format="csr")
     to_model = sparse.hstack([basis, levels], format="csr")
     C, pins = _constraints(latent)
     n, k, observations = to_model.shape[1], len(pins), latent.observations
-    size, signs, n_rows = n + 2 * k, np.repeat([1, -1, 1], [n, k, k]), len(observations.y)
+    size, signs, n_rows = n + 2 * k, np.repeat([1, -1, 1], [n, k, k]), latent.predictor.shape[0]
     own, copies = _prior_entries(latent), _copy_entries(latent, pins, n + k)
     links = C.tocoo()
     Q = _joined([own, copies])
     prior = _joined([Q, _Entries(n + links.row, links.col, links.data, np.zeros(C.nnz, int))])
 
-    rows, constants, columns, ids = observations.predictor.entries()
+    rows, constants, columns, ids = latent.predictor.entries()
     form = _Entries(rows, columns, constants, ids)
     offset = _Entries(*(part[form.columns == OFFSET] for part in form))
     form = _Entries(*(part[form.columns != OFFSET] for part in form))
     spread = sparse.csr_array(to_model)[form.columns].tocoo()
     cells, entry = np.unique(form.rows[spread.row] * size + spread.col, return_inverse=True)
     A = sparse.csr_array((np.ones(len(cells), bool), np.divmod(cells, size)), (n_rows, size))
-    if np.square(np.diff(A.indptr), dtype=float).sum() > 2 * _MOST_PAIRS:
+    lengths = np.diff(A.indptr).astype(float)
+    if lengths @ lengths / 2 + lengths[couplings].prod(axis=1).sum() > _MOST_PAIRS:
         raise NotUnderstood("its design matrix is too large and dense")
 
     lower = sparse.csr_array((np.ones(len(prior.rows), bool), prior[:2]), (size, size))
-    pattern = union_pattern([lower, sparse.csr_array(A.T @ A)])
+    coupled = A[couplings[:, 0]].T @ A[couplings[:, 1]]
+    pattern = union_pattern([lower, sparse.csr_array(A.T @ A + coupled + coupled.T)])
     plan = analyse(pattern, _order(latent, pattern, C, pins, sparse.csc_array(levels)), signs)
-    rank, pairs = np.argsort(plan.order), _pairs(fixed_indices(A.indptr), fixed_indices(A.indices))
+    rank, pairs = (
+        np.argsort(plan.order),
+        _pairs(*map(fixed_indices, (A.indptr, A.indices, couplings))),
+    )
+    dispersions = map(np.concatenate, zip(observations.dispersion, *latent.parameters, strict=True))
     diagonal = entry_numbers(plan, plan.order, plan.order)
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
@@ -128,7 +136,7 @@ def lay_out(latent: LatentModel) -> Layout:
         left=fixed_indices(latent.products.left),
         right=fixed_indices(latent.products.right),
         prior=_terms(len(plan.slots), entry_numbers(plan, *prior[:2]), *prior[2:]),
-        squares=_terms(len(Q.ids), np.arange(len(Q.ids)), twice_off_diagonal, Q.ids),
+        squares=_one_each(twice_off_diagonal, Q.ids),
         square_rows=fixed_indices(rank[Q.rows]),
         square_columns=fixed_indices(rank[Q.columns]),
         n_own_squares=len(own.ids),
@@ -138,15 +146,16 @@ def lay_out(latent: LatentModel) -> Layout:
         design_starts=fixed_indices(A.indptr),
         design_columns=fixed_indices(rank[A.indices]),
         pairs=fixed_indices(entry_numbers(plan, *pairs)),
+        couplings=fixed_indices(couplings),
         offset=_terms(n_rows, offset.rows, offset.constants, offset.ids),
-        dispersion=_terms(n_rows, np.arange(n_rows), *observations.dispersion),
+        dispersion=_one_each(*dispersions),
         diagonal_entries=fixed_indices(diagonal),
         copy_entries=fixed_indices(diagonal[rank[n + k :]]),
         to_model=as_rows(to_model)._replace(columns=fixed_indices(rank[to_model.indices])),
         scales=_scales(latent, pins, plan.order, n),
-        coefficients=fixed_indices(rank[_coefficients(latent)]),
+        coefficients=fixed_indices(rank[coefficient_places(latent)]),
         multipliers=_multipliers(plan, signs[plan.order]),
-        data=Data(fixed_indices(observations.family), fixed(observations.y)),
+        data=Data(fixed_indices(observations.family), fixed(observations.y), General()),
     )
 
 
@@ -161,6 +170,10 @@ def add_up(terms: Terms, products: Vector) -> Vector:
 
 def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Terms:
     return Terms(length, fixed_indices(targets), fixed(constants), fixed_indices(ids))
+
+
+def _one_each(constants: np.ndarray, ids: np.ndarray) -> Terms:
+    return _terms(len(ids), np.arange(len(ids)), constants, ids)
 
 
 def _basis(unknown: Unknown) -> sparse.csr_array:
@@ -254,7 +267,8 @@ def _joined(parts: list[_Entries]) -> _Entries:
     return _Entries(*(part[entries.constants != 0] for part in entries))
 
 
-def _coefficients(latent: LatentModel) -> np.ndarray:
+def coefficient_places(latent: LatentModel) -> np.ndarray:
+    """The unknowns of short vectors, such as an intercept, in the model's order."""
     unknowns = latent.unknowns.values()
     is_short = [u.structure.n == 1 and u.size <= _MOST_COEFFICIENTS for u in unknowns]
     return np.flatnonzero(np.repeat(is_short, [u.size for u in unknowns]))
@@ -275,7 +289,7 @@ def _order(
     place = np.argsort(fill_reducing_order(sparse.csr_array(pattern[:n, :n]))).astype(float)
     bipartite = sparse.csr_array((np.ones(links.nnz), (n + links.row, links.col)), (n + k, n + k))
     group = csgraph.connected_components(bipartite, directed=False)[1]
-    place[_coefficients(latent)] += n
+    place[coefficient_places(latent)] += n
     last = np.zeros(n + k)
     np.maximum.at(last, group[:n], place)
     of_levels = last[group[levels.indices[levels.indptr[:-1]]]]
@@ -308,15 +322,22 @@ def _entries_in_rows(plan: Plan, is_wanted: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _pairs(starts: Indices, columns: Indices) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(starts: Indices, columns: Indices, couplings: Indices) -> tuple[np.ndarray, np.ndarray]:
     count = np.int64(0)
     for i in range(len(starts) - 1):
         length = np.int64(starts[i + 1]) - np.int64(starts[i])
         count += length * (length + 1) // 2
+    for i, j in couplings:
+        count += np.int64(starts[i + 1] - starts[i]) * np.int64(starts[j + 1] - starts[j])
     first, second, done = np.empty(count, np.uint32), np.empty(count, np.uint32), 0
     for i in range(len(starts) - 1):
         for p in range(starts[i], starts[i + 1]):
             for q in range(p, starts[i + 1]):
+                first[done], second[done] = columns[p], columns[q]
+                done += 1
+    for i, j in couplings:
+        for p in range(starts[i], starts[i + 1]):
+            for q in range(starts[j], starts[j + 1]):
                 first[done], second[done] = columns[p], columns[q]
                 done += 1
     return first, second

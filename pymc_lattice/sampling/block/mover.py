@@ -55,6 +55,10 @@ class Mover(ABC):
         """A chain's state at θ, which gave this pool."""
         return self.marginal(pool)
 
+    def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
+        """A chain's first state."""
+        return self.at(theta, pool)
+
     def move(
         self, state: State, theta: Vector, rng: np.random.Generator, tuning: bool
     ) -> tuple[State, MoveStats]:

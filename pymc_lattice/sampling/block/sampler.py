@@ -15,17 +15,21 @@ from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
 from pymc_lattice.reading.functions import ModelFunctions
+from pymc_lattice.reading.general import compile_general
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel, read_model
 from pymc_lattice.reading.propriety import require_proper
 from pymc_lattice.sampling.block.funnels import describe_funnel
-from pymc_lattice.sampling.block.layout import lay_out
+from pymc_lattice.sampling.block.general_mover import GeneralMover
+from pymc_lattice.sampling.block.layout import coefficient_places, lay_out
 from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.search.landscape import Landscape
 from pymc_lattice.sampling.block.search.population import Population, explore
 from pymc_lattice.sampling.block.search.survey import Explorer, Survey, survey
-from pymc_lattice.sampling.block.sparse_movers import ExactMover, HamiltonianMover
+from pymc_lattice.sampling.block.secants import Probes
+from pymc_lattice.sampling.block.sparse_movers import ExactMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
+from pymc_lattice.sampling.block.tuned_mover import TunedMover
 
 DEFAULT_TUNE = 300
 DEFAULT_TARGET_ACCEPT = 0.8
@@ -48,8 +52,8 @@ class BlockSampler:
             raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
         try:
             self.latent = latent = read_model(ModelGraph(model, point))
-            self.new_mover = mover_factory(latent, target_accept)
             start, self._theta = time.perf_counter(), latent.theta(point)
+            self._new_mover = mover_factory(latent, target_accept)
             self.functions, prior = ModelFunctions(latent), latent.log_prior()
             total = prior + latent.log_normaliser()
             self.pool = self.functions.pool(total, latent.log_jacobian(), prior)
@@ -59,8 +63,14 @@ class BlockSampler:
         self.compile_seconds = time.perf_counter() - start
         check_start(self.new_mover(), self.pool, self._theta)
 
-    def funnel(self) -> str:
+    def new_mover(self, rng: np.random.Generator | None = None) -> Mover:
+        """A mover for one chain or search."""
+        return self._new_mover(rng or np.random.default_rng(0))
+
+    def handicap(self) -> str:
         """Why NUTS would do better, if it would."""
+        if self.latent.cut and (ops := self.latent.cut.couplings.opaque_ops):
+            return f"its likelihood ties observations together through {listing(ops)}"
         prior = Landscape(self.pool, self.new_mover()).prior_alone
         with np.errstate(all="ignore"):
             return describe_funnel(self.latent, prior, self._theta)
@@ -75,11 +85,11 @@ class BlockSampler:
                 raise CancelledError
             return self.pool(theta)
 
-        mover, d = self.new_mover(), len(theta)
+        mover, d = self.new_mover(rng), len(theta)
         affordable, most = _WORK_PER_STAGE * d**1.5 / mover.work, 60 + 60 * d
         size = int(np.clip(affordable, 12 + 5 * d + d * d, most))
         wanted = int(np.clip(affordable, size, 2 * size))
-        n_rows = len(self.latent.observations.y)
+        n_rows = self.latent.predictor.shape[0]
         return explore(Landscape(pool, mover), theta, effort * size, effort * wanted, n_rows, rng)
 
     def survey(
@@ -108,14 +118,23 @@ class BlockSampler:
         return self.pool(theta)[products.right[np.flatnonzero(np.bincount(ids)[1:]) + 1]]
 
 
-def mover_factory(latent: LatentModel, target_accept: float) -> Callable[[], Mover]:
+def mover_factory(
+    latent: LatentModel, target_accept: float
+) -> Callable[[np.random.Generator], Mover]:
     """Makes the fastest kind of mover that the model allows, one for each chain."""
     require_proper(latent)
+    if latent.cut:
+        probes = Probes(len(latent.observations.y), latent.cut.couplings.groups)
+        layout = lay_out(latent, probes.couplings)  # which may refuse, so it goes first
+        data = layout.data._replace(general=compile_general(latent.graph, latent.cut))
+        start = latent.deviations()[coefficient_places(latent)]
+        return partial(GeneralMover, layout._replace(data=data), target_accept, probes, start)
     if (spectral := SpectralMover.if_possible(latent)) is not None:
-        return lambda: spectral
+        return lambda rng: spectral
+    layout = lay_out(latent, np.zeros((0, 2), int))
     if is_gaussian(latent.observations.family).all():
-        return partial(ExactMover, lay_out(latent))
-    return partial(HamiltonianMover, lay_out(latent), target_accept)
+        return lambda rng: ExactMover(layout)
+    return lambda rng: TunedMover(layout, target_accept)
 
 
 def check_start(mover: Mover, pool: Callable[[Vector], Vector], theta: Vector) -> None:

@@ -1,6 +1,7 @@
 """Moves the Gaussian unknowns through a sparse factor."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,20 +13,12 @@ from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.anchors import Anchors
 from pymc_lattice.sampling.block.interweaving import Interweaving
 from pymc_lattice.sampling.block.layout import Layout, add_up
-from pymc_lattice.sampling.block.likelihood import (
-    Quadratic,
-    data_constant,
-    expand,
-    saturated_predictor,
-    strengths,
-    taylor_expansion,
-)
+from pymc_lattice.sampling.block.likelihood import Quadratic, data_constant, expand
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.mover import FULL_TURN, Draw, Mover, MoveStats, State
 
 _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0
-_NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 8, 40
 
 
 class ExactMover(Mover):
@@ -57,18 +50,12 @@ class HamiltonianMover(ExactMover):
     def __init__(self, layout: Layout, target_accept: float) -> None:
         super().__init__(layout)
         self._target_accept, self._n_tuned = target_accept, np.zeros(1)
-        self._expansion: Quadratic | None = None
         self._momenta: list[Vector] = []
         self._constant = 0.0
-        self.work *= 2.5
-
-    def marginal(self, pool: Vector, best: float = -np.inf) -> State:
-        if self._expansion is None:
-            self.approach_mode(pool)
-        return self._laplace(pool, best, _NEWTON_STEPS_NEARBY)[0]
 
     def at(self, theta: Vector, pool: Vector) -> State:
-        return _state(*kernels.propose(self._box, self.anchors.quadratic(theta), pool, self.z))
+        quadratic = self.anchors.quadratic(theta, pool)
+        return _state(*kernels.propose(self._box, quadratic, pool, self.z))
 
     def draw(self, state: State, rng: np.random.Generator) -> Draw:
         position = state.details[1]
@@ -95,34 +82,19 @@ class HamiltonianMover(ExactMover):
             self._n_tuned += shares
             change = (acceptance - self._target_accept) * 2 / (self._n_tuned + 3) ** 0.75
             np.minimum(log_angles + shares * change, math.log(3), out=log_angles)
-            self.anchors.learn(theta, self.layout.data, given.dispersion, state.details[1].eta)
+            self.anchors.learn(theta, given.dispersion, state.details[1].eta)
         return state, MoveStats(acceptance, n_steps, not log_ratio > -_DIVERGENT_ENERGY)
 
     def coefficients(self, state: State) -> Vector:
         return state.details[1].x[self.layout.coefficients]
 
-    def approach_mode(self, pool: Vector) -> None:
-        if self._expansion is None:
-            data, dispersion = self.layout.data, self._dispersion(pool)
-            self._expansion = taylor_expansion(
-                data, dispersion, saturated_predictor(data, dispersion)
-            )
-        state, expansion = self._laplace(pool, -np.inf, _NEWTON_STEPS_AFAR)
-        if math.isfinite(state.logp):
-            self._expansion = expansion
+    @abstractmethod
+    def _fit_anchors(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> Anchors:
+        """Anchors from the mode of the unknowns at each component's centre."""
 
     def anchor(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> None:
-        data, (h, w) = self.layout.data, np.empty((2, len(mixture), len(self.layout.data.y)))
-        for count, k in enumerate(np.argsort(-mixture.shares)):
-            values = pool(mixture.centres[k])
-            self.approach_mode(values)
-            assert self._expansion is not None
-            if count == 0:
-                typical, dispersion = self._expansion.typical, self._dispersion(values)
-            own = strengths(data, dispersion, self._expansion.typical)
-            h[k], w[k] = self._expansion[:2] * (own / strengths(data, dispersion, typical))
-        self.anchors = Anchors(mixture, h, w, typical, np.full(len(mixture), math.log(0.3)))
-        self._n_tuned, self._constant = np.zeros(len(mixture)), data_constant(data, dispersion)
+        self.anchors, self._n_tuned = self._fit_anchors(mixture, pool), np.zeros(len(mixture))
+        self._constant = data_constant(self.layout.data, self._dispersion(pool(mixture.centres[0])))
 
     def refit(
         self,
@@ -170,22 +142,15 @@ class HamiltonianMover(ExactMover):
             self.z = z
         return state
 
-    def _laplace(self, pool: Vector, best: float, most_steps: int) -> tuple[State, Quadratic]:
-        logp, rounding, expansion = kernels.laplace(
-            self._box, self._expansion, pool, best, most_steps
-        )
-        return State(_if_accurate(logp, rounding), None, rounding), expansion
-
     def _dispersion(self, pool: Vector) -> Vector:
         layout = self.layout
         return add_up(layout.dispersion, expand(layout.left, layout.right, pool))
 
 
 def _state(given: Any, position: Any) -> State:
-    rounding = position.rounding
-    return State(_if_accurate(position.logp, rounding), (given, position), rounding)
+    return state_if_accurate(position.logp, position.rounding, (given, position))
 
 
-def _if_accurate(logp: float, rounding: float) -> float:
+def state_if_accurate(logp: float, rounding: float, details: Any = None) -> State:
     """Noise can look like a mode. Far from any, a few right digits are enough to climb by."""
-    return logp if rounding < 1 + 1e-6 * abs(logp) else math.nan
+    return State(logp if rounding < 1 + 1e-6 * abs(logp) else math.nan, details, rounding)

@@ -101,8 +101,8 @@ def sample(
         if sampler == "nuts":
             raise NotUnderstood("NUTS was asked for")
         job = Job(_request(model, options, keep))
-        if sampler == "auto" and (funnel := job.sampler.funnel()):
-            raise NotUnderstood(funnel)
+        if sampler == "auto" and (handicap := job.sampler.handicap()):
+            raise NotUnderstood(handicap)
     except NotUnderstood as reason:
         if sampler == "block":
             raise ValueError(

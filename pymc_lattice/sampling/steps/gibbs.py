@@ -112,7 +112,7 @@ class GibbsStep(CompiledStep):
         gammas = [p for rv in precisions for p in gamma_conditional(latent, rv, precisions)]
         functions, owned = ModelFunctions(latent), [*listed, *predictions]
         pool = functions.pool(pm.math.constant(0.0))
-        mover = mover_factory(latent, DEFAULT_TARGET_ACCEPT)()
+        mover = mover_factory(latent, DEFAULT_TARGET_ACCEPT)(self.rng)
         check_start(mover, pool, latent.theta(point))
         return {
             "latent": latent,

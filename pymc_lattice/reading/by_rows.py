@@ -1,0 +1,124 @@
+"""Rewrites a log-density as elementwise arithmetic on vectors of rows, which compiles to one loop.
+
+Rows are split by the constant masks, so that each branch runs on its own rows only. A censored
+likelihood then pays for its distribution function on the censored rows, and that function's
+underflow elsewhere cannot spoil the gradient. A sum over a few components is written out.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_kind, op_name
+
+_MOST_PIECES, _MOST_COMPONENTS = 4, 8
+_COMBINATIONS: dict[str, Callable[..., Variable]] = {
+    "Sum": pt.add,
+    "Max": pt.maximum,
+    "LogSumExp": pt.logaddexp,
+}
+
+
+def split_by_rows(graph: ModelGraph, term: Variable) -> list[Variable]:
+    """Vectors whose entries add up to those of the term."""
+    while op_name(term) in ("Sum", "Identity") and term not in graph.definitions:
+        term = term.owner.inputs[0]
+    rows = np.arange(graph.size(term))
+    whole, labels = _Rows(graph, [rows]), np.zeros(len(rows), int)
+    whole.take(term, rows, 0)
+    for mask in whole.masks:
+        finer = np.unique(2 * labels + mask, return_inverse=True)[1]
+        labels = finer if finer.max() < _MOST_PIECES else labels
+    split = _Rows(graph, [np.flatnonzero(labels == k) for k in np.unique(labels)])
+    results = [(split.take(term, rows, k), len(own)) for k, own in enumerate(split.pieces)]
+    return [x if x.ndim else x * count for x, count in results]
+
+
+class _Rows:
+    """In each method, `at` holds the flat position in var that each of the term's rows reads."""
+
+    def __init__(self, graph: ModelGraph, pieces: list[np.ndarray]) -> None:
+        self._graph, self.pieces = graph, pieces
+        self._taken: dict[tuple[Variable, bytes], Variable] = {}
+        #: The constant conditions that were met, for each row.
+        self.masks: list[np.ndarray] = []
+
+    def take(self, var: Variable, at: np.ndarray, k: int) -> Variable:
+        """var for the rows of piece k: a vector, or a scalar if they all read one entry."""
+        graph, own = self._graph, at[self.pieces[k]]
+        if (key := (var, own.tobytes())) not in self._taken:
+            is_open = graph.sources(var) and var not in graph.definitions and graph.size(var) > 1
+            taken = self._through(var, at, k) if is_open else None
+            self._taken[key] = self._indexed(var, own) if taken is None else taken.astype(var.dtype)
+        return self._taken[key]
+
+    def _indexed(self, var: Variable, own: np.ndarray) -> Variable:
+        if not np.ptp(own):
+            return var[np.unravel_index(own[0], self._graph.shape(var))] if var.ndim else var
+        is_whole = np.array_equal(own, np.arange(self._graph.size(var)))
+        return var.ravel() if is_whole else var.ravel()[own]
+
+    def _through(self, var: Variable, at: np.ndarray, k: int) -> Variable | None:
+        """var's Op on the rows of its inputs, if it can be written so."""
+        graph, kind, inputs, own = self._graph, op_kind(var), var.owner.inputs, self.pieces[k]
+
+        def operand(x: Variable) -> Variable:
+            places = np.arange(graph.size(x)).reshape(graph.shape(x))
+            return self.take(x, np.broadcast_to(places, graph.shape(var)).ravel()[at], k)
+
+        if op_name(var) == "Switch" and not graph.sources(inputs[0]):
+            mask = np.broadcast_to(graph.value(inputs[0]), graph.shape(var)).ravel()[at] != 0
+            self.masks.append(mask)
+            if mask[own].all() == mask[own].any():
+                return operand(inputs[1 if mask[own[0]] else 2])
+        if op_name(var) == "Second":
+            return operand(inputs[1])
+        if kind == "Elemwise" and len(var.owner.outputs) == 1:
+            return var.owner.op(*map(operand, inputs))
+        if kind == "LogAddExp":  # whose Op holds the shapes of its inputs
+            return pt.logaddexp(*map(operand, inputs))
+        if kind == "CheckParameterValue":
+            checks = [x for check in inputs[1:] for x in self._conditions(check, var, at)]
+            return var.owner.op(operand(inputs[0]), *map(pt.all, checks))
+        if kind in _COMBINATIONS and (parts := self._components(inputs[0], var.owner.op.axis, at)):
+            return reduce(_COMBINATIONS[kind], (self.take(inputs[0], x, k) for x in parts))
+        if (data := moved_inputs(var)) and not graph.sources(*set(inputs) - set(data)):
+            starts, places = (
+                np.cumsum([0, *map(graph.size, data)]),
+                graph.origins(var, data).flat[at],
+            )
+            which = np.searchsorted(starts, places, side="right") - 1
+            self.masks += [which == j for j in range(1, len(data))]
+            if not np.ptp(which[own]):
+                j = which[own[0]]
+                return self.take(
+                    data[j], np.where(which == j, places, places[own[0]]) - starts[j], k
+                )
+        return None
+
+    def _components(self, var: Variable, axis: object, at: np.ndarray) -> list[np.ndarray]:
+        """The positions in var that a reduction over these axes combines; none if they are many."""
+        places = np.arange(self._graph.size(var)).reshape(self._graph.shape(var))
+        axes = np.arange(var.ndim) if axis is None else np.atleast_1d(axis)  # type: ignore[call-overload]
+        count = np.prod(np.take(places.shape, axes))
+        if not 0 < count <= _MOST_COMPONENTS or count == places.size:
+            return []
+        return list(np.moveaxis(places, axes, range(len(axes))).reshape(count, -1)[:, at])
+
+    def _conditions(self, check: Variable, var: Variable, at: np.ndarray) -> Iterator[Variable]:
+        """A check on var, in parts. It looks at the rows of every piece."""
+        if op_kind(check) in ("All", "MakeVector", "ScalarFromTensor"):
+            yield from (x for part in check.owner.inputs for x in self._conditions(part, var, at))
+            return
+        shape, own = self._graph.shape(var), self._graph.shape(check)
+        is_by_rows = own[: len(shape)] == shape and len(np.unique(at)) == self._graph.size(var)
+        extra_axes = tuple(range(len(shape), len(own)))
+        if is_by_rows and (
+            parts := self._components(check, extra_axes, at) if extra_axes else [at]
+        ):
+            yield from (self.take(check, x, k) for x in parts for k in range(len(self.pieces)))
+        else:
+            yield check

@@ -1,0 +1,134 @@
+"""Cuts the terms without a tuned family where they stop being linear in the Gaussian unknowns.
+
+The values at the cut are the predictors η. All that follows is one function F(η, θ).
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph import Variable
+from pytensor.graph.traversal import walk
+from pytensor.tensor.random.type import RandomType
+
+from pymc_lattice.reading.by_rows import split_by_rows
+from pymc_lattice.reading.couplings import Couplings, find_couplings
+from pymc_lattice.reading.density import log_density
+from pymc_lattice.reading.errors import NotLinear, NotUnderstood
+from pymc_lattice.reading.graph import ModelGraph, op_kind, op_name
+from pymc_lattice.reading.linear_form import OFFSET, LinearForm, Products
+from pymc_lattice.reading.predictor import PredictorReader
+from pymc_lattice.reading.unknowns import Unknown
+
+_ROW_BY_ROW = ("Alloc", "DimShuffle", "Elemwise", "SpecifyShape")
+# A predictor of this many unknowns makes a dense block of the precision.
+_MOST_UNKNOWNS_IN_A_ROW = 1000
+
+
+class Cut(NamedTuple):
+    """F is the sum of all entries of `pieces`, and η is the flattened `variables`."""
+
+    pieces: list[Variable]
+    variables: list[Variable]
+    #: η, without the offsets in `infinities`, such as the log of no exposure.
+    predictor: LinearForm
+    infinities: np.ndarray
+    #: η at the graph's point, by the model's own arithmetic.
+    check: np.ndarray
+    couplings: Couplings
+    #: The hyperparameters that F uses.
+    parameters: list[Variable]
+
+
+def cut_terms(
+    graph: ModelGraph,
+    products: Products,
+    unknowns: Mapping[Variable, Unknown],
+    terms: Sequence[Variable],
+) -> Cut:
+    """The cut of these observed variables and Potentials."""
+    pieces = [x for term in terms for x in split_by_rows(graph, _density(graph, term))]
+    variables = _find_predictors(graph, unknowns, pieces)
+    if not variables:
+        raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
+    reader = PredictorReader(graph, products, unknowns)
+    form = LinearForm.concatenate([reader.linear(var) for var in variables])
+    if np.diff(form.matrix.indptr).max() > _MOST_UNKNOWNS_IN_A_ROW:
+        raise NotUnderstood(f"a predictor adds up over {_MOST_UNKNOWNS_IN_A_ROW:,} unknowns")
+    rows, constants, columns, ids = form.entries()
+    is_infinite = np.isinf(constants) & (columns == OFFSET) & (ids == 0)
+    infinities = np.bincount(rows[is_infinite], constants[is_infinite], form.shape[0])
+    finite = form.matrix.copy()
+    finite.data[is_infinite] = 0
+
+    def inputs(var: Variable) -> list[Variable]:
+        is_end = var in variables or var in graph.definitions or not graph.sources(var)
+        return [] if is_end else var.owner.inputs
+
+    used = set(walk(pieces, inputs)) - unknowns.keys()
+    return Cut(
+        pieces=pieces,
+        variables=variables,
+        predictor=replace(form, matrix=finite),
+        infinities=infinities.astype(float),
+        check=np.concatenate([np.ravel(graph.value(var)) for var in variables]),
+        couplings=find_couplings(graph, variables, pieces),
+        parameters=[rv for rv in graph.model.free_RVs if rv in used],
+    )
+
+
+def _density(graph: ModelGraph, term: Variable) -> Variable:
+    """A Potential itself, or an observed variable's log-density."""
+    density = log_density(graph, term) if term in graph.definitions else term
+    if any(
+        isinstance(x.type, RandomType)
+        for x in graph.sources(density, graph.definitions.get(term, term))
+    ):
+        raise NotUnderstood("its density uses a random draw that is not a model variable")
+    return density
+
+
+def _find_predictors(
+    graph: ModelGraph, unknowns: Mapping[Variable, Unknown], pieces: Sequence[Variable]
+) -> list[Variable]:
+    """The last linear values on the way to the pieces, without repeating a predictor."""
+    trial = PredictorReader(graph, Products(graph), unknowns)
+
+    def carriers(var: Variable) -> list[Variable]:
+        inputs = [] if var in graph.definitions or var.owner is None else var.owner.inputs
+        return [x for x in inputs if unknowns.keys() & graph.sources(x)]
+
+    n_uses = Counter(x for var in walk(pieces, carriers) for x in set(carriers(var)))
+
+    def has_a_simpler_source(var: Variable) -> bool:
+        """Whether var follows, row by row, from a smaller value or one with other uses."""
+        if op_kind(var) not in _ROW_BY_ROW or len(carriers(var)) != 1:
+            return False
+        (source,) = carriers(var)
+        is_simpler = n_uses[source] > 1 or graph.size(source) < graph.size(var)
+        return is_simpler or has_a_simpler_source(source)
+
+    @cache
+    def undoes_a_link(var: Variable) -> bool:
+        """The log of a mean is linear too, but would repeat the mean's own predictor."""
+        return op_name(var) == "Log" or any(map(undoes_a_link, carriers(var)))
+
+    @cache
+    def is_predictor(var: Variable) -> bool:
+        if not unknowns.keys() & graph.sources(var):
+            return False
+        if has_a_simpler_source(var) or undoes_a_link(var):
+            return False
+        try:
+            trial.linear(var)
+        except NotLinear:
+            if var in unknowns:  # its mean is not linear
+                raise
+            return False
+        return True
+
+    visited = walk(pieces, lambda var: [] if is_predictor(var) else carriers(var))
+    return list(filter(is_predictor, visited))

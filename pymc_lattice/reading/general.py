@@ -1,0 +1,66 @@
+"""Compiles F, the terms without a tuned family, and its gradient, for the sampler's kernels."""
+
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_remove_check_parameter
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph import Variable, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
+
+from pymc_lattice.linalg.jit import Vector, fixed
+from pymc_lattice.reading.cut import Cut
+from pymc_lattice.reading.graph import ModelGraph, op_name
+from pymc_lattice.reading.program import Program, piece
+
+
+class General(NamedTuple):
+    """The addresses of F and of its gradient in η. Both take η, F's parameters and `constants`.
+
+    With F comes the size of the terms that were added up, which sets its rounding error.
+    """
+
+    value: int = 0
+    gradient: int = 0
+    constants: Vector = fixed([])
+
+
+def compile_general(graph: ModelGraph, cut: Cut) -> General:
+    """The data are frozen at today's values."""
+    eta, parameters, program = pt.dvector("eta"), pt.dvector("parameters"), Program(graph, {})
+    shifted = eta + program.rebuild(pt.constant(cut.infinities)) if cut.infinities.any() else eta
+    for vector, variables in (shifted, cut.variables), (parameters, cut.parameters):
+        start = 0
+        for var in variables:
+            program.replace(var, piece(vector, start, graph.shape(var), var.dtype))
+            start += graph.size(var)
+    pieces = [program.rebuild(x).astype("float64") for x in cut.pieces]
+    total = pt.add(*(x.sum() for x in pieces))
+    value = pt.stack([total, pt.add(*(_magnitude(x).sum() for x in pieces))])
+    # The gradient only steers proposals, so it needs no checks of the parameters.
+    unchecked = rewrite_graph(
+        total, include=(), custom_rewrite=in2out(local_remove_check_parameter), clone=True
+    )
+    gradient = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
+    addresses, constants = program.compile_for_kernels([eta, parameters], [value, gradient])
+    return General(addresses[0], addresses[1], fixed(constants))
+
+
+def _magnitude(density: Variable) -> Variable:
+    """Far out in θ, as for a beta-binomial that is all but binomial, huge terms cancel to noise."""
+
+    def of_terms(var: Variable) -> Variable:
+        match op_name(var), var.owner.inputs if var.owner else ():
+            case "Add" | "Sub" | "Neg", terms:
+                return pt.add(*map(of_terms, terms))
+            case "CheckParameterValue", (checked, *_):
+                return of_terms(checked)
+            case "Switch", (condition, *branches):
+                return pt.switch(condition, *map(of_terms, branches))
+        return abs(var)
+
+    # Log-gammas cancel inside mixtures too. A large one is some 30 times its argument.
+    arguments = [x.owner.inputs[0] for x in ancestors([density]) if op_name(x) == "GammaLn"]
+    gammas = [30 * abs(x) if x.ndim == density.ndim else 30 * abs(x).mean() for x in arguments]
+    return pt.add(of_terms(density), *gammas)

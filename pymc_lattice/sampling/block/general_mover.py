@@ -1,0 +1,171 @@
+"""The quadratics of a likelihood of which only the value and the gradient are known."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.sampling.block import kernels
+from pymc_lattice.sampling.block.anchors import Anchors
+from pymc_lattice.sampling.block.layout import Layout
+from pymc_lattice.sampling.block.likelihood import Quadratic
+from pymc_lattice.sampling.block.mixture import Mixture
+from pymc_lattice.sampling.block.mover import State
+from pymc_lattice.sampling.block.secants import Probes
+from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover, state_if_accurate
+
+#: From a pool, and the predictors' centres and spreads, to a quadratic.
+Secant = Callable[[Vector, Vector, Vector], Quadratic]
+
+_NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 12, 60
+_SHORTEST_STEP = 1e-9
+_N_STARTS, _N_SPREAD_DRAWS = 3, 16
+# The worth in draws of the anchors' values so far.
+_INERTIA = 3.0
+
+
+class GeneralAnchors(Anchors):
+    """Each holds the mean and the standard deviation of the predictors near it."""
+
+    def __init__(
+        self,
+        secant: Secant,
+        is_fixed: bool,
+        mixture: Mixture,
+        log_angles: Vector | None,
+        centres: Vector,
+        spreads: Vector,
+    ) -> None:
+        super().__init__(mixture, log_angles, (2, centres.shape[1]))
+        self._secant, self._is_fixed = secant, is_fixed
+        self._centres, self._spreads = centres, spreads
+        self._own: list[Vector] = []
+
+    def quadratic(self, theta: Vector, pool: Vector) -> Quadratic:
+        shares = self.shares(theta)
+        if not self._is_fixed:
+            return self._secant(pool, shares @ self._centres, shares @ self._spreads)
+        if not self._own:  # the likelihood is free of θ, so each anchor's quadratic can be kept
+            quadratics = map(partial(self._secant, pool), self._centres, self._spreads)
+            self._own = list(map(np.array, zip(*quadratics, strict=True)))
+        return Quadratic(*(shares @ part for part in self._own))
+
+    def learn(self, theta: Vector, dispersion: Vector, eta: Vector) -> None:
+        shares = self.shares(theta)
+        gap = eta - shares @ self._centres
+        self._count(shares, [gap, (gap / (shares @ self._spreads)) ** 2])
+
+    def refitted(self, mixture: Mixture | None = None) -> Anchors:
+        (gap, square), is_visited = self._means()
+        trust = is_visited * self._counts.sum() / (self._counts.sum() + _INERTIA)
+        ratio = np.maximum(square - (gap / self._spreads) ** 2, 0)
+        centres, spreads = (
+            self._centres + trust * gap,
+            self._spreads * np.sqrt(1 + trust * (ratio - 1)),
+        )
+        return GeneralAnchors(self._secant, self._is_fixed, *self._moved(mixture, centres, spreads))
+
+
+class _Peak(NamedTuple):
+    """Where Newton's method stands: the unknowns, their predictor, and a step for its slopes."""
+
+    x: Vector
+    eta: Vector
+    step: Vector
+
+
+class GeneralMover(HamiltonianMover):
+    """For a model with any term that has no tuned family. `start` holds the coefficients."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        target_accept: float,
+        probes: Probes,
+        start: Vector,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(layout, target_accept)
+        self._secant, self._start, self._rng = partial(probes.quadratic, self._box), start, rng
+        self._origin = np.zeros(len(self.z))
+        self._peak: _Peak | None = None
+        self.work = 4 * self.work + 1000 * probes.n_turns * layout.offset.length
+
+    def marginal(self, pool: Vector, best: float = -np.inf) -> State:
+        if self._peak is None:
+            self.approach_mode(pool)
+        if self._peak is None:
+            return State(math.nan, None)
+        return self._climb(pool, self._peak, best, _NEWTON_STEPS_NEARBY)[0]
+
+    def approach_mode(self, pool: Vector) -> None:
+        # The unknowns may have several modes. Each chain picks one by its mass, so R-hat can tell.
+        starts = self._scattered(pool) if self._peak is None else [self._peak]
+        climbs = [self._climb(pool, start, -np.inf, _NEWTON_STEPS_AFAR) for start in starts]
+        if valid := [(state.logp, peak) for state, peak in climbs if math.isfinite(state.logp)]:
+            self._peak = max(valid, key=lambda found: found[0] + self._rng.gumbel())[1]
+
+    def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
+        # The quadratic's own mode may lie outside the likelihood's support.
+        self.approach_mode(pool)
+        assert self._peak is not None
+        return self._holding(self._peak.x, theta, pool, rng)
+
+    def _fit_anchors(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> Anchors:
+        centres, spreads = np.empty((2, len(mixture), self.layout.offset.length))
+        for k in np.argsort(-mixture.shares):
+            self.approach_mode(values := pool(mixture.centres[k]))
+            if self._peak is None:
+                raise ValueError("The block sampler found no valid start. Pass other initvals.")
+            _, centres[k], step = self._peak
+            quadratic = self._secant(values, centres[k], step)
+            given, peak = kernels.propose(self._box, quadratic, values, self._origin)
+            noise = self._rng.standard_normal((_N_SPREAD_DRAWS, len(self.z)))
+            gaps = np.array([kernels.locate(self._box, given, z).eta - peak.eta for z in noise])
+            # Laplace's full spread can reach over a cliff, as for a group without cases.
+            spreads[k] = np.fmax(np.sqrt(np.square(gaps).mean(axis=0)) / 2, step)
+        is_fixed = not self.layout.dispersion.ids.any()
+        return GeneralAnchors(self._secant, is_fixed, mixture, None, centres, spreads)
+
+    def _scattered(self, pool: Vector) -> list[_Peak]:
+        """The model's initial point, and others at which each coefficient has a moderate effect."""
+        places, x = self.layout.coefficients, np.zeros((_N_STARTS, len(self.z)))
+        at_zero = kernels.predictor_at(self._box, pool, self._origin)
+        x[:, places] = self._start
+        for place in places:
+            unit = np.zeros(len(self.z))
+            unit[place] = 1
+            effect = abs(kernels.predictor_at(self._box, pool, unit) - at_zero).max()
+            x[1:, place] += self._rng.uniform(-1, 1, _N_STARTS - 1) / (effect or 1)
+        etas = [kernels.predictor_at(self._box, pool, start) for start in x]
+        return [_Peak(start, eta, _widest_step(eta)) for start, eta in zip(x, etas, strict=True)]
+
+    def _climb(
+        self, pool: Vector, peak: _Peak, best: float, most_steps: int
+    ) -> tuple[State, _Peak]:
+        """Laplace's approximation. The likelihood need not be concave, so steps must gain."""
+        box, height = self._box, None
+        for count in range(most_steps):
+            quadratic = self._secant(pool, peak.eta, peak.step)
+            given, at = kernels.propose(box, quadratic, pool, self._origin)
+            if math.isnan(given.log_volume):
+                break
+            z, back = kernels.whiten(box, given, peak.x, self._origin), 1.0
+            if height is None:
+                height = np.nan_to_num(kernels.locate(box, given, z).joint, nan=-np.inf)
+            is_near = z @ z / 2 < 0.02 + 0.1 * max(best - at.logp, 0) and math.isfinite(at.logp)
+            while not at.joint > height - 0.01 - at.rounding and back > _SHORTEST_STEP:
+                back /= 2 if back > 0.1 else 8
+                at = kernels.locate(box, given, (1 - back) * z)
+            step = 1e-3 / np.sqrt(quadratic.w[: len(at.eta)] + 1e-100)
+            peak, height = _Peak(at.x, at.eta, np.fmin(step, _widest_step(at.eta))), at.joint
+            if (count and is_near) or back <= _SHORTEST_STEP:
+                break
+        return state_if_accurate(at.logp, at.rounding), peak
+
+
+def _widest_step(eta: Vector) -> Vector:
+    return 1e-4 * (1 + abs(eta))

@@ -1,0 +1,117 @@
+"""A quadratic for any likelihood, from its slopes on each side of a typical predictor.
+
+With the predictor's posterior mean and standard deviation, this is a regression of the slope on
+the predictor, at two points. It needs no second derivative, and is taken anew for each θ.
+"""
+
+import numpy as np
+
+from pymc_lattice.linalg.jit import Box, Indices, Vector, fixed, fixed_indices, kernel
+from pymc_lattice.sampling.block.kernels import weighted
+from pymc_lattice.sampling.block.layout import Layout, add_up
+from pymc_lattice.sampling.block.likelihood import Quadratic, derivatives, expand
+
+# Each member of a group costs two gradients. A larger group is moved as one.
+_LARGEST_GROUP = 32
+# Where a likelihood curves upwards, a little weight keeps the precision positive definite.
+_SHARE_OF_NEGATIVE = 0.02
+
+
+class Probes:
+    """Which predictors move together. Coupled ones take turns.
+
+    The first `n_tuned` predictors stand alone, and `groups` labels the others.
+    """
+
+    def __init__(self, n_tuned: int, groups: np.ndarray) -> None:
+        groups = np.r_[np.arange(n_tuned), n_tuned + groups]
+        sizes, order, n = np.bincount(groups), np.argsort(groups, kind="stable"), len(groups)
+        turns, pairs = np.zeros(n, int), [np.zeros((0, 2), int)]
+        #: For each size of group, the place in w of each entry of each group's matrix.
+        self._blocks, n_weights = list[np.ndarray](), n
+        for size in np.unique(sizes[(sizes > 1) & (sizes <= _LARGEST_GROUP)]):
+            members = order[sizes[groups[order]] == size].reshape(-1, size)
+            turns[members], (i, j) = np.arange(size), np.triu_indices(size, 1)
+            pairs.append(np.column_stack([members[:, i].ravel(), members[:, j].ravel()]))
+            places = np.repeat(members[:, :, None], size, axis=2)
+            own = n_weights + np.arange(len(pairs[-1])).reshape(len(members), -1)
+            places[:, i, j] = places[:, j, i] = own
+            self._blocks.append(places)
+            n_weights += own.size
+        self.couplings, self.n_turns = np.vstack(pairs), int(turns.max()) + 1
+        self._turns, self._is_alone = fixed_indices(turns), np.ones(n, bool)
+        self._is_alone[self.couplings] = False
+        # With mixed signs, a weak tie through a total all but cancels.
+        self._signs = fixed(np.random.default_rng(0).choice([-1, 1], len(sizes))[groups])
+
+    def quadratic(self, box: Box, pool: Vector, centre: Vector, spread: Vector) -> Quadratic:
+        """The secant through centre ± spread, made to curve downwards in every direction."""
+        slope, w = _secants(box, pool, centre, spread, self._signs, self._turns, self._is_alone)
+        for places in self._blocks:
+            w[places] = _positive_definite(w[places])
+        return Quadratic(_intercepts(box, slope, w, centre), w, np.zeros(0))
+
+
+def _positive_definite(matrices: Vector) -> Vector:
+    """Each matrix with its negative eigenvalues replaced, in units that suit them all."""
+    scales = np.sqrt(abs(matrices).mean(axis=0).diagonal()) + 1e-100
+    units = np.outer(scales, scales)
+    H = np.nan_to_num(matrices / units, posinf=0, neginf=0)
+    if len(scales) > 2:
+        values, vectors = np.linalg.eigh(H)
+        return units * (vectors * _floored(values)[:, None] @ vectors.mT)
+    # LAPACK's overhead would be most of the work.
+    middle, half_gap = (H[:, 0, 0] + H[:, 1, 1]) / 2, (H[:, 0, 0] - H[:, 1, 1]) / 2
+    radius = np.hypot(half_gap, H[:, 0, 1]) + 1e-100
+    high, low = _floored(middle + radius), _floored(middle - radius)
+    gain = ((high - low) / (2 * radius))[:, None, None]
+    return units * (
+        gain * H + ((high + low) / 2 - gain[:, 0, 0] * middle)[:, None, None] * np.eye(2)
+    )
+
+
+def _floored(values: Vector) -> Vector:
+    return np.maximum(values, -_SHARE_OF_NEGATIVE * values)
+
+
+@kernel
+def _secants(
+    box: Box,
+    pool: Vector,
+    centre: Vector,
+    spread: Vector,
+    signs: Vector,
+    turns: Indices,
+    is_alone: np.ndarray,
+) -> tuple[Vector, Vector]:
+    """The mean slopes and the weights. Those of predictors that stand alone are made positive."""
+    layout: Layout = box.content
+    dispersion, n = add_up(layout.dispersion, expand(layout.left, layout.right, pool)), len(centre)
+    slope, w = np.empty(n), np.zeros(n + len(layout.couplings))
+    for turn in range(turns.max() + 1):
+        ahead, behind = centre.copy(), centre.copy()
+        for i in range(n):
+            if turns[i] == turn:
+                step = signs[i] * max(spread[i], 1e-9 * abs(centre[i]), 1e-100)
+                ahead[i], behind[i] = centre[i] + step, centre[i] - step
+        up = derivatives(layout.data, dispersion, ahead)[0]
+        down = derivatives(layout.data, dispersion, behind)[0]
+        for i in range(n):
+            if turns[i] == turn:
+                slope[i], w[i] = (up[i] + down[i]) / 2, (down[i] - up[i]) / (ahead[i] - behind[i])
+                if is_alone[i] and w[i] < 0:
+                    w[i] *= -_SHARE_OF_NEGATIVE
+        for k, (i, j) in enumerate(layout.couplings):
+            if turns[i] == turn or turns[j] == turn:
+                moved, other = (i, j) if turns[i] == turn else (j, i)
+                w[n + k] += (down[other] - up[other]) / (ahead[moved] - behind[moved]) / 2
+    return slope, w
+
+
+@kernel
+def _intercepts(box: Box, slope: Vector, w: Vector, centre: Vector) -> Vector:
+    """The h of the quadratic with this slope at the centre."""
+    h = weighted(box.content, w, centre)
+    for i in range(len(h)):
+        h[i] += slope[i]
+    return h
