@@ -7,7 +7,7 @@ from .cross_validation import block_cv as block_cv
 from .cross_validation import spatial_blocks as spatial_blocks
 from .leave_one_out.log_likelihood import loo as loo
 from .leave_one_out.log_likelihood import with_log_likelihood as with_log_likelihood
-from .residuals import residual_moran as residual_moran
+from .residuals.moran import residual_moran as residual_moran
 from .variance import spatial_share as spatial_share
 from .verdict import FitCheck as FitCheck
 from .verdict import check_fit as check_fit

@@ -7,8 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from scipy import fft
+from scipy import fft, sparse
 
+from pymc_lattice.diagnostics.evaluation import CannotCheck
 from pymc_lattice.distributions.carma.precision import TorusPrecision
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.random_variable import is_field
@@ -20,12 +21,15 @@ class Conditionals:
     Here ``pull = Q (x - mu)``. Constraints are left out: as in the field's density, Q maps the
     directions that they fix to zero.
     `expressions` are what `at` needs from each draw.
+
+    `together` has a column for each set of values that move as one. The diagonal of Q then gives
+    way to each row's sum within its set. A torus's precision does not allow that.
     """
 
-    def __init__(self, rv: Variable) -> None:
+    def __init__(self, rv: Variable, together: sparse.csr_array | None = None) -> None:
         self._precision = precision = getattr(rv.owner.op, "precision", None)
         if not self.exist_for(rv):
-            raise ValueError(
+            raise CannotCheck(
                 f"{rv.name!r} has no exact conditionals, since CARMA has an exact precision only "
                 "on a full torus. Compare such models with pml.spectral.fit, by AIC or BIC."
             )
@@ -35,7 +39,9 @@ class Conditionals:
             return
         mu, tau, *theta = rv.owner.inputs[2:]
         if isinstance(precision, SparsePrecision):
-            self._diagonals = precision.diagonals()
+            self._diagonals = (
+                precision.diagonals()[:, None] if together is None else _within(precision, together)
+            )
             self.expressions = [mu, tau[..., None] * precision.coefficient_vector(*theta)]
         else:
             self.expressions = [mu, tau[..., None] / precision.table.density(*theta)]
@@ -60,10 +66,17 @@ class Conditionals:
                 r = np.array([precision.null_space.project(field) for field in r])
             terms = precision.structure.terms
             pull = sum(c_k * (S @ r.T) for c_k, S in zip(c.T, terms, strict=True))
-            return np.ravel(pull, order="F"), np.ravel(c @ self._diagonals)
+            return np.ravel(pull, order="F"), np.ravel((c.T[..., None] * self._diagonals).sum(0))
         shape, axes = (-1, *precision.shape), tuple(range(1, 1 + len(precision.shape)))
         pull = fft.ifftn(c.reshape(shape) * fft.fftn(r.reshape(shape), axes=axes), axes=axes)
         return pull.real.ravel(), np.repeat(c.mean(axis=1), precision.n)
+
+
+def _within(precision: SparsePrecision, together: sparse.csr_array) -> np.ndarray:
+    """Each row's sum over the columns in its own set, by term, field of the batch and site."""
+    n, terms = precision.n, precision.structure.terms
+    fields = [together[start : start + n] for start in range(0, together.shape[0], n)]
+    return np.array([[D.multiply(S @ D).sum(axis=1) for D in fields] for S in terms])
 
 
 def conditional_logp(gap: np.ndarray, precision: np.ndarray) -> np.ndarray:

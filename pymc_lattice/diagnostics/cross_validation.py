@@ -4,32 +4,36 @@ import operator
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
-from pymc_lattice.diagnostics.draws import joint_draws, site_index
-from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
-from pymc_lattice.diagnostics.leave_one_out.log_likelihood import plain_logp, symbolic_logp
+from pymc_lattice.diagnostics.draws import joint_draws
+from pymc_lattice.diagnostics.evaluation import (
+    CannotCheck,
+    ObservedModel,
+    Point,
+    areas_of_each,
+    observed_variables,
+    where_possible,
+)
+from pymc_lattice.diagnostics.holding_out import held_out_name, without
+from pymc_lattice.diagnostics.leave_one_out.log_likelihood import plain_logp
 from pymc_lattice.diagnostics.mixing import effective_size, mixing_table
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.alignment import on_lattice
+from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.linalg.partition import partition
 from pymc_lattice.sampling.run.many import sample_many
 
-_HELD_OUT = "held_out_values"
 _WORST_R_HAT = 1.05
 # Options of `sample` that only shape the result, which `block_cv` does not return.
 _ABOUT_THE_RESULT = (
@@ -86,7 +90,7 @@ def block_cv(
         A number of blocks for `spatial_blocks`, or each site's block. A site with a missing block
         is never held out.
     var_name, areas
-        As in `residual_moran`.
+        As in `residual_moran`. Without `var_name`, a block is held out of every observed variable.
     executor : concurrent.futures.Executor, optional
         Each refit is one task.
     random_seed, **kwargs
@@ -97,48 +101,85 @@ def block_cv(
     -------
     DataFrame
         For each observation: its ``area`` and ``block``; ``elpd``, its log predictive density given
-        the data outside its block; and ``mcse``, the Monte Carlo error of that.
+        the data outside its block; and ``mcse``, the Monte Carlo error of that. With several
+        observed variables, the index has the levels ``variable`` and ``observation``.
     """
-    observed, lattice = ObservedModel(model, var_name), as_lattice(W, directed=True)
-    others = [term for term in model.basic_RVs + model.potentials if term is not observed.rv]
-    if observed.rv in ancestors(others):
-        raise ValueError(
-            f"Other terms of the model use {observed.rv.name!r}, so they would give the held-out "
-            "data away. Remove them first."
-        )
-    sites = observed.sites(lattice, areas)
+    variables, lattice = observed_variables(model, var_name), as_lattice(W, directed=True)
+    areas = areas_of_each(variables, areas)
+    parts, skipped = where_possible(lambda x: _Part.of(x, lattice, areas[x]), variables)
+    if skipped:
+        warn(f"Some data are never held out. {skipped}")
+    block_of_site, names = _blocks(blocks, lattice)
+    codes = {observed: block_of_site[part.sites] for observed, part in parts.items()}
+    every = np.concatenate(list(codes.values()))
+    if every.max() < 0 or np.ptp(every) == 0:
+        raise ValueError("A block must hold some of the observations, but not all of them.")
+    held_out = {
+        k: {x: rows for x in parts if len(rows := np.flatnonzero(codes[x] == k))}
+        for k in np.unique(every[every >= 0]).tolist()
+    }
+    models = {
+        k: partial(without, variables[0].model, {x.rv.name: rows for x, rows in block.items()})
+        for k, block in held_out.items()
+    }
+    kept = [rv.name for rv in variables[0].unknowns]
+    kept += [held_out_name(x.rv) for x in parts if is_field(x.rv)]
+    options = _refit_options(kwargs) | {"var_names": kept}
+    fits = sample_many(models, executor=executor, random_seed=random_seed, **options)
+    scores, unsettled = {x: np.full((x.y.size, 2), np.nan) for x in parts}, []
+    for k, block in held_out.items():
+        if not hasattr(fit := fits.pop(k, None), "groups"):
+            raise RuntimeError(f"The fit without block {names[k]} did not finish: {fit}") from fit
+        draws = joint_draws(fit, kept)
+        for observed, rows in block.items():
+            logp = parts[observed].logp(draws, rows)
+            scores[observed][rows] = _scores(logp.reshape(draws.sizes["chain"], -1, len(rows)))
+        if any(mixing_table(x)["r_hat"].max() > _WORST_R_HAT for x in draws.values()):
+            unsettled.append(names[k])
+    if unsettled:
+        warn(f"R-hat exceeds {_WORST_R_HAT} without blocks {listing(unsettled)}. Take more draws.")
+    tables = {}
+    for x, part in parts.items():
+        table = {
+            "area": lattice.ids[part.sites],
+            "block": pd.Categorical.from_codes(codes[x], names),
+        }
+        table |= {"elpd": scores[x][:, 0], "mcse": scores[x][:, 1]}
+        tables[x.name] = pd.DataFrame(table, x.labels())
+    if len(variables) == 1:
+        return next(iter(tables.values()))
+    flat = {name: table.set_axis(table.index.to_flat_index()) for name, table in tables.items()}
+    return pd.concat(flat, names=["variable", "observation"])
+
+
+class _Part(NamedTuple):
+    """An observed variable that can be held out: each row's site, and how to score it."""
+
+    sites: np.ndarray
+    logp: Scorer
+
+    @classmethod
+    def of(cls, observed: ObservedModel, lattice: Lattice, areas: Any) -> "_Part":
+        model, rv = observed.model, observed.rv
+        others = [*observed.unknowns, *model.observed_RVs, *model.potentials]
+        if rv in ancestors([term for term in others if term is not rv]):
+            raise CannotCheck(
+                f"Other terms of the model use {observed.name!r}, so they would give the held-out "
+                "data away. Remove them first."
+            )
+        scorer = _given_the_rest if is_field(rv) else _given_the_unknowns
+        return cls(observed.sites(lattice, areas), scorer(observed))
+
+
+def _blocks(blocks: Any, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's block as a number, or -1, and the blocks' names."""
     blocks = spatial_blocks(lattice, blocks) if np.ndim(blocks) == 0 else blocks
     if isinstance(blocks, xr.DataArray) and blocks.ndim == 1:
         blocks = blocks.to_series()
     codes, names = pd.factorize(np.ravel(blocks), sort=True)
     if isinstance(blocks, pd.Series):
-        codes = on_lattice(pd.Series(codes, blocks.index), lattice).astype(int)[sites]
-    else:
-        codes = on_lattice(codes.reshape(np.shape(blocks)), lattice).astype(int)[sites]
-    held_out = {k: np.flatnonzero(codes == k) for k in np.unique(codes[codes >= 0]).tolist()}
-    if not held_out or any(len(rows) == len(codes) for rows in held_out.values()):
-        raise ValueError("A block must hold some of the observations, but not all of them.")
-    logp = _given_the_rest(observed) if is_field(observed.rv) else _given_the_unknowns(observed)
-    kept = [rv.name for rv in observed.unknowns] + [_HELD_OUT] * is_field(observed.rv)
-    models = {
-        k: partial(_without, model, observed.rv.name, observed.y, rows)
-        for k, rows in held_out.items()
-    }
-    options = _refit_options(kwargs) | {"var_names": kept}
-    fits = sample_many(models, executor=executor, random_seed=random_seed, **options)
-    scores, unsettled = np.full((len(codes), 2), np.nan), []
-    for k, rows in held_out.items():
-        if not hasattr(fit := fits.pop(k, None), "groups"):
-            raise RuntimeError(f"The fit without block {names[k]} did not finish: {fit}") from fit
-        draws = joint_draws(fit, kept)
-        scores[rows] = _scores(logp(draws, rows).reshape(draws.sizes["chain"], -1, len(rows)))
-        if any(mixing_table(x)["r_hat"].max() > _WORST_R_HAT for x in draws.values()):
-            unsettled.append(names[k])
-    if unsettled:
-        warn(f"R-hat exceeds {_WORST_R_HAT} without blocks {listing(unsettled)}. Take more draws.")
-    block = pd.Categorical.from_codes(codes, names)
-    table = {"area": lattice.ids[sites], "block": block, "elpd": scores[:, 0], "mcse": scores[:, 1]}
-    return pd.DataFrame(table, site_index(observed.data()))
+        return on_lattice(pd.Series(codes, blocks.index), lattice).astype(int), names
+    return on_lattice(codes.reshape(np.shape(blocks)), lattice).astype(int), names
 
 
 def _refit_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -147,37 +188,6 @@ def _refit_options(given: dict[str, Any]) -> dict[str, Any]:
         warn(f"block_cv returns scores and no fits, so {listing(unused)} had no effect. Omit it.")
     options = {name: value for name, value in given.items() if name not in _ABOUT_THE_RESULT}
     return {"quiet": not given.get("progressbar"), "progressbar": False} | options
-
-
-def _without(model: pm.Model, name: str, y: np.ndarray, rows: np.ndarray) -> pm.Model:
-    """A copy of the model that has not seen these observations."""
-    # Model.copy refuses a model that has initial values.
-    model, kept = cloudpickle.loads(cloudpickle.dumps(model)), np.delete(np.arange(y.size), rows)
-    rv = model[name]
-    model.observed_RVs.remove(rv)
-    with model:
-        if is_field(rv):
-            held_out = pm.Flat(
-                _HELD_OUT, shape=len(rows), initval=np.full(len(rows), y.flat[kept].mean())
-            )
-            completed = pt.as_tensor(y.astype(float).ravel())[rows].set(held_out)
-            pm.Potential(f"{name}_density", _density(model, rv, completed.reshape(y.shape)))
-        elif isinstance(rv.owner.op, RandomVariable):
-            params = rv.owner.op.dist_params(rv.owner)
-            fewer = rv.owner.op(
-                *(pt.broadcast_to(p, y.shape).reshape((y.size,))[kept] for p in params)
-            )
-            model.register_rv(fewer, f"{name}_kept", observed=y.ravel()[kept])
-        else:
-            pm.Potential(f"{name}_density", _density(model, rv, pt.as_tensor(y)).ravel()[kept])
-    return model
-
-
-def _density(model: pm.Model, rv: Variable, value: Variable) -> Variable:
-    """In terms of the model's own variables. pm.logp may copy those, and so cut them loose."""
-    inputs = {x: x.type() for x in [*model.free_RVs, rv]}
-    meanings = {inputs[x]: x for x in model.free_RVs} | {inputs[rv]: value.astype(rv.dtype)}
-    return graph_replace(symbolic_logp(model, rv, inputs), meanings, strict=False)
 
 
 def _given_the_unknowns(observed: ObservedModel) -> Scorer:
@@ -197,7 +207,7 @@ def _given_the_rest(observed: ObservedModel) -> Scorer:
         return conditional_logp(y.flat[rows] - drawn + pull / precision, precision)
 
     def at_each(draws: xr.Dataset, rows: np.ndarray) -> np.ndarray:
-        drawn = draws[_HELD_OUT].values.reshape(-1, len(rows))
+        drawn = draws[held_out_name(observed.rv)].values.reshape(-1, len(rows))
         pairs = zip(observed.points(draws), drawn, strict=True)
         return np.array([logp(point, rows, values) for point, values in pairs])
 

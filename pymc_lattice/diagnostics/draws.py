@@ -1,5 +1,6 @@
 """Finds draws in any sampler's result."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -49,6 +50,12 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
             "out, or pass the sampler's whole result."
         )
     return idata.transpose(*SAMPLE_DIMS, ...)
+
+
+def thinned(draws: xr.Dataset, count: int) -> xr.Dataset:
+    """About this many draws in all, evenly spaced in each chain."""
+    step = math.ceil(draws.sizes["chain"] * draws.sizes["draw"] / count)
+    return draws.isel(draw=slice(None, None, step))
 
 
 def mean_over_draws(values: xr.DataArray) -> xr.DataArray:

@@ -1,18 +1,21 @@
 """Evaluates parts of a PyMC model at the draws of any sampler."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import Variable
+from pymc.pytensorf import compile as compile_pymc
+from pytensor.graph import Variable, graph_replace
 
 from pymc_lattice._compat import group_of, inference_result
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
-from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws, site_index, thinned
+from pymc_lattice.diagnostics.imputation import as_given, unused_imputations
 from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.ids import as_labels
@@ -21,25 +24,24 @@ from pymc_lattice.reading.latent_model import find_predictions
 from pymc_lattice.reading.program import Program
 
 Point = dict[Variable, np.ndarray]
+Result = TypeVar("Result")
+
+
+class CannotCheck(ValueError):
+    """The model, or what is known of it, does not allow this check."""
 
 
 class ObservedModel:
     """A model, one of its observed variables `rv`, and that variable's data `y`."""
 
-    def __init__(self, model: pm.Model | None, var_name: str | None) -> None:
-        self.model = model = pm.modelcontext(model)
-        observed = {rv.name: rv for rv in model.observed_RVs}
-        if var_name is None and len(observed) == 1:
-            (var_name,) = observed
-        if var_name not in observed:
-            raise ValueError(
-                f"var_name must name one observed variable. The model has {list(observed)}."
-            )
-        self.rv, self.graph = observed[var_name], ModelGraph(model, model.initial_point(0))
-        self.y = np.asarray(self.graph.value(self.rv))
-        predictions = find_predictions(self.graph)
+    def __init__(self, graph: ModelGraph, rv: Variable) -> None:
+        self.graph, self.model, self.rv = graph, graph.model, rv
+        self.y = np.asarray(graph.value(rv))
+        #: The name that the user gave it, and which of the user's values are in y.
+        self.name, self.seen = as_given(graph, rv)
+        unused = {*find_predictions(graph), *unused_imputations(graph)}
         #: The free variables on which some density depends.
-        self.unknowns = [rv for rv in model.free_RVs if rv not in predictions]
+        self.unknowns = [rv for rv in self.model.free_RVs if rv not in unused]
 
     def compile(self, outputs: Sequence[Variable]) -> Callable[[Point], Sequence[np.ndarray]]:
         """These expressions, as a function of the unknowns on their own scales."""
@@ -47,6 +49,22 @@ class ObservedModel:
         inputs = {rv: pt.tensor(dtype=rv.dtype, shape=self.graph.shape(rv)) for rv in used}
         function = Program(self.graph, inputs).compile(list(inputs.values()), outputs)
         return lambda point: function(*(point[rv] for rv in used))
+
+    def function(
+        self, output: Variable, *extras: Variable, mode: Any = "NUMBA", random_seed: Any = None
+    ) -> Callable[..., np.ndarray]:
+        """``point, *extras -> output``. Unlike `compile`, this can make random draws."""
+        inputs = {rv: rv.type() for rv in self.unknowns}
+        data = {rv: pt.constant(self.graph.value(rv)) for rv in self.model.observed_RVs}
+        data = {rv: rv.type.filter_variable(y.astype(rv.dtype)) for rv, y in data.items()}
+        function = compile_pymc(
+            [*inputs.values(), *extras],
+            graph_replace(output, inputs | data, strict=False),
+            random_seed=random_seed,
+            on_unused_input="ignore",
+            mode=mode,
+        )
+        return lambda point, *values: function(*(point[rv] for rv in inputs), *values)
 
     def draws(self, idata: Any) -> xr.Dataset:
         """The draws of the unknowns, checked against the model and in its order."""
@@ -72,6 +90,10 @@ class ObservedModel:
         for at in np.ndindex(*(draws.sizes[dim] for dim in SAMPLE_DIMS)):
             yield {rv: np.array(x[at], rv.dtype, order="C") for rv, x in arrays.items()}
 
+    def probes(self, draws: xr.Dataset, count: int) -> list[Point]:
+        """At most this many draws, evenly spaced."""
+        return list(self.points(thinned(draws, count)))[:count]
+
     def replicates(self, draws: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
         """New data for each draw, of shape (draw, observation)."""
         self.require_memory_for(draws)
@@ -96,14 +118,11 @@ class ObservedModel:
 
     def data(self) -> xr.DataArray:
         """y, with the model's dimensions and labels."""
-        name, given = self.rv.name, self.model.named_vars_to_dims.get(self.rv.name, ())
-        given = (*given, *[None] * (self.y.ndim - len(given)))
-        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
-        coords = {
-            dim: np.arange(n) if (labels := self._labels(dim)) is None else labels
-            for dim, n in zip(dims, self.y.shape, strict=True)
-        }
-        return xr.DataArray(self.y, coords, dims, name)
+        return self._labelled_as(self.rv.name, self.y)
+
+    def labels(self) -> pd.Index:
+        """What the user calls each observation."""
+        return site_index(self._labelled_as(self.name, self.seen))[self.seen.ravel()]
 
     def labelled(self, values: np.ndarray, draws: xr.Dataset) -> xr.DataArray:
         """Values for each draw and observation, with their labels."""
@@ -113,23 +132,34 @@ class ObservedModel:
 
     def sites(self, lattice: Lattice, areas: Any) -> np.ndarray:
         """Each observation's row in the lattice."""
-        data, named = self.data(), self.model.named_vars
+        given, named = self._labelled_as(self.name, self.seen), self.model.named_vars
+        row_area = self.graph.value(named["row_area"]) if "row_area" in named else ()
         if areas is not None:
             rows = lattice.index(np.ravel(areas) if np.ndim(areas) > 1 else areas)
-        elif "row_area" in named and (labels := self._labels("area")) is not None:
-            rows = rows_in(lattice, labels)[self.graph.value(named["row_area"])]
-        elif data.shape == (lattice.n_nodes,) and self._labels(data.dims[0]) is not None:
-            rows = rows_in(lattice, data.get_index(data.dims[0]))
-        elif data.shape in ((lattice.n_nodes,), lattice.field_shape):
+        elif np.size(row_area) == given.size and (labels := self._labels("area")) is not None:
+            rows = rows_in(lattice, labels)[row_area]
+        elif given.shape == (lattice.n_nodes,) and self._labels(given.dims[0]) is not None:
+            rows = rows_in(lattice, given.get_index(given.dims[0]))
+        elif given.shape in ((lattice.n_nodes,), lattice.field_shape):
             rows = np.arange(lattice.n_nodes)
         else:
             rows = np.zeros(0, int)
-        if np.size(rows) != data.size:
-            raise ValueError(
-                f"{data.name!r} has shape {data.shape}, on a lattice of {lattice.n_nodes} sites. "
+        if np.size(rows) not in (given.size, self.y.size):
+            raise (CannotCheck if areas is None else ValueError)(
+                f"{self.name!r} has shape {given.shape}, on a lattice of {lattice.n_nodes} sites. "
                 "Give the id of each observation's site in areas=."
             )
-        return rows
+        return rows if np.size(rows) == self.y.size else rows[self.seen.ravel()]
+
+    def _labelled_as(self, name: str, values: np.ndarray) -> xr.DataArray:
+        given = self.model.named_vars_to_dims.get(name, ())
+        given = (*given, *[None] * (values.ndim - len(given)))
+        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
+        coords = {
+            dim: np.arange(n) if (labels := self._labels(dim)) is None else labels
+            for dim, n in zip(dims, values.shape, strict=True)
+        }
+        return xr.DataArray(values, coords, dims, name)
 
     def _labels(self, dim: Any) -> Any:
         labels = self.model.coords.get(dim)
@@ -144,3 +174,50 @@ class ObservedModel:
                 if len(order) == len(index) and (order >= 0).all():
                     stored = stored.isel({dim: order})
         return stored
+
+
+def observed_variables(model: pm.Model | None, var_name: str | None) -> list[ObservedModel]:
+    """The observed variable of this name, or else all of them."""
+    model = pm.modelcontext(model)
+    graph = ModelGraph(model, model.initial_point(0))
+    found = [ObservedModel(graph, rv) for rv in model.observed_RVs]
+    if var_name is not None:
+        names = [observed.name for observed in found]
+        found = [observed for observed in found if var_name in (observed.name, observed.rv.name)]
+        if not found:
+            raise ValueError(f"var_name must name one observed variable. The model has {names}.")
+    if not found:
+        raise CannotCheck(
+            "The model has no observed variable. If a Potential holds the data, write it as a "
+            "pm.CustomDist or pm.Censored with observed=."
+        )
+    return found
+
+
+def areas_of_each(variables: Sequence[ObservedModel], areas: Any) -> dict[ObservedModel, Any]:
+    """`areas` is a dict by name, or one sequence for all variables of its length."""
+    if isinstance(areas, Mapping):
+        names = [name for observed in variables for name in (observed.name, observed.rv.name)]
+        if unknown := [name for name in areas if name not in names]:
+            raise ValueError(
+                f"areas names {listing(unknown)}, but the observed variables in use are "
+                f"{listing([observed.name for observed in variables])}."
+            )
+        return {x: areas.get(x.name, areas.get(x.rv.name)) for x in variables}
+    fitting = [x for x in variables if np.size(areas) in (x.y.size, x.seen.size)] or variables
+    return {x: areas if x in fitting else None for x in variables}
+
+
+def where_possible(
+    check: Callable[[ObservedModel], Result], variables: Sequence[ObservedModel]
+) -> tuple[dict[ObservedModel, Result], str]:
+    """The check of each variable that allows it, and why the others do not. One must."""
+    results, reasons = {}, []
+    for observed in variables:
+        try:
+            results[observed] = check(observed)
+        except CannotCheck as error:
+            reasons.append(str(error))
+    if not results:
+        raise CannotCheck(" ".join(reasons))
+    return results, " ".join(reasons)

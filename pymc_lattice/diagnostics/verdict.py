@@ -1,9 +1,8 @@
 """A short written check of a fit."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,23 +12,13 @@ import xarray as xr
 from pymc_lattice._compat import group_of
 from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.diagnostics.draws import draws_of, variable_names
-from pymc_lattice.diagnostics.leave_one_out.log_likelihood import loo
+from pymc_lattice.diagnostics.findings import Finding, fit_findings
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
 from pymc_lattice.diagnostics.modes import describe_modes
-from pymc_lattice.diagnostics.residuals import residual_moran
 
-_LEAST_P_VALUE, _PARETO_LIMIT, _GRAVE_R_HAT = 0.025, 0.7, 1.05
+_GRAVE_R_HAT = 1.05
 # Among thousands of well-mixed values, a few pass the limit of R-hat by chance.
 _CHANCE_SHARE = 0.01
-
-
-class Finding(NamedTuple):
-    """One check. `passed` is None if it could not be made."""
-
-    check: str
-    passed: bool | None
-    found: str
-    advice: str = ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +62,8 @@ def check_fit(
     """Check the sampling and the fit, and say what to try about each problem.
 
     The checks are of divergences, R-hat, effective sample size, the block sampler's warm-up,
-    several modes, the residuals' pattern and spread, and the reliability of leave-one-out.
+    several modes, the residuals' pattern and spread, and the reliability of leave-one-out. Any
+    likelihood will do. A check that cannot be made is marked so, with the reason.
 
     Parameters
     ----------
@@ -90,21 +80,15 @@ def check_fit(
     FitCheck
     """
     model = pm.Model.get_context(error_if_none=False) if model is None else model
-    findings, residuals = [_divergences(idata), *_mixing(idata)], None
-    findings += [*_warm_up(idata), _modes(idata, model)]
+    findings = [_divergences(idata), *_mixing(idata), *_warm_up(idata), _modes(idata, model)]
     if W is None or model is None:
         given = {"areas": areas, "random_seed": random_seed} | (
             {} if model is not None else {"var_name": var_name}
         )
         if unused := [name for name, value in given.items() if value is not None]:
             warn(f"{listing(unused)} is not used, since the residuals need both W and model.")
-        findings.append(Finding("residuals", None, "They need W and model."))
-    else:
-        residuals = residual_moran(
-            idata, W, model, var_name=var_name, areas=areas, random_seed=random_seed
-        )
-        findings += [_pattern(residuals), _spread(residuals)]
-    findings.append(_influence(idata, model, var_name))
+    about_the_fit, residuals = fit_findings(idata, W, model, var_name, areas, random_seed)
+    findings += about_the_fit
     table = pd.DataFrame([f._replace(advice="") if f.passed else f for f in findings])
     return FitCheck(table.astype({"passed": "boolean"}).set_index("check"), residuals)
 
@@ -171,38 +155,3 @@ def _modes(idata: Any, model: pm.Model | None) -> Finding:
 
 def _place(name: str, label: Any) -> str:
     return name if isinstance(label, str) and label == name else f"{name} at {quote(label)}"
-
-
-def _pattern(residuals: xr.Dataset) -> Finding:
-    p, own, new = (float(residuals[name].mean()) for name in ("p_value", "observed", "replicated"))
-    found = f"Moran's I is {own:z.2f}, against {new:z.2f} in replicated data (p = {p:.3f})."
-    advice = (
-        "Neighbours are still alike. Add a spatial effect or a covariate, or check the graph's ids."
-        if p < 0.5
-        else "Neighbours differ more than the model allows. Add an independent effect, as BYM2 has."
-    )
-    return Finding("residual pattern", min(p, 1 - p) >= _LEAST_P_VALUE, found, advice)
-
-
-def _spread(residuals: xr.Dataset) -> Finding:
-    p = float(residuals["dispersion_p_value"])
-    found = f"Replicated data stray further than the real data in {p:.1%} of draws."
-    advice = (
-        "The data vary more than the model allows. Add area effects, or use a negative binomial."
-        if p < 0.5
-        else "The data vary less than the likelihood says. Check for smoothed or repeated values."
-    )
-    return Finding("residual spread", min(p, 1 - p) >= _LEAST_P_VALUE, found, advice)
-
-
-def _influence(idata: Any, model: pm.Model | None, var_name: str | None) -> Finding:
-    if model is None:
-        return Finding("leave-one-out", None, "It needs model.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter")
-        k = loo(idata, model, var_name=var_name).pareto_k.to_series()
-    high = k[k > _PARETO_LIMIT].sort_values(ascending=False)
-    found = f"Pareto k exceeds {_PARETO_LIMIT} for {len(high)} of {len(k)} observations"
-    found += f": {k.index.name or 'position'} {listing(high.index)}." if len(high) else "."
-    advice = "Check their data, and compare models by refitting with block_cv."
-    return Finding("leave-one-out", high.empty, found, advice)

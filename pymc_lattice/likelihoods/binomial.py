@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 from scipy import special
 
 from pymc_lattice.likelihoods.family import Family, Parameters, Term
-from pymc_lattice.linalg.jit import Vector, inlined
+from pymc_lattice.linalg.jit import inlined
 
 
 @inlined
@@ -37,11 +37,6 @@ def _parameters(*params: Variable) -> Parameters:
     return Parameters([Term("logit", p)], pt.cast(trials[0] if trials else 1.0, "float64"))
 
 
-def _moments(eta: Vector, d: Vector) -> tuple[Vector, Vector]:
-    mean = d * special.expit(eta)
-    return mean, mean * special.expit(-eta)
-
-
 FAMILY = Family(
     name="binomial",
     distributions=(pm.Binomial, pm.Bernoulli),
@@ -53,6 +48,5 @@ FAMILY = Family(
     allows=lambda y, d: (y >= 0) & (y <= d),
     best_predictor=lambda y, d: special.logit(y / d),
     saturated=lambda y, d: np.log((y + 0.5) / (d - y + 0.5)),
-    moments=_moments,
-    replicate=lambda eta, d, rng: rng.binomial(d.astype(np.int64), special.expit(eta)),
+    variance=lambda eta, d: d * special.expit(eta) * special.expit(-eta),
 )

@@ -70,6 +70,5 @@ class Family:
     best_predictor: Callable[[Vector, Vector], Vector]
     #: A finite predictor that all but reproduces each y.
     saturated: Callable[[Vector, Vector], Vector]
-    #: The mean and the variance.
-    moments: Callable[[Vector, Vector], tuple[Vector, Vector]]
-    replicate: Callable[[Vector, Vector, np.random.Generator], np.ndarray]
+    #: Of y, given eta and d.
+    variance: Callable[[Vector, Vector], Vector]

@@ -56,6 +56,5 @@ FAMILY = Family(
     allows=poisson.FAMILY.allows,
     best_predictor=poisson.FAMILY.best_predictor,
     saturated=poisson.FAMILY.saturated,
-    moments=lambda eta, d: (np.exp(eta), np.exp(eta) + np.exp(2 * eta) / d),
-    replicate=lambda eta, d, rng: rng.poisson(np.exp(eta) * rng.gamma(d, 1 / d)),
+    variance=lambda eta, d: np.exp(eta) + np.exp(2 * eta) / d,
 )

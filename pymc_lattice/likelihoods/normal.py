@@ -48,6 +48,5 @@ FAMILY = Family(
     allows=lambda y, d: np.isfinite(y),
     best_predictor=lambda y, d: y,
     saturated=lambda y, d: y,
-    moments=lambda eta, d: (eta, 1 / d),
-    replicate=lambda eta, d, rng: rng.normal(eta, d**-0.5),
+    variance=lambda eta, d: 1 / d,
 )

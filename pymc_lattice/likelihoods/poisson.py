@@ -36,6 +36,5 @@ FAMILY = Family(
     allows=lambda y, d: np.isfinite(y) & (y >= 0),
     best_predictor=lambda y, d: np.log(y),
     saturated=lambda y, d: np.log(y + 0.5),
-    moments=lambda eta, d: (np.exp(eta), np.exp(eta)),
-    replicate=lambda eta, d, rng: rng.poisson(np.exp(eta)),
+    variance=lambda eta, d: np.exp(eta),
 )

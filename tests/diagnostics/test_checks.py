@@ -4,6 +4,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import special, stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
@@ -49,11 +50,13 @@ def test_residuals_of_a_disease_map_equal_a_dense_calculation(counts, spatial):
     reordered = GRAPH.subgraph(GRAPH.ids[::-1])
     found = residual_moran(idata, reordered, model, random_seed=0)
     means, seen = 38 * idata["posterior"]["relative_risk"].values, np.arange(N) != 7
-    residuals = (counts.sort_index()["cases"].to_numpy() - means) / np.sqrt(means)
+    y = counts.sort_index()["cases"].to_numpy()
+    middles = stats.norm.ppf(stats.poisson.cdf(y, means) - stats.poisson.pmf(y, means) / 2)
+    # The randomisation within a count's step moves a residual by about 0.05.
     assert found["observed"][2, 5] == pytest.approx(
-        dense_moran(residuals[2, 5, seen], W[seen][:, seen])
+        dense_moran(middles[2, 5, seen], W[seen][:, seen]), abs=0.02
     )
-    np.testing.assert_allclose(found["residual"][::-1], residuals.mean(axis=(0, 1)))
+    np.testing.assert_allclose(found["residual"][::-1], middles.mean(axis=(0, 1)), atol=0.02)
     assert found["replicated"].mean() == pytest.approx(-1 / 47, abs=0.005)
 
 
@@ -120,13 +123,18 @@ def test_any_likelihood_has_residuals():
     with pm.Model() as model:
         pm.Laplace("y", pm.Normal("mu"), 12, observed=y)
     found = residual_moran(result(mu=np.full((2, 1000), 35.0)), GRAPH, model, random_seed=0)
-    assert found["observed"][0, 0] == pytest.approx(0.4858, abs=0.02)
+    expected = stats.norm.ppf(stats.laplace.cdf(y, 35, 12))
+    assert found["observed"][0, 0] == pytest.approx(dense_moran(expected, W), abs=1e-4)
     assert found["p_value"] < 0.01
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
-def test_replicates_have_the_stated_moments(family):
-    eta, d = np.full(100_000, 0.7), np.full(100_000, 3.0)
-    new = family.replicate(eta, d, np.random.default_rng(0))
-    mean, variance = family.moments(eta, d)
-    assert (new.mean(), new.var()) == pytest.approx((mean[0], variance[0]), rel=0.03)
+def test_the_families_variances():
+    eta, d = np.array([0.7]), np.array([3.0])
+    expected = [
+        stats.norm(eta, d**-0.5),
+        stats.poisson(np.exp(eta)),
+        stats.binom(3, special.expit(eta)),
+        stats.nbinom(d, d / (d + np.exp(eta))),
+    ]
+    for family, distribution in zip(FAMILIES, expected, strict=True):
+        assert family.variance(eta, d) == pytest.approx(distribution.var())

@@ -11,6 +11,7 @@ import pymc_lattice as pml
 from pymc_lattice.diagnostics import loo, with_log_likelihood
 from pymc_lattice.diagnostics.leave_one_out.quadrature import integrated_logp
 from tests import dense
+from tests.diagnostics.oracles import along, at_one_draw
 from tests.results import draws, elpd, result
 
 GRAPH = dense.islands()
@@ -29,12 +30,6 @@ LOGPS = {
 }
 
 
-def at_one_draw(model, **point):
-    idata = result(**{name: np.array(x)[None, None] for name, x in point.items()})
-    values = with_log_likelihood(idata, model)["log_likelihood"]["y"]
-    return values.values.ravel(), values.attrs["method"]
-
-
 def conditioned(y, mean, covariance):
     """Each value's log-density given the others, by Schur complements."""
     y, logp = np.ravel(y - mean), []
@@ -44,18 +39,6 @@ def conditioned(y, mean, covariance):
         sd = np.sqrt(covariance[i, i] - b @ covariance[rest, i])
         logp.append(stats.norm.logpdf(y[i], b @ y[rest], sd))
     return logp
-
-
-def along(lines, y, logp, x, Q):
-    """The predictive density of each row when x may move along ``lines[row]``, on a dense grid."""
-    found = []
-    for r, directions in enumerate(lines):
-        grid = np.meshgrid(*[np.linspace(-15, 15, 301)] * len(directions))
-        moved = x + np.column_stack([t.ravel() for t in grid]) @ np.array(directions)
-        terms = logp(y, moved)
-        joint = terms.sum(axis=1) - ((moved @ Q) * moved).sum(axis=1) / 2
-        found.append(special.logsumexp(joint) - special.logsumexp(joint - terms[:, r]))
-    return found
 
 
 @pytest.mark.parametrize(
@@ -193,17 +176,18 @@ def test_only_effects_that_fit_the_pattern_are_integrated():
     first = integrate.quad(lambda t: stats.poisson.pmf(y[0], np.exp(t)) * stats.norm.pdf(t), -9, 9)
     assert found.values[0, 0, 0] == pytest.approx(np.log(first[0]), abs=1e-5)
     with pytest.raises(ValueError, match="must name one observed variable"):
-        with_log_likelihood(result(**point), model)
+        with_log_likelihood(result(**point), model, var_name="own")
 
 
-def test_another_likelihood_is_plain_and_says_so():
+def test_a_field_that_ties_all_rows_together_is_plain_and_says_so():
     x, y = np.random.default_rng(5).normal(size=(2, N))
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma", initval=2)
-        pm.StudentT("y", nu=4, mu=pml.Leroux("x", GRAPH, 0.7), sigma=sigma, observed=y)
+        field = pml.Leroux("x", GRAPH, 0.7)
+        pm.StudentT("y", nu=4, mu=field - field.mean(), sigma=sigma, observed=y)
     with pytest.warns(UserWarning, match="'x' could not be integrated"):
         found, method = at_one_draw(model, x=x, sigma=0.7)
-    np.testing.assert_allclose(found, stats.t.logpdf(y, 4, x, 0.7))
+    np.testing.assert_allclose(found, stats.t.logpdf(y, 4, x - x.mean(), 0.7))
     assert method == "plain"
 
 

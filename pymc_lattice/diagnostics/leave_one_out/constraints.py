@@ -12,12 +12,21 @@ _MOST_TO_ORTHOGONALISE = 16
 
 
 class Recentring:
-    """``H = N Nᵀ``, for an orthonormal null basis N. A move of site i is along ``(I - H) e_i``."""
+    """Area a moves along ``(I - B Bᵀ) D[:, a]``, for an orthonormal null basis B.
 
-    def __init__(self, N: sparse.csr_array) -> None:
+    D marks each area's entries. With ``N = Dᵀ B`` and ``H = N Nᵀ``, that takes
+    ``H[b, a] / size[b]`` from each entry of area b.
+    """
+
+    def __init__(self, basis: sparse.csr_array, D: sparse.csr_array) -> None:
+        N = sparse.csr_array(D.T @ basis)
         self._N, self._Nt = N, N.T.tocsr()
-        #: The diagonal of H.
-        self.own = N.power(2).sum(axis=1)
+        self._sizes, self._diagonal = D.sum(axis=0).clip(1), N.power(2).sum(axis=1)
+        #: The share of an area's move that the constraint takes back.
+        self.own = self._diagonal / self._sizes
+        trial = N.T @ np.random.default_rng(0).normal(size=N.shape[0])
+        #: Whether all the entries of an area do lose the same.
+        self.is_even = np.allclose(D.sum(axis=1) * (basis @ trial), D @ (N @ trial / self._sizes))
         # Row i of K holds the products of row i of N, so that H ∘ H = K Kᵀ.
         entries, (n, k) = N.tocoo(), N.shape
         partners = N[entries.row].tocoo()
@@ -25,15 +34,16 @@ class Recentring:
         columns = np.unique(pairs, return_inverse=True)[1]
         self._K = sparse.csr_array(
             (entries.data[partners.row] * partners.data, (entries.row[partners.row], columns)),
-            shape=(n, columns.max() + 1),
+            shape=(n, columns.max(initial=0) + 1),
         )
         self._Kt = self._K.T.tocsr()
 
     def from_others(self, slope: Vector, weight: Vector) -> tuple[Vector, Vector]:
-        """The slope and minus the curvature of all other sites' terms, along each site's move."""
+        """The slope and minus the curvature of all other areas' terms, along each area's move."""
+        slope, weight = slope / self._sizes, weight / self._sizes**2
         return (
-            self.own * slope - self._N @ (self._Nt @ slope),
-            np.maximum(self._K @ (self._Kt @ weight) - self.own**2 * weight, 0),
+            self._diagonal * slope - self._N @ (self._Nt @ slope),
+            np.maximum(self._K @ (self._Kt @ weight) - self._diagonal**2 * weight, 0),
         )
 
 
@@ -43,8 +53,8 @@ def is_constrained(rv: Variable) -> bool:
     return getattr(op, "constrained", False) and op.precision.null_space.dimension > 0
 
 
-def recentring_of(rv: Variable, shape: tuple[int, ...]) -> Recentring | None:
-    """That of a batch of constrained fields, or None if its basis would be large and dense."""
+def null_basis(rv: Variable, shape: tuple[int, ...]) -> sparse.csr_array | None:
+    """An orthonormal one for a batch of constrained fields, or None if it is large and dense."""
     precision = rv.owner.op.precision
     N = precision.null_space.basis
     if N is None:
@@ -57,4 +67,4 @@ def recentring_of(rv: Variable, shape: tuple[int, ...]) -> Recentring | None:
     else:
         return None
     batch = sparse.eye_array(math.prod(shape) // precision.n)
-    return Recentring(sparse.kron(batch, N, format="csr"))
+    return sparse.kron(batch, N, format="csr")

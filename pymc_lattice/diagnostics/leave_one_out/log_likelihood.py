@@ -1,26 +1,44 @@
 """Log-likelihoods on which leave-one-out works for spatial models."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.pytensorf import compile as compile_pymc
-from pytensor.graph import Variable
 
-from pymc_lattice._compat import inference_result
+from pymc_lattice._compat import groups_of, inference_result
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
-from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
-from pymc_lattice.diagnostics.leave_one_out.own_effects import OwnEffects
+from pymc_lattice.diagnostics.densities import pointwise_logp
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, site_index
+from pymc_lattice.diagnostics.evaluation import (
+    ObservedModel,
+    Point,
+    observed_variables,
+    where_possible,
+)
+from pymc_lattice.diagnostics.leave_one_out.general import (
+    GeneralIntegral,
+    general_integrals,
+    movable,
+)
+from pymc_lattice.diagnostics.leave_one_out.tuned import TunedIntegral
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.reading.likelihood import read_likelihood
 
-_N_PROBES = 5
+_N_PROBES, _N_TRIALS = 10, 40
 _SPREAD = 1e-10
+_TOLERABLE_SHARE_UNSETTLED = 0.01
+
+
+class Pointwise(NamedTuple):
+    """One variable's log-likelihood, the draws that it is for, and any warning that it needs."""
+
+    values: xr.DataArray
+    draws: xr.Dataset
+    caveat: str
 
 
 def with_log_likelihood(
@@ -38,38 +56,29 @@ def with_log_likelihood(
     model : pymc.Model, optional
         The model that was sampled.
     var_name : str, optional
-        The observed variable, if there are several.
+        One observed variable. By default, all.
 
     Returns
     -------
     DataTree or InferenceData
         ``posterior``, with the free variables; ``observed_data``; and ``log_likelihood``, whose
-        variable has the attribute ``method``, which says what was done.
+        variables have the attribute ``method``, which says what was done.
 
     Notes
     -----
-    The integral is by quadrature. It covers fields and Normal vectors in the linear predictor of a
-    Poisson, binomial, Bernoulli, negative binomial or Normal likelihood. A constraint shifts
-    other areas slightly, and their log-likelihood is approximated to second order in that shift.
-    If a model's latent field cannot be integrated, there is a warning.
+    The integral is by quadrature. It covers fields and Normal vectors, under any likelihood that
+    has a density for each observation. A constraint shifts other areas slightly, and their
+    log-likelihood is approximated to second order in that shift. If a model's latent field cannot
+    be integrated, there is a warning.
     """
-    observed = ObservedModel(model, var_name)
-    draws = observed.draws(idata)
-    if is_field(observed.rv):
-        values, method = _at_each(_conditional(observed), observed, draws), "conditional"
-    else:
-        values, integrated = _integrated(observed, draws)
-        method = f"integrated over {', '.join(integrated)}" if integrated else "plain"
-        _warn_if_plain(observed, integrated)
-    # A value that no draw changes, as of an isolate with a fixed sigma, needs no weights. But
-    # ArviZ cannot fit a tail to it, so it gets a negligible even spread.
-    values[:, np.ptp(values, axis=0) < _SPREAD] += np.linspace(-_SPREAD, _SPREAD, len(values))[
-        :, None
-    ]
+    variables = observed_variables(model, var_name)
+    found, skipped = where_possible(lambda observed: pointwise(observed, idata), variables)
+    for caveat in filter(None, [skipped, *(part.caveat for part in found.values())]):
+        warn(caveat)
     groups = {
-        "posterior": draws,
-        "log_likelihood": observed.labelled(values, draws).assign_attrs(method=method).to_dataset(),
-        "observed_data": observed.data().to_dataset(),
+        "posterior": next(iter(found.values())).draws,
+        "log_likelihood": xr.Dataset({x.rv.name: part.values for x, part in found.items()}),
+        "observed_data": xr.Dataset({x.rv.name: x.data() for x in found}),
     }
     return inference_result(groups)
 
@@ -85,6 +94,7 @@ def loo(idata: Any, model: pm.Model | None = None, *, var_name: str | None = Non
     Returns
     -------
     arviz.ELPDData
+        Several observed variables are scored together, one after another, along ``observation``.
 
     Examples
     --------
@@ -92,27 +102,53 @@ def loo(idata: Any, model: pm.Model | None = None, *, var_name: str | None = Non
     >>> with pml.models.disease_map(data, graph, cases="cases", expected="expected"):
     ...     score = pml.diagnostics.loo(pml.sample(random_seed=1))
     """
-    return az.loo(with_log_likelihood(idata, model, var_name=var_name), pointwise=True)
+    groups = groups_of(with_log_likelihood(idata, model, var_name=var_name))
+    if len(groups["log_likelihood"].data_vars) == 1:
+        return az.loo(inference_result(groups), pointwise=True)
+    return scored(groups["posterior"], _joined(groups["log_likelihood"]))
 
 
-def symbolic_logp(model: pm.Model, rv: Variable, inputs: dict[Variable, Variable]) -> Variable:
-    """rv's log-density, with these inputs for random variables on their own scales."""
-    values = model.rvs_to_values | inputs
-    return transformed_conditional_logp([rv], rvs_to_values=values, rvs_to_transforms={})[0]
+def scored(draws: xr.Dataset, values: xr.DataArray) -> Any:
+    """Pointwise ``az.loo`` of one log-likelihood."""
+    groups = {"posterior": draws, "log_likelihood": values.to_dataset()}
+    return az.loo(inference_result(groups), pointwise=True)
+
+
+def pointwise(observed: ObservedModel, idata: Any) -> Pointwise:
+    """The log-likelihood of one variable, with as much integrated out as can be."""
+    draws, caveat = observed.draws(idata), ""
+    if is_field(observed.rv):
+        values, method = _at_each(_conditional(observed), observed, draws), "conditional"
+    else:
+        integral = _best_integral(observed, draws)
+        logp = plain_logp(observed) if integral is None else integral.log_likelihood
+        values = _at_each(logp, observed, draws)
+        names = [effect.rv.name for effect in integral.shift.effects] if integral else []
+        method = f"integrated over {', '.join(names)}" if names else "plain"
+        caveat = _about_the_rule(observed, integral) if names else _about_plain(observed)
+    # A value that no draw changes, as of an isolate with a fixed sigma, needs no weights. But
+    # ArviZ cannot fit a tail to it, so it gets a negligible even spread.
+    values[:, np.ptp(values, axis=0) < _SPREAD] += np.linspace(-_SPREAD, _SPREAD, len(values))[
+        :, None
+    ]
+    return Pointwise(observed.labelled(values, draws).assign_attrs(method=method), draws, caveat)
 
 
 def plain_logp(observed: ObservedModel) -> Callable[[Point], np.ndarray]:
     """Each observation's log-density, given all the unknowns."""
-    model, rv = observed.model, observed.rv
-    inputs = {unknown: unknown.type() for unknown in observed.unknowns}
-    logp = symbolic_logp(model, rv, inputs)
-    if logp.ndim != observed.y.ndim:
-        raise ValueError(
-            f"{rv.name!r} has one density for several values, and is not a Gaussian field of this "
-            "package, so its sites cannot be left out one at a time."
-        )
-    function = compile_pymc(list(inputs.values()), logp.ravel(), on_unused_input="ignore")
-    return lambda point: function(*(point[unknown] for unknown in inputs))
+    function = observed.compile([pointwise_logp(observed).ravel()])
+    return lambda point: function(point)[0]
+
+
+def _joined(parts: xr.Dataset) -> xr.DataArray:
+    """All variables along one dimension, with labels such as ``cases[37001]``."""
+    columns, labels = [], []
+    for name, part in parts.data_vars.items():
+        columns.append(part.values.reshape(*part.shape[:2], -1))
+        places = (x if isinstance(x, tuple) else (x,) for x in site_index(part))
+        labels += [f"{name}[{', '.join(map(str, place))}]" for place in places]
+    coords = {dim: parts.get_index(dim) for dim in SAMPLE_DIMS} | {"observation": labels}
+    return xr.DataArray(np.concatenate(columns, axis=2), coords, list(coords), "observations")
 
 
 def _conditional(observed: ObservedModel) -> Callable[[Point], np.ndarray]:
@@ -126,13 +162,23 @@ def _conditional(observed: ObservedModel) -> Callable[[Point], np.ndarray]:
     return logp
 
 
-def _integrated(observed: ObservedModel, draws: xr.Dataset) -> tuple[np.ndarray, list[str]]:
-    likelihood = read_likelihood(observed.rv, observed.y.shape)
-    if likelihood is None:
-        return _at_each(plain_logp(observed), observed, draws), []
-    some = draws.isel(draw=slice(None, None, 1 + draws.sizes["draw"] // _N_PROBES))
-    own = OwnEffects(observed, likelihood, list(observed.points(some)))
-    return _at_each(own.log_likelihood, observed, draws), [e.rv.name for e in own.effects]
+def _best_integral(
+    observed: ObservedModel, draws: xr.Dataset
+) -> TunedIntegral | GeneralIntegral | None:
+    probes, options = observed.probes(draws, _N_PROBES), list[TunedIntegral | GeneralIntegral]()
+    if likelihood := read_likelihood(observed.rv, observed.y.shape):
+        tuned = TunedIntegral(observed, likelihood, probes)
+        taken = [effect.rv for effect in tuned.shift.effects]
+        sizes = [observed.graph.size(rv) for rv in movable(observed) if rv not in taken]
+        if tuned.n_areas >= min(max(sizes, default=0), observed.y.size):
+            return tuned
+        options += [tuned] * bool(taken)
+    options += general_integrals(observed, probes)
+    if len(options) < 2:
+        return options[0] if options else None
+    # All are valid. The one that varies least between draws has the steadiest weights.
+    trials = observed.probes(draws, _N_TRIALS)
+    return min(options, key=lambda x: np.var(list(map(x.log_likelihood, trials)), axis=0).sum())
 
 
 def _at_each(function: Callable[[Point], Any], observed: ObservedModel, draws: Any) -> np.ndarray:
@@ -140,11 +186,23 @@ def _at_each(function: Callable[[Point], Any], observed: ObservedModel, draws: A
     return np.fromiter(map(function, observed.points(draws)), row, count)
 
 
-def _warn_if_plain(observed: ObservedModel, integrated: list[str]) -> None:
-    fields = [rv.name for rv in observed.graph.parents(observed.rv) if is_field(rv)]
-    if fields and not integrated:
-        warn(
-            f"{listing(sorted(fields))} could not be integrated out of {observed.rv.name!r}, so "
-            "this is the plain log-likelihood, on which leave-one-out often fails. Check the "
-            "Pareto k values, or refit with block_cv."
-        )
+def _about_plain(observed: ObservedModel) -> str:
+    if not (fields := [rv.name for rv in observed.graph.parents(observed.rv) if is_field(rv)]):
+        return ""
+    return (
+        f"{listing(sorted(fields))} could not be integrated out of {observed.name!r}, so this is "
+        "the plain log-likelihood, on which leave-one-out often fails. Check the Pareto k values, "
+        "or refit with block_cv."
+    )
+
+
+def _about_the_rule(observed: ObservedModel, integral: Any) -> str:
+    if not isinstance(integral, GeneralIntegral):
+        return ""
+    share = integral.rule.n_unsettled / integral.rule.n_integrals
+    if share <= _TOLERABLE_SHARE_UNSETTLED:
+        return ""
+    return (
+        f"{share:.0%} of the integrals for {observed.name!r} did not settle, so its likelihood has "
+        "jumps or very narrow peaks, and leave-one-out is inexact. Refit with block_cv."
+    )

@@ -1,0 +1,1 @@
+"""Residuals for any likelihood, and the checks of their pattern and spread."""

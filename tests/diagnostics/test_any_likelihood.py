@@ -1,0 +1,71 @@
+"""Each check, for each kind of likelihood, against SciPy."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_lattice as pml
+from pymc_lattice.diagnostics import residual_moran
+from pymc_lattice.diagnostics.holding_out import without
+from tests import dense
+from tests.diagnostics.families import FAMILIES
+from tests.diagnostics.oracles import along, at_one_draw
+from tests.results import result
+
+GRAPH = pml.datasets.columbus().graph
+N = GRAPH.n_nodes
+Q = (0.7 * dense.laplacian(GRAPH.adjacency.toarray()) + 0.3 * np.eye(N)) / 0.8**2
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the oracles take logs of 0
+
+
+def each_family(*quick):
+    marks = {name: [] if name in quick else [pytest.mark.long] for name in FAMILIES}
+    families = [pytest.param(FAMILIES[name], id=name, marks=marks[name]) for name in FAMILIES]
+    return pytest.mark.parametrize("family", families)
+
+
+def simulated(family, area):
+    rng = np.random.default_rng(0)
+    x = rng.multivariate_normal(np.zeros(N), np.linalg.inv(Q))
+    y = family.draw(x[area], rng)
+    with pm.Model() as model:
+        family.observe(pml.Leroux("x", GRAPH, 0.7, sigma=0.8)[area], observed=y)
+    return model, x, y
+
+
+@each_family("zero-inflated")
+def test_leave_one_out_equals_integration(family):
+    area = np.random.default_rng(1).integers(N, size=60)  # none, one or several rows an area
+    model, x, y = simulated(family, area)
+    found, method = at_one_draw(model, x=x)
+
+    def logp(y, x):
+        return np.fmax(family.logp(y, x[:, area]), -1e6)
+
+    expected = along(np.eye(N)[area, None] / 3, y, logp, x, Q, nodes=801)
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+    assert method == "integrated over x"
+
+
+@each_family("censored Weibull", "custom counts", "custom, with draws")
+def test_residuals_are_the_normal_scores_of_the_distribution_function(family):
+    model, x, y = simulated(family, np.arange(N))
+    found = residual_moran(result(x=np.tile(x, (1, 400, 1))), GRAPH, model, random_seed=0)
+    low, high = family.cdf(y - 1e-9, x), family.cdf(y, x)
+    scores = stats.norm.ppf(low + np.outer(np.linspace(0.0005, 0.9995, 1000), high - low))
+    # Ranks among 40 draws shrink the tails, and blur the rest.
+    is_central = abs(scores.mean(axis=0)) < 1.5
+    errors = abs(found["residual"].values - scores.mean(axis=0))
+    assert (errors < 0.08 + 4 * scores.std(axis=0) / 20)[is_central].all()
+    assert errors.max() < 0.8
+    assert found["replicated"].mean() == pytest.approx(-1 / (N - 1), abs=0.02)
+
+
+@each_family("ordered")
+def test_a_refit_has_the_density_of_the_other_rows(family):
+    model, x, y = simulated(family, np.arange(N))
+    refit = without(model, {"y": np.arange(10)})
+    found = refit.compile_logp([*refit.observed_RVs, *refit.potentials], mode="FAST_COMPILE")
+    assert found({"x": x}) == pytest.approx(family.logp(y, x)[10:].sum())
