@@ -1,6 +1,6 @@
 """Moran's I, global and local."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,9 @@ from scipy import sparse, special
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.alignment import on_lattice
-from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
+
+NanPolicy = Literal["raise", "omit"]
 
 _QUADRANTS = ["low-low", "low-high", "high-low", "high-high"]
 
@@ -32,7 +33,7 @@ class Moran(NamedTuple):
         return float(2 * special.ndtr(-abs(self.z)))
 
 
-def moran(values: Any, W: Any) -> Moran:
+def moran(values: Any, W: Any, *, nan_policy: NanPolicy = "raise") -> Moran:
     """Moran's I, with each row of the weights scaled to sum to one.
 
     Parameters
@@ -42,6 +43,8 @@ def moran(values: Any, W: Any) -> Moran:
         default index, is in the order of the ids.
     W : Graph, Grid or anything that Graph takes
         It may be directed. An isolate counts in the mean and variance of the values only.
+    nan_policy : {"raise", "omit"}
+        Whether to refuse missing values, or to leave out their sites and those sites' edges.
 
     Returns
     -------
@@ -54,7 +57,7 @@ def moran(values: Any, W: Any) -> Moran:
     >>> round(pml.moran(data["CRIME"], graph).statistic, 4)
     0.4858
     """
-    _, w, z = _read(values, W)
+    _, w, z = _read(values, W, nan_policy)
     n, s0 = len(z), w.sum()
     s1, s2 = (w + w.T).power(2).sum() / 2, np.square(w.sum(axis=0) + w.sum(axis=1)).sum()
     kurtosis = np.mean(z**4)
@@ -66,13 +69,13 @@ def moran(values: Any, W: Any) -> Moran:
     return Moran(float(morans_i(z, w)), expected, float(max(second_moment - expected**2, 0)))
 
 
-def local_moran(values: Any, W: Any) -> pd.DataFrame:
+def local_moran(values: Any, W: Any, *, nan_policy: NanPolicy = "raise") -> pd.DataFrame:
     """Each site's part in Moran's I: its standardised value times its neighbours' mean.
 
     Parameters
     ----------
-    values, W
-        As in `moran`.
+    values, W, nan_policy
+        As in `moran`. An omitted site has no row.
 
     Returns
     -------
@@ -83,14 +86,14 @@ def local_moran(values: Any, W: Any) -> pd.DataFrame:
         tests; and ``quadrant``, such as "high-low" for a high value among low ones. An isolate has
         no z, p-value or quadrant.
     """
-    lattice, w, z = _read(values, W)
+    ids, w, z = _read(values, W, nan_policy)
     n, lag, total = len(z), w @ z, w.sum(axis=1)
     # The neighbours are a weighted sample, without replacement, of the other n - 1 values.
     mean = -z / (n - 1)
     spread = (n - z**2) / (n - 1) - mean**2
     lag_variance = spread * ((n - 1) * w.power(2).sum(axis=1) - total**2) / (n - 2)
     own = z * (n - 1) / n
-    table = pd.DataFrame({"value": z, "lag": lag, "statistic": own * lag}, lattice.ids)
+    table = pd.DataFrame({"value": z, "lag": lag, "statistic": own * lag}, ids)
     table["expected"], table["variance"] = own * total * mean, own**2 * lag_variance.clip(0)
     table["z"] = _z(table["statistic"], table["expected"], table["variance"])
     table["p_value"] = 2 * special.ndtr(-table["z"].abs())
@@ -113,17 +116,24 @@ def morans_i(values: np.ndarray, w: sparse.csr_array) -> np.ndarray:
     return z.shape[-1] / w.sum() * (z * (w @ z.T).T).sum(axis=-1) / (z * z).sum(axis=-1)
 
 
-def _read(values: Any, W: Any) -> tuple[Lattice, sparse.csr_array, np.ndarray]:
+def _read(values: Any, W: Any, nan_policy: str) -> tuple[pd.Index, sparse.csr_array, np.ndarray]:
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
     lattice = as_lattice(W, directed=True)
-    x = on_lattice(values, lattice)
-    if not np.isfinite(x).all():
-        raise ValueError(
-            f"The values at {listing(lattice.ids[~np.isfinite(x)])} are missing or infinite. Drop "
-            "them, and pass graph.subgraph(ids) of the sites that remain."
-        )
+    x, ids, adjacency = on_lattice(values, lattice), lattice.ids, lattice.adjacency
+    if np.isinf(x).any():
+        raise ValueError(f"The values at {listing(ids[np.isinf(x)])} are infinite. Correct them.")
+    if (is_missing := np.isnan(x)).any():
+        if nan_policy == "raise":
+            raise ValueError(
+                f"The values at {listing(ids[is_missing])} are missing. Pass nan_policy='omit' to "
+                "leave those sites out."
+            )
+        known = np.flatnonzero(~is_missing)
+        x, ids, adjacency = x[known], ids[known], adjacency[known][:, known]
     if len(x) < 4 or np.ptp(x) == 0:
         raise ValueError("Moran's I needs at least four sites, whose values are not all equal.")
-    return lattice, row_standardised(lattice.adjacency), (x - x.mean()) / x.std()
+    return ids, row_standardised(adjacency), (x - x.mean()) / x.std()
 
 
 def _z(statistic: Any, expected: Any, variance: Any) -> Any:

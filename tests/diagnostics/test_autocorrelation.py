@@ -72,3 +72,19 @@ def test_a_chequerboard_is_minus_one():
 def test_bad_values(values, message):
     with pytest.raises(ValueError, match=message):
         pml.moran(values, pml.Graph.from_edges(list("abc"), list("bcd")))
+
+
+def test_missing_values_are_omitted_with_their_edges():
+    data, graph = pml.datasets.columbus()
+    crime = data.set_index("POLYID")["CRIME"].astype("Float64")
+    crime.iloc[[3, 17]] = pd.NA
+    known = crime.notna().to_numpy()
+    w, z = graph.adjacency.toarray()[known][:, known], crime.dropna().to_numpy(float)
+    w, z = w / w.sum(axis=1, keepdims=True), z - z.mean()
+    test = pml.moran(crime[::-1], graph, nan_policy="omit")
+    assert test[:2] == pytest.approx((z @ w @ z / (z @ z), -1 / 46))
+    assert local_moran(crime, graph, nan_policy="omit").index.equals(graph.ids[known])
+    with pytest.raises(ValueError, match="infinite"):
+        pml.moran(crime.fillna(np.inf), graph, nan_policy="omit")
+    with pytest.raises(ValueError, match="'raise' or 'omit'"):
+        pml.moran(crime, graph, nan_policy="drop")
