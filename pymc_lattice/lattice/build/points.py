@@ -133,7 +133,8 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
         labels = None if ids is None else as_ids(ids)
     if hasattr(locations, "geom_type"):
         shapely = require("shapely", "geo")
-        centres = shapely.centroid(np.asarray(locations.geometry))
+        shapes = np.asarray(locations.geometry)
+        centres = shapely.centroid(_in_one_piece(shapes) if _in_degrees(locations) else shapes)
         points = shapely.bounds(centres)[:, :2]
     else:
         if isinstance(locations, pd.DataFrame):
@@ -157,6 +158,20 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
         ring = np.cos(latitude)
         points = np.c_[ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
     return points, labels
+
+
+def _in_one_piece(shapes: NDArray[np.object_]) -> NDArray[np.object_]:
+    """The shapes, with the longitudes of any that crosses the edge of the map made continuous."""
+    shapely = require("shapely", "geo")
+    west, _, east, _ = shapely.bounds(shapes).T
+    shapes = shapes.copy()
+    for k in np.flatnonzero(east - west > 180):
+        points = shapely.get_coordinates(shapes[k])
+        points[:, 0] += 360 * np.round((points[0, 0] - points[:, 0]) / 360)
+        # One that is still wide goes round a pole.
+        if 0 < np.ptp(points[:, 0]) < 180:
+            shapes[k] = shapely.set_coordinates(shapely.force_2d(shapes[k]), points)
+    return shapes
 
 
 def _coordinate_columns(table: pd.DataFrame, id_column: Any) -> pd.DataFrame:

@@ -16,6 +16,10 @@ from pymc_lattice.lattice.weights import BYTES_A_LINK, undirected_matrix
 
 # A gap below this fraction of a typical area's width is more likely an error than a channel.
 _NEAR_MISS = 1e-4
+# Points that agree to this fraction of the largest coordinate differ only by rounding.
+_ROUNDING = 1e-12
+# An area that has this share of itself in another is inside it, but for how they were drawn.
+_INSIDE = 0.9
 
 
 def contiguity_matrix(
@@ -34,25 +38,32 @@ def contiguity_matrix(
             f"tolerance must be 0 or more, and well below the width of a typical area, which is "
             f"{width:.3g} in the units of the coordinates. It is {tolerance}."
         )
-    reach = _NEAR_MISS * width if tolerance is None else tolerance
+    rounding = min(_ROUNDING * np.abs(shapely.total_bounds(shapes)).max(), _NEAR_MISS * width)
+    reach = _NEAR_MISS * width if tolerance is None else max(tolerance, rounding)
     a, b = _near_pairs(shapes, reach)
+    _warn_of_nesting(shapes, a, b, ids)
     if tolerance:
         linked = np.ones(len(a), dtype=bool)
         if contiguity == "rook":
-            linked = _share_border(shapes, a, b, tolerance)
+            linked = _share_border(shapes, a, b, reach)
     else:
-        linked = shapely.intersects(shapes[a], shapes[b])
-        missed = ~linked
         if contiguity == "rook":
-            linked = shapely.length(shapely.intersection(shapes[a], shapes[b])) > 0
-            missed = ~linked
-            missed[missed] = _share_border(shapes, a[missed], b[missed], reach)
+            # A corner that overlaps by rounding has four sides of that length.
+            linked = shapely.length(shapely.intersection(shapes[a], shapes[b])) > 4 * rounding
+            near = ~linked
+            near[near] = _share_border(shapes, a[near], b[near], reach)
+            linked[near] = _share_border(shapes, a[near], b[near], rounding)
+        else:
+            linked = shapely.intersects(shapes[a], shapes[b])
+            near = ~linked
+            linked[near] = shapely.dwithin(shapes[a[near]], shapes[b[near]], rounding)
+        missed = near & ~linked
         if tolerance is None and missed.any():
             k = missed.argmax()
             warn(
                 f"{missed.sum()} pairs of areas, such as {quote(ids[a[k]])} and {quote(ids[b[k]])}"
                 f", are not neighbours because of a gap below {reach:.2g}. Pass tolerance="
-                f"{reach:.2g} to Graph.from_geodataframe to close such gaps, or tolerance=0."
+                f"{reach:.2g} to close such gaps, or tolerance=0."
             )
     if not linked.any():
         raise GraphError(
@@ -78,6 +89,36 @@ def _near_pairs(shapes: NDArray[np.object_], reach: float) -> tuple[Any, Any]:
     return a[a < b], b[a < b]
 
 
+def _warn_of_nesting(
+    shapes: NDArray[np.object_], a: NDArray[np.intp], b: NDArray[np.intp], ids: pd.Index
+) -> None:
+    """Point out polygons that repeat or contain others, which would count as their neighbours."""
+    shapely = require("shapely", "geo")
+    areas, bounds = shapely.area(shapes), shapely.bounds(shapes)
+    small, large = np.where(areas[a] <= areas[b], (a, b), (b, a))
+    sides = np.minimum(bounds[a, 2:], bounds[b, 2:]) - np.maximum(bounds[a, :2], bounds[b, :2])
+    is_inside = sides.clip(0).prod(axis=1) >= _INSIDE * areas[small]
+    inner = shapely.point_on_surface(shapes[small[is_inside]])
+    is_inside[is_inside] = shapely.intersects(shapes[large[is_inside]], inner)
+    small, large = small[is_inside], large[is_inside]
+    common = shapely.area(shapely.intersection(shapes[small], shapes[large]))
+    is_repeat = common >= _INSIDE * areas[large]
+    if is_repeat.any():
+        k = is_repeat.argmax()
+        warn(
+            f"{is_repeat.sum()} pairs of rows, such as {quote(ids[small[k]])} and "
+            f"{quote(ids[large[k]])}, have the same polygon, and are taken as neighbours. If it is "
+            "repeated for each period, as in a panel, keep one row an area."
+        )
+    if (is_nested := (common >= _INSIDE * areas[small]) & ~is_repeat).any():
+        k = is_nested.argmax()
+        warn(
+            f"The polygons {listing(ids[np.unique(large[is_nested])])} contain others, as "
+            f"{quote(ids[large[k]])} does {quote(ids[small[k]])}, and are taken as their "
+            "neighbours. If the map has several administrative levels, keep the rows of one."
+        )
+
+
 def _area_ids(gdf: Any, ids: Any) -> pd.Index:
     if not hasattr(gdf, "geom_type"):
         raise GraphError(
@@ -89,7 +130,8 @@ def _area_ids(gdf: Any, ids: Any) -> pd.Index:
         raise GraphError(
             f"Duplicate ids: {listing(labels[labels.duplicated()].unique())}. If these rows are "
             f"parts of one area, merge them with gdf.dissolve({labels.name or 'id column'!r}); "
-            "otherwise give each its own id."
+            "if they repeat it for each period, keep one row an area; otherwise give each its "
+            "own id."
         )
     return as_ids(labels)
 
