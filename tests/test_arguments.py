@@ -142,6 +142,9 @@ def folder(tmp_path_factory):
     [
         *((name, "header", False) for name in ("a.gal", "a.gwt", "a.graph", "a.mtx", "a.geojson")),
         ("a.geojson", "weights", True),
+        *((name, "columns", (0, 1)) for name in ("a.gal", "a.geojson")),
+        *((name, "layer", "areas") for name in ("a.gal", "a.geojson")),
+        ("matrix.csv", "tolerance", 0),
         *(("a.geojson", option, True) for option in ("symmetrize", "drop_diagonal", "directed")),
         ("matrix.csv", "weights", "length"),
         ("marked.csv", "encoding", "cp1252"),

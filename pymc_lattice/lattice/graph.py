@@ -1,5 +1,7 @@
 """Neighbour graphs of areas."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,7 +13,7 @@ from scipy import sparse
 
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build import exchange, points, polygons
-from pymc_lattice.lattice.build.sources import edge_matrix, matrix_and_ids
+from pymc_lattice.lattice.build.sources import added_links, edge_matrix, matrix_and_ids
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files import formats
 from pymc_lattice.lattice.files.links import Options
@@ -25,8 +27,9 @@ class Graph(Lattice):
 
     Parameters
     ----------
-    W : sparse matrix, array, DataFrame, libpysal W or Graph, or NetworkX graph
-        Square, non-negative weights. A stored zero is not an edge.
+    W : sparse matrix, array, DataFrame, dict, libpysal W or Graph, or NetworkX graph
+        Square, non-negative weights. A stored zero is not an edge. A dict maps each site to a
+        list of its neighbours, or to a dict of their weights.
     ids : sequence, optional
         Names for the rows of an unlabelled `W`; for a labelled one, the order to put them in.
     symmetrize : bool, default False
@@ -65,7 +68,14 @@ class Graph(Lattice):
 
     @classmethod
     def from_edges(
-        cls, a: Any, b: Any, *, ids: Any = None, weights: Any = None, directed: bool = False
+        cls,
+        a: Any,
+        b: Any,
+        *,
+        ids: Any = None,
+        weights: Any = None,
+        drop_diagonal: bool = False,
+        directed: bool = False,
     ) -> "Graph":
         """A graph with an edge between each ``a[k]`` and ``b[k]``.
 
@@ -77,10 +87,13 @@ class Graph(Lattice):
             All the sites, in order, isolates included. By default, the sorted labels.
         weights : sequence of float, optional
             One weight an edge. By default, 1.
+        drop_diagonal : bool, default False
+            Ignore an edge from a site to itself, where it would be refused.
         directed : bool, default False
             Read each edge as a one-way link from `a` to `b`.
         """
-        return cls(*edge_matrix(a, b, ids, weights, directed=directed), directed=directed)
+        W, ids = edge_matrix(a, b, ids, weights, directed=directed)
+        return cls(W, ids, drop_diagonal=drop_diagonal, directed=directed)
 
     @classmethod
     def from_geodataframe(
@@ -89,6 +102,7 @@ class Graph(Lattice):
         """The graph of polygons that touch or overlap.
 
         Invalid rings are repaired. An area with no geometry is an isolate, with a warning.
+        Polygons that repeat or contain others give a warning too.
 
         Parameters
         ----------
@@ -100,7 +114,7 @@ class Graph(Lattice):
             Whether a shared point is enough, or a shared stretch of border is needed.
         tolerance : float, optional
             Borders this close, in the units of the coordinates, count as shared. By default
-            they must meet exactly, and near misses give a warning.
+            they must meet but for rounding, and near misses give a warning.
         """
         return cls(*polygons.contiguity_matrix(gdf, ids, contiguity, tolerance))
 
@@ -141,7 +155,17 @@ class Graph(Lattice):
         return cls(*points.band_matrix(locations, ids, threshold))
 
     @classmethod
-    def from_winbugs(cls, adj: Any, num: Any, *, ids: Any = None, weights: Any = None) -> "Graph":
+    def from_winbugs(
+        cls,
+        adj: Any,
+        num: Any,
+        *,
+        ids: Any = None,
+        weights: Any = None,
+        symmetrize: bool = False,
+        drop_diagonal: bool = False,
+        directed: bool = False,
+    ) -> "Graph":
         """The graph in the arrays of WinBUGS, GeoBUGS or NIMBLE.
 
         Parameters
@@ -154,11 +178,18 @@ class Graph(Lattice):
             Names for the sites, in order.
         weights : sequence of float, optional
             One weight for each entry of `adj`.
+        symmetrize, drop_diagonal, directed : bool, default False
+            As for `Graph`.
         """
-        return cls(*exchange.winbugs_matrix(adj, num, weights, ids))
+        cleaning = {"symmetrize": symmetrize, "drop_diagonal": drop_diagonal, "directed": directed}
+        ids = None if ids is None else as_ids(ids)
+        W = exchange.winbugs_matrix(adj, num, weights, ids, **cleaning)
+        return cls(W, ids, directed=directed)
 
     @classmethod
-    def from_stan(cls, node1: Any, node2: Any, n_nodes: int, *, ids: Any = None) -> "Graph":
+    def from_stan(
+        cls, node1: Any, node2: Any, n_nodes: int, *, ids: Any = None, drop_diagonal: bool = False
+    ) -> "Graph":
         """The graph in the edge arrays of Stan's ICAR models.
 
         Parameters
@@ -169,8 +200,10 @@ class Graph(Lattice):
             The number of sites, isolates included: Stan's ``N``.
         ids : sequence, optional
             Names for the sites, in order.
+        drop_diagonal : bool, default False
+            As for `Graph`.
         """
-        return cls(exchange.stan_matrix(node1, node2, n_nodes), ids)
+        return cls(exchange.stan_matrix(node1, node2, n_nodes), ids, drop_diagonal=drop_diagonal)
 
     @classmethod
     def read(
@@ -181,7 +214,10 @@ class Graph(Lattice):
         format: str | None = None,
         encoding: str | None = None,
         header: bool | None = None,
+        columns: Sequence[str | int] | None = None,
         weights: bool | str | None = None,
+        layer: str | int | None = None,
+        tolerance: float | None = None,
         symmetrize: bool = False,
         drop_diagonal: bool = False,
         directed: bool = False,
@@ -191,22 +227,32 @@ class Graph(Lattice):
         Parameters
         ----------
         path : str or path
-            A ``.gal``, ``.gwt``, ``.graph`` (INLA), ``.mtx`` or ``.csv`` file, or polygons in
-            a ``.shp``, ``.gpkg``, ``.geojson``, ``.fgb`` or ``.zip`` file.
+            A ``.gal``, ``.gwt``, ``.graph`` (INLA), ``.mtx`` or ``.swm`` (ArcGIS) file; a table
+            in a ``.csv`` or ``.dbf`` file; a ``.txt`` or ``.dat`` file, whose contents show its
+            format; or polygons in a ``.shp``, ``.gpkg``, ``.geojson``, ``.fgb``, ``.parquet``
+            or ``.zip`` file.
         ids : sequence or str, optional
             All the sites, in the order wanted. They are matched to the ids in the file, or name
             its rows if it only numbers them. For polygons, the name of a column. By default,
             the file's ids, as text.
         format : str, optional
-            The usual extension of the file's format, if it has another.
+            The usual extension of the file's format, if it has another; or ``"geobugs"`` or
+            ``"stata"``.
         encoding : str, optional
             The code page of a file that is not Unicode.
         header : bool, optional
             Whether a CSV file has a header. Needed only where that is ambiguous.
+        columns : sequence of str or int, optional
+            A table's column of sites, then its column or columns of neighbours, by name or by
+            position from 0. By default, the columns that draw on the same ids.
         weights : bool or str, optional
-            False to read 0/1 neighbours, True to use the file's values, or the name of a CSV
-            column. By default, values are used if the file has any. Those of a bare list of
-            neighbours are all 1.
+            False to read 0/1 neighbours, True to use the file's values, or the name of a table's
+            column. By default, values are used if the file has any, but not a table's row
+            numbers or lengths of borders. Those of a bare list of neighbours are all 1.
+        layer : str or int, optional
+            The name or position of the polygons, in a file that has several layers of them.
+        tolerance : float, optional
+            For polygons, as in `from_geodataframe`.
         symmetrize, drop_diagonal, directed : bool, default False
             As for `Graph`. Polygons need none of them.
 
@@ -218,17 +264,24 @@ class Graph(Lattice):
         path = Path(path).expanduser()
         format = formats.format_of(path, format, reading=True)
         cleaning = {"symmetrize": symmetrize, "drop_diagonal": drop_diagonal, "directed": directed}
-        formats.check_options(path, format, weights, header, cleaning)
+        options = Options(None, weights, header, formats.as_columns(columns), drop_diagonal)
         if format in formats.POLYGON_FORMATS:
+            formats.check_options(path, format, options)
+            formats.warn_of_idle(
+                "the contiguity of polygons is 0/1, symmetric and without self-loops",
+                **{name: True for name, on in (cleaning | {"weights": weights}).items() if on},
+            )
             if not (ids is None or isinstance(ids, str)):
                 raise GraphError(
                     "For polygons, ids= is the name of the file's id column. To put the areas in "
                     "your table's order, use Graph.read(path, ids='column').subgraph(ids)."
                 )
-            return cls.from_geodataframe(read_polygons(path, format, encoding), ids=ids)
+            areas = read_polygons(path, format, encoding, layer)
+            return cls.from_geodataframe(areas, ids=ids, tolerance=tolerance)
+        formats.warn_of_idle(f"{path.name} has no polygons", layer=layer, tolerance=tolerance)
         if isinstance(ids, str):
             raise GraphError(f"ids={ids!r} names a column. Pass its values: ids=table[{ids!r}].")
-        options = Options(None if ids is None else as_ids(ids), weights, header)
+        options = replace(options, ids=None if ids is None else as_ids(ids))
         graph = cls.__new__(cls)
         graph._matrix, graph._ids = formats.read_weights(
             path, format, encoding, options, **cleaning
@@ -239,7 +292,8 @@ class Graph(Lattice):
         """Save the graph. If that fails, an existing file is left as it was.
 
         ``.csv`` and ``.gwt`` keep ids, order, isolates and weights. ``.gal`` and ``.graph``
-        refuse weights; ``.graph`` and ``.mtx`` warn that they drop ids.
+        refuse weights; ``.graph`` and ``.mtx`` warn that they drop ids. In a ``.csv`` file, an
+        id that a spreadsheet would run as a formula gets an apostrophe, which `read` removes.
 
         Parameters
         ----------
@@ -289,6 +343,25 @@ class Graph(Lattice):
         """The graph on the sites `ids`, in that order."""
         rows = self.index(as_ids(ids))
         return Graph(self._matrix[rows][:, rows], self.ids[rows], directed=self.is_directed)
+
+    def with_edges(self, a: Any, b: Any, *, weights: Any = None, directed: bool = False) -> "Graph":
+        """The graph with an edge added between each ``a[k]`` and ``b[k]``, such as a ferry link.
+
+        Parameters
+        ----------
+        a, b : id or sequence of ids
+            Sites that the graph already has.
+        weights : float or sequence of float, optional
+            By default a new edge has weight 1, and one that is already there keeps its own.
+        directed : bool, default False
+            Add one-way links from `a` to `b`.
+        """
+        links = added_links(a, b, self.ids, weights, directed=directed)
+        if weights is None:
+            W = self._matrix + (links - links.multiply(self._matrix > 0))
+        else:
+            W = self._matrix - self._matrix.multiply(links > 0) + links
+        return Graph(W, self._ids, directed=directed or self.is_directed)
 
     def link_islands(self, locations: Any, *, ids: Any = None, weight: float = 1.0) -> "Graph":
         """A connected graph, with each island linked to its nearest neighbour.

@@ -70,8 +70,11 @@ def loose_spelling(label: Any) -> str:
     return unicodedata.normalize("NFKC", _text(label)).casefold()
 
 
-def warn_of_lookalikes(labels: pd.Index) -> None:
-    """Point out ends of edges that are probably one site, spelt in two ways."""
+def warn_of_lookalikes(labels: pd.Index, *, numbers: bool = True) -> None:
+    """Point out ends of edges that are probably one site, spelt in two ways.
+
+    `numbers` says whether to compare the formats of numbers too.
+    """
     if labels.dtype.kind != "O":
         return
     texts = [x for x in labels.tolist() if isinstance(x, str)]
@@ -79,7 +82,7 @@ def warn_of_lookalikes(labels: pd.Index) -> None:
         text if text.isdigit() and text.isascii() else loose_spelling(text) for text in texts
     ]
     # A column with a gap becomes floats, so one site can be 2 as a source and 2.0 as a target.
-    if any(map(_WHOLE_FLOAT.fullmatch, keys)):
+    if numbers and any(map(_WHOLE_FLOAT.fullmatch, keys)):
         keys = [key if (number := _number(key)) is None else number for key in keys]
     spellings = pd.Index(keys, dtype=object)
     if spellings.has_duplicates:

@@ -9,15 +9,25 @@ from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.lattice.errors import GraphError, entry_error
 
 _SYMMETRY_TOLERANCE = 1e-12
+_TO_BINARY = "use W > 0, or libpysal's transform 'b'"
 
 # The measured peaks while a graph is built and checked.
 BYTES_A_SITE, BYTES_A_LINK = 40, 80
 
 
 def clean_weights(
-    W: sparse.csr_array, ids: pd.Index, *, symmetrize: bool, drop_diagonal: bool, directed: bool
+    W: sparse.csr_array,
+    ids: pd.Index,
+    *,
+    symmetrize: bool,
+    drop_diagonal: bool,
+    directed: bool,
+    to_binary: str = _TO_BINARY,
 ) -> sparse.csr_array:
-    """Check `W`, and return it with sorted indices and no stored zeros."""
+    """Check `W`, and return it with sorted indices and no stored zeros.
+
+    `to_binary` tells the user how to drop the weights.
+    """
     W.sum_duplicates()
     _refuse_entries(W, ~np.isfinite(W.data), ids, "NaN or infinite", "Use 0 for non-neighbours.")
     _refuse_entries(W, W.data < 0, ids, "negative", "Weights must be 0 or more.")
@@ -29,7 +39,7 @@ def clean_weights(
                 loops[0],
                 f"W has self-loops: {listing(ids[loops])} are their own neighbours, as in a "
                 "matrix of distances below a threshold. Remove them, or pass drop_diagonal=True "
-                "to pml.Graph or Graph.read.",
+                "where the Graph is built or read.",
             )
         W = W - sparse.diags_array(W.diagonal())
     W.eliminate_zeros()
@@ -42,7 +52,7 @@ def clean_weights(
         warn("directed=True has no effect with symmetrize=True. Give only one of them.")
     if symmetrize or not directed:
         if not symmetrize:
-            require_symmetric(W, ids)
+            require_symmetric(W, ids, to_binary)
         W = W.maximum(W.T).tocsr()
     W.sort_indices()
     return W
@@ -67,7 +77,7 @@ def link_matrix(
             columns[k],
             f"The edge between {quote(ids[rows[k]])} and {quote(ids[columns[k]])} is listed with "
             f"weights {earlier[k]:g} and {weights[k]:g}. Give each edge one weight. If the two "
-            "directions differ, as row-standardised weights do, leave the weights out or pass "
+            "directions differ, as row-standardised weights do, use 0/1 neighbours or pass "
             "directed=True.",
         )
     return sparse.csr_array((weights[first], (rows[first], columns[first])), shape=(n, n))
@@ -84,7 +94,7 @@ def asymmetric_pairs(W: sparse.csr_array) -> sparse.coo_array:
     return sparse.coo_array(W * (1 - _SYMMETRY_TOLERANCE) > W.T)
 
 
-def require_symmetric(W: sparse.csr_array, ids: pd.Index) -> None:
+def require_symmetric(W: sparse.csr_array, ids: pd.Index, to_binary: str = _TO_BINARY) -> None:
     """Refuse an asymmetric `W`, with the likely cause."""
     pairs = asymmetric_pairs(W)
     if pairs.nnz == 0:
@@ -101,20 +111,19 @@ def require_symmetric(W: sparse.csr_array, ids: pd.Index) -> None:
     if sparse.tril(W).nnz == 0 or sparse.triu(W).nnz == 0:
         message = (
             f"W is triangular, so it is not symmetric: {example}. "
-            "Pass symmetrize=True to pml.Graph or Graph.read to mirror it."
+            "To mirror it, pass symmetrize=True where the Graph is built or read."
         )
     elif np.allclose(totals[totals > 0], 1, atol=5e-3) and W.data.min() < 1:
         message = (
             f"W is not symmetric, and looks row-standardised: {example}. Pass the weights from "
             "before standardising: the models divide by row sums themselves where they need to. "
-            "For 0/1 neighbours, use W > 0, Graph.read(..., weights=False), or libpysal's "
-            "transform 'b'."
+            f"For 0/1 neighbours, {to_binary}."
         )
     else:
         message = (
-            f"W is not symmetric: {example}. Pass symmetrize=True to pml.Graph or Graph.read to "
-            "keep the larger weight of each pair, or directed=True for pml.SAR, the only model "
-            "that takes directed weights."
+            f"W is not symmetric: {example}. Where the Graph is built or read, pass "
+            "symmetrize=True to keep the larger weight of each pair, or directed=True for pml.SAR, "
+            "the only model that takes directed weights."
         )
     raise entry_error(i, j, message)
 

@@ -1,4 +1,5 @@
 import warnings
+import zipfile
 
 import geopandas as gpd
 import libpysal
@@ -189,3 +190,59 @@ def test_islands_are_linked_until_the_graph_is_connected():
 def test_bad_locations_are_refused(build, message):
     with pytest.raises(GraphError, match=message):
         build()
+
+
+@pytest.mark.parametrize(("s", "origin"), [(0.7, 0), (0.1, 0), (0.3, -79.1), (33.3, 4e6)])
+@pytest.mark.parametrize("angle", [0, 20])
+def test_rounding_neither_makes_nor_breaks_a_border(s, origin, angle):
+    corners = [(origin + i * s, origin + j * s) for i in range(10) for j in range(10)]
+    cells = gpd.GeoSeries([box(x, y, x + s, y + s) for x, y in corners])
+    cells = cells.rotate(angle, origin=(0, 0))
+    rook = Graph.from_geodataframe(cells, contiguity="rook")
+    assert rook == Graph(pml.Grid((10, 10)).adjacency)
+    assert Graph.from_geodataframe(cells).n_edges == 180 + 2 * 81
+
+
+def test_a_panel_and_several_levels_are_pointed_out(counties):
+    with pytest.warns(UserWarning, match="100 pairs of rows.*same polygon"):
+        Graph.from_geodataframe(pd.concat([counties, counties], ignore_index=True))
+    state = gpd.GeoDataFrame({"FIPS": ["37"]}, geometry=[counties.union_all().simplify(0.01)])
+    levels = pd.concat([counties, state.set_crs(counties.crs)], ignore_index=True)
+    with pytest.warns(UserWarning, match="'37' contain others"):
+        Graph.from_geodataframe(levels, ids="FIPS", tolerance=0)
+    enclave = box(1, 1, 2, 2)
+    assert Graph.from_geodataframe(areas(a=box(0, 0, 3, 3) - enclave, b=enclave)).n_edges == 1
+
+
+@pytest.mark.parametrize(
+    "fiji", [MultiPolygon([box(178, 0, 180, 1), box(-180, 0, -178, 1)]), box(179, 0, -179, 1)]
+)
+def test_an_area_across_the_180th_meridian_stays_there(fiji):
+    gdf = areas(a=fiji, b=Point(170, 0), c=Point(169, 0), d=Point(5, 0), e=Point(6, 0))
+    gdf = gdf.set_crs(4326)
+    assert edges(Graph.from_knn(gdf, 1, ids="name")) == {"ab", "bc", "de"}
+    assert gdf.geometry[0].bounds[0] < -178
+
+
+def test_zipped_folders_layers_geoparquet_and_a_tolerance(tmp_path):
+    fine = areas(a=box(0, 0, 1, 1), b=box(1, 0, 2, 1), c=box(2.01, 0, 3, 1)).set_crs(3857)
+    exact = Graph.from_edges(["a"], ["b"], ids=list("abc"))
+    fine.to_parquet(tmp_path / "map.parquet")
+    assert Graph.read(tmp_path / "map.parquet", ids="name") == exact
+    closed = Graph.read(tmp_path / "map.parquet", ids="name", tolerance=0.02)
+    assert closed == exact.with_edges("b", "c")
+    for name, gdf in {"fine": fine, "coarse": fine[:2]}.items():
+        gdf.to_file(tmp_path / "map.gpkg", layer=name)
+        gdf.to_file(tmp_path / f"{name}.shp")
+        with zipfile.ZipFile(tmp_path / "map.zip", "a") as archive:
+            for part in tmp_path.glob(f"{name}.*"):
+                archive.write(part, f"my data/2020/{part.name}")
+                archive.writestr(f"__MACOSX/my data/2020/._{part.name}", "")
+        if name == "fine":
+            assert Graph.read(tmp_path / "map.zip", ids="name") == exact
+    for path in tmp_path / "map.zip", tmp_path / "map.gpkg":
+        assert Graph.read(path, ids="name", layer="fine") == exact
+        assert Graph.read(path, layer="coarse").n_nodes == 2
+        for layer in None, "roads":
+            with pytest.raises(GraphError, match=r"layer=.*'coarse'"):
+                Graph.read(path, layer=layer)

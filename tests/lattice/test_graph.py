@@ -1,4 +1,6 @@
+import inspect
 import pickle
+import re
 
 import libpysal
 import networkx as nx
@@ -47,6 +49,7 @@ def test_stored_zeros_are_not_edges():
         libpysal.graph.Graph.from_dicts,
         lambda lists: libpysal.weights.W(lists, id_order=list(lists)),
         nx.Graph,
+        dict,
     ],
 )
 def test_ids_keep_their_order_and_an_isolate_has_no_edge(build):
@@ -152,6 +155,14 @@ def test_bad_weights_are_refused(W, message):
         (lambda: Graph.from_winbugs([2, 1, 3], [1, 2, 1]), "num adds up to 4, but adj has 3"),
         (lambda: Graph.from_winbugs([1, 0, 2, 1], [1, 2, 1]), "not 0. Sites are numbered from 1"),
         (lambda: Graph.from_winbugs([2, 1, 3, 1], [1, 2, 1]), "2 lists 3 but not the reverse"),
+        (lambda: Graph.from_winbugs([2, 1], [1, 1], weights=[-1, -1]), "negative.* from 1 to 2"),
+        (lambda: Graph({"a": ["b"], "b": ["a", "c"]}), "Unknown ids: 'c'. The keys of W"),
+        (lambda: Graph({"a": ["b"], "b": []}), "'a' lists 'b' but not the reverse"),
+        (lambda: Graph({"a": "b", "b": "a"}), "Give a list"),
+        (lambda: Graph(Graph(PATH).to_winbugs()), "from_winbugs"),
+        (lambda: Graph(PATH, ABC).with_edges("a", "x"), "Unknown ids: 'x'"),
+        (lambda: Graph(PATH, ABC).with_edges("a", "a"), "Join two sites"),
+        (lambda: Graph(PATH, ABC).with_edges("a", "c", weights=0), "must be positive"),
         (lambda: Graph.from_stan([1, 2], [2, 4], 3), "node2 must hold whole numbers from 1 to 3"),
         (lambda: Graph(2 * PATH).to_stan(), "cannot hold weights"),
     ],
@@ -195,3 +206,43 @@ def test_stan_arrays():
     assert_array_equal(dense(graph), np.pad(PATH, (0, 1)))
     data = {name: np.asarray(value).tolist() for name, value in graph.to_stan().items()}
     assert data == {"N": 4, "N_edges": 2, "node1": [1, 2], "node2": [2, 3]}
+
+
+def test_a_dict_of_weights(weighted):
+    assert Graph({"z": {"a": 0.5}, "b": {}, "a": {"z": 0.5, "m": 2}, "m": {"a": 2}}) == weighted
+
+
+def test_edges_are_added_to_a_copy(weighted):
+    def with_weights(*weights):
+        return Graph.from_edges(list("zab"), list("amm"), ids=weighted.ids, weights=weights)
+
+    assert weighted.with_edges("b", "m") == with_weights(0.5, 2, 1)
+    assert weighted.with_edges(["b", "a"], ["m", "z"]) == with_weights(0.5, 2, 1)
+    assert weighted.with_edges(["b", "a"], ["m", "z"], weights=3) == with_weights(3, 2, 3)
+    assert weighted.with_edges("b", "m", directed=True).adjacency.nnz == 5
+    assert weighted.n_edges == 2
+    assert not Graph(PATH).with_edges(0, 2).has_ids
+
+
+@pytest.mark.parametrize(
+    ("build", "arguments", "options"),
+    [
+        (Graph, [np.eye(3) + PATH], {}),
+        (Graph, [np.triu(PATH)], {}),
+        (Graph, [[[0, 2], [1, 0]]], {}),
+        (Graph.from_edges, [list("aa"), list("ab")], {}),
+        (Graph.from_edges, [list("ab"), list("ba")], {"weights": [1, 2]}),
+        (Graph.from_winbugs, [[1, 2, 1], [2, 1]], {}),
+        (Graph.from_winbugs, [[2, 1], [1, 1]], {"weights": [1, 2]}),
+        (Graph.from_stan, [[1, 1], [1, 2], 2], {}),
+        (Graph(PATH).with_edges, [[0, 2], [2, 0]], {"weights": [1, 2]}),
+    ],
+)
+def test_each_option_that_an_error_recommends_exists_and_works(build, arguments, options):
+    with pytest.raises(GraphError) as caught:
+        build(*arguments, **options)
+    recommended = re.findall(r"(\w+)=", str(caught.value))
+    assert recommended
+    for name in recommended:
+        assert name in inspect.signature(build).parameters
+        assert build(*arguments, **options, **{name: True}).n_edges

@@ -16,14 +16,14 @@ from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_ids
 from pymc_lattice.lattice.weights import (
     BYTES_A_SITE,
+    clean_weights,
     link_matrix,
-    require_symmetric,
     undirected_matrix,
 )
 
 
-def winbugs_matrix(adj: Any, num: Any, weights: Any, ids: Any) -> tuple[sparse.csr_array, Any]:
-    """The weights in WinBUGS's arrays, and the ids."""
+def winbugs_matrix(adj: Any, num: Any, weights: Any, ids: Any, **cleaning: Any) -> sparse.csr_array:
+    """The checked weights in WinBUGS's arrays. `cleaning` is as for `clean_weights`."""
     n = np.size(num)
     counts, columns = _whole_numbers(num, "num", 0, n), _whole_numbers(adj, "adj", 1, n) - 1
     weights = np.ones(len(columns)) if weights is None else as_numbers(weights, "weights")
@@ -32,12 +32,12 @@ def winbugs_matrix(adj: Any, num: Any, weights: Any, ids: Any) -> tuple[sparse.c
             f"num adds up to {counts.sum()}, but adj has {len(columns)} entries and weights has "
             f"{weights.size}. All three must agree; an isolate has no entry in adj."
         )
-    numbers = pd.RangeIndex(1, n + 1)
-    W = link_matrix(np.repeat(np.arange(n), counts), columns, weights, numbers)
-    if ids is None:
-        # The error then numbers the sites from 1, as the user's arrays do.
-        require_symmetric(W, numbers)
-    return W, None if ids is None else as_ids(ids)
+    # Without ids, an error numbers the sites from 1, as the user's arrays do.
+    names = pd.RangeIndex(1, n + 1) if ids is None else as_ids(ids)
+    if len(names) != n:
+        raise GraphError(f"num has {n} sites but there are {len(names)} ids. Give one id a site.")
+    W = link_matrix(np.repeat(np.arange(n), counts), columns, weights, names)
+    return clean_weights(W, names, to_binary="leave out the weights", **cleaning)
 
 
 def stan_matrix(node1: Any, node2: Any, n: int) -> sparse.csr_array:

@@ -1,5 +1,6 @@
 """Weights and ids from the in-memory objects that users have."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_lattice._memory import require_memory
-from pymc_lattice._messages import listing
+from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import (
@@ -61,6 +62,20 @@ def edge_matrix(
     return link_matrix(rows, columns, weights, ids), ids
 
 
+def added_links(a: Any, b: Any, ids: pd.Index, weights: Any, *, directed: bool) -> sparse.csr_array:
+    """The weights of new edges between sites that a graph already has."""
+    a = as_labels(a)
+    if weights is not None:
+        weights = as_numbers(weights, "weights")
+        if not ((weights > 0) & (weights < np.inf)).all():
+            raise GraphError(f"The weight of a new edge must be positive, not {weights.min():g}.")
+        weights = np.full(len(a), weights) if weights.ndim == 0 else weights
+    links = edge_matrix(a, b, ids, weights, directed=directed)[0]
+    if (loops := np.flatnonzero(links.diagonal())).size:
+        raise GraphError(f"{listing(ids[loops])} would be their own neighbours. Join two sites.")
+    return links
+
+
 def as_numbers(values: Any, name: str) -> np.ndarray:
     """An array of floats, or an error that names the argument."""
     try:
@@ -78,6 +93,8 @@ def _unwrap(W: Any) -> tuple[Any, pd.Index | None]:
         raise GraphError("W holds polygons. Use pml.Graph.from_geodataframe(W, ids=...).")
     if isinstance(W, pd.DataFrame):
         return _from_frame(W)
+    if isinstance(W, Mapping):
+        return _from_lists(W)
     if "libpysal" in libraries:
         order = W.unique_ids if hasattr(W, "unique_ids") else W.id_order
         return W.sparse, None if order is None else as_ids(order)
@@ -95,6 +112,27 @@ def _unwrap(W: Any) -> tuple[Any, pd.Index | None]:
             )
         return W.data, None
     return W, None
+
+
+def _from_lists(lists: Mapping[Any, Any]) -> tuple[Any, pd.Index | None]:
+    """Each key is a site, and its value the neighbours, or a dict of their weights."""
+    if {"adj", "num"} <= lists.keys() or {"node1", "node2", "N"} <= lists.keys():
+        raise GraphError("W holds a model's arrays. Use pml.Graph.from_winbugs or from_stan.")
+    ids, counts, neighbours = as_ids(list(lists)), [], []
+    weights: list[Any] = []
+    for site, listed in lists.items():
+        if isinstance(listed, str) or not np.iterable(listed):
+            raise GraphError(
+                f"The neighbours of {quote(site)} are {quote(listed)}. Give a list, which is "
+                "empty for an isolate."
+            )
+        names = list(listed)
+        counts.append(len(names))
+        neighbours += names
+        weights += listed.values() if isinstance(listed, Mapping) else [1] * len(names)
+    rows = np.repeat(np.arange(len(ids)), counts)
+    columns = match_ids(ids, neighbours, owner="The keys of W")
+    return link_matrix(rows, columns, as_numbers(weights, "The weights in W"), ids), ids
 
 
 def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index | None]:
@@ -126,7 +164,8 @@ def _as_square_matrix(source: Any) -> sparse.csr_array:
         except (TypeError, ValueError) as error:
             raise GraphError(
                 "W is not a matrix of numbers. Pass a SciPy sparse matrix, an array, a DataFrame, "
-                "or a libpysal or NetworkX graph; for a file, use pml.Graph.read."
+                "a dict of neighbour lists, or a libpysal or NetworkX graph; for a file, use "
+                "pml.Graph.read."
             ) from error
     _require_square(source.shape)
     n, n_links = (

@@ -1,44 +1,66 @@
 """Choosing a file's format, and turning what its reader finds into checked weights."""
 
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
-from pymc_lattice.lattice.files import csv_graph, geoda, inla, matrix_market
+from pymc_lattice.lattice.files import arcgis, csv_graph, geobugs, geoda, inla, matrix_market, stata
 from pymc_lattice.lattice.files.links import Links, Options
+from pymc_lattice.lattice.files.naming import arrange
 from pymc_lattice.lattice.files.text import (
     in_file,
     line_error,
+    read_bytes,
     read_text,
     require_within_limits,
     write_atomically,
 )
-from pymc_lattice.lattice.ids import as_ids, find_ids, first_number, match_ids, warn_of_lookalikes
 from pymc_lattice.lattice.weights import clean_weights, link_matrix
 
-_FORMATS: dict[str, tuple[Callable[[str, Options], Links], Callable[[Lattice], Iterator[str]]]] = {
-    "gal": (geoda.read_gal, geoda.write_gal),
-    "gwt": (geoda.read_gwt, geoda.write_gwt),
-    "graph": (inla.read_inla, inla.write_inla),
-    "mtx": (matrix_market.read_matrix_market, matrix_market.write_matrix_market),
-    "csv": (csv_graph.read_csv, csv_graph.write_csv),
+_TEXT_READERS: dict[str, Callable[[str, Options], Links]] = {
+    "gal": geoda.read_gal,
+    "gwt": geoda.read_gwt,
+    "graph": inla.read_inla,
+    "mtx": matrix_market.read_matrix_market,
+    "csv": csv_graph.read_csv,
+    "geobugs": geobugs.read_geobugs,
+    "stata": stata.read_stata,
 }
-_ALSO_READ = {"kwt": "gwt", "adj": "graph", "inla": "graph", "tsv": "csv"}
-POLYGON_FORMATS = ("shp", "gpkg", "geojson", "json", "fgb", "zip")
+_WRITERS: dict[str, Callable[[Lattice], Iterator[str]]] = {
+    "gal": geoda.write_gal,
+    "gwt": geoda.write_gwt,
+    "graph": inla.write_inla,
+    "mtx": matrix_market.write_matrix_market,
+    "csv": csv_graph.write_csv,
+}
+_ALSO_READ = {
+    "kwt": "gwt",
+    "adj": "graph",
+    "inla": "graph",
+    "tsv": "csv",
+    "dat": "txt",
+    "": "txt",
+    "geoparquet": "parquet",
+}
+POLYGON_FORMATS = ("shp", "gpkg", "geojson", "json", "fgb", "zip", "parquet")
+_COUNT_LINE = re.compile(
+    r"^ *(?:[0-9]+|0[ \t]+[0-9]+[ \t]+[^\W\d]\S*[ \t]+\S.*)[ \t]*$", re.MULTILINE
+)
 
 
 def format_of(path: Path, format: str | None, *, reading: bool) -> str:
     """The format that was asked for, or that the extension names."""
     name = (format or path.suffix).lower().lstrip(".")
     name = _ALSO_READ.get(name, name) if reading or name in ("adj", "inla") else name
-    known = [*_FORMATS, *(POLYGON_FORMATS if reading else ())]
+    known = [*_TEXT_READERS, "txt", "swm", "dbf", *POLYGON_FORMATS] if reading else [*_WRITERS]
     if name not in known:
         raise GraphError(
             f"{path.name}: {name!r} is not a format that can be {'read' if reading else 'written'}"
@@ -47,29 +69,36 @@ def format_of(path: Path, format: str | None, *, reading: bool) -> str:
     return name
 
 
-def check_options(
-    path: Path,
-    format: str,
-    weights: bool | str | None,
-    header: bool | None,
-    cleaning: dict[str, bool],
-) -> None:
-    """Refuse, or warn of, the options of `Graph.read` that do not apply to this format."""
-    is_polygons = format in POLYGON_FORMATS
-    if isinstance(weights, str) and format != "csv":
+def as_columns(columns: Any) -> tuple[str | int, ...] | None:
+    """The user's ``columns=``, checked."""
+    if columns is None:
+        return None
+    is_sequence = np.iterable(columns) and not isinstance(columns, str | set | dict)
+    chosen = tuple(columns) if is_sequence else ()
+    if len(chosen) < 2 or not all(isinstance(x, str | int | np.integer) for x in chosen):
+        raise GraphError(
+            "columns= takes the column of sites and then that of their neighbours, by name or by "
+            f"position from 0, as in columns=('area', 'neighbour'). It is {columns!r}."
+        )
+    return chosen
+
+
+def check_options(path: Path, format: str, options: Options) -> None:
+    """Refuse, or warn of, the options for tables if this format is not one."""
+    if format != "csv":
+        columns = None if format == "dbf" else options.columns
+        warn_of_idle(f"{path.name} is not a CSV file", header=options.header, columns=columns)
+    if isinstance(options.weights, str) and format not in ("csv", "dbf"):
+        is_polygons = format in POLYGON_FORMATS
         remedy = "Leave out weights=." if is_polygons else "Pass weights=True or False."
-        cause = "only a CSV file has named columns of weights."
-        raise in_file(path, GraphError(f"{cause} {remedy}"))
-    if weights and is_polygons:
-        warn("weights=True has no effect on polygons, whose neighbours are 0/1. Leave it out.")
-    if header is not None and format != "csv":
-        warn(f"header has no effect: {path.name} is not a CSV file. Leave it out.")
-    for name, is_given in cleaning.items():
-        if is_given and is_polygons:
-            warn(
-                f"{name}=True has no effect on polygons, whose contiguity is symmetric and has no "
-                "self-loops. Leave it out."
-            )
+        raise GraphError(f"only a table of edges has named columns of weights. {remedy}")
+
+
+def warn_of_idle(reason: str, **options: Any) -> None:
+    """Warn of each option that is not None."""
+    for name, value in options.items():
+        if value is not None:
+            warn(f"{name} has no effect: {reason}. Leave it out.")
 
 
 def read_weights(
@@ -77,7 +106,8 @@ def read_weights(
 ) -> tuple[sparse.csr_array, pd.Index | None]:
     """The checked weights and the ids in a file. `cleaning` is as for `clean_weights`."""
     try:
-        links = _FORMATS[format][0](read_text(path, encoding), options)
+        format, links = _read_links(path, format, encoding, options)
+        check_options(path, format, options)
         return _assemble(links, options, **cleaning)
     except GraphError as error:
         raise in_file(path, error) from None
@@ -85,14 +115,77 @@ def read_weights(
 
 def write_graph(graph: Lattice, path: Path, format: str | None) -> None:
     """Write `graph`, or leave the file as it was."""
-    write_atomically(path, _FORMATS[format_of(path, format, reading=False)][1](graph))
+    write_atomically(path, _WRITERS[format_of(path, format, reading=False)](graph))
+
+
+def _read_links(
+    path: Path, format: str, encoding: str | None, options: Options
+) -> tuple[str, Links]:
+    """The format that a file turns out to have, and its links."""
+    if format == "dbf":
+        return format, arcgis.read_dbf(path, encoding, options)
+    if format == "swm" or (format in ("graph", "txt") and _is_binary_inla(path)):
+        warn_of_idle(f"{path.name} is a binary file", encoding=encoding)
+        read = arcgis.read_swm if format == "swm" else inla.read_binary_inla
+        return format, read(read_bytes(path), options)
+    text = read_text(path, encoding)
+    if format == "txt":
+        is_table = options.columns is not None or not _COUNT_LINE.search(_opening(text))
+        format = "geobugs" if geobugs.is_geobugs(text) else "csv" if is_table else "txt"
+    if format == "txt":
+        return _read_counted(text, options)
+    return format, _TEXT_READERS[format](text, options)
+
+
+def _is_binary_inla(path: Path) -> bool:
+    if not path.is_file():
+        return False  # A pipe can be read only once.
+    with path.open("rb") as file:
+        start = file.read(len(inla.BINARY_MARK))
+    return bool(start) and inla.BINARY_MARK.startswith(start)
+
+
+def _opening(text: str) -> str:
+    """The text down to the first line that begins with a digit, unless a table begins earlier."""
+    found = re.match(r"(?:[^\n]*\n){0,20}? *[0-9][^\n]*", text)
+    return found[0] if found and not re.search(r"[^\n][\t|;][^\n]*\n", found[0]) else ""
+
+
+def _read_counted(text: str, options: Options) -> tuple[str, Links]:
+    """The one format that fits a text file which begins with its number of sites."""
+    found: dict[str, Links] = {}
+    errors = []
+    for format in "gal", "graph", "stata", "gwt":
+        try:
+            if not (found and format == "gwt"):
+                found[format] = _TEXT_READERS[format](text, options)
+        except GraphError as error:
+            errors.append(f"As {format!r}, {error}")
+    if {"gal", "graph"} <= found.keys():
+        # They hold the same numbers, but GAL gives the neighbours a line of their own.
+        n_lines = len(re.findall(r"^ *[0-9]", text, re.MULTILINE))
+        del found["gal" if n_lines <= len(found["gal"].labels) + 1 else "graph"]
+    fitting = [x for x in found if _is_two_way(found[x])] if len(found) > 1 else list(found)
+    if len(fitting) != 1:
+        cause = f"it fits each of {listing(found)}." if found else " ".join(errors)
+        raise GraphError(
+            f"its format is not clear. Pass format=, which is 'csv' for a table: {cause}"
+        )
+    return fitting[0], found[fitting[0]]
+
+
+def _is_two_way(links: Links) -> bool:
+    n, is_listed = len(links.labels), links.weights != 0
+    rows, columns = links.rows[is_listed], links.columns[is_listed]
+    is_mirrored = np.array_equal(np.sort(rows * n + columns), np.sort(columns * n + rows))
+    return is_mirrored and not (rows == columns).any()
 
 
 def _assemble(
     links: Links, options: Options, *, symmetrize: bool, drop_diagonal: bool, directed: bool
 ) -> tuple[sparse.csr_array, pd.Index | None]:
     require_within_limits(1, len(links.labels), len(links.rows))
-    ids, position = _arrange(links, options.ids)
+    ids, position = arrange(links, options.ids)
     rows, columns, weights = position[links.rows], position[links.columns], links.weights
     if options.weights is False:
         weights = (weights != 0).astype(float)
@@ -101,10 +194,15 @@ def _assemble(
         if links.is_edge_list and not (directed or symmetrize):
             W = _mirror_single_listings(W, has_count=links.n_nodes is not None)
         W = clean_weights(
-            W, ids, symmetrize=symmetrize, drop_diagonal=drop_diagonal, directed=directed
+            W,
+            ids,
+            symmetrize=symmetrize,
+            drop_diagonal=drop_diagonal,
+            directed=directed,
+            to_binary="pass weights=False",
         )
     except GraphError as error:
-        if error._entry is None:
+        if error._entry is None or links.lines is None:
             raise
         i, j = error._entry
         lines = links.lines[(rows == i) & (columns == j)]
@@ -130,46 +228,3 @@ def _mirror_single_listings(W: sparse.csr_array, *, has_count: bool) -> sparse.c
             "symmetrize=True to confirm that, or directed=True."
         )
     return (W + W.multiply(single).T).tocsr()
-
-
-def _arrange(links: Links, ids: pd.Index | None) -> tuple[pd.Index, NDArray[np.intp]]:
-    """The graph's ids, and the row that each of the file's labels takes."""
-    labels = links.labels
-    n = len(labels) if links.n_nodes is None else links.n_nodes
-    if len(labels) > n or (len(labels) < n and ids is None):
-        raise GraphError(
-            f"the header says {n:,} nodes but {len(labels):,} ids appear. The file is truncated, "
-            "the header is wrong, or isolates are left out: to add those, pass every id as ids=."
-        )
-    if ids is None:
-        if links.is_edge_list and links.n_nodes is None:
-            warn_of_lookalikes(labels)
-        return as_ids(labels), np.arange(n)
-    if len(ids) != n and not (links.is_edge_list and links.n_nodes is None):
-        raise GraphError(
-            f"there are {n:,} nodes but {len(ids):,} ids. Give one id a node; to keep some of "
-            "them, read the file without ids= and use .subgraph(ids)."
-        )
-    if links.naming == "rows":
-        _require_one_meaning(labels, ids)
-    if links.naming in ("rows", "none"):
-        return ids, np.arange(n)
-    first = first_number(labels) if links.naming == "records" else None
-    if first is not None and (ids.equals(pd.RangeIndex(n)) or (find_ids(ids, labels) < 0).all()):
-        return ids, labels.astype(int).to_numpy() - first
-    position = match_ids(ids, labels, owner="The ids that were passed")
-    if (twice := pd.Index(position).duplicated(keep=False)).any():
-        raise GraphError(
-            f"{listing(labels[twice])} are spelt differently but stand for one id, such as "
-            f"{quote(ids[position[twice][0]])}. Spell each id one way."
-        )
-    return ids, position
-
-
-def _require_one_meaning(numbers: pd.Index, ids: pd.Index) -> None:
-    if first_number(ids) == numbers[0] and not ids.astype(int).equals(numbers):
-        raise GraphError(
-            "the ids are the file's own node numbers in another order, which is ambiguous. Read "
-            "it without ids=. Then graph.subgraph(ids) reorders the nodes, and "
-            "pml.Graph(graph.adjacency, ids) renames them."
-        )

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -37,14 +39,13 @@ def read_gal(text: str, options: Options) -> Links:
     words.require(
         neighbours, columns >= 0, "the neighbour {} has no record. Correct the id, or add the node."
     )
-    names_a_column = len(text[: len(text) - len(body)].rpartition("\n")[2].split()) > 2
     return Links(
         pd.Index(words.distinct[nodes]),
         rows,
         columns,
         np.ones(len(rows)),
         words.lines[neighbours],
-        naming="ids" if names_a_column else "records",
+        naming=_naming(text, body),
     )
 
 
@@ -66,7 +67,8 @@ def read_gwt(text: str, options: Options) -> Links:
             "there, which would tie far neighbours most closely. Pass weights=False for 0/1 "
             "neighbours, or weights=True to confirm."
         )
-    return edge_list(words.distinct, ends, weights, words.lines[table[:, 0]], n)
+    links = edge_list(words.distinct, ends, weights, words.lines[table[:, 0]], n)
+    return replace(links, naming=_naming(text, body))
 
 
 def write_gal(graph: Lattice) -> Iterator[str]:
@@ -81,6 +83,12 @@ def write_gwt(graph: Lattice) -> Iterator[str]:
     """The lines of a GWT file."""
     yield _header(graph)
     yield from edge_lines(graph, id_texts(graph, spaces=False), " ")
+
+
+def _naming(text: str, body: str) -> Literal["ids", "records"]:
+    """spdep writes row numbers under a bare count, or with unknown as the id column."""
+    header = text[: len(text) - len(body)].rpartition("\n")[2].split()
+    return "ids" if len(header) > 2 and header[-1].lower() not in ("unknown", "na") else "records"
 
 
 def _header(graph: Lattice) -> str:

@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files.links import Links, Options, neighbour_lists, warn_of_lost_ids
 from pymc_lattice.lattice.files.words import Words, find_header
+
+# The binary form begins with the integer -1.
+BINARY_MARK = b"\xff" * 4
 
 
 def read_inla(text: str, options: Options) -> Links:
@@ -35,6 +40,17 @@ def read_inla(text: str, options: Options) -> Links:
         words.lines[neighbours],
         naming="rows",
     )
+
+
+def read_binary_inla(data: bytes, options: Options) -> Links:
+    """The same numbers as 32-bit integers."""
+    if len(data) % 4 or len(data) < 16:
+        raise GraphError("this binary INLA graph is truncated.")
+    numbers = min((np.frombuffer(data, f"{order}u4")[1:] for order in "<>"), key=lambda x: x[0])
+    try:
+        return replace(read_inla(" ".join(map(str, numbers.tolist())), options), lines=None)
+    except GraphError as error:
+        raise GraphError(str(error).removeprefix("line 1: ")) from None
 
 
 def write_inla(graph: Lattice) -> Iterator[str]:

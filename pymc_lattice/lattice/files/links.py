@@ -21,16 +21,22 @@ _UNWRITABLE = re.compile(r"^\s|\s$|^$|[\x00-\x1f\x85\u2028\u2029\ufeff\u200b\ud8
 class Links:
     """A file's entries: ``labels[rows[k]]`` gives ``labels[columns[k]]`` ``weights[k]``.
 
-    `naming` says what the labels are: ids, ids that may be mere record numbers, or row numbers.
     An edge list may leave out isolates and the reverse of each edge. `n_nodes` is the header's.
+    A binary file has no `lines`. `naming` says what the labels are:
+
+    - ids: those of a column that the file names;
+    - labels: ids, unless they count the rows and are none of the user's;
+    - records: if they count the rows, as likely to be row numbers as ids;
+    - rows: row numbers;
+    - none: not in the file.
     """
 
     labels: pd.Index
     rows: NDArray[np.intp]
     columns: NDArray[np.intp]
     weights: NDArray[np.float64]
-    lines: NDArray[np.intp]
-    naming: Literal["ids", "records", "rows", "none"] = "ids"
+    lines: NDArray[np.intp] | None
+    naming: Literal["ids", "labels", "records", "rows", "none"] = "ids"
     is_edge_list: bool = False
     n_nodes: int | None = None
 
@@ -42,6 +48,8 @@ class Options:
     ids: pd.Index | None
     weights: bool | str | None
     header: bool | None
+    columns: tuple[str | int, ...] | None
+    drop_diagonal: bool
 
 
 def edge_list(
@@ -50,14 +58,15 @@ def edge_list(
     weights: NDArray[np.float64],
     lines: NDArray[np.intp],
     n_nodes: int | None = None,
+    leading: int = 0,
 ) -> Links:
     """The links between ``names[ends[k, 0]]`` and ``names[ends[k, 1]]``.
 
-    Ids keep the order of the first column if all are in it. Otherwise they are sorted, with
+    Ids keep the order of the `leading` column if all are in it. Otherwise they are sorted, with
     numbers by their value.
     """
-    used = pd.unique(ends[:, 0])
-    if not np.isin(ends[:, 1], used).all():
+    used = pd.unique(ends[:, leading])
+    if not np.isin(ends[:, 1 - leading], used).all():
         used = np.unique(ends)
         texts = names[used].tolist()
         keys = [

@@ -52,11 +52,16 @@ def require_within_limits(line: object, nodes: int, entries: int = 0) -> None:
         )
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    """A file's text, with every line ending as a line feed."""
+def read_bytes(path: Path) -> bytes:
+    """A file's contents, unless it is too large."""
     if path.stat().st_size > MAX_BYTES:
         raise GraphError(f"the file is over the limit of {MAX_BYTES:,} bytes.")
-    text = _decode(path.read_bytes(), encoding).rstrip("\x1a")
+    return path.read_bytes()
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    """A file's text, with every line ending as a line feed."""
+    text = _decode(read_bytes(path), encoding).rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
         text = _OTHER_LINE_END.sub("\n", text.replace("\ufeff", "").replace("\u200b", ""))

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from pymc_lattice._messages import quote
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files.text import MAX_TITLE_LINES, line_error, require_within_limits
-from pymc_lattice.lattice.numerals import parse_numerals
+from pymc_lattice.lattice.numerals import is_numeral, parse_numerals
 
 _OTHER_SPACE = re.compile(r"[^\S\n]")
 _LINE = re.compile(r"\S[^\n]*")
 _MOST_DIGITS = 18
+_LOGICAL = {"true": "1", "false": "0"}
 
 
 class Words:
@@ -32,7 +33,9 @@ class Words:
         data = np.frombuffer(b" " + text.encode(errors="replace"), dtype=np.uint8)
         space = data <= ord(" ")
         starts = np.flatnonzero(space[:-1] & ~space[1:]) + 1
-        lines = first_line + np.searchsorted(np.flatnonzero(data == ord("\n")), starts)
+        ends = np.searchsorted(starts, np.flatnonzero(data == ord("\n")))
+        lengths = np.diff(ends, prepend=0, append=len(starts))
+        lines = np.repeat(first_line + np.arange(len(lengths)), lengths)
         return cls(text.split(), lines)
 
     def __len__(self) -> int:
@@ -61,7 +64,8 @@ class Words:
     def weights(self, positions: NDArray[np.intp], usual_mark: str = ".") -> NDArray[np.float64]:
         """The words at `positions` as numbers."""
         codes, used = pd.factorize(self.codes[positions].ravel())
-        values, doubtful = parse_numerals(self.distinct[used], usual_mark)
+        texts = [_LOGICAL.get(text.lower(), text) for text in self.distinct[used].tolist()]
+        values, doubtful = parse_numerals(texts, usual_mark)
         self.require(
             positions,
             ~np.isnan(values)[codes],
@@ -130,6 +134,11 @@ class Words:
             f"the file ends after {found - (position > len(self)):,} of the header's {n:,} nodes. "
             "It is truncated, or the header is wrong.",
         )
+
+
+def is_weight(word: str) -> bool:
+    """Whether a word is a number, TRUE or FALSE."""
+    return is_numeral(word) or word.lower() in _LOGICAL
 
 
 def parse_count(word: str) -> int:

@@ -1,5 +1,6 @@
 import tracemalloc
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -41,16 +42,6 @@ SAVINGS = {
     "code fence": lambda text: f"```text\n{text}```\n".encode(),
     "title": lambda text: ("Neighbours in 2020\n\n" + text).encode(),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(suffix, content, **options):
-        path = tmp_path / f"map.{suffix}"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return Graph.read(path, **options)
-
-    return read
 
 
 @pytest.mark.parametrize("save", SAVINGS.values(), ids=SAVINGS)
@@ -154,7 +145,7 @@ def test_options_settle_what_is_ambiguous(read):
 def test_a_likely_reading_comes_with_a_warning(read, suffix, text, message):
     with pytest.warns(UserWarning, match=message) as caught:
         read(suffix, text)
-    assert caught[0].filename == __file__
+    assert Path(caught[0].filename).parent == Path(__file__).parent
 
 
 @pytest.mark.parametrize(
