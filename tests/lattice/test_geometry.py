@@ -243,6 +243,7 @@ def test_zipped_folders_layers_geoparquet_and_a_tolerance(tmp_path):
     for path in tmp_path / "map.zip", tmp_path / "map.gpkg":
         assert Graph.read(path, ids="name", layer="fine") == exact
         assert Graph.read(path, layer="coarse").n_nodes == 2
-        for layer in None, "roads":
-            with pytest.raises(GraphError, match=r"layer=.*'coarse'"):
-                Graph.read(path, layer=layer)
+        with pytest.warns(UserWarning, match=r"several layers.*layer=.*'coarse'"):
+            assert Graph.read(path, ids="name") == Graph.read(path, ids="name", layer=0)
+        with pytest.raises(GraphError, match=r"layer=.*'coarse'"):
+            Graph.read(path, layer="roads")

@@ -164,7 +164,7 @@ def _stands_for(ends: Pairing, other: Pairing) -> bool:
     """Whether `other` only gives each site of `ends` a value, such as its name or its state."""
     if not np.array_equal(ends.rows, other.rows):
         return False
-    if {*ends.columns} & {*other.columns} or not ends.n_shared:
+    if {*ends.columns} & {*other.columns} or (other.n_shared and not ends.n_shared):
         return np.array_equal(ends.first, other.first) and np.array_equal(ends.second, other.second)
     # A few more names than codes are misspellings, but a few more codes than names are namesakes.
     if other.n_ids < ends.n_ids < 2 * other.n_ids and not _has_codes(ends):

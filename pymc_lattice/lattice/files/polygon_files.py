@@ -66,7 +66,7 @@ def _members(path: Path) -> list[str]:
 
 
 def _choose_layer(sources: list[str], layer: str | int | None) -> tuple[str, str]:
-    """The source and name of the layer that was asked for, or of the only one with polygons."""
+    """The source and name of the layer that was asked for, or of the first with polygons."""
     list_layers = require("geopandas", "geo").list_layers
     layers = [
         (source, name, str(kind))
@@ -77,14 +77,17 @@ def _choose_layer(sources: list[str], layer: str | int | None) -> tuple[str, str
         found = [x for x in layers if "Polygon" in x[2] or x[2] == "Unknown"] or layers[:1]
     else:
         found = [x for k, x in enumerate(layers) if layer in (k, x[1])]
-    if len(found) != 1:
-        cause = "there is not exactly one layer " + (
-            "of polygons" if layer is None else quote(layer)
+    remedy = (
+        "Pass layer=, with the name or the position from 0 of one of "
+        f"{listing((x[1] for x in layers), 20)}."
+    )
+    if layer is None and len(found) > 1:
+        warn(
+            f"The file has several layers of polygons, and {quote(found[0][1])} was read. {remedy}"
         )
-        raise GraphError(
-            f"{cause}. Pass layer=, with the name or the position from 0 of one of "
-            f"{listing((x[1] for x in layers), 20)}."
-        )
+    elif len(found) != 1:
+        wanted = "of polygons" if layer is None else quote(layer)
+        raise GraphError(f"there is not exactly one layer {wanted}. {remedy}")
     return found[0][:2]
 
 
@@ -112,5 +115,5 @@ def _attempt(read: Callable[..., Any], source: Any, **options: Any) -> Any:
     shapely = require("shapely", "geo")
     try:
         return read(source, **options)
-    except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
+    except (OSError, RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise GraphError(f"geopandas cannot read it: {error}") from error
