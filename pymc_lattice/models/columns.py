@@ -12,11 +12,7 @@ from pymc_lattice.lattice.numerals import parse_numerals
 
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
 _SHOWN = 5
-_SUPPRESSED = (
-    "A suppressed count is not a missing one: it is known to be small, so leaving it out "
-    "would overstate the risk. Get the counts, merge areas, or write a model with a censored "
-    "likelihood. Only a count that is really unknown should be left empty."
-)
+_PLAIN = "Write plain numbers, without units or thousands separators."
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -33,6 +29,11 @@ def as_table(data: Any) -> pd.DataFrame:
 def as_names(names: Any) -> list[Hashable]:
     """One column's name, or several, as a list."""
     return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def is_blank(cell: Any) -> bool:
+    """Whether a cell is empty, or holds a usual word for that."""
+    return pd.isna(cell) is True or str(cell).strip().lower() in _MISSING
 
 
 class Columns:
@@ -52,28 +53,35 @@ class Columns:
             raise ValueError(f"There is no column {name!r}. Choose one of {listing(names, 30)}.")
         return self._table[name]
 
-    def numbers(self, name: Any, remedy: str) -> NDArray[np.float64]:
-        """A column as finite floats, with NaN where it is empty. `remedy` is for other text."""
+    def numbers(self, name: Any, remedy: str, skip: Any = False) -> NDArray[np.float64]:
+        """A column as finite floats, with NaN where it is empty. `remedy` is for other text.
+
+        The rows to `skip` are taken as empty.
+        """
         cells = self.cells(name)
         if cells.dtype.kind in "biuf":
-            values = cells.to_numpy(dtype=float, na_value=np.nan)
+            values = np.where(skip, np.nan, cells.to_numpy(dtype=float, na_value=np.nan))
         else:
-            values = self._parse(name, remedy)
+            values = self._parse(name, remedy, skip)
         self.refuse(name, np.isinf(values), "infinite values", "Correct them.")
         return values
 
-    def counts(self, name: Any) -> NDArray[np.float64]:
+    def counts(self, name: Any, skip: Any = False) -> NDArray[np.float64]:
         """A column of whole numbers from 0, with NaN where it is empty."""
-        values = self.numbers(name, _SUPPRESSED)
+        values = self.numbers(name, _PLAIN, skip)
         self.refuse(
-            name, values < 0, "negative counts", "If they are a code for unknown, make them NaN."
+            name,
+            values < 0,
+            "negative counts",
+            "If they are a code for unknown, make them NaN. If for suppressed counts, give their "
+            "range, as in suppressed={-1: (1, 9)}.",
         )
         self.require_whole(name, values, "Give numbers of cases, not rates or estimates.")
         return values.round()
 
     def exposures(self, name: Any, cases: NDArray[np.float64]) -> NDArray[np.float64]:
         """A column of populations or expected counts that could have given `cases`."""
-        values = self.numbers(name, "Write plain numbers, without units or thousands separators.")
+        values = self.numbers(name, _PLAIN)
         self.refuse(name, values < 0, "negative values", "An exposure must be 0 or more.")
         self.refuse(
             name,
@@ -105,14 +113,15 @@ class Columns:
         more = f" and {len(rows) - _SHOWN} more" if len(rows) > _SHOWN else ""
         raise ValueError(f"The column {name!r} has {fault}: {shown}{more}. {remedy}")
 
-    def _parse(self, name: Any, remedy: str) -> NDArray[np.float64]:
+    def _parse(self, name: Any, remedy: str, skip: Any) -> NDArray[np.float64]:
         cells = self.cells(name).astype(object)
         values = np.full(len(cells), np.nan)
         is_number = np.array([isinstance(c, int | float | np.number | np.bool_) for c in cells])
         values[is_number] = cells[is_number].astype(float)
         texts = np.array([str(cell).strip() for cell in cells], dtype=object)
-        is_blank = cells.isna().to_numpy() | [text.lower() in _MISSING for text in texts]
-        is_text = ~is_number & ~is_blank
+        is_empty = np.array([is_blank(cell) for cell in cells], dtype=bool) | skip
+        values[is_empty] = np.nan
+        is_text = ~is_number & ~is_empty
         in_doubt = np.zeros(len(cells), dtype=bool)
         values[is_text], in_doubt[is_text] = parse_numerals(texts[is_text].tolist(), None)
         self.refuse(name, is_text & np.isnan(values), "cells that are not numbers", remedy)
@@ -121,6 +130,7 @@ class Columns:
             in_doubt,
             "ambiguous numbers",
             "The mark may separate decimals or thousands. Say which when you read the table, "
-            "as in pd.read_csv(..., thousands=',') or decimal=','.",
+            "as in pd.read_csv(..., thousands=',') or decimal=','. In a column that also holds "
+            "text, remove the separators with .str.replace.",
         )
         return values

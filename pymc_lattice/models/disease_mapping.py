@@ -15,9 +15,11 @@ from pymc_lattice.distributions.gaussian.car import CAR
 from pymc_lattice.distributions.gaussian.icar import ICAR
 from pymc_lattice.distributions.gaussian.leroux import Leroux
 from pymc_lattice.lattice.graph import Graph
+from pymc_lattice.models import coarsened
 from pymc_lattice.models.columns import as_names, as_table
 from pymc_lattice.models.priors import Priors
 from pymc_lattice.models.rows import Profiles, Rows, area_profiles, read_rows
+from pymc_lattice.models.suppression import Counts, common_rate
 from pymc_lattice.ops.constants import fixed_value
 
 # The parameters that each choice brings.
@@ -33,6 +35,7 @@ def disease_map(
     cases: str,
     expected: str | None = None,
     population: str | None = None,
+    suppressed: Mapping[Any, tuple[int, int] | None] | None = None,
     ids: Any = None,
     covariates: str | Sequence[str] = (),
     likelihood: Literal["poisson", "binomial", "negative_binomial"] = "poisson",
@@ -51,11 +54,17 @@ def disease_map(
         stays in the graph and is predicted.
     W : Graph or anything that Graph takes
     cases : str
-        The column of counts.
+        The column of counts. A suppressed count may be a range, such as ``<5``, ``<=5`` or ``1-9``.
+        If the column shows zeros and no other count under 5, ``<5`` means 1 to 4. Such a row
+        contributes the probability of its range.
     expected, population : str
         Give one: the column of expected counts (see `expected_counts`), or that of the numbers
         at risk. With `population`, which the binomial needs, risks are relative to the overall
-        rate in the rows that have a count.
+        rate in the rows that have a count, which is estimated if some are suppressed.
+    suppressed : dict, optional
+        The least and the most that each mark in `cases` stands for, as in ``{"*": (1, 9)}``. A
+        mark may be text, a code such as -1, or ``""`` for empty cells. None in place of a range
+        means that the count is unknown.
     ids : str or sequence, optional
         The column of area ids, or the ids themselves. By default, the column that the graph's
         ids were taken from, or else the index.
@@ -82,7 +91,9 @@ def disease_map(
     pymc.Model
         ``relative_risk`` and ``effect`` lie along ``area``, labelled by the graph's ids. The
         observed ``cases`` lie along ``row``, labelled by position in `data`, and the data
-        ``row_area`` give each row's position in ``area``.
+        ``row_area`` give each row's position in ``area``. If any count is suppressed, the data
+        ``cases_lower`` and ``cases_upper`` hold each row's range. In ``cases``, and in predictive
+        draws of it, a count in that range is then recorded as its lower end.
 
     Notes
     -----
@@ -106,11 +117,13 @@ def disease_map(
     parameters = ["intercept", *["beta"] * bool(names), "sigma", *_FIELDS[field]]
     chosen = Priors(priors, parameters + _LIKELIHOODS[likelihood])
     graph = W if isinstance(W, Graph) else Graph(W)
+    table = as_table(data)
     all_rows = read_rows(
-        as_table(data),
+        table,
         graph,
         ids=ids,
         cases=cases,
+        suppressed=suppressed,
         exposure=expected if population is None else population,
         covariates=names,
         are_trials=is_binomial,
@@ -125,15 +138,15 @@ def disease_map(
         intercept, beta = chosen.coefficients(rows.covariates)
         effect = _effect(field, graph, chosen)
 
-        def risk(area: Any, X: np.ndarray) -> TensorVariable:
-            """The probability for a binomial, and otherwise the relative risk."""
+        def predictor(area: Any, X: np.ndarray) -> TensorVariable:
+            """The logit of the probability for a binomial, and otherwise the log relative risk."""
             eta = intercept + effect[area] if beta is None else intercept + X @ beta + effect[area]
-            return pt.sigmoid(special.logit(rate) + eta) if is_binomial else pt.exp(eta)
+            return special.logit(rate) + eta if is_binomial else eta
 
-        by_profile = risk(profiles.area, profiles.covariates)
-        by_area = _area_means(by_profile / rate if is_binomial else by_profile, profiles)
+        eta = predictor(profiles.area, profiles.covariates)
+        by_area = _area_means(pt.sigmoid(eta) / rate if is_binomial else pt.exp(eta), profiles)
         pm.Deterministic("relative_risk", by_area, dims="area")
-        by_row = risk(pm.Data("row_area", rows.area, dims="row"), rows.covariates)
+        by_row = predictor(pm.Data("row_area", rows.area, dims="row"), rows.covariates)
         _observe(likelihood, by_row, rows, rate, chosen)
     return model
 
@@ -146,8 +159,13 @@ def _choice(argument: str, value: Any, options: Mapping[str, Any]) -> Any:
 
 
 def _overall_rate(rows: Rows, is_binomial: bool) -> float:
-    rate = rows.cases.sum() / rows.exposure.sum()
-    if rate == 0 or (is_binomial and rate == 1):
+    rate = common_rate(Counts(rows.lower, rows.upper), rows.exposure)
+    if rate == 0 and rows.upper.any():
+        raise ValueError(
+            "Every count may be 0, so the overall rate cannot be estimated. Give expected= from "
+            "the rates of another population."
+        )
+    if rate == 0 or (is_binomial and rate >= 1):
         raise ValueError(
             f"The overall rate is {rate:g}, so risks relative to it are undefined. Check the "
             "counts, or give expected= from the rates of another population."
@@ -156,11 +174,13 @@ def _overall_rate(rows: Rows, is_binomial: bool) -> float:
 
 
 def _warn_if_not_expected_counts(rows: Rows, column: Any) -> None:
-    observed, expected = rows.cases.sum(), rows.exposure.sum()
+    least, most, expected = rows.lower.sum(), rows.upper.sum(), rows.exposure.sum()
+    observed = np.clip(expected, least, most)
+    bound = "" if least == most else "at most " if observed == most else "at least "
     if abs(np.log((observed + 1) / (expected + 1))) > np.log(_LARGEST_LIKELY_RATIO):
         warn(
-            f"There are {observed:,.0f} cases, but {column!r} adds up to {expected:,.1f}. If it "
-            f"holds numbers at risk, pass population={column!r} in place of expected=."
+            f"There are {bound}{observed:,.0f} cases, but {column!r} adds up to {expected:,.1f}. "
+            f"If it holds numbers at risk, pass population={column!r} in place of expected=."
         )
 
 
@@ -183,18 +203,38 @@ def _area_means(values: TensorVariable, profiles: Profiles) -> TensorVariable:
     return pt.zeros(n_areas)[profiles.area].inc(profiles.share * values)
 
 
-def _observe(
-    likelihood: str, risk: TensorVariable, rows: Rows, rate: float, priors: Priors
-) -> None:
+def _observe(likelihood: str, eta: TensorVariable, rows: Rows, rate: float, priors: Priors) -> None:
     expected = pm.Data("expected", rate * rows.exposure, dims="row")
-    observed = {"observed": rows.cases.astype(np.int64), "dims": "row"}
+    observed = {"observed": rows.lower.astype(np.int64), "dims": "row"}
+    is_exact = np.array_equal(rows.lower, rows.upper)
     if likelihood == "poisson":
-        pm.Poisson("cases", expected * risk, **observed)
+        if is_exact:
+            pm.Poisson("cases", expected * pt.exp(eta), **observed)
+        else:
+            _observe_ranges(coarsened.CoarsenedPoissonRV, rows, pt.log(expected) + eta)
     elif likelihood == "binomial":
         trials = pm.Data("population", rows.exposure.astype(np.int64), dims="row")
-        pm.Binomial("cases", trials, risk, **observed)
+        if is_exact:
+            pm.Binomial("cases", trials, pt.sigmoid(eta), **observed)
+        else:
+            _observe_ranges(coarsened.CoarsenedBinomialRV, rows, eta, trials)
     else:
-        concentration = priors.bounded("concentration", pm.LogNormal.dist(4, 2))
-        if (fixed := fixed_value(concentration)) is not None and fixed <= 0:
+        alpha = priors.bounded("concentration", pm.LogNormal.dist(4, 2))
+        if (fixed := fixed_value(alpha)) is not None and fixed <= 0:
             raise ValueError(f"concentration must be positive, but got {fixed}.")
-        pm.NegativeBinomial("cases", mu=expected * risk, alpha=concentration, **observed)
+        if is_exact:
+            pm.NegativeBinomial("cases", mu=expected * pt.exp(eta), alpha=alpha, **observed)
+        else:
+            family = coarsened.CoarsenedNegativeBinomialRV
+            _observe_ranges(family, rows, pt.log(expected) + eta, alpha)
+
+
+def _observe_ranges(family: type[coarsened.CoarsenedRV], rows: Rows, *params: Any) -> None:
+    model = pm.modelcontext(None)
+    # Constants, not pm.Data, since the form of the density depends on them.
+    lower = pt.constant(rows.lower.astype(np.int64), name="cases_lower")
+    upper = pt.constant(rows.upper.astype(np.int64), name="cases_upper")
+    for end in lower, upper:
+        model.register_data_var(end, dims=("row",))
+    cases = family.rv_op(lower, upper, *params, size=len(rows.lower))
+    model.register_rv(cases, "cases", observed=rows.lower.astype(np.int64), dims="row")

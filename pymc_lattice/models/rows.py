@@ -12,16 +12,21 @@ from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.ids import column_or_index
 from pymc_lattice.models.columns import Columns
+from pymc_lattice.models.suppression import read_counts
 
 _DUMMIES = "Code a category as 0/1 columns, with pd.get_dummies(..., drop_first=True)."
 
 
 class Rows(NamedTuple):
-    """Rows of the table: the position of each in it and in the graph, and its numbers."""
+    """Rows of the table: the position of each in it and in the graph, and its numbers.
+
+    A count lies from `lower` to `upper`, which differ only if it was suppressed.
+    """
 
     position: NDArray[np.intp]
     area: NDArray[np.intp]
-    cases: NDArray[np.float64]
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
     exposure: NDArray[np.float64]
     covariates: NDArray[np.float64]
 
@@ -31,7 +36,7 @@ class Rows(NamedTuple):
 
     def counted(self) -> "Rows":
         """The rows that say something about risk: those with a count and some exposure."""
-        return self.where(~np.isnan(self.cases) & (self.exposure > 0))
+        return self.where(~np.isnan(self.lower) & (self.exposure > 0))
 
 
 class Profiles(NamedTuple):
@@ -48,6 +53,7 @@ def read_rows(
     *,
     ids: Any,
     cases: Hashable,
+    suppressed: Any,
     exposure: Hashable,
     covariates: Sequence[Hashable],
     are_trials: bool,
@@ -57,20 +63,20 @@ def read_rows(
         raise ValueError("The table has no rows.")
     labels = column_or_index(table, _id_column(table, graph) if ids is None else ids)
     area, columns = graph.index(labels), Columns(table, labels)
-    counts = columns.counts(cases)
-    exposures = columns.exposures(exposure, counts)
+    lower, upper = read_counts(columns, cases, exposure, suppressed)
+    exposures = columns.exposures(exposure, lower)
     if are_trials:
         columns.require_whole(exposure, exposures, "For person-years, use the Poisson likelihood.")
         exposures = exposures.round()
         columns.refuse(
             cases,
-            counts > exposures,
+            lower > exposures,
             f"more cases than {exposure!r} has people",
             "Correct them; if one person can be several cases, use the Poisson likelihood.",
         )
-    rows = Rows(
-        np.arange(len(table)), area, counts, exposures, np.empty((len(table), len(covariates)))
-    )
+        upper = np.minimum(upper, exposures)
+    n = len(table)
+    rows = Rows(np.arange(n), area, lower, upper, exposures, np.empty((n, len(covariates))))
     counted = np.isin(rows.position, rows.counted().position)
     if not counted.any():
         raise ValueError(f"No row has both a count in {cases!r} and some {exposure!r}.")

@@ -1,6 +1,6 @@
 """Expected counts by indirect standardisation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
 from pymc_lattice.models.columns import Columns, as_names, as_table
+from pymc_lattice.models.suppression import Counts, common_rate, read_counts
 
 
 def expected_counts(
@@ -18,6 +19,7 @@ def expected_counts(
     cases: str | None = None,
     strata: str | Sequence[str] = (),
     rates: Any = None,
+    suppressed: Mapping[Any, tuple[int, int] | None] | None = None,
 ) -> pd.Series:
     """The count that each row would have at the reference rate of its stratum.
 
@@ -30,11 +32,14 @@ def expected_counts(
     cases : str, optional
         The column of counts. A stratum's rate is then its cases over its population, in the
         rows that have a count, so the expected counts of those rows add up to their cases.
+        With suppressed counts, it is the maximum-likelihood rate, given their ranges.
     strata : str or sequence of str
         The columns that define the strata, such as age group and sex. By default there is one.
     rates : float, dict or Series, optional
         In place of `cases`: rates from elsewhere, per unit of `population`, by stratum. With
         several columns of `strata`, the keys are tuples in that order.
+    suppressed : dict, optional
+        The range of each mark in `cases`, as for `disease_map`.
 
     Returns
     -------
@@ -49,16 +54,18 @@ def expected_counts(
     """
     if (cases is None) == (rates is None):
         raise ValueError("Give either cases=, to use the table's own rates, or rates=.")
+    if cases is None and suppressed is not None:
+        raise ValueError("suppressed= describes the column cases=, which rates= does not use.")
     table = as_table(data)
     columns = Columns(table, table.index)
-    counts = np.full(len(table), np.nan) if cases is None else columns.counts(cases)
-    at_risk = columns.exposures(population, counts)
+    if cases is None:
+        counts = Counts(*np.full((2, len(table)), np.nan))
+    else:
+        counts = read_counts(columns, cases, population, suppressed)
+    at_risk = columns.exposures(population, counts.lower)
     stratum, keys = _strata(columns, as_names(strata), len(table))
     if rates is None:
-        known = ~np.isnan(counts)
-        totals = [np.bincount(stratum[known], x[known], len(keys)) for x in (counts, at_risk)]
-        with np.errstate(invalid="ignore"):
-            by_stratum = totals[0] / totals[1]
+        by_stratum = _own_rates(counts, at_risk, stratum, keys)
     else:
         by_stratum = _given_rates(rates, keys)
     lacking = np.unique(stratum[np.isnan(by_stratum)[stratum] & (at_risk > 0)])
@@ -76,6 +83,26 @@ def _strata(columns: Columns, names: list[Any], n_rows: int) -> tuple[NDArray[np
     for name, part in zip(names, parts, strict=True):
         columns.refuse(name, part.isna().to_numpy(), "gaps", "Give every row a stratum.")
     return (pd.MultiIndex.from_arrays(parts) if names[1:] else pd.Index(parts[0])).factorize()
+
+
+def _own_rates(
+    counts: Counts, at_risk: NDArray[np.float64], stratum: NDArray[np.intp], keys: pd.Index
+) -> NDArray[np.float64]:
+    known = ~np.isnan(counts.lower) & (at_risk > 0)
+    least, most, total = (
+        np.bincount(stratum[known], x[known], len(keys)) for x in (*counts, at_risk)
+    )
+    if (unbounded := (least == 0) & (most > 0)).any():
+        raise ValueError(
+            f"Every count in the strata {listing(keys[unbounded])} may be 0, so their rates "
+            "cannot be estimated. Merge them with others, or give rates=."
+        )
+    with np.errstate(invalid="ignore"):
+        rates = least / total
+    for k in np.flatnonzero(least < most):
+        rows = known & (stratum == k)
+        rates[k] = common_rate(Counts(counts.lower[rows], counts.upper[rows]), at_risk[rows])
+    return rates
 
 
 def _given_rates(rates: Any, keys: pd.Index) -> NDArray[np.float64]:

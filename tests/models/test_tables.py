@@ -77,7 +77,7 @@ def test_ids_are_found_by_default_only_where_that_is_safe():
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"y": ["7", "<5", "*"]}, r"'y' has cells that are not.*'<5' at '01', '\*'.*suppressed"),
+        ({"y": ["7", "<5", "*"]}, r"'y' has cells that are not.*: '\*' at '01'.*suppressed"),
         ({"y": [7, -9, 4]}, "negative counts: -9 at '01'"),
         ({"y": [7.5, 0, 4]}, "fractional counts: 7.5 at 'NA'"),
         ({"y": [np.inf, 0, 4]}, "infinite"),

@@ -1,0 +1,164 @@
+"""Counts that are reported only as a range, when they fall in it."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.logprob.abstract import _logcdf, _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_lattice.ops.constants import fixed_value
+
+# Beyond this, a sum written out term by term is slow to compile and could overflow.
+_MOST_UNROLLED_STEPS = 10
+_LARGEST_LOG_T = 30.0
+# Beyond this the counts are Poisson, and differences of log-gamma functions are rounding noise.
+_LARGEST_CONCENTRATION = 1e10
+
+
+class CoarsenedRV(SymbolicRandomVariable):
+    """A count that is reported as `lower` whenever it lies from `lower` to `upper`.
+
+    The parameters are `lower`, `upper` and then the family's. Where ``lower == upper`` the count
+    is reported as it is. A family gives its plain distribution, its log-probabilities, and the
+    two parameters of ``P(k + 1) / P(k) = t (1 + b k) / (k + 1)``.
+    """
+
+    @staticmethod
+    def plain(*params: Any, **kwargs: Any) -> TensorVariable:
+        raise NotImplementedError
+
+    @staticmethod
+    def log_pmf(*k_and_params: Any) -> TensorVariable:
+        raise NotImplementedError
+
+    @staticmethod
+    def ratio_factors(*params: Any) -> tuple[TensorVariable, TensorVariable | None]:
+        """log t, and b unless it is 0."""
+        raise NotImplementedError
+
+    @classmethod
+    def rv_op(cls, *params: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        """A new random variable."""
+        params = tuple(
+            x.astype("float64" if "float" in x.dtype else "int64")
+            for x in map(pt.as_tensor, params)
+        )
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*params, ndims_params=cls.ndims_params)
+        inputs = [rng.type(), size.type(), *(param.type() for param in params)]
+        lower, upper, *family = inputs[2:]
+        next_rng, y = cls.plain(*family, size=inputs[1], rng=inputs[0]).owner.outputs
+        reported = pt.switch((lower <= y) & (y <= upper), lower, y)
+        return cls(inputs=inputs, outputs=[next_rng, reported])(rng, size, *params)
+
+    def log_range(self, lower: Any, upper: Any, *params: Any) -> TensorVariable:
+        """log P(lower <= count <= upper), as a sum: a difference of CDFs fails in the tails."""
+        first, last = fixed_value(lower), fixed_value(upper)
+        if first is None or last is None or (last - first).max() > _MOST_UNROLLED_STEPS:
+            k = lower[..., None] + pt.arange((upper - lower).max() + 1)
+            terms = self.log_pmf(pt.minimum(k, upper[..., None]), *(x[..., None] for x in params))
+            terms += pt.switch(k <= upper[..., None], 0, -np.inf)
+            largest = terms.max(axis=-1, keepdims=True)
+            return largest[..., 0] + pt.log(pt.exp(terms - largest).sum(axis=-1))
+        # Horner's rule for the sum over P(lower). For a huge t, only its last term counts.
+        log_t, b = self.ratio_factors(*params)
+        capped = pt.minimum(log_t, _LARGEST_LOG_T)
+        t, total = pt.exp(capped), pt.constant(1.0, dtype="float64")
+        for k in (first + step for step in reversed(range((last - first).max()))):
+            weight = (k < last) / (k + 1)
+            total = 1 + t * (weight if b is None else weight + b * (k * weight)) * total
+        return self.log_pmf(lower, *params) + (last - first) * (log_t - capped) + pt.log(total)
+
+
+class CoarsenedPoissonRV(CoarsenedRV):
+    """The family's parameter is the log of the mean."""
+
+    name = "coarsened_poisson"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("CoarsenedPoisson", "\\operatorname{CoarsenedPoisson}")
+
+    @staticmethod
+    def plain(log_mean: Any, **kwargs: Any) -> TensorVariable:
+        return pm.Poisson.dist(pt.exp(log_mean), **kwargs)
+
+    @staticmethod
+    def log_pmf(k: Any, log_mean: Any) -> TensorVariable:
+        return k * log_mean - pt.exp(log_mean) - pt.gammaln(k + 1)
+
+    @staticmethod
+    def ratio_factors(log_mean: Any) -> tuple[TensorVariable, None]:
+        return log_mean, None
+
+
+class CoarsenedBinomialRV(CoarsenedRV):
+    """The family's parameters are the logit of the probability, and the trials, from `upper` up."""
+
+    name = "coarsened_binomial"
+    extended_signature = "[rng],[size],(),(),(),()->[rng],()"
+    _print_name = ("CoarsenedBinomial", "\\operatorname{CoarsenedBinomial}")
+
+    @staticmethod
+    def plain(logit_p: Any, n: Any, **kwargs: Any) -> TensorVariable:
+        return pm.Binomial.dist(n, logit_p=logit_p, **kwargs)
+
+    @staticmethod
+    def log_pmf(k: Any, logit_p: Any, n: Any) -> TensorVariable:
+        ways = pt.gammaln(n + 1) - pt.gammaln(k + 1) - pt.gammaln(pt.maximum(n - k, 0) + 1)
+        ways = pt.switch(k <= n, ways, -np.inf)
+        return ways - k * pt.softplus(-logit_p) - (n - k) * pt.softplus(logit_p)
+
+    @staticmethod
+    def ratio_factors(logit_p: Any, n: Any) -> tuple[TensorVariable, TensorVariable]:
+        return logit_p + pt.log(n), -1 / n
+
+
+class CoarsenedNegativeBinomialRV(CoarsenedRV):
+    """The family's parameters are the log of the mean, and the concentration."""
+
+    name = "coarsened_negative_binomial"
+    extended_signature = "[rng],[size],(),(),(),()->[rng],()"
+    _print_name = ("CoarsenedNegativeBinomial", "\\operatorname{CoarsenedNegativeBinomial}")
+
+    @staticmethod
+    def plain(log_mean: Any, alpha: Any, **kwargs: Any) -> TensorVariable:
+        return pm.NegativeBinomial.dist(pt.exp(log_mean), alpha, **kwargs)
+
+    @staticmethod
+    def log_pmf(k: Any, log_mean: Any, alpha: Any) -> TensorVariable:
+        alpha = pt.minimum(alpha, _LARGEST_CONCENTRATION)
+        # The block sampler would take log_mean - log(alpha) as the predictor, and mix slowly.
+        excess = pt.log1p(pt.exp(log_mean) / alpha)
+        ways = pt.gammaln(k + alpha) - pt.gammaln(alpha) - pt.gammaln(k + 1)
+        return ways + k * (log_mean - excess - pt.log(alpha)) - alpha * excess
+
+    @staticmethod
+    def ratio_factors(log_mean: Any, alpha: Any) -> tuple[TensorVariable, TensorVariable]:
+        return log_mean - pt.log1p(pt.exp(log_mean) / alpha), 1 / alpha
+
+
+@_logprob.register(CoarsenedRV)
+def _coarsened_logp(op: CoarsenedRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    (value,), (lower, upper, *params) = values, inputs[2:]
+    is_possible = (value >= 0) & ((value <= lower) | (value > upper))
+    exact = pt.switch(is_possible, op.log_pmf(pt.maximum(value, 0).astype(float), *params), -np.inf)
+    is_range = pt.eq(value, lower) & (lower < upper)
+    return pt.switch(is_range, op.log_range(lower, upper, *params), exact)
+
+
+@_logcdf.register(CoarsenedRV)
+def _coarsened_logcdf(op: CoarsenedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    lower, upper, *params = inputs[2:]
+    in_range = (lower <= value) & (value <= upper)
+    return pm.logcdf(op.plain(*params), pt.switch(in_range, upper, pt.floor(value)))
+
+
+@_support_point.register(CoarsenedRV)
+def _coarsened_support_point(op: CoarsenedRV, rv: Any, *inputs: Any) -> TensorVariable:
+    return pt.full(inputs[1], inputs[2])
