@@ -17,6 +17,8 @@ from pymc_lattice.distributions.gaussian.leroux import Leroux
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.models import coarsened
 from pymc_lattice.models.columns import as_names, as_table
+from pymc_lattice.models.count_checks import warn_if_cut_off, warn_if_dates
+from pymc_lattice.models.graph_checks import warn_if_wrong_graph
 from pymc_lattice.models.priors import Priors
 from pymc_lattice.models.rows import Profiles, Rows, area_profiles, read_rows
 from pymc_lattice.models.suppression import Counts, common_rate
@@ -95,6 +97,11 @@ def disease_map(
         ``cases_lower`` and ``cases_upper`` hold each row's range. In ``cases``, and in predictive
         draws of it, a count in that range is then recorded as its lower end.
 
+    Warns
+    -----
+    UserWarning
+        If small counts seem to have been left out, or the graph looks wrong for the table.
+
     Notes
     -----
     Where covariates differ among an area's rows, its relative risk is the mean of theirs,
@@ -132,6 +139,9 @@ def disease_map(
     rate = 1.0 if population is None else _overall_rate(rows, is_binomial)
     if population is None and "intercept" not in chosen:
         _warn_if_not_expected_counts(rows, expected)
+    warn_if_wrong_graph(graph, table, all_rows.area)
+    warn_if_dates(rows, graph, cases)
+    warn_if_cut_off(all_rows, graph, cases, is_binomial)
 
     coords = {"area": graph.ids, "row": rows.position} | ({"covariate": names} if names else {})
     with pm.Model(coords=coords, model=None) as model:
