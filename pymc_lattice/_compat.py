@@ -55,6 +55,15 @@ def indexing_op(increment: Any) -> Any:
     return kind(increment.idx_list) if "idx_list" in kind.__props__ else kind()
 
 
+def inlined_outputs(node: Any) -> list[Any]:
+    """The outputs of an Op that wraps a graph, as that graph on the node's inputs."""
+    if IS_PYMC_6:
+        from pytensor.compile.rewriting import inline_ofg_node
+    else:
+        from pytensor.tensor.rewriting.ofg import inline_ofg_node
+    return inline_ofg_node(node)
+
+
 def compile_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The `compile_kwargs` of a call of `pm.sample`, with its `backend`, which PyMC 5 lacks."""
     if not IS_PYMC_6:

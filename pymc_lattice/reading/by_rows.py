@@ -2,7 +2,8 @@
 
 Rows are split by the constant masks, so that each branch runs on its own rows only. A censored
 likelihood then pays for its distribution function on the censored rows, and that function's
-underflow elsewhere cannot spoil the gradient. A sum over a few components is written out.
+underflow elsewhere cannot spoil the gradient. A sum over a few components is written out, and
+the linear terms of a sum are gathered, so that they make one predictor.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,17 +23,19 @@ _COMBINATIONS: dict[str, Callable[..., Variable]] = {
 }
 
 
-def split_by_rows(graph: ModelGraph, term: Variable) -> list[Variable]:
+def split_by_rows(
+    graph: ModelGraph, term: Variable, is_linear: Callable[[Variable], bool]
+) -> list[Variable]:
     """Vectors whose entries add up to those of the term."""
     while op_name(term) in ("Sum", "Identity") and term not in graph.definitions:
         term = term.owner.inputs[0]
     rows = np.arange(graph.size(term))
-    whole, labels = _Rows(graph, [rows]), np.zeros(len(rows), int)
+    whole, labels = _Rows(graph, is_linear, [rows]), np.zeros(len(rows), int)
     whole.take(term, rows, 0)
     for mask in whole.masks:
         finer = np.unique(2 * labels + mask, return_inverse=True)[1]
         labels = finer if finer.max() < _MOST_PIECES else labels
-    split = _Rows(graph, [np.flatnonzero(labels == k) for k in np.unique(labels)])
+    split = _Rows(graph, is_linear, [np.flatnonzero(labels == k) for k in np.unique(labels)])
     results = [(split.take(term, rows, k), len(own)) for k, own in enumerate(split.pieces)]
     return [x if x.ndim else x * count for x, count in results]
 
@@ -40,8 +43,10 @@ def split_by_rows(graph: ModelGraph, term: Variable) -> list[Variable]:
 class _Rows:
     """In each method, `at` holds the flat position in var that each of the term's rows reads."""
 
-    def __init__(self, graph: ModelGraph, pieces: list[np.ndarray]) -> None:
-        self._graph, self.pieces = graph, pieces
+    def __init__(
+        self, graph: ModelGraph, is_linear: Callable[[Variable], bool], pieces: list[np.ndarray]
+    ) -> None:
+        self._graph, self._is_linear, self.pieces = graph, is_linear, pieces
         self._taken: dict[tuple[Variable, bytes], Variable] = {}
         #: The constant conditions that were met, for each row.
         self.masks: list[np.ndarray] = []
@@ -51,6 +56,8 @@ class _Rows:
         graph, own = self._graph, at[self.pieces[k]]
         if (key := (var, own.tobytes())) not in self._taken:
             is_open = graph.sources(var) and var not in graph.definitions and graph.size(var) > 1
+            # A copy of a predictor that other terms use would count as a second one.
+            is_open = is_open and not (self._is_whole(var, own) and self._is_linear(var))
             taken = self._through(var, at, k) if is_open else None
             self._taken[key] = self._indexed(var, own) if taken is None else taken.astype(var.dtype)
         return self._taken[key]
@@ -58,8 +65,16 @@ class _Rows:
     def _indexed(self, var: Variable, own: np.ndarray) -> Variable:
         if not np.ptp(own):
             return var[np.unravel_index(own[0], self._graph.shape(var))] if var.ndim else var
-        is_whole = np.array_equal(own, np.arange(self._graph.size(var)))
-        return var.ravel() if is_whole else var.ravel()[own]
+        return var.ravel() if self._is_whole(var, own) else var.ravel()[own]
+
+    def _is_whole(self, var: Variable, own: np.ndarray) -> bool:
+        return np.array_equal(own, np.arange(self._graph.size(var)))
+
+    def _summands(self, var: Variable) -> list[Variable]:
+        """The terms of a sum that is not linear as a whole."""
+        if var in self._graph.definitions or op_name(var) != "Add" or self._is_linear(var):
+            return [var]
+        return [x for term in var.owner.inputs for x in self._summands(term)]
 
     def _through(self, var: Variable, at: np.ndarray, k: int) -> Variable | None:
         """var's Op on the rows of its inputs, if it can be written so."""
@@ -76,6 +91,10 @@ class _Rows:
                 return operand(inputs[1 if mask[own[0]] else 2])
         if op_name(var) == "Second":
             return operand(inputs[1])
+        if op_name(var) == "Log1mexp" and (complement := _complement(operand(inputs[0]))):
+            return complement[0]
+        if len(terms := self._summands(var)) > 2:
+            return reduce(pt.add, map(operand, sorted(terms, key=self._is_linear, reverse=True)))
         if kind == "Elemwise" and len(var.owner.outputs) == 1:
             return var.owner.op(*map(operand, inputs))
         if kind == "LogAddExp":  # whose Op holds the shapes of its inputs
@@ -122,3 +141,11 @@ class _Rows:
             yield from (self.take(check, x, k) for x in parts for k in range(len(self.pieces)))
         else:
             yield check
+
+
+def _complement(log_probability: Variable) -> list[Variable]:
+    """The log of 1 - p, if p was found so itself. A survival function underflows on the way."""
+    node = log_probability.owner
+    if op_kind(log_probability) == "CheckParameterValue":
+        return [node.op(x, *node.inputs[1:]) for x in _complement(node.inputs[0])]
+    return node.inputs if op_name(log_probability) == "Log1mexp" else []

@@ -4,7 +4,7 @@ The values at the cut are the predictors η. All that follows is one function F(
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -50,8 +50,20 @@ def cut_terms(
     terms: Sequence[Variable],
 ) -> Cut:
     """The cut of these observed variables and Potentials."""
-    pieces = [x for term in terms for x in split_by_rows(graph, _density(graph, term))]
-    variables = _find_predictors(graph, unknowns, pieces)
+    trial = PredictorReader(graph, Products(graph), unknowns)
+
+    @cache
+    def is_linear(var: Variable) -> bool:
+        try:
+            trial.linear(var)
+        except NotLinear:
+            if var in unknowns:  # its mean is not linear
+                raise
+            return False
+        return True
+
+    pieces = [x for term in terms for x in split_by_rows(graph, _density(graph, term), is_linear)]
+    variables = _find_predictors(graph, unknowns, pieces, is_linear)
     if not variables:
         raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
     reader = PredictorReader(graph, products, unknowns)
@@ -92,10 +104,12 @@ def _density(graph: ModelGraph, term: Variable) -> Variable:
 
 
 def _find_predictors(
-    graph: ModelGraph, unknowns: Mapping[Variable, Unknown], pieces: Sequence[Variable]
+    graph: ModelGraph,
+    unknowns: Mapping[Variable, Unknown],
+    pieces: Sequence[Variable],
+    is_linear: Callable[[Variable], bool],
 ) -> list[Variable]:
     """The last linear values on the way to the pieces, without repeating a predictor."""
-    trial = PredictorReader(graph, Products(graph), unknowns)
 
     def carriers(var: Variable) -> list[Variable]:
         inputs = [] if var in graph.definitions or var.owner is None else var.owner.inputs
@@ -120,15 +134,7 @@ def _find_predictors(
     def is_predictor(var: Variable) -> bool:
         if not unknowns.keys() & graph.sources(var):
             return False
-        if has_a_simpler_source(var) or undoes_a_link(var):
-            return False
-        try:
-            trial.linear(var)
-        except NotLinear:
-            if var in unknowns:  # its mean is not linear
-                raise
-            return False
-        return True
+        return not has_a_simpler_source(var) and not undoes_a_link(var) and is_linear(var)
 
     visited = walk(pieces, lambda var: [] if is_predictor(var) else carriers(var))
     return list(filter(is_predictor, visited))

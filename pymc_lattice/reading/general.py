@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pymc.pytensorf import rewrite_pregrad
@@ -12,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_lattice.linalg.jit import Vector, fixed
 from pymc_lattice.reading.cut import Cut
 from pymc_lattice.reading.graph import ModelGraph, op_name
-from pymc_lattice.reading.program import Program, piece
+from pymc_lattice.reading.program import Program
 
 
 class General(NamedTuple):
@@ -28,13 +29,15 @@ class General(NamedTuple):
 
 def compile_general(graph: ModelGraph, cut: Cut) -> General:
     """The data are frozen at today's values."""
-    eta, parameters, program = pt.dvector("eta"), pt.dvector("parameters"), Program(graph, {})
-    shifted = eta + program.rebuild(pt.constant(cut.infinities)) if cut.infinities.any() else eta
-    for vector, variables in (shifted, cut.variables), (parameters, cut.parameters):
-        start = 0
-        for var in variables:
-            program.replace(var, piece(vector, start, graph.shape(var), var.dtype))
-            start += graph.size(var)
+    program = Program(graph, {})
+    eta = [pt.tensor(shape=graph.shape(var), dtype="float64") for var in cut.variables]
+    parameters = [pt.tensor(shape=graph.shape(rv), dtype=rv.dtype) for rv in cut.parameters]
+    offsets = np.split(cut.infinities, np.cumsum(list(map(graph.size, cut.variables)))[:-1])
+    for var, own, offset in zip(cut.variables, eta, offsets, strict=True):
+        constant = program.rebuild(pt.constant(offset.reshape(graph.shape(var))))
+        program.replace(var, (own + constant if offset.any() else own).astype(var.dtype))
+    for rv, own in zip(cut.parameters, parameters, strict=True):
+        program.replace(rv, own)
     pieces = [program.rebuild(x).astype("float64") for x in cut.pieces]
     total = pt.add(*(x.sum() for x in pieces))
     value = pt.stack([total, pt.add(*(_magnitude(x).sum() for x in pieces))])
@@ -42,7 +45,8 @@ def compile_general(graph: ModelGraph, cut: Cut) -> General:
     unchecked = rewrite_graph(
         total, include=(), custom_rewrite=in2out(local_remove_check_parameter), clone=True
     )
-    gradient = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
+    slopes = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
+    gradient = pt.concatenate([slope.ravel() for slope in slopes])
     addresses, constants = program.compile_for_kernels([eta, parameters], [value, gradient])
     return General(addresses[0], addresses[1], fixed(constants))
 

@@ -46,12 +46,17 @@ def moved_inputs(var: Variable) -> list[Variable]:
 
 
 class ModelGraph:
-    """The graph of a model, evaluated lazily and without compiling near its initial point."""
+    """The graph of a model, evaluated lazily and without compiling near its initial point.
 
-    def __init__(self, model: pm.Model, initial_point: Mapping[str, np.ndarray]) -> None:
+    At the initial point itself, a misread predictor would often look right.
+    """
+
+    def __init__(
+        self, model: pm.Model, initial_point: Mapping[str, np.ndarray], distance: float = 0.05
+    ) -> None:
         if any(hasattr(var.type, "dims") for var in model.named_vars.values()):
             raise NotUnderstood("it has variables from pymc.dims")
-        self.model = model
+        self.model, self.initial_point = model, initial_point
         #: Each random variable in terms of its value variable or its data.
         self.definitions = {rv: model.rvs_to_values[rv] for rv in model.basic_RVs}
         self._values: dict[Variable, Any] = {}
@@ -61,8 +66,7 @@ class ModelGraph:
         for rv in model.free_RVs:
             value_var, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
             start = np.asarray(initial_point[value_var.name])
-            # Away from the centre, where a misread predictor would still look right.
-            jitter = 0.05 * rng.normal(size=start.shape) * (start.dtype.kind == "f")
+            jitter = distance * rng.normal(size=start.shape) * (start.dtype.kind == "f")
             self._values[value_var] = np.asarray(start + jitter, dtype=start.dtype)
             self._sources[rv] = self._sources[value_var] = frozenset([rv])
             self._roots |= {rv, value_var}
@@ -70,7 +74,7 @@ class ModelGraph:
                 self.definitions[rv] = transform.backward(value_var, *rv.owner.inputs)
             if isinstance(rv.owner.op, GaussianFieldRV) and transform is not None:
                 shape = (*start.shape[:-1], *rv.owner.op.precision.shape)
-                self._values[rv] = 0.05 * rng.normal(size=shape)  # spares a factorisation
+                self._values[rv] = distance * rng.normal(size=shape)  # spares a factorisation
 
     def value(self, var: Variable) -> Any:
         """The value of var at the point."""

@@ -128,9 +128,9 @@ class LatentModel:
         places = np.arange(shape[0]), form.columns % shape[1]
         return sparse.csr_array(form.matrix @ sparse.csr_array((weights[form.ids], places), shape))
 
-    def deviations(self) -> np.ndarray:
-        """The Gaussian unknowns at the graph's point."""
-        value, pairs = self.graph.value, self.unknowns.items()
+    def deviations(self, graph: ModelGraph | None = None) -> np.ndarray:
+        """The Gaussian unknowns at the point of a graph; by default, its own."""
+        value, pairs = (graph or self.graph).value, self.unknowns.items()
         return np.concatenate([np.ravel(value(rv) - value(unknown.mean)) for rv, unknown in pairs])
 
     def _rows(self, term: Variable, products: Products, reader: PredictorReader) -> Observations:

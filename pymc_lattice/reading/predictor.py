@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogOddsTransform, LogTransform
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Variable
 from scipy import sparse
 
+from pymc_lattice._compat import inlined_outputs
 from pymc_lattice.reading.errors import NotLinear
 from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
 from pymc_lattice.reading.linear_form import LinearForm, Products, Weights
@@ -58,10 +59,8 @@ class PredictorReader:
                 return self._matrix_product(a, b, self._graph.shape(var))
             case "CumOp", (a,) if var.owner.op.mode == "add":
                 return self._running_sum(a, var.owner.op.axis)
-            case "Einsum", inputs:
-                op = var.owner.op
-                given = dict(zip(op.inner_inputs, inputs, strict=True))
-                return self.linear(graph_replace(op.inner_outputs[0], given, strict=False))
+            case "Einsum", _:
+                return self.linear(inlined_outputs(var.owner)[0])
             case name, (a, b, *index) if "IncSubtensor" in name and not moved_inputs(var):
                 if not self._graph.sources(*index):
                     return self.linear(a) + self._increments(var, b)

@@ -1,12 +1,13 @@
 """Compiles parts of a model's graph into functions that threads can share."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_pymc
-from pytensor.graph import Constant, Variable, graph_replace
+from pytensor.graph import Constant, Variable, clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.random.type import RandomType
@@ -56,19 +57,30 @@ class Program:
         return lambda *values: jitted(*values, *arrays)
 
     def compile_for_kernels(
-        self, inputs: Sequence[Variable], rebuilt: Sequence[Variable]
+        self, groups: Sequence[Sequence[Variable]], rebuilt: Sequence[Variable]
     ) -> tuple[list[int], np.ndarray]:
         """The address of a function for each of these vectors, and their last argument.
 
-        That argument holds all the frozen arrays, so that every model has the same signature.
+        Each group of inputs is packed into one argument, and the frozen arrays into a last one.
+        So every model has the same signature.
         """
-        constants, pieces, start = pt.dvector("constants"), {}, 0
-        for var in filter(self._arrays.__contains__, graph_inputs(rebuilt)):
-            pieces[var] = piece(constants, start, self._arrays[var].shape, var.dtype)
-            start += self._arrays[var].size
-        outputs = graph_replace(rebuilt, pieces)
-        addresses = [address_of(_jitted([*inputs, constants], [var])) for var in outputs]
-        return addresses, np.concatenate([[], *map(self._arrays.get, pieces)], axis=None)
+        frozen = [var for var in graph_inputs(rebuilt) if var in self._arrays]
+        arguments, unpacked = [pt.dvector() for _ in range(len(groups) + 1)], {}
+        for vector, group in zip(arguments, [*groups, frozen], strict=True):
+            start = 0
+            for var in group:
+                shape, size = var.type.shape, math.prod(var.type.shape)
+                # To check a vector's length would take longer to compile than the arithmetic.
+                is_plain = var.ndim == 1 and size > 1
+                own = (
+                    vector[start : start + size]
+                    if is_plain
+                    else piece(vector, start, shape, var.dtype)
+                )
+                unpacked[var], start = own.astype(var.dtype), start + size
+        outputs = clone_replace(rebuilt, unpacked, rebuild_strict=False)
+        addresses = [address_of(_jitted(arguments, [var])) for var in outputs]
+        return addresses, np.concatenate([[], *map(self._arrays.get, frozen)], axis=None)
 
     def _frozen(self, var: Variable) -> Variable:
         value = self._graph.value(var)

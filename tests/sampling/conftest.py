@@ -1,8 +1,14 @@
+import functools
+import itertools
 import threading
 from types import SimpleNamespace
 
+import numba
+import numpy as np
 import pytest
 from pymc.pytensorf import compile as compile_pymc
+
+from pymc_lattice.linalg.pointers import address_of
 
 
 @pytest.fixture
@@ -19,7 +25,35 @@ def without_compiling(monkeypatch):
 
         return SimpleNamespace(vm=SimpleNamespace(jit_fn=one_at_a_time))
 
+    def address_in_python(function):
+        slot = next(slots)
+        _CALLBACKS[slot] = function
+        return _trampoline(slot)
+
+    slots = itertools.cycle("vg")  # the latest model's value and gradient
     monkeypatch.setattr("pymc_lattice.reading.program.compile_pymc", interpret)
+    monkeypatch.setattr("pymc_lattice.reading.program.address_of", address_in_python)
+
+
+_CALLBACKS = {}
+
+
+@functools.cache
+def _trampoline(slot):
+    """The address of compiled code that calls Python."""
+
+    def in_python(*vectors):
+        with np.errstate(all="ignore"):
+            return np.array(_CALLBACKS[slot](*vectors)[0])
+
+    @numba.njit
+    def compiled(a, b, c):
+        with numba.objmode(result="float64[:]"):
+            result = in_python(a, b, c)
+        return (result,)
+
+    _CALLBACKS[slot, "alive"] = compiled
+    return address_of(compiled)
 
 
 _NUTPIE_MODELS = {}

@@ -7,10 +7,11 @@ import pytest
 from scipy import sparse
 
 import pymc_lattice as pml
-from pymc_lattice.sampling.block.anchors import Anchors
 from pymc_lattice.sampling.block.likelihood import Quadratic
+from pymc_lattice.sampling.block.tuned_mover import TunedAnchors
 from tests import dense
 from tests.posteriors import assert_same_posterior
+from tests.sampling import general_models
 
 MAP = pml.Graph(sparse.block_diag([dense.islands().adjacency, pml.Grid((4, 5)).adjacency]))
 N = MAP.n_nodes
@@ -94,16 +95,25 @@ def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch):
     expected, good = nuts(model), block(model)
     assert_same_posterior(good, expected, names)
 
-    fitted = Anchors.quadratic
+    fitted = TunedAnchors.quadratic
 
-    def spoiled(self, theta):
-        h, w, typical = fitted(self, theta)
+    def spoiled(self, theta, pool):
+        h, w, typical = fitted(self, theta, pool)
         return Quadratic(h + 1, 5 * w + 1, typical)
 
-    monkeypatch.setattr(Anchors, "quadratic", spoiled)
-    monkeypatch.setattr(Anchors, "learn", lambda self, *args: None)
-    monkeypatch.setattr(Anchors, "refitted", lambda self, mixture: self)
+    monkeypatch.setattr(TunedAnchors, "quadratic", spoiled)
+    monkeypatch.setattr(TunedAnchors, "learn", lambda self, *args: None)
+    monkeypatch.setattr(TunedAnchors, "refitted", lambda self, mixture: self)
     monkeypatch.setattr("pymc_lattice.sampling.block.chain.MOST_SWEEPS", 1)
     poor = block(model, tune=300)
     assert_same_posterior(poor, expected, names)
     assert poor["sample_stats"]["n_steps"].mean() > good["sample_stats"]["n_steps"].mean()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", general_models.LIKELIHOODS)
+def test_each_general_likelihood(name):
+    model = general_models.build(name)
+    ours = pml.sample(2000, chains=4, model=model, random_seed=2, quiet=True)
+    assert "n_sweeps" in ours["sample_stats"]
+    assert_same_posterior(ours, nuts(model), [rv.name for rv in model.free_RVs])

@@ -1,5 +1,6 @@
 """The density that the block sampler accepts by is PyMC's own, whatever the model looks like."""
 
+from functools import partial, update_wrapper
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +18,7 @@ from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 from tests import dense
+from tests.sampling.general_models import LIKELIHOODS
 
 pytestmark = [
     pytest.mark.usefixtures("without_compiling"),
@@ -199,6 +201,91 @@ MODELS = [
 ]
 
 
+def masks_and_increments():
+    x, a = pml.ICAR("x", MAP, sigma=scale()), pm.Normal("a", shape=3)
+    eta = pt.where(COUNTS > 1, x, a[0] - x)[ROWS].inc(x / 3)[:3].inc(a)
+    pm.Poisson("y", pt.where(ROWS > 2, pt.exp(eta), scale("rate")), observed=COUNTS)
+
+
+def sums_by_einsum_and_cumsum():
+    x, beta = pml.ICAR("x", GRID, sigma=scale()), pm.Normal("beta", shape=(2, 5))
+    mean = x.cumsum(axis=1) + pt.einsum("ik,kj->ij", X[:4], beta) + x.cumsum().reshape((4, 5))
+    pm.Normal("y", mean + pt.einsum("ij,j->i", x, scale("s", shape=5))[:, None], observed=IMAGE)
+
+
+def powers_of_a_risk():
+    risk = pt.exp(pml.ICAR("x", MAP, sigma=scale()))
+    mean = risk ** scale("power") * pt.sqrt(2 * risk) / risk**2 * 2 ** pm.Normal("a")
+    pm.Poisson("y", mean, observed=COUNTS)
+
+
+def zero_exposure_in_any_order():
+    x, rate, exposure = pml.ICAR("x", MAP), scale("rate"), EXPOSURE * (COUNTS > 0)
+    pm.Poisson("first", rate * exposure * pt.exp(x), observed=COUNTS)
+    pm.Poisson("indexed", pt.exp(x) * (exposure / rate)[::-1], observed=COUNTS[::-1])
+    pm.Poisson("offset", pt.exp(pt.log(exposure) - rate + x), observed=COUNTS)
+    pm.NegativeBinomial("logged", pt.exp(pt.log(rate * exposure) + x), 3, observed=COUNTS)
+
+
+MODELS += [masks_and_increments, sums_by_einsum_and_cumsum, powers_of_a_risk]
+MODELS += [zero_exposure_in_any_order]
+
+
+def poisson(eta):
+    pm.Poisson("y", pt.exp(eta), observed=COUNTS)
+
+
+def on_a_field(name, use):
+    def build():
+        use(pml.ICAR("x", MAP, sigma=scale()))
+
+    build.__name__ = name
+    return build
+
+
+def no_exposure(x):
+    mean = pt.exp(pt.log(EXPOSURE * (COUNTS > 0)) + pm.Normal("a") + x)
+    pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), mean, observed=COUNTS)
+
+
+def categories(x):
+    scores = x[:, None] * np.arange(3) + pml.ICAR("w", MAP, shape=(3, 10)).T
+    pm.Categorical("y", logit_p=scores, observed=COUNTS % 3)
+
+
+def signs(x):
+    mean = pm.Laplace("a", 3, 1) * pt.exp(x) * pm.Laplace("b", 3, 1)
+    pm.Poisson("y", mean, observed=COUNTS)
+
+
+def table_of_values(x):
+    mean = x[:, None] + pm.Normal("a", shape=2)
+    pm.Censored("y", pm.Logistic.dist(mean, scale("s", shape=2)), -0.5, None, observed=X.clip(-0.5))
+
+
+def beside_a_walk(x):
+    walk = pm.GaussianRandomWalk("walk", sigma=scale("s"), init_dist=pm.Normal.dist(), steps=9)
+    pm.Gumbel("y", x + walk, 2, observed=COUNTS)
+    pm.NegativeBinomial("z", pt.exp(x), scale("alpha"), observed=COUNTS)
+
+
+ODD_USES = {
+    "nonlinear": lambda x: poisson(pt.tanh(x)),
+    "product": lambda x: poisson(x * pml.ICAR("w", MAP)),
+    "background": lambda x: pm.Poisson("y", 3 + pt.exp(x), observed=COUNTS),
+    "mean_is_variance": lambda x: pm.Normal("y", x, pt.exp(x), observed=COUNTS),
+    "scaled": lambda x: pm.Normal("y", x, observed=COUNTS, total_size=100),
+    "nothing_censored": lambda x: pm.Censored("y", pm.Normal.dist(x), -1, None, observed=COUNTS),
+    "one_value": lambda x: pm.StudentT("y", nu=3, mu=x[:4].sum(), observed=0.3),
+    "shared_mean": lambda x: pm.StudentT("y", nu=3, mu=x[2], observed=X[:, 0]),
+    "random_mask": lambda x: poisson(pt.where(scale("s") > X[:, 0], x, -2 * x)),
+    "observed_field": lambda x: pml.CAR("y", MAP, 0.5, mu=x, observed=X[:, 0]),
+    **{f.__name__: f for f in (no_exposure, categories, signs, table_of_values, beside_a_walk)},
+}
+GENERAL = [on_a_field(*pair) for pair in ODD_USES.items()]
+GENERAL += [update_wrapper(partial(f, np.random.default_rng(0)), f) for f in LIKELIHOODS.values()]
+
+
 def two_anchors(theta):
     return Mixture(
         np.full(2, 0.5), np.array([theta, theta + 0.5]), np.array([np.eye(len(theta))] * 2)
@@ -211,12 +298,13 @@ def read(build):
     return model, BlockSampler(model, model.initial_point(), 0.8)
 
 
-@pytest.mark.parametrize("build", MODELS)
+@pytest.mark.parametrize("build", MODELS + GENERAL)
 def test_density_is_the_posterior_over_the_gaussian_proposal(build):
     """With v = v0 + J z, logp(θ, z) − log N(z) must be log p(θ, v) − log N(v; v0, J Jᵀ) + const."""
     model, sampler = read(build)
     latent, mover, rng = sampler.latent, sampler.new_mover(), np.random.default_rng(1)
     assert isinstance(mover, SpectralMover) == build.__name__.startswith("transform")
+    assert (latent.cut is None) == (build in MODELS)
     is_spectral, is_exact = (
         isinstance(mover, SpectralMover),
         not isinstance(mover, HamiltonianMover),
@@ -285,35 +373,20 @@ def test_normal_variables_become_hyperparameters_only_where_they_must():
     assert "loading" in [rv.name for rv in latent.hyperparameters]
 
 
-def poisson(eta):
-    pm.Poisson("y", pt.exp(eta), observed=COUNTS)
-
-
 @pytest.mark.parametrize(
     ("use", "reason"),
     [
-        (lambda x: (pm.Potential("p", -(x**4).sum()), poisson(x)), "'x' enters the Potential 'p'"),
-        (lambda x: poisson(pt.tanh(x)), "'x' enters a likelihood through Tanh"),
-        (lambda x: poisson(x * pml.ICAR("w", MAP)), "as a product"),
-        (lambda x: poisson(x + x[x > 0].shape[0]), "'x' enters a likelihood through"),
-        (lambda x: poisson(x[pt.argsort(x)]), "'x' enters a likelihood through"),
         (lambda x: poisson(x + pm.StudentT("t", 3, shape=(10, 2)).sum(1)), "most of them in 't'"),
         (lambda x: poisson(x * pm.Bernoulli("on", 0.5)), "'on' is discrete"),
         (lambda x: poisson(x + pm.Laplace("l", x[0], 1)), "enters the prior of 'l'"),
         (lambda x: poisson(x + pm.Normal.dist()), "not a model variable"),
-        (lambda x: pm.Poisson("y", 3 + pt.exp(x), observed=COUNTS), "through Add"),
+        (lambda x: poisson(pt.tanh(x) + pm.Normal.dist()), "not a model variable"),
+        (lambda x: poisson(pm.Normal("e", pt.tanh(x), shape=(2, 10))[0]), "through Tanh"),
         (
-            lambda x: pm.Poisson(
-                "y", pm.Laplace("a", 1, 1) * pt.exp(x) * pm.Laplace("b", 1, 1), observed=COUNTS
+            lambda x: pm.Normal(
+                "y", x[:4], observed=pm.Minibatch(X[:, 0], batch_size=4), total_size=10
             ),
-            "any sign",
-        ),
-        (lambda x: pm.Normal("y", x, pt.exp(x), observed=COUNTS), "enters the dispersion"),
-        (lambda x: pm.StudentT("y", nu=3, mu=x, observed=COUNTS), "not a supported one"),
-        (lambda x: pm.Normal("y", x, observed=COUNTS, total_size=100), "not a supported one"),
-        (
-            lambda x: pm.Censored("y", pm.Normal.dist(x), 0, None, observed=COUNTS),
-            "not a supported one",
+            "not a model variable",
         ),
         (lambda x: None, "no observed variable"),
     ],

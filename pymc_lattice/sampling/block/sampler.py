@@ -127,7 +127,8 @@ def mover_factory(
         probes = Probes(len(latent.observations.y), latent.cut.couplings.groups)
         layout = lay_out(latent, probes.couplings)  # which may refuse, so it goes first
         data = layout.data._replace(general=compile_general(latent.graph, latent.cut))
-        start = latent.deviations()[coefficient_places(latent)]
+        at_start = ModelGraph(latent.graph.model, latent.graph.initial_point, distance=0)
+        start = latent.deviations(at_start)[coefficient_places(latent)]
         return partial(GeneralMover, layout._replace(data=data), target_accept, probes, start)
     if (spectral := SpectralMover.if_possible(latent)) is not None:
         return lambda rng: spectral

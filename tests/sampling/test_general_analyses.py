@@ -1,0 +1,112 @@
+"""Public analyses whose likelihoods have no tuned family, written the plain way."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_lattice as pml
+from tests.posteriors import assert_same_posterior
+
+pytestmark = pytest.mark.long
+
+
+def read(reference_data, name, key=None):
+    table, edges = (
+        pd.read_csv(reference_data(f"../analyses/{name}/{part}.csv")) for part in ("table", "edges")
+    )
+    ids = table[key] if key else np.unique(edges)
+    return table, pml.Graph.from_edges(edges["source"], edges["target"], ids=ids)
+
+
+def fit(model):
+    """At the defaults, which are two chains on two cores."""
+    idata = pml.sample(model=model, chains=2, random_seed=1, quiet=True)
+    assert "n_sweeps" in idata["sample_stats"]
+    assert not idata["posterior"].attrs["doubts"]
+    sizes = az.ess(idata, var_names=[rv.name for rv in model.free_RVs])
+    assert min(size.min() for size in sizes.data_vars.values()) >= 400
+    return idata
+
+
+def assert_published(draws, mean, low, high):
+    """The mean within a quarter of a standard deviation, and the 95% interval within a half."""
+    sd = (high - low) / 4
+    assert float(draws.mean()) == pytest.approx(mean, abs=sd / 4)
+    assert np.quantile(draws, [0.025, 0.975]) == pytest.approx([low, high], abs=sd / 2)
+
+
+def car(suffix, graph, spread):
+    rho, scale = pm.Uniform(f"rho{suffix}", -1, 1), pm.HalfStudentT(f"scale{suffix}", 10, spread)
+    return pml.CAR(f"field{suffix}", graph, rho, sigma=scale)
+
+
+def georgia_censored(table, graph):
+    deaths, people = table["deaths.female"].to_numpy(), table["pop.at.risk.female"].to_numpy()
+    with pm.Model() as model:
+        intercept = pm.Normal("intercept", np.nanmean(np.log(deaths / people)), 5)
+        rate = pm.Deterministic("rate", pt.exp(intercept + car("", graph, 3)))
+        lower = np.where(np.isnan(deaths), 9, -np.inf)
+        counts = pm.Poisson.dist(people * rate)
+        pm.Censored("y", counts, lower=lower, upper=None, observed=np.nan_to_num(deaths, nan=9))
+    return model
+
+
+def georgia_mismeasured(table, graph):
+    deaths, people = table["deaths.male"].to_numpy(), table["pop.at.risk.male"].to_numpy()
+    measured, error = (table[name].to_numpy() / 100 for name in ("insurance", "insurance.se"))
+    with pm.Model() as model:
+        insured = pt.sigmoid(pm.Normal("mu_x", 0, 100) + car("_x", graph, 40))
+        pm.Normal("measured", insured, error, observed=measured)
+        intercept = pm.Normal("intercept", np.log(deaths / people).mean(), 5)
+        effect = pm.Normal("beta", 0, 17) * (insured - insured.mean())
+        pm.Poisson("y", people * pt.exp(intercept + effect + car("", graph, 3)), observed=deaths)
+    return model
+
+
+def leukaemia(table, graph):
+    years, covariates = table["time"].to_numpy() / 365, table[["age", "sex", "wbc", "tpi"]]
+    with pm.Model() as model:
+        shape, sigma = pm.LogNormal("shape"), pm.Exponential("sigma", 4.6)
+        frailty = pml.BYM2("frailty", graph, sigma, pml.PCMixing("rho", graph))
+        fixed = pm.Normal("intercept", 0, 30) + covariates.values @ pm.Normal(
+            "beta", 0, 30, shape=4
+        )
+        hazard = fixed + frailty[graph.index(table["district"])]
+        times = pm.Weibull.dist(shape, pt.exp(-hazard / shape))
+        end = np.where(table["cens"] == 1, np.inf, years)
+        pm.Censored("y", times, lower=None, upper=end, observed=years)
+    return model
+
+
+def test_georgia_with_suppressed_counts(reference_data):
+    """Donegan's geostan 0.8.2, README."""
+    table, graph = read(reference_data, "georgia_mortality", "GEOID")
+    posterior = fit(georgia_censored(table, graph))["posterior"]
+    assert_published(posterior["intercept"], -4.660, -4.844, -4.415)
+    assert_published(posterior["rho"], 0.926, 0.788, 0.997)
+    assert_published(posterior["scale"], 0.457, 0.392, 0.533)
+    assert_published(1e4 * posterior["rate"][..., 0], 101.5, 83.5, 121.2)
+    assert_published(1e4 * posterior["rate"][..., 1], 137.4, 109.0, 171.0)
+
+
+def test_georgia_with_a_mismeasured_covariate(reference_data):
+    """geostan's vignette on measurement error, whose density lacks the logit's Jacobian."""
+    model = georgia_mismeasured(*read(reference_data, "georgia_mortality", "GEOID"))
+    posterior = fit(model)["posterior"]
+    assert_published(posterior["intercept"], -4.165, -4.266, -4.056)
+    assert_published(posterior["beta"], -2.770, -4.419, -1.244)
+    assert_published(posterior["rho"], 0.864, 0.649, 0.982)
+    assert_published(posterior["scale"], 0.448, 0.389, 0.517)
+    assert_published(posterior["mu_x"], 1.79, 1.64, 1.92)
+    assert_published(posterior["rho_x"], 0.91, 0.75, 0.99)
+    assert_published(posterior["scale_x"], 0.48, 0.42, 0.55)
+
+
+def test_leukaemia_survival(reference_data):
+    model = leukaemia(*read(reference_data, "leukaemia"))
+    options = {"chains": 4, "random_seed": 1, "target_accept": 0.95, "quiet": True}
+    expected = pml.sample(2000, tune=1000, model=model, sampler="nuts", **options)
+    assert_same_posterior(fit(model), expected, ["shape", "sigma", "rho", "intercept", "beta"])
