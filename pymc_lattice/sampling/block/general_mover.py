@@ -1,4 +1,4 @@
-"""The quadratics of a likelihood of which only the value and the gradient are known."""
+"""Moves the unknowns under a likelihood of which only the value and the gradient are known."""
 
 import math
 from collections.abc import Callable
@@ -10,63 +10,16 @@ import numpy as np
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.anchors import Anchors
+from pymc_lattice.sampling.block.general_anchors import Drift, GeneralAnchors
 from pymc_lattice.sampling.block.layout import Layout
-from pymc_lattice.sampling.block.likelihood import Quadratic
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.mover import State
 from pymc_lattice.sampling.block.secants import Probes
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover, state_if_accurate
 
-#: From a pool, and the predictors' centres and spreads, to a quadratic.
-Secant = Callable[[Vector, Vector, Vector], Quadratic]
-
 _NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 12, 60
 _SHORTEST_STEP = 1e-9
 _N_STARTS, _N_SPREAD_DRAWS = 3, 16
-# The worth in draws of the anchors' values so far.
-_INERTIA = 3.0
-
-
-class GeneralAnchors(Anchors):
-    """Each holds the mean and the standard deviation of the predictors near it."""
-
-    def __init__(
-        self,
-        secant: Secant,
-        is_fixed: bool,
-        mixture: Mixture,
-        log_angles: Vector | None,
-        centres: Vector,
-        spreads: Vector,
-    ) -> None:
-        super().__init__(mixture, log_angles, (2, centres.shape[1]))
-        self._secant, self._is_fixed = secant, is_fixed
-        self._centres, self._spreads = centres, spreads
-        self._own: list[Vector] = []
-
-    def quadratic(self, theta: Vector, pool: Vector) -> Quadratic:
-        shares = self.shares(theta)
-        if not self._is_fixed:
-            return self._secant(pool, shares @ self._centres, shares @ self._spreads)
-        if not self._own:  # the likelihood is free of θ, so each anchor's quadratic can be kept
-            quadratics = map(partial(self._secant, pool), self._centres, self._spreads)
-            self._own = list(map(np.array, zip(*quadratics, strict=True)))
-        return Quadratic(*(shares @ part for part in self._own))
-
-    def learn(self, theta: Vector, dispersion: Vector, eta: Vector) -> None:
-        shares = self.shares(theta)
-        gap = eta - shares @ self._centres
-        self._count(shares, [gap, (gap / (shares @ self._spreads)) ** 2])
-
-    def refitted(self, mixture: Mixture | None = None) -> Anchors:
-        (gap, square), is_visited = self._means()
-        trust = is_visited * self._counts.sum() / (self._counts.sum() + _INERTIA)
-        ratio = np.maximum(square - (gap / self._spreads) ** 2, 0)
-        centres, spreads = (
-            self._centres + trust * gap,
-            self._spreads * np.sqrt(1 + trust * (ratio - 1)),
-        )
-        return GeneralAnchors(self._secant, self._is_fixed, *self._moved(mixture, centres, spreads))
 
 
 class _Peak(NamedTuple):
@@ -127,8 +80,9 @@ class GeneralMover(HamiltonianMover):
             gaps = np.array([kernels.locate(self._box, given, z).eta - peak.eta for z in noise])
             # Laplace's full spread can reach over a cliff, as for a group without cases.
             spreads[k] = np.fmax(np.sqrt(np.square(gaps).mean(axis=0)) / 2, step)
-        is_fixed = not self.layout.dispersion.ids.any()
-        return GeneralAnchors(self._secant, is_fixed, mixture, None, centres, spreads)
+        follows_theta = self.layout.dispersion.ids.any()
+        drift = Drift.none(mixture, centres.shape[1]) if follows_theta else None
+        return GeneralAnchors(self._secant, drift, mixture, None, centres, spreads)
 
     def _scattered(self, pool: Vector) -> list[_Peak]:
         """The model's initial point, and others at which each coefficient has a moderate effect."""
