@@ -7,6 +7,7 @@ from case_studies.benchmarks.harness import report
 
 MODULES = (
     "sampling",
+    "likelihoods",
     "start_up",
     "scale",
     "cholesky",

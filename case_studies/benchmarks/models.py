@@ -1,6 +1,7 @@
 """The benchmarks' models, written with this package and in plain PyMC."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import arviz as az
@@ -18,8 +19,14 @@ RUN = {"draws": 2000, "tune": 300, "chains": 2, "cores": 2}
 BYM2_VARIABLES = ["intercept", "sigma", "rho", "effect"]
 
 
-def bym2(counts: Counts, icar: str = "pml") -> pm.Model:
-    """Poisson BYM2. `icar` is "pml", "pm.ICAR", or "edge list" for the tuned hand-written form."""
+def poisson(counts: Counts, eta: Any) -> None:
+    pm.Poisson("y", pt.exp(np.log(counts.exposure) + eta), observed=counts.cases)
+
+
+def bym2(
+    counts: Counts, icar: str = "pml", observe: Callable[[Counts, Any], None] = poisson
+) -> pm.Model:
+    """`icar` is "pml", "pm.ICAR", or "edge list" for the tuned hand-written form."""
     with pm.Model() as model:
         sigma, rho = pm.HalfNormal("sigma"), pm.Beta("rho", 0.5, 0.5)
         if icar == "pml":
@@ -27,8 +34,7 @@ def bym2(counts: Counts, icar: str = "pml") -> pm.Model:
         else:
             u, v = _plain_icar(counts.graph, icar), pm.Normal("v", shape=len(counts.cases))
             effect = pm.Deterministic("effect", sigma * (pt.sqrt(rho) * u + pt.sqrt(1 - rho) * v))
-        eta = np.log(counts.exposure) + pm.Normal("intercept") + effect
-        pm.Poisson("y", pt.exp(eta), observed=counts.cases)
+        observe(counts, pm.Normal("intercept") + effect)
     return model
 
 

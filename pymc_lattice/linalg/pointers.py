@@ -11,6 +11,8 @@ from numba.extending import intrinsic
 from pymc_lattice.linalg.jit import Vector, kernel
 
 _RESULT = types.UniTuple(types.Array(types.float64, 1, "A"), 1)
+# numba never frees machine code, but it would free the Python objects that the code refers to.
+_IN_USE: list[Any] = []
 
 
 def address_of(function: Any) -> int:
@@ -21,6 +23,7 @@ def address_of(function: Any) -> int:
     native_type, own = compiled.target_context.call_conv.get_function_type, compiled.fndesc
     if native_type(own.restype, own.argtypes) != native_type(_RESULT, kinds):
         raise TypeError(f"A function of vectors was expected, not {compiled.signature}.")
+    _IN_USE.append(function)
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 

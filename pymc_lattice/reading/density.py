@@ -2,20 +2,41 @@
 
 from functools import cache
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import MeasurableOp
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Constant, Variable, graph_replace
 from pytensor.tensor import TensorType
 
 from pymc_lattice.reading.graph import ModelGraph, op_kind
 
 
 def log_density(graph: ModelGraph, rv: Variable, value: Variable | None = None) -> Variable:
-    """One value for each observation, at `value` or else at the data.
+    """One value for each observation, at `value` or else at the data."""
+    if is_part_of_data_with_gaps(rv):
+        whole, is_given = rv.owner.inputs[0], ~graph.value(rv.owner.inputs[1])
+        # Each gap borrows a value from another row.
+        nearest = (is_given.cumsum() - 1).clip(0).reshape(is_given.shape)
+        filled = pt.constant(graph.value(rv)[nearest]) if value is None else value[nearest]
+        return log_density(graph, whole, filled).ravel()[np.flatnonzero(is_given)]
+    # `pm.logp` may copy and rewrite what it is given, so the parameters are hidden from it.
+    distribution, stand_ins = detached(graph, rv)
+    if value is None or isinstance(value, Constant):
+        given = pt.constant(graph.value(rv)) if value is None else value
+    else:
+        stand_ins[given := value.type()] = value
+    return graph_replace(pm.logp(distribution, given, warn_rvs=False), stand_ins, strict=False)
 
-    `pm.logp` may copy and rewrite what it is given, so the parameters are hidden from it.
-    """
+
+def is_part_of_data_with_gaps(rv: Variable) -> bool:
+    """Whether rv is the given or the missing part of independent values that PyMC cannot split."""
+    return isinstance(rv.owner.op, PartialObservedRV) and rv.owner.op.ndim_supp == 0
+
+
+def detached(graph: ModelGraph, rv: Variable) -> tuple[Variable, dict[Variable, Variable]]:
+    """A copy of rv with stand-ins for its random parameters, and what each stands for."""
     stand_ins: dict[Variable, Variable] = {}
     hidden: dict[Variable, Variable] = {}
 
@@ -42,8 +63,4 @@ def log_density(graph: ModelGraph, rv: Variable, value: Variable | None = None) 
                 hidden[var] = var.type.filter_variable(pt.constant(graph.value(var)))
         return hidden[var]
 
-    if value is None:
-        given = pt.constant(graph.value(rv))
-    else:
-        stand_ins[given := value.type()] = value
-    return graph_replace(pm.logp(hide(rv), given, warn_rvs=False), stand_ins, strict=False)
+    return hide(rv), stand_ins

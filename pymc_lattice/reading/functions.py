@@ -8,7 +8,7 @@ from pytensor.graph import Variable
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.predictions import PredictionDrawer
+from pymc_lattice.reading.predictions import new_drawer
 from pymc_lattice.reading.program import Compiled, Program, piece
 
 Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
@@ -57,15 +57,12 @@ class ModelFunctions:
         function = self._program.compile(inputs, outputs)
         if not drawn:
             return lambda theta, x, rng: function(theta, x)
-        parameters = {rv: rv.owner.op.dist_params(rv.owner) for rv in drawn}
-        parameter_function = self.of_unknowns([p for rv in drawn for p in parameters[rv]])
-        drawers = {rv: PredictionDrawer(rv, graph.shape(rv)) for rv in drawn}
+        drawers = [new_drawer(graph, rv) for rv in drawn]
+        parameter_function = self.of_unknowns([p for own in drawers for p in own.parameters])
 
         def draw(theta: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
-            values, predictions = iter(parameter_function(theta, x)), []
-            for rv in drawn:
-                arguments = [next(values) for _ in parameters[rv]]
-                predictions.append(drawers[rv](arguments, rng))
+            values = iter(parameter_function(theta, x))
+            predictions = [own([next(values) for _ in own.parameters], rng) for own in drawers]
             return function(theta, x, *predictions)
 
         return draw

@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_lattice.distributions.core.random_variable import NonCentered, is_field
@@ -18,18 +16,12 @@ from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.linear_form import LinearForm, Products, Weights
 from pymc_lattice.reading.observations import Observations, read_increments, read_observations
+from pymc_lattice.reading.predictions import find_predictions
 from pymc_lattice.reading.predictor import PredictorReader
 from pymc_lattice.reading.unknowns import LOG_ROOT_TWO_PI, Unknown
 
 # Beyond this, a Metropolis proposal for all of them at once is slower than NUTS.
 MOST_HYPERPARAMETERS = 16
-
-# Elsewhere the draws may be missing, as in a CustomDist, or differ from the density, as in pm.CAR.
-_MODULES_WITH_TRUSTED_DRAWS = (
-    "pymc.distributions.continuous",
-    "pymc.distributions.discrete",
-    "pytensor.tensor.random.basic",
-)
 
 
 class LatentModel:
@@ -206,21 +198,6 @@ def _read_model(graph: ModelGraph, takes_any_term: bool) -> LatentModel:
         _check_hyperparameters(latent, reason)
         return latent
     raise NotUnderstood("it has no latent lattice field with a sparse precision")
-
-
-def find_predictions(graph: ModelGraph) -> list[Variable]:
-    """The free variables that can be drawn last, since no density depends on them."""
-    model = graph.model
-    used = frozenset().union(*map(graph.parents, [*model.basic_RVs, *model.potentials]))
-    return [
-        rv
-        for rv in model.free_RVs
-        if rv not in used
-        and isinstance(rv.owner.op, RandomVariable)
-        and type(rv.owner.op).__module__ in _MODULES_WITH_TRUSTED_DRAWS
-        and not isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)
-        and model.rvs_to_transforms[rv] is None
-    ]
 
 
 def _check_hyperparameters(latent: LatentModel, reason: str) -> None:

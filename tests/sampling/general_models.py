@@ -177,7 +177,54 @@ LIKELIHOODS = {
 }
 
 
+def large_units(rng):
+    x = pml.ICAR("x", MAP, sigma=positive("sigma", 5e4), centered=False)
+    y, nu = 1e5 * (5 + TRUTH + 0.3 * rng.standard_t(3, 2 * N)), pm.Gamma("nu", 2, 0.1)
+    mean = pm.Normal("a", 0, 1e6) + x[ROWS]
+    pm.StudentT("y", nu=nu, mu=mean, sigma=pm.HalfCauchy("noise", 1e5), observed=y)
+
+
+def all_but_binomial(rng):
+    p, size = pt.sigmoid(predictor()), pm.HalfNormal("spread") ** -2
+    pm.BetaBinomial(
+        "y", n=30, alpha=size * p, beta=size * (1 - p), observed=rng.binomial(30, SHARE)
+    )
+
+
+def flat_priors(rng):
+    y = 1000 * rng.weibull(2, 2 * N) * np.exp(TRUTH)
+    pm.Weibull("y", pm.HalfFlat("shape"), pt.exp(pm.Flat("a") + field()[ROWS]), observed=y)
+
+
+def wall(rng):
+    x = field()
+    pm.Potential("wall", pt.switch(x[12] > 0, -np.inf, 0))
+    pm.Poisson("y", 6 * pt.exp(pm.Normal("a") + x[ROWS]), observed=rng.poisson(RATE))
+
+
+def kink(rng):
+    y = rng.normal(TRUTH, 0.3)
+    pm.AsymmetricLaplace("y", mu=predictor(), b=positive("rate", 3), q=0.8, observed=y)
+
+
+def outliers(rng):
+    y = TRUTH + 0.1 * rng.standard_cauchy(2 * N)
+    pm.Cauchy("y", predictor(), positive("noise", 0.1), observed=y)
+
+
+def categories(rng):
+    scores = pt.stack([np.zeros(N), pm.Normal("a") + field(), pm.Normal("c") + field("w")], axis=1)
+    y = rng.multinomial(20, special.softmax(np.c_[0 * TRUTH, TRUTH, COVARIATE][:N], axis=1))
+    pm.Multinomial("y", 20, pt.special.softmax(scores, axis=1), observed=y)
+
+
+AWKWARD = {
+    model.__name__: model
+    for model in (large_units, all_but_binomial, flat_priors, wall, kink, outliers, categories)
+}
+
+
 def build(name):
     with pm.Model() as model:
-        LIKELIHOODS[name](np.random.default_rng(0))
+        (LIKELIHOODS | AWKWARD)[name](np.random.default_rng(0))
     return model

@@ -111,7 +111,7 @@ def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", general_models.LIKELIHOODS)
+@pytest.mark.parametrize("name", general_models.LIKELIHOODS | general_models.AWKWARD)
 def test_each_general_likelihood(name):
     model = general_models.build(name)
     ours = pml.sample(2000, chains=4, model=model, random_seed=2, quiet=True)

@@ -8,11 +8,13 @@ import pymc as pm
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
-from scipy import sparse, stats
+from pymc.exceptions import ImputationWarning
+from scipy import optimize, sparse, stats
 
 import pymc_lattice as pml
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.sampling.block import kernels
+from pymc_lattice.sampling.block.likelihood import derivatives, log_likelihood
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
@@ -269,7 +271,16 @@ def beside_a_walk(x):
     pm.NegativeBinomial("z", pt.exp(x), scale("alpha"), observed=COUNTS)
 
 
+def gaps(x):
+    rate, is_missing = pt.exp(pm.Normal("a") + x), ROWS % 4 == 0
+    counts, amounts = (np.where(is_missing, np.nan, y) for y in (COUNTS, EXPOSURE))
+    with pytest.warns(ImputationWarning):
+        pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), rate, observed=counts)
+        pm.Gamma("amount", 2, rate, observed=amounts)
+
+
 ODD_USES = {
+    "gaps": gaps,
     "nonlinear": lambda x: poisson(pt.tanh(x)),
     "product": lambda x: poisson(x * pml.ICAR("w", MAP)),
     "background": lambda x: pm.Poisson("y", 3 + pt.exp(x), observed=COUNTS),
@@ -365,6 +376,46 @@ def test_the_second_move_has_the_density_of_the_rescaled_unknowns(build):
         jacobian = np.log(scaled[own] / x[own]).sum() - np.log(scaled[copies] / x[copies]).sum()
         constants.append(logp - position.joint - jacobian)
     assert np.ptp(constants) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "name", ["censored_survival", "ordered", "mixture", "mismeasured_covariate", "summed_cells"]
+)
+def test_slopes_by_finite_differences(name):
+    sampler = read(partial(LIKELIHOODS[name], np.random.default_rng(0)))[1]
+    mover, n = sampler.new_mover(), sampler.latent.predictor.shape[0]
+    data, eta = mover.layout.data, np.cos(np.arange(n))
+    dispersion = mover._dispersion(sampler.pool(sampler._theta))
+    expected = optimize.approx_fprime(eta, lambda at: log_likelihood(data, dispersion, at)[0])
+    np.testing.assert_allclose(derivatives(data, dispersion, eta)[0], expected, atol=1e-3)
+
+
+def test_a_density_that_has_cancelled_to_noise_is_not_trusted():
+    """At a size of e⁴⁰ a beta-binomial's log-gammas differ by less than their rounding error."""
+    sampler = read(partial(LIKELIHOODS["beta_binomial"], np.random.default_rng(0)))[1]
+    mover = sampler.new_mover()
+    heights = [mover.marginal(sampler.pool(np.array([-0.7, size]))).logp for size in (3, 15, 40)]
+    assert np.isfinite(heights).tolist() == [True, True, False]
+
+
+def test_a_survival_function_does_not_underflow():
+    def build():
+        times = pm.Weibull.dist(1, pt.exp(-pml.ICAR("x", MAP)))
+        pm.Censored("y", times, lower=None, upper=2000.0, observed=np.full(10, 2000.0))
+
+    mover = read(build)[1].new_mover()
+    assert log_likelihood(mover.layout.data, np.zeros(0), np.zeros(10))[0] == pytest.approx(-20000)
+
+
+def test_linear_terms_make_one_predictor_in_any_order():
+    def build():
+        share = pt.sigmoid(pm.Normal("c") + pml.ICAR("w", MAP))
+        pm.Normal("measured", share, 0.1, observed=EXPOSURE / 9)
+        poisson(pm.Normal("a") + pm.Normal("b") * (share - share.mean()) + pml.ICAR("x", MAP))
+
+    latent = read(build)[1].latent
+    assert [rv.name for rv in latent.hyperparameters] == ["b"]
+    assert latent.predictor.shape == (20,)
 
 
 def test_normal_variables_become_hyperparameters_only_where_they_must():

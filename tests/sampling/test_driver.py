@@ -148,17 +148,17 @@ def test_unequal_chains_keep_the_most_draws():
     assert list(chains) == [0, 2]
 
 
-def test_a_potential_on_the_field_goes_to_nutpie_and_counts(caplog):
+def test_a_prior_that_depends_on_the_field_goes_to_nutpie_and_counts(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         x = pml.CAR("x", dense.islands(), 0.5)
         pm.Normal("y", x, observed=np.zeros(10))
-        pm.Potential("pull", -50 * (x[0] - 3) ** 2)
+        pm.Normal("measured", pm.Laplace("pull", x[0], 0.05), 0.05, observed=3)
         idata = pml.sample(200, chains=2, random_seed=1, progressbar=False)
-        with pytest.raises(ValueError, match="enters the Potential 'pull'"):
+        with pytest.raises(ValueError, match="enters the prior of 'pull'"):
             pml.sample(sampler="block")
-        with pytest.raises(ValueError, match="enters the Potential 'pull'"):
+        with pytest.raises(ValueError, match="enters the prior of 'pull'"):
             pml.BlockStep()
-    assert "nutpie, not the block sampler: 'x' enters the Potential 'pull'" in caplog.text
+    assert "nutpie, not the block sampler: 'x' enters the prior of 'pull'" in caplog.text
     assert idata["posterior"]["x"][..., 0].mean() > 2.7
 
 

@@ -57,26 +57,28 @@ class WithoutPythonCode(Op):
         raise NotImplementedError("it runs only under JAX")
 
 
-@pytest.mark.parametrize(
-    ("predictor", "reason"),
-    [
-        (lambda x, s: ifelse(s > 1, x, 2 * x), "'x' enters a likelihood through IfElse"),
-        (lambda x, s: x * WithoutPythonCode()(s), "NotImplementedError: it runs only under JAX"),
-    ],
-    ids=["ifelse", "no Python code"],
-)
-def test_what_cannot_be_read_falls_back(without_compiling, monkeypatch, predictor, reason):
+@pytest.fixture
+def mock_nuts(without_compiling, monkeypatch):
     monkeypatch.setattr(driver, "choose_sampler", lambda model, options: ("pymc", options))
     monkeypatch.setattr(driver, "sample_with", lambda *args: "the draws of NUTS")
-    with model_with(predictor) as model:
+
+
+def test_what_cannot_be_read_falls_back(mock_nuts):
+    with model_with(lambda x, s: x * WithoutPythonCode()(s)) as model:
         assert pml.sample(**SHORT) == "the draws of NUTS"
         for refusing in (
             lambda: pml.sample(sampler="block"),
             pml.BlockStep,
             lambda: pml.GibbsStep(model["x"]),
         ):
-            with pytest.raises(ValueError, match=f"cannot sample this model: .*({reason})"):
+            with pytest.raises(ValueError, match=r"cannot sample this model: .*only under JAX"):
                 refusing()
+
+
+def test_a_likelihood_whose_ties_are_unknown_goes_to_nuts(mock_nuts, caplog):
+    with model_with(lambda x, s: ifelse(s > 1, x, 2 * x)), caplog.at_level("INFO", "pymc"):
+        assert pml.sample(**SHORT | {"quiet": False}) == "the draws of NUTS"
+    assert "ties observations together through IfElse" in caplog.text
 
 
 def test_each_output_of_ifelse_has_its_value():

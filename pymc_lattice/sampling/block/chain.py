@@ -52,6 +52,8 @@ class Report(NamedTuple):
     n_inexact: int
     #: For each coordinate of θ, how often the draws entered each of the survey's modes.
     entries: list[np.ndarray]
+    #: For each coefficient, whether it has a mode far from all the tuning draws.
+    has_unvisited_mode: np.ndarray
 
 
 class Chain:
@@ -66,6 +68,7 @@ class Chain:
         self._draws: list[Vector] = []
         self._n_unused = self._n_inexact = 0
         self._suspects = np.zeros(survey.points.shape[1], bool)  # the coordinates it is wary of
+        self._reshapes, self._is_wide = sampler.reshapes, np.ones_like(self._suspects)
         with np.errstate(all="ignore"):
             self.mover.anchor(self._anchors(), self._pool)
             for self.theta in rng.choice(survey.points, 20):
@@ -127,7 +130,17 @@ class Chain:
         for values, valleys in zip(draws.T, self._survey.valleys, strict=True):
             modes = np.searchsorted(valleys, values)
             entries.append(np.bincount(modes[1:][np.diff(modes) != 0], minlength=len(valleys) + 1))
-        return Report(self._n_tuned, self._is_tuned, len(draws), self._n_inexact, entries)
+        unvisited = self._has_unvisited_mode()
+        return Report(
+            self._n_tuned, self._is_tuned, len(draws), self._n_inexact, entries, unvisited
+        )
+
+    def _has_unvisited_mode(self) -> np.ndarray:
+        if not self.mover.modes or len(self._watched) < 2 * _FIRST_REFIT:
+            return np.zeros(len(self.mover.coefficients(self._state)), bool)
+        seen = np.array(self._watched)[:, len(self.theta) :]
+        gaps = abs(self.mover.modes - seen.mean(axis=0))
+        return (gaps > _MODE_DISTANCE * seen.std(axis=0)).any(axis=0)
 
     def _move_theta(self, tuning: bool) -> float:
         theta, correction = self._proposal.propose(self.theta, self._rng)
@@ -149,9 +162,13 @@ class Chain:
         if len(self.theta) and self._n_unused >= 30:
             time = float(times[: len(self.theta)].max())
             proposal.refit(draws, len(draws) / time, self._rng)
+            # On a large map Laplace's approximation is often off, yet one quadratic fits all θ.
+            spread = np.maximum(draws.std(axis=0), self._survey.points.std(axis=0))
+            self._is_wide = self._reshapes(draws.mean(axis=0), spread)
+            is_shifted = proposal.is_shifted & self._is_wide
             if self._n_tuned > 3 * _FIRST_REFIT and proposal.jump < _WARY_JUMP:
-                self._suspects |= proposal.is_shifted
-            is_needed = proposal.jump < _LEAST_JUMP or proposal.is_shifted.any()
+                self._suspects |= is_shifted
+            is_needed = proposal.jump < _LEAST_JUMP or is_shifted.any()
             walk.refit(4 * draws.var(axis=0) / time, bool(is_needed), self._suspects)
         if len(draws) > 80:
             time = float(times.max(initial=0))
@@ -187,7 +204,7 @@ class Chain:
         """The fitted components, and any of the survey's that lie apart from them."""
         anchors = self._proposal.fitted
         # The walk is of use only where one quadratic does not fit all θ.
-        if self._n_tuned > _FIRST_REFIT and len(self._walk.coordinates):
+        if self._n_tuned > _FIRST_REFIT and len(self._walk.coordinates) and self._is_wide.any():
             draws = self._tuning_draws()
             weights, worth = np.ones(len(draws)), 25 * _N_ANCHORS
             anchors = fit_mixture(draws, weights, worth, _N_ANCHORS, anchors, self._rng)

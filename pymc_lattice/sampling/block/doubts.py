@@ -7,6 +7,7 @@ import numpy as np
 from pymc_lattice._messages import listing
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.sampling.block.chain import Report
+from pymc_lattice.sampling.block.layout import coefficient_places
 from pymc_lattice.sampling.block.search.survey import Survey
 
 _USE_NARROWER_PRIORS = "Use priors on the scale of the data, or compare with sampler='nuts'."
@@ -34,15 +35,26 @@ def doubts(latent: LatentModel, survey: Survey, reports: Sequence[Report] = ()) 
             f"Warm-up reached its limit of {slow[0].n_tuned:,} iterations, and {len(slow)} of "
             f"{len(reports)} chains still mix slowly. {_USE_NARROWER_PRIORS}"
         )
-    if names := [
+    names = [
         rv.name
         for rv, place in latent.places.items()
         if reports and any(_is_seldom_crossed(survey, reports, i, n_draws) for i in place)
-    ]:
+    ]
+    if names := names + _with_unvisited_modes(latent, reports):
         yield (
             f"The posterior of {listing(names)} has several modes, and the chains seldom cross "
             f"between them, so their shares may be wrong. {_USE_NARROWER_PRIORS}"
         )
+
+
+def _with_unvisited_modes(latent: LatentModel, reports: Sequence[Report]) -> list[str]:
+    columns = [k for report in reports for k in np.flatnonzero(report.has_unvisited_mode)]
+    places = coefficient_places(latent)[columns]
+    return [
+        rv.name
+        for rv, own in latent.unknowns.items()
+        if ((own.start <= places) & (places < own.start + own.size)).any()
+    ]
 
 
 def _is_seldom_crossed(survey: Survey, reports: Sequence[Report], i: int, n_draws: int) -> bool:

@@ -16,6 +16,7 @@ Secant = Callable[[Vector, Vector, Vector], Quadratic]
 
 # The worth in draws of the anchors' values so far.
 _INERTIA = 3.0
+_NOISE_MARGIN = 4.0
 _FARTHEST_DRIFT = 3.0  # in standard deviations of θ
 
 
@@ -85,7 +86,7 @@ class GeneralAnchors(Anchors):
             mixture, self._centres + trust * gap, spreads
         )
         if drift := self._drift:
-            drift = drift._replace(slopes=drift.slopes + self._missed_slopes(spreads.mean(axis=0)))
+            drift = drift._replace(slopes=self._slopes(drift.slopes, spreads.mean(axis=0)))
             if mixture is not self._mixture:
                 changes = [at - self.shares(at) @ self._mixture.centres for at in mixture.centres]
                 centres = centres + drift.standardised(np.array(changes)) @ drift.slopes
@@ -97,9 +98,9 @@ class GeneralAnchors(Anchors):
         change = self._drift.standardised(theta - shares @ self._mixture.centres)
         return shares @ self._centres + change @ self._drift.slopes
 
-    def _missed_slopes(self, spread: Vector) -> Vector:
-        """The regression of the gaps on θ, without the share of each coordinate's that is noise."""
+    def _slopes(self, before: Vector, spread: Vector) -> Vector:
+        """By regression on θ. Noise adds up over the rows, so only clear slopes are kept."""
         inverse = np.linalg.inv(self._squares)
-        slopes = inverse @ self._products
+        slopes = before + inverse @ self._products
         sizes = np.square(slopes / spread).mean(axis=1) + 1e-100
-        return np.maximum(1 - inverse.diagonal() / sizes, 0)[:, None] * slopes
+        return np.maximum(1 - _NOISE_MARGIN * inverse.diagonal() / sizes, 0)[:, None] * slopes

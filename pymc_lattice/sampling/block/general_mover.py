@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,10 @@ from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover, state_if
 
 _NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 12, 60
 _SHORTEST_STEP = 1e-9
-_N_STARTS, _N_SPREAD_DRAWS = 3, 16
+_N_STARTS, _N_SPREAD_DRAWS = 8, 16
+_REACHES = (1, 4, 12, 12, 100)
+# A mode this far below the best has no mass to speak of.
+_FALL = 5.0
 
 
 class _Peak(NamedTuple):
@@ -55,11 +59,10 @@ class GeneralMover(HamiltonianMover):
         return self._climb(pool, self._peak, best, _NEWTON_STEPS_NEARBY)[0]
 
     def approach_mode(self, pool: Vector) -> None:
+        found = self._peaks(pool, [self._peak]) if self._peak else self._first_peaks(pool)
         # The unknowns may have several modes. Each chain picks one by its mass, so R-hat can tell.
-        starts = self._scattered(pool) if self._peak is None else [self._peak]
-        climbs = [self._climb(pool, start, -np.inf, _NEWTON_STEPS_AFAR) for start in starts]
-        if valid := [(state.logp, peak) for state, peak in climbs if math.isfinite(state.logp)]:
-            self._peak = max(valid, key=lambda found: found[0] + self._rng.gumbel())[1]
+        if found:
+            self._peak = max(found, key=lambda pair: pair[0] + self._rng.gumbel())[1]
 
     def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
         # The quadratic's own mode may lie outside the likelihood's support.
@@ -84,8 +87,21 @@ class GeneralMover(HamiltonianMover):
         drift = Drift.none(mixture, centres.shape[1]) if follows_theta else None
         return GeneralAnchors(self._secant, drift, mixture, None, centres, spreads)
 
-    def _scattered(self, pool: Vector) -> list[_Peak]:
-        """The model's initial point, and others at which each coefficient has a moderate effect."""
+    def _first_peaks(self, pool: Vector) -> list[tuple[float, _Peak]]:
+        """From starts that are scattered ever wider, until the likelihood allows one."""
+        for reach in _REACHES:
+            if found := self._peaks(pool, self._scattered(pool, reach)):
+                least, places = max(found, key=itemgetter(0))[0] - _FALL, self.layout.coefficients
+                self.modes = [peak.x[places] for logp, peak in found if logp > least]
+                break
+        return found
+
+    def _peaks(self, pool: Vector, starts: list[_Peak]) -> list[tuple[float, _Peak]]:
+        climbs = [self._climb(pool, start, -np.inf, _NEWTON_STEPS_AFAR) for start in starts]
+        return [(state.logp, peak) for state, peak in climbs if math.isfinite(state.logp)]
+
+    def _scattered(self, pool: Vector, reach: float) -> list[_Peak]:
+        """The model's initial point, and others where each coefficient's effect is within reach."""
         places, x = self.layout.coefficients, np.zeros((_N_STARTS, len(self.z)))
         at_zero = kernels.predictor_at(self._box, pool, self._origin)
         x[:, places] = self._start
@@ -93,7 +109,7 @@ class GeneralMover(HamiltonianMover):
             unit = np.zeros(len(self.z))
             unit[place] = 1
             effect = abs(kernels.predictor_at(self._box, pool, unit) - at_zero).max()
-            x[1:, place] += self._rng.uniform(-1, 1, _N_STARTS - 1) / (effect or 1)
+            x[1:, place] += self._rng.uniform(-reach, reach, _N_STARTS - 1) / (effect or 1)
         etas = [kernels.predictor_at(self._box, pool, start) for start in x]
         return [_Peak(start, eta, _widest_step(eta)) for start, eta in zip(x, etas, strict=True)]
 

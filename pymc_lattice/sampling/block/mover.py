@@ -1,7 +1,7 @@
 """What a chain asks of the part that handles the Gaussian unknowns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,8 @@ class Mover(ABC):
 
     #: About how many multiplications `marginal` takes.
     work: float
+    #: The `coefficients` at each mode of the unknowns that the start found to have some mass.
+    modes: Sequence[Vector] = ()
 
     @abstractmethod
     def marginal(self, pool: Vector, best: float = -np.inf) -> State:

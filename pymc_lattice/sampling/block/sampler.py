@@ -12,7 +12,7 @@ import pymc as pm
 
 from pymc_lattice._messages import listing
 from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.jit import Vector, fixed_indices
 from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.general import compile_general
@@ -22,6 +22,7 @@ from pymc_lattice.reading.propriety import require_proper
 from pymc_lattice.sampling.block.funnels import describe_funnel
 from pymc_lattice.sampling.block.general_mover import GeneralMover
 from pymc_lattice.sampling.block.layout import coefficient_places, lay_out
+from pymc_lattice.sampling.block.likelihood import expand
 from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.search.landscape import Landscape
 from pymc_lattice.sampling.block.search.population import Population, explore
@@ -40,6 +41,7 @@ LOG_JACOBIAN = -2
 # For a stage of a population with one hyperparameter, in a mover's units of `work`.
 _WORK_PER_STAGE = 1.1e7
 _LARGEST_VALUE = 1e100
+_NOTABLE_CHANGE = 0.08
 
 
 class BlockSampler:
@@ -110,12 +112,27 @@ class BlockSampler:
             )
         return found
 
+    def reshapes(self, theta: Vector, steps: Vector) -> np.ndarray:
+        """For each coordinate, whether its step notably changes a precision or a design weight."""
+        latent, products = self.latent, self.latent.products
+        ids = np.unique(np.r_[self._precision_ids(), latent.predictor.ids])
+
+        def weights(at: Vector) -> Vector:
+            return expand(*map(fixed_indices, (products.left, products.right)), self.pool(at))[ids]
+
+        middle = weights(theta)
+        changes = [abs(weights(theta + s) - weights(theta - s)) / 2 for s in np.diag(steps)]
+        return np.array([not (x <= _NOTABLE_CHANGE * abs(middle)).all() for x in changes], bool)
+
+    def _precision_ids(self) -> np.ndarray:
+        latent = self.latent
+        weights = [c for prior in latent.priors.values() for c in prior.coefficients]
+        return np.concatenate([w.ids for w in [*weights, latent.observations.dispersion]])
+
     def _precisions(self, theta: Vector) -> Vector:
         """The random factors of the priors' precisions and of the dispersions."""
-        latent, products = self.latent, self.latent.products
-        weights = [c for prior in latent.priors.values() for c in prior.coefficients]
-        ids = np.concatenate([w.ids for w in [*weights, latent.observations.dispersion]])
-        return self.pool(theta)[products.right[np.flatnonzero(np.bincount(ids)[1:]) + 1]]
+        ids = np.flatnonzero(np.bincount(self._precision_ids())[1:]) + 1
+        return self.pool(theta)[self.latent.products.right[ids]]
 
 
 def mover_factory(
@@ -147,4 +164,8 @@ def check_start(mover: Mover, pool: Callable[[Vector], Vector], theta: Vector) -
         if not any(
             math.isfinite(mover.marginal(pool(theta + s)).logp) for s in [0 * theta, *steps]
         ):
-            raise NotUnderstood("the precision of its Gaussian unknowns is singular to rounding")
+            raise NotUnderstood(
+                "its likelihood cannot be computed near the initial point"
+                if isinstance(mover, GeneralMover)
+                else "the precision of its Gaussian unknowns is singular to rounding"
+            )

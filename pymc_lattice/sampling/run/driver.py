@@ -14,6 +14,7 @@ from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.sampling.block.doubts import doubts
+from pymc_lattice.sampling.block.layout import coefficient_places
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE
 from pymc_lattice.sampling.run import arguments
 from pymc_lattice.sampling.run.arguments import Options
@@ -44,9 +45,9 @@ def sample(
 ) -> Any:
     """Draw from the posterior with the block sampler where it applies, and otherwise with NUTS.
 
-    The block sampler is exact MCMC. It applies when lattice fields and Normal variables enter a
-    Poisson, binomial, Bernoulli, negative binomial or Normal likelihood through a linear
-    predictor. The choice and its reason are logged.
+    The block sampler is exact MCMC. It applies when lattice fields and Normal variables enter any
+    differentiable likelihood through linear predictors, and at most 16 other values are unknown.
+    The choice and its reason are logged.
 
     Parameters
     ----------
@@ -158,10 +159,11 @@ def _followed_by_block_sampler(job: Job, options: Options) -> Options:
     remedy = "Leave that out, or pass sampler='nuts'."
     latent, values = job.sampler.latent, job.request.model.rvs_to_values
     started = {getattr(key, "name", key) for chain in job.request.initvals for key in chain or ()}
+    is_shared = len(set(map(id, job.request.initvals))) == 1
+    used = coefficient_places(latent) if latent.cut and is_shared else ()
+    unused = [rv for rv, unknown in latent.unknowns.items() if unknown.start not in used]
     if drawn := [
-        rv.name
-        for rv in (*latent.unknowns, *latent.predictions)
-        if {rv.name, values[rv].name} & started
+        rv.name for rv in (*unused, *latent.predictions) if {rv.name, values[rv].name} & started
     ]:
         warn(
             f"The block sampler does not use the initvals of {listing(drawn)}: it starts from the "

@@ -13,7 +13,8 @@ from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understoo
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import LatentModel, find_predictions
+from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.reading.predictions import find_predictions
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, check_start, mover_factory
 from pymc_lattice.sampling.steps.compiled import CompiledStep
 from pymc_lattice.sampling.steps.conjugacy import gamma_conditional
