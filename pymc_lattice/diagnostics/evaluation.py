@@ -20,7 +20,7 @@ from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import find_predictions
+from pymc_lattice.reading.predictions import find_predictions
 from pymc_lattice.reading.program import Program
 
 Point = dict[Variable, np.ndarray]
