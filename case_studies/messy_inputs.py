@@ -71,11 +71,12 @@ rates = {
 # %% [markdown]
 # ## Checks
 #
-# Two things are refused: a table whose rows cannot be tied to areas, and suppressed counts.
+# Two things are refused: a table whose rows cannot be tied to areas, and suppressed counts without
+# a range.
 
 # %%
 is_small = table["deaths"].astype(int) < 5
-suppressed = table.assign(deaths=table["deaths"].mask(is_small, "<5"))
+suppressed = table.assign(deaths=table["deaths"].mask(is_small, "*"))
 for data, ids in (table, None), (suppressed, "code"):
     try:
         pml.models.disease_map(data, graph, ids=ids, **columns)

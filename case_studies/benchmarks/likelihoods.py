@@ -86,7 +86,6 @@ def speeds(counts: Counts) -> None:
         names = BYM2_VARIABLES + ["extra"] * ("extra" in model.named_vars)
         ours, measure = sample_rate(model, names, sampler="block"), f"New York {name}, `pml.sample`"
         compare(measure, ours, "same model", nutpie_rate(model, names), "≥ 8×")
-        compare(measure, ours, "edge list", nutpie_rate(bym2(counts, "edge list", observe), names))
 
 
 def main() -> None:

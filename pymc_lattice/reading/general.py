@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph import Variable, rewrite_graph
+from pytensor.graph import Variable, clone_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
@@ -42,9 +42,8 @@ def compile_general(graph: ModelGraph, cut: Cut) -> General:
     total = pt.add(*(x.sum() for x in pieces))
     value = pt.stack([total, pt.add(*(_magnitude(x).sum() for x in pieces))])
     # The gradient only steers proposals, so it needs no checks of the parameters.
-    unchecked = rewrite_graph(
-        total, include=(), custom_rewrite=in2out(local_remove_check_parameter), clone=True
-    )
+    rewrite = in2out(local_remove_check_parameter)
+    unchecked = rewrite_graph(clone_replace(total), include=(), custom_rewrite=rewrite, clone=False)
     slopes = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
     gradient = pt.concatenate([slope.ravel() for slope in slopes])
     addresses, constants = program.compile_for_kernels([eta, parameters], [value, gradient])

@@ -85,6 +85,8 @@ class ModelGraph:
                 self._values[var] = var.data
             elif isinstance(var, SharedVariable):
                 self._values[var] = var.get_value()
+            elif op_kind(var) == "CheckParameterValue":  # the point need not have a density
+                self._values[var] = self.value(var.owner.inputs[0])
             else:
                 results = run_node(var.owner, [self.value(x) for x in var.owner.inputs])
                 self._values.update(zip(var.owner.outputs, results, strict=True))

@@ -78,7 +78,7 @@ def test_what_cannot_be_read_falls_back(mock_nuts):
 def test_a_likelihood_whose_ties_are_unknown_goes_to_nuts(mock_nuts, caplog):
     with model_with(lambda x, s: ifelse(s > 1, x, 2 * x)), caplog.at_level("INFO", "pymc"):
         assert pml.sample(**SHORT | {"quiet": False}) == "the draws of NUTS"
-    assert "ties observations together through IfElse" in caplog.text
+    assert "ties observations together through 'IfElse'" in caplog.text
 
 
 def test_each_output_of_ifelse_has_its_value():
