@@ -91,6 +91,8 @@ def _beats(ends: Pairing, rival: Pairing) -> bool:
 
 def _is_credible(ends: Pairing, options: Options) -> bool:
     """Whether the best candidate is also a good one. A few edges need not share an id."""
+    if len(ends.table.header) > 3 and {*_headings(ends)} <= {*ends.table.sample(0)}:
+        return False  # They are columns of a matrix that has a row or a column too many.
     is_edge_like = ends.is_sound or (ends.is_mirrored and not ends.has_repeats)
     if ends.table.width > 3 and not (is_edge_like or _is_named(ends)):
         return False

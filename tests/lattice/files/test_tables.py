@@ -104,6 +104,8 @@ REFUSED = [
     ("name,neighbour_code\nAsh,E2\nBirch,E1\nBirch,E3", {}, "share 0 of their 5.*columns="),
     ("from_name,to_name,from_id,to_id\nAsh,Elm,1,2\nEml,Oak,2,3\nOak,Yew,3,4", {}, "columns="),
     ("area,cases,deaths,size\nAsh,1,2,.5\nElm,2,2,.7\nOak,1,2,.1", {"weights": False}, "columns="),
+    (",p,q,r,s,note\np,0,1,0,0,x\nq,1,0,.5,0,x\nr,0,.5,0,1,x\ns,0,0,1,0,x", {"weights": False},
+     "not a square matrix"),
     ("id,neighbour,other\na,c,b\nb,d,\nc,,d\nd,,", {}, "columns="),
     ("id,neighbour1,neighbour2\n1,2,3\n2,3,4\n3,1,4", {}, "columns="),
     ("state,county,neighbor\nAL,Lee,Ash\nGA,Lee,Oak\nAL,Oak,Lee\nGA,Oak,Lee", {}, "several sites"),
