@@ -20,8 +20,8 @@ from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover, state_if
 
 _NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 12, 60
 _SHORTEST_STEP = 1e-9
-_N_STARTS, _N_SPREAD_DRAWS = 8, 16
-_REACHES = (1, 4, 12, 12, 100)
+_N_PAIRS_OF_STARTS, _N_SPREAD_DRAWS = 4, 16
+_REACHES = (1, 3, 10, 30, 100)
 # A mode this far below the best has no mass to speak of.
 _FALL = 5.0
 
@@ -102,14 +102,18 @@ class GeneralMover(HamiltonianMover):
 
     def _scattered(self, pool: Vector, reach: float) -> list[_Peak]:
         """The model's initial point, and others where each coefficient's effect is within reach."""
-        places, x = self.layout.coefficients, np.zeros((_N_STARTS, len(self.z)))
+        places, rng = self.layout.coefficients, np.random.default_rng(0)
+        # They are the same in every chain, so that one cannot fail to start where another could.
+        shifts = reach * rng.uniform(0.3, 1, (_N_PAIRS_OF_STARTS, len(places)))
+        shifts *= rng.choice([-1, 1], shifts.shape)
+        shifts = np.vstack([np.zeros(len(places)), shifts, -shifts])
+        x = np.zeros((len(shifts) if len(places) else 1, len(self.z)))
         at_zero = kernels.predictor_at(self._box, pool, self._origin)
-        x[:, places] = self._start
-        for place in places:
+        for place, start, shift in zip(places, self._start, shifts.T, strict=True):
             unit = np.zeros(len(self.z))
             unit[place] = 1
             effect = abs(kernels.predictor_at(self._box, pool, unit) - at_zero).max()
-            x[1:, place] += self._rng.uniform(-reach, reach, _N_STARTS - 1) / (effect or 1)
+            x[:, place] = start + shift / (effect or 1)
         etas = [kernels.predictor_at(self._box, pool, start) for start in x]
         return [_Peak(start, eta, _widest_step(eta)) for start, eta in zip(x, etas, strict=True)]
 
