@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
@@ -46,8 +47,10 @@ def _observe_the_rest(observed: ObservedModel, rows: np.ndarray) -> None:
         completed = pt.as_tensor(y.astype(float).ravel())[rows].set(held_out).reshape(y.shape)
         pm.Potential(f"{rv.name}_density", log_density(observed.graph, rv, completed))
     elif len(kept) and family_of(rv) is not None:
-        params = rv.owner.op.dist_params(rv.owner)
-        fewer = rv.owner.op(*(pt.broadcast_to(p, y.shape).reshape((y.size,))[kept] for p in params))
+        # As an observed variable, unlike a Potential, it keeps its tuned kernels.
+        op, rng = rv.owner.op, pytensor.shared(np.random.default_rng(0))
+        params = (pt.broadcast_to(p, y.shape).reshape((y.size,)) for p in op.dist_params(rv.owner))
+        fewer = op.make_node(rng, None, *(p[kept] for p in params)).outputs[1]
         observed.model.register_rv(fewer, f"{rv.name}_kept", observed=y.ravel()[kept])
     elif len(kept):
         pm.Potential(f"{rv.name}_density", pointwise_logp(observed).ravel()[kept])

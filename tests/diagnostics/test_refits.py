@@ -1,0 +1,86 @@
+"""Integrated leave-one-out of censored and zero-inflated counts, on real fits."""
+
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import special
+
+import pymc_lattice as pml
+from pymc_lattice._compat import IS_PYMC_6
+from pymc_lattice.diagnostics import check_fit, loo
+from tests import dense
+from tests.diagnostics.families import FAMILIES
+from tests.results import elpd
+
+GRAPH = pml.Graph(pml.Grid((5, 5)).adjacency)
+N = GRAPH.n_nodes
+
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # the oracles take logs of 0
+]
+
+
+def plain_psis(idata, model):
+    with warnings.catch_warnings(action="ignore"):
+        pm.compute_log_likelihood(idata, model=model, progressbar=False)
+        return az.loo(idata, pointwise=True)
+
+
+def describe(**scores):
+    for name, score in scores.items():
+        k = score.pareto_k.values
+        print(f"{name}: elpd {elpd(score):.2f}, {(k > 0.7).sum()} k over 0.7, up to {k.max():.2f}")
+
+
+@pytest.mark.parametrize("name", ["censored Poisson", "zero-inflated"])
+def test_it_agrees_with_a_refit_without_each_area(name):
+    family, rng = FAMILIES[name], np.random.default_rng(0)
+    covariance = dense.covariance(dense.icar(GRAPH.adjacency.toarray()))
+    y = family.draw(rng.multivariate_normal(np.zeros(N), covariance), rng)
+
+    def fit(rows, seed):
+        with pm.Model() as model:
+            eta = pm.Normal("level") + pml.ICAR("x", GRAPH, sigma=pm.HalfNormal("sigma"))
+            family.observe(eta[rows], observed=y[rows])
+        return pml.sample(2500, chains=2, model=model, random_seed=seed, quiet=True), model
+
+    refits = np.empty(N)
+    for i in range(N):
+        posterior = fit(np.delete(np.arange(N), i), i)[0]["posterior"]
+        logp = family.logp(y[i], posterior["level"].values + posterior["x"].values[..., i])
+        refits[i] = special.logsumexp(logp) - np.log(logp.size)
+    idata, model = fit(np.arange(N), N)
+    integrated = loo(idata, model)
+    # One count is so high that it alone sets sigma. No weights can undo that, and k must say so.
+    is_trusted = integrated.pareto_k.values <= 0.7
+    assert np.flatnonzero(~is_trusted).tolist() == [y.argmax()]
+    plain = plain_psis(idata, model)
+    for score, label in (integrated, "integrated"), (plain, "plain"):
+        errors = ((score.elpd_i if IS_PYMC_6 else score.loo_i).values - refits)[is_trusted]
+        print(f"{name}, {label}: off by {errors.sum():.2f}, and at most {abs(errors).max():.2f}")
+        assert (abs(errors.sum()) < 0.5 and abs(errors).max() < 0.25) == (score is integrated)
+
+
+def test_georgias_suppressed_deaths_need_no_refits(reference_data):
+    table, edges = (
+        pd.read_csv(reference_data(f"../analyses/georgia_mortality/{name}.csv"))
+        for name in ("table", "edges")
+    )
+    graph = pml.Graph.from_edges(edges["source"], edges["target"], ids=table["GEOID"])
+    deaths, at_risk = table["deaths.female"], table["pop.at.risk.female"].to_numpy()
+    with pm.Model() as model:
+        level = pm.Normal("level", np.log(deaths / at_risk).mean(), 5)
+        x = pml.CAR("x", graph, pm.Uniform("rho", -1, 1), sigma=pm.HalfStudentT("scale", 10, 3))
+        counts = pm.Poisson.dist(at_risk * pm.math.exp(level + x))
+        bound = np.where(deaths.isna(), 9, -1)
+        pm.Censored("deaths", counts, bound, None, observed=deaths.fillna(9).to_numpy(int))
+    idata = pml.sample(chains=2, model=model, random_seed=1, quiet=True)
+    integrated, check = loo(idata, model), check_fit(idata, graph, model, random_seed=0)
+    describe(integrated=integrated, plain=plain_psis(idata, model))
+    assert (integrated.pareto_k > 0.7).sum() == 0
+    assert check.problems == []
