@@ -55,13 +55,27 @@ def indexing_op(increment: Any) -> Any:
     return kind(increment.idx_list) if "idx_list" in kind.__props__ else kind()
 
 
+def substituted(output: Any, replacements: Mapping[Any, Any]) -> Any:
+    """A copy of the graph from output back to these variables, which ends in their replacements.
+
+    In PyTensor 2, `clone_replace` copies the replacements too, and `graph_replace` fails if one
+    replaced variable depends on another.
+    """
+    from pytensor.graph.basic import clone_get_equiv
+
+    copies = dict(replacements)
+    clone_get_equiv(list(copies), [output], copy_inputs=False, copy_orphans=False, memo=copies)
+    return copies[output]
+
+
 def inlined_outputs(node: Any) -> list[Any]:
     """The outputs of an Op that wraps a graph, as that graph on the node's inputs."""
     if IS_PYMC_6:
         from pytensor.compile.rewriting import inline_ofg_node
-    else:
-        from pytensor.tensor.rewriting.ofg import inline_ofg_node
-    return inline_ofg_node(node)
+
+        return inline_ofg_node(node)
+    given = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    return [substituted(output, given) for output in node.op.inner_outputs]
 
 
 def compile_options(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,9 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import compile as compile_pymc
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Variable
 
-from pymc_lattice._compat import group_of, inference_result
+from pymc_lattice._compat import group_of, inference_result, substituted
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws, site_index, thinned
@@ -59,7 +59,7 @@ class ObservedModel:
         data = {rv: rv.type.filter_variable(y.astype(rv.dtype)) for rv, y in data.items()}
         function = compile_pymc(
             [*inputs.values(), *extras],
-            graph_replace(output, inputs | data, strict=False),
+            substituted(output, inputs | data),
             random_seed=random_seed,
             on_unused_input="ignore",
             mode=mode,

@@ -2,9 +2,10 @@
 
 import numpy as np
 from pymc.distributions.distribution import PartialObservedRV
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_lattice._compat import substituted
 from pymc_lattice.reading.graph import ModelGraph
 
 _OBSERVED, _IMPUTED = "_observed", "_unobserved"
@@ -19,7 +20,7 @@ def as_given(graph: ModelGraph, rv: Variable) -> tuple[str, np.ndarray]:
         part: part.type.make_constant(np.full(graph.shape(part), part is rv, part.dtype))
         for part in (rv, imputed)
     }
-    return name, graph.value(graph_replace(graph.model[name], marks)) == 1
+    return name, graph.value(substituted(graph.model[name], marks)) == 1
 
 
 def imputed_with(graph: ModelGraph, rv: Variable) -> Variable | None:

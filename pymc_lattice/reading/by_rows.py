@@ -13,6 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_kind, op_name
 
 _MOST_PIECES, _MOST_COMPONENTS = 4, 8
@@ -37,6 +38,12 @@ def split_by_rows(
         labels = finer if finer.max() < _MOST_PIECES else labels
     split = _Rows(graph, is_linear, [np.flatnonzero(labels == k) for k in np.unique(labels)])
     results = [(split.take(term, rows, k), len(own)) for k, own in enumerate(split.pieces)]
+    # A guard against any misreading. It allows for the model's own underflow, which we avoid.
+    expected = np.ravel(graph.value(term)).astype(float)
+    for (x, _), own in zip(results, split.pieces, strict=True):
+        is_close = np.isclose(graph.value(x), expected[own], rtol=2e-3, atol=1e-6)
+        if not is_close[np.isfinite(expected[own])].all():
+            raise NotUnderstood("its likelihood could not be reproduced")
     return [x if x.ndim else x * count for x, count in results]
 
 
@@ -72,7 +79,8 @@ class _Rows:
 
     def _summands(self, var: Variable) -> list[Variable]:
         """The terms of a sum that is not linear as a whole."""
-        if var in self._graph.definitions or op_name(var) != "Add" or self._is_linear(var):
+        is_sum = op_name(var) == "Add" and var.dtype.startswith("float")  # booleans add as "or"
+        if var in self._graph.definitions or not is_sum or self._is_linear(var):
             return [var]
         return [x for term in var.owner.inputs for x in self._summands(term)]
 
@@ -94,7 +102,8 @@ class _Rows:
         if op_name(var) == "Log1mexp" and (complement := _complement(operand(inputs[0]))):
             return complement[0]
         if len(terms := self._summands(var)) > 2:
-            return reduce(pt.add, map(operand, sorted(terms, key=self._is_linear, reverse=True)))
+            terms.sort(key=self._is_linear, reverse=True)
+            return reduce(pt.add, (operand(x).astype(var.dtype) for x in terms))
         if kind == "Elemwise" and len(var.owner.outputs) == 1:
             return var.owner.op(*map(operand, inputs))
         if kind == "LogAddExp":  # whose Op holds the shapes of its inputs
@@ -103,7 +112,8 @@ class _Rows:
             checks = [x for check in inputs[1:] for x in self._conditions(check, var, at)]
             return var.owner.op(operand(inputs[0]), *map(pt.all, checks))
         if kind in _COMBINATIONS and (parts := self._components(inputs[0], var.owner.op.axis, at)):
-            return reduce(_COMBINATIONS[kind], (self.take(inputs[0], x, k) for x in parts))
+            taken = (self.take(inputs[0], x, k).astype(var.dtype) for x in parts)
+            return reduce(_COMBINATIONS[kind], taken)
         if (data := moved_inputs(var)) and not graph.sources(*set(inputs) - set(data)):
             starts, places = (
                 np.cumsum([0, *map(graph.size, data)]),

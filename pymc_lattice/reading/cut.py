@@ -100,7 +100,35 @@ def _density(graph: ModelGraph, term: Variable) -> Variable:
         for x in graph.sources(density, graph.definitions.get(term, term))
     ):
         raise NotUnderstood("its density uses a random draw that is not a model variable")
+    if any(_has_a_random_shape(graph, var) for var in _upstream(graph, density)):
+        raise NotUnderstood(f"the number of values in {term.name!r} depends on a random variable")
     return density
+
+
+def _has_a_random_shape(graph: ModelGraph, var: Variable) -> bool:
+    """As ``x[x > 0]`` has. All shapes are frozen at the graph's point."""
+    if var in graph.definitions or None not in getattr(var.type, "shape", ()):
+        return False
+    match op_kind(var), var.owner.inputs:
+        case "ARange" | "Nonzero" | "Unique", deciders:
+            pass
+        case "Alloc" | "Repeat" | "Reshape" | "Subtensor", (_, *deciders):
+            pass
+        case "AdvancedSubtensor", (_, *index):
+            deciders = [x for x in index if getattr(x, "dtype", "bool") == "bool" or not x.ndim]
+        case _:
+            return False
+    return any(x in graph.definitions for x in _upstream(graph, *deciders, past_shapes=False))
+
+
+def _upstream(graph: ModelGraph, *variables: Variable, past_shapes: bool = True) -> list[Variable]:
+    """The values that are random, back to the model's variables."""
+
+    def inputs(var: Variable) -> list[Variable]:
+        is_end = var in graph.definitions or (op_kind(var).startswith("Shape") and not past_shapes)
+        return [] if is_end or not graph.sources(var) else var.owner.inputs
+
+    return list(filter(graph.sources, walk(variables, inputs)))
 
 
 def _find_predictors(

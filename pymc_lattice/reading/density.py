@@ -32,7 +32,8 @@ def log_density(graph: ModelGraph, rv: Variable, value: Variable | None = None) 
 
 def is_part_of_data_with_gaps(rv: Variable) -> bool:
     """Whether rv is the given or the missing part of independent values that PyMC cannot split."""
-    return isinstance(rv.owner.op, PartialObservedRV) and rv.owner.op.ndim_supp == 0
+    op = rv.owner.op if rv.owner else None
+    return isinstance(op, PartialObservedRV) and op.ndim_supp == 0
 
 
 def detached(graph: ModelGraph, rv: Variable) -> tuple[Variable, dict[Variable, Variable]]:

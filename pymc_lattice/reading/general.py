@@ -65,5 +65,6 @@ def _magnitude(density: Variable) -> Variable:
 
     # Log-gammas cancel inside mixtures too. A large one is some 30 times its argument.
     arguments = [x.owner.inputs[0] for x in ancestors([density]) if op_name(x) == "GammaLn"]
-    gammas = [30 * abs(x) if x.ndim == density.ndim else 30 * abs(x).mean() for x in arguments]
+    rows = None if None in density.type.shape else density.type.shape
+    gammas = [30 * abs(x) if x.type.shape == rows else 30 * abs(x).mean() for x in arguments]
     return pt.add(of_terms(density), *gammas)

@@ -105,6 +105,8 @@ class ModelGraph:
 
         Such an Op shows where, when it is run on their positions.
         """
+        if op_kind(var) == "MakeVector":
+            return np.arange(len(data))
         starts = dict(zip(data, np.cumsum([0.0, *map(self.size, data)]), strict=False))
         inputs = [
             np.reshape(starts[x] + np.arange(self.size(x)), self.shape(x))
@@ -112,7 +114,12 @@ class ModelGraph:
             else self.value(x)
             for x in var.owner.inputs
         ]
-        return np.asarray(run_node(var.owner, inputs)[0]).astype(int)
+        node = var.owner
+        if var.dtype != "float64":  # which could not hold the positions
+            node = node.op.make_node(
+                *(x.astype("float64") if x in starts else x for x in node.inputs)
+            )
+        return np.asarray(run_node(node, inputs)[0]).astype(int)
 
     def incremented_places(self, var: Variable) -> np.ndarray:
         """For ``var = x[index].inc(y)``, the flat positions of ``x[index]``."""

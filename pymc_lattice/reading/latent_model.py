@@ -11,6 +11,7 @@ from scipy import sparse
 from pymc_lattice.distributions.core.random_variable import NonCentered, is_field
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.reading.cut import Cut, cut_terms
+from pymc_lattice.reading.density import is_part_of_data_with_gaps, log_density
 from pymc_lattice.reading.errors import NotLinear, NotUnderstood
 from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
@@ -92,8 +93,11 @@ class LatentModel:
         """The terms of the joint log-density that involve no Gaussian unknown."""
         model = self.graph.model
         others = [t for t in (*model.observed_RVs, *model.potentials) if t not in self.observed]
-        terms = [*self.hyperparameters, *others]
-        return model.logp(terms, jacobian=True) if terms else pt.zeros(())
+        # PyMC's density of these would need the values in the gaps.
+        with_gaps = list(filter(is_part_of_data_with_gaps, others))
+        terms = [*self.hyperparameters, *(t for t in others if t not in with_gaps)]
+        total = model.logp(terms, jacobian=True) if terms else pt.zeros(())
+        return sum((log_density(self.graph, rv).sum() for rv in with_gaps), total)
 
     def log_normaliser(self) -> Variable:
         """The log-density of the Gaussian unknowns at their means, apart from any increments."""

@@ -133,7 +133,9 @@ class LinearForm:
         rows, values, columns, ids = self.broadcast_to(shape).entries()
         constants, factors = weights.flat(shape)
         ids = products.times(ids, factors[rows])
-        return self._of_entries(shape, rows, values * constants[rows], columns, ids)
+        with np.errstate(invalid="ignore"):  # the log of a zero exposure, times zero
+            values = values * constants[rows]
+        return self._of_entries(shape, rows, values, columns, ids)
 
     def __add__(self, other: "LinearForm") -> "LinearForm":
         shape = np.broadcast_shapes(self.shape, other.shape)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.exceptions import TruncationError
 from pymc.logprob.abstract import MeasurableOp
 from pytensor import In
 from pytensor.graph import Variable, clone_replace
@@ -70,13 +71,14 @@ class PredictionDrawer(ABC):
     def __call__(self, parameters: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         try:
             return np.asarray(self._draw(parameters, rng), self._dtype)
-        except (ValueError, OverflowError) as error:
+        except (ValueError, OverflowError, TruncationError) as error:
             stand_in = np.iinfo(self._dtype).max if self._dtype.kind in "iu" else np.nan
             if not self._has_warned:
                 self._has_warned = True
                 _log.warning(
                     f"Some values of {self._name!r} cannot be drawn ({error}), and are recorded as "
-                    f"{stand_in}. Tighten the priors of its parameters where there are no data."
+                    f"{stand_in}. Those draws are kept, though pm.sample would reject any with a "
+                    "parameter out of range. Tighten the priors where there are no data."
                 )
         values = np.full(self._shape, stand_in, self._dtype)
         self._rescue(values, parameters, rng)

@@ -30,7 +30,7 @@ def without_compiling(monkeypatch):
         _CALLBACKS[slot] = function
         return _trampoline(slot)
 
-    slots = itertools.cycle("vg")  # the latest model's value and gradient
+    slots = itertools.cycle([0, 1])  # the latest model's value and gradient
     monkeypatch.setattr("pymc_lattice.reading.program.compile_pymc", interpret)
     monkeypatch.setattr("pymc_lattice.reading.program.address_of", address_in_python)
 
@@ -38,21 +38,21 @@ def without_compiling(monkeypatch):
 _CALLBACKS = {}
 
 
+def _in_python(slot, *vectors):
+    with np.errstate(all="ignore"):
+        return np.array(_CALLBACKS[slot](*vectors)[0])
+
+
 @functools.cache
 def _trampoline(slot):
     """The address of compiled code that calls Python."""
 
-    def in_python(*vectors):
-        with np.errstate(all="ignore"):
-            return np.array(_CALLBACKS[slot](*vectors)[0])
-
     @numba.njit
     def compiled(a, b, c):
         with numba.objmode(result="float64[:]"):
-            result = in_python(a, b, c)
+            result = _in_python(slot, a, b, c)
         return (result,)
 
-    _CALLBACKS[slot, "alive"] = compiled
     return address_of(compiled)
 
 

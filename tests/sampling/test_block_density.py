@@ -12,6 +12,8 @@ from pymc.exceptions import ImputationWarning
 from scipy import optimize, sparse, stats
 
 import pymc_lattice as pml
+from pymc_lattice._compat import IS_PYMC_6
+from pymc_lattice.reading import by_rows
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.likelihood import derivatives, log_likelihood
@@ -226,7 +228,9 @@ def zero_exposure_in_any_order():
     pm.Poisson("first", rate * exposure * pt.exp(x), observed=COUNTS)
     pm.Poisson("indexed", pt.exp(x) * (exposure / rate)[::-1], observed=COUNTS[::-1])
     pm.Poisson("offset", pt.exp(pt.log(exposure) - rate + x), observed=COUNTS)
-    pm.NegativeBinomial("logged", pt.exp(pt.log(rate * exposure) + x), 3, observed=COUNTS)
+    pm.Poisson("logged", pt.exp(pt.log(rate * exposure) + x), observed=COUNTS)
+    if IS_PYMC_6:  # PyMC 5 refuses a mean of zero here
+        pm.NegativeBinomial("spread", rate * exposure * pt.exp(x), 3, observed=COUNTS)
 
 
 MODELS += [masks_and_increments, sums_by_einsum_and_cumsum, powers_of_a_risk]
@@ -279,8 +283,29 @@ def gaps(x):
         pm.Gamma("amount", 2, rate, observed=amounts)
 
 
+def gaps_beside_the_field(x):
+    with pytest.warns(ImputationWarning):
+        counts = np.where(ROWS % 4 == 0, np.nan, COUNTS)
+        pm.ZeroInflatedPoisson("z", pm.Beta("psi", 2, 2), 3, observed=counts)
+    poisson(pt.tanh(x))
+
+
+def small_types(x):
+    flags, steps = X[:, 0] > -1, (x[:, None] > [-2, -1, 0]).sum(axis=1)
+    pair, both = pt.stack([x[0] > -9, x[1] > 9, x[2] > 9]), pt.concatenate([x[:7] > 9, x[7:] > -9])
+    mean = 100 + pt.exp(x) + 50 + flags + flags + steps + pair[ROWS % 3] + both
+    pm.Poisson("y", mean / 50, observed=COUNTS)
+
+
+def log_gammas_of_other_shapes(x):
+    pm.Gumbel("y", x + pt.gammaln(scale("s", shape=12)).sum() * pt.tanh(x), 1, observed=COUNTS)
+
+
 ODD_USES = {
-    "gaps": gaps,
+    **{
+        f.__name__: f
+        for f in (gaps, gaps_beside_the_field, small_types, log_gammas_of_other_shapes)
+    },
     "nonlinear": lambda x: poisson(pt.tanh(x)),
     "product": lambda x: poisson(x * pml.ICAR("w", MAP)),
     "background": lambda x: pm.Poisson("y", 3 + pt.exp(x), observed=COUNTS),
@@ -439,9 +464,22 @@ def test_normal_variables_become_hyperparameters_only_where_they_must():
             ),
             "not a model variable",
         ),
+        (lambda x: pm.Potential("p", -(x[x > 0] ** 2).sum()), "number of values in 'p'"),
+        (lambda x: pm.Potential("p", -(x[X[:, 0] < scale("s")] ** 2)), "number of values in 'p'"),
+        (lambda x: pm.Potential("p", -(x[: x.argmax()] ** 2)), "number of values in 'p'"),
         (lambda x: None, "no observed variable"),
     ],
 )
 def test_what_is_not_understood_is_refused_with_the_reason(use, reason):
     with pytest.raises(NotUnderstood, match=reason):
         read(lambda: use(pml.ICAR("x", MAP)))
+
+
+def test_a_misread_likelihood_is_refused(monkeypatch):
+    monkeypatch.setitem(by_rows._COMBINATIONS, "Sum", pt.maximum)
+    with pytest.raises(NotUnderstood, match="likelihood could not be reproduced"):
+        read(
+            lambda: pm.Poisson(
+                "y", pt.exp(pml.ICAR("x", MAP, shape=(2, 10))).sum(0), observed=COUNTS
+            )
+        )
