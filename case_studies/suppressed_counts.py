@@ -60,9 +60,7 @@ areas = {name: pml.diagnostics.area_table(fit).loc[counties["FIPS"]] for name, f
 # ## Checks
 #
 # The chains should agree, and counts drawn from the model of the suppressed table should fall under
-# 10 about as often as the real ones. `check_fit` takes each range into account. A high Pareto k is
-# harmless in a county that expects less than one death: it is all but sure to be under 10, so
-# leaving it out changes next to nothing.
+# 10 about as often as the real ones. `check_fit` takes each range into account.
 
 # %%
 for name, table in areas.items():

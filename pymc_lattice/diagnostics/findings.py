@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -110,7 +111,10 @@ def _influence(observed: ObservedModel, idata: Any) -> Finding:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")
         k = pd.Series(scored(draws, values).pareto_k.values.ravel(), observed.labels())
-    high = k[k > _PARETO_LIMIT].sort_values(ascending=False)
+    # An observation that is all but certain has nearly equal weights, whatever their tail's shape.
+    flat = values.values.reshape(-1, len(k))
+    mean_share = np.exp(flat.min(axis=0) - flat).mean(axis=0)
+    high = k[(k > _PARETO_LIMIT) & ~(mean_share > 0.5)].sort_values(ascending=False)
     found = f"Pareto k exceeds {_PARETO_LIMIT} for {len(high)} of {len(k)} observations"
     found += f": {k.index.name or 'position'} {listing(high.index)}." if len(high) else "."
     # Without its own effect integrated out, a high k says nothing against an observation.

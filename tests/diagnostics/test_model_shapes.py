@@ -255,3 +255,14 @@ def test_a_joint_density_has_residuals_but_no_leave_one_out():
     found = not_checked(model, level=np.random.default_rng(0).normal(0, 0.1, (2, 200)))
     assert "one density for several values" in found["leave-one-out"]
     assert "residuals" not in found
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_a_high_pareto_k_is_no_problem_where_the_weights_are_nearly_equal():
+    with pm.Model() as model:
+        exact = pm.Poisson.dist(np.array([1, 1, 12]) * pt.exp(pm.Normal("level")))
+        pm.Censored("y", exact, 9, None, observed=[9, 9, 9])
+    idata = result(level=np.random.default_rng(0).normal(0, 0.35, (2, 1000)))
+    assert (loo(idata, model).pareto_k > 0.7).all()
+    found = check_fit(idata, model=model).findings.loc["leave-one-out", "found"]
+    assert "1 of 3 observations" in found
