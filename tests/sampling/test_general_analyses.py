@@ -21,13 +21,17 @@ def read(reference_data, name, key=None):
     return table, pml.Graph.from_edges(edges["source"], edges["target"], ids=ids)
 
 
+def least_size(idata, model):
+    sizes = az.ess(idata, var_names=[rv.name for rv in model.free_RVs])
+    return min(float(size.min()) for size in sizes.data_vars.values())
+
+
 def fit(model):
     """At the defaults, which are two chains on two cores."""
     idata = pml.sample(model=model, chains=2, random_seed=1, quiet=True)
     assert "n_sweeps" in idata["sample_stats"]
     assert not idata["posterior"].attrs["doubts"]
-    sizes = az.ess(idata, var_names=[rv.name for rv in model.free_RVs])
-    assert min(size.min() for size in sizes.data_vars.values()) >= 400
+    assert least_size(idata, model) >= 400
     return idata
 
 
@@ -38,31 +42,44 @@ def assert_published(draws, mean, low, high):
     assert np.quantile(draws, [0.025, 0.975]) == pytest.approx([low, high], abs=sd / 2)
 
 
-def car(suffix, graph, spread):
+def long_nuts(model, draws):
+    options = {"chains": 2, "random_seed": 1, "target_accept": 0.95, "quiet": True}
+    idata = pml.sample(draws, tune=1000, model=model, sampler="nuts", **options)
+    assert least_size(idata, model) >= 200, "the reference does not mix"
+    return idata
+
+
+def car(suffix, graph, spread, level, is_centred):
+    """The level plus a field. NUTS mixes only if the level is the field's own mean."""
     rho, scale = pm.Uniform(f"rho{suffix}", -1, 1), pm.HalfStudentT(f"scale{suffix}", 10, spread)
-    return pml.CAR(f"field{suffix}", graph, rho, sigma=scale)
+    if is_centred:
+        return pml.CAR(f"field{suffix}", graph, rho, sigma=scale, mu=level)
+    return level + pml.CAR(f"field{suffix}", graph, rho, sigma=scale)
 
 
-def georgia_censored(table, graph):
+def georgia_censored(table, graph, is_centred=False):
     deaths, people = table["deaths.female"].to_numpy(), table["pop.at.risk.female"].to_numpy()
     with pm.Model() as model:
         intercept = pm.Normal("intercept", np.nanmean(np.log(deaths / people)), 5)
-        rate = pm.Deterministic("rate", pt.exp(intercept + car("", graph, 3)))
+        rate = pm.Deterministic("rate", pt.exp(car("", graph, 3, intercept, is_centred)))
         lower = np.where(np.isnan(deaths), 9, -np.inf)
         counts = pm.Poisson.dist(people * rate)
         pm.Censored("y", counts, lower=lower, upper=None, observed=np.nan_to_num(deaths, nan=9))
     return model
 
 
-def georgia_mismeasured(table, graph):
+def georgia_mismeasured(table, graph, is_centred=False, lacks_jacobian=False):
     deaths, people = table["deaths.male"].to_numpy(), table["pop.at.risk.male"].to_numpy()
     measured, error = (table[name].to_numpy() / 100 for name in ("insurance", "insurance.se"))
     with pm.Model() as model:
-        insured = pt.sigmoid(pm.Normal("mu_x", 0, 100) + car("_x", graph, 40))
+        insured = pt.sigmoid(car("_x", graph, 40, pm.Normal("mu_x", 0, 100), is_centred))
         pm.Normal("measured", insured, error, observed=measured)
+        if lacks_jacobian:
+            pm.Potential("as_published", pt.log(insured * (1 - insured)))
         intercept = pm.Normal("intercept", np.log(deaths / people).mean(), 5)
         effect = pm.Normal("beta", 0, 17) * (insured - insured.mean())
-        pm.Poisson("y", people * pt.exp(intercept + effect + car("", graph, 3)), observed=deaths)
+        rate = pt.exp(effect + car("", graph, 3, intercept, is_centred))
+        pm.Poisson("y", people * rate, observed=deaths)
     return model
 
 
@@ -82,31 +99,53 @@ def leukaemia(table, graph):
 
 
 def test_georgia_with_suppressed_counts(reference_data):
-    """Donegan's geostan 0.8.2, README."""
+    """Donegan's geostan 0.8.2, README.
+
+    Its interval for the intercept, (-4.844, -4.415), reaches 0.08 higher than a long run of NUTS
+    does. So NUTS is the reference for that interval.
+    """
     table, graph = read(reference_data, "georgia_mortality", "GEOID")
-    posterior = fit(georgia_censored(table, graph))["posterior"]
-    assert_published(posterior["intercept"], -4.660, -4.844, -4.415)
+    idata = fit(georgia_censored(table, graph))
+    expected = long_nuts(georgia_censored(table, graph, is_centred=True), 8000)
+    assert_same_posterior(idata, expected, ["intercept", "rho", "scale"])
+    posterior = idata["posterior"]
+    assert float(posterior["intercept"].mean()) == pytest.approx(-4.660, abs=(4.844 - 4.415) / 16)
     assert_published(posterior["rho"], 0.926, 0.788, 0.997)
     assert_published(posterior["scale"], 0.457, 0.392, 0.533)
     assert_published(1e4 * posterior["rate"][..., 0], 101.5, 83.5, 121.2)
     assert_published(1e4 * posterior["rate"][..., 1], 137.4, 109.0, 171.0)
 
 
+def mismeasured_against_nuts(reference_data, lacks_jacobian):
+    data = read(reference_data, "georgia_mortality", "GEOID")
+    idata = fit(georgia_mismeasured(*data, lacks_jacobian=lacks_jacobian))
+    expected = long_nuts(georgia_mismeasured(*data, True, lacks_jacobian), 8000)
+    names = ["intercept", "beta", "rho", "scale", "mu_x", "rho_x", "scale_x"]
+    assert_same_posterior(idata, expected, names)
+    return idata["posterior"]
+
+
 def test_georgia_with_a_mismeasured_covariate(reference_data):
-    """geostan's vignette on measurement error, whose density lacks the logit's Jacobian."""
-    model = georgia_mismeasured(*read(reference_data, "georgia_mortality", "GEOID"))
-    posterior = fit(model)["posterior"]
+    mismeasured_against_nuts(reference_data, lacks_jacobian=False)
+
+
+def test_georgia_with_a_mismeasured_covariate_as_published(reference_data):
+    """geostan's vignette on measurement error, whose density lacks the logit's Jacobian.
+
+    Its interval for mu_x, (1.64, 1.92), is narrower than that of a long run of NUTS, which is
+    the reference for it. A field's level has heavy tails when rho may be near 1.
+    """
+    posterior = mismeasured_against_nuts(reference_data, lacks_jacobian=True)
     assert_published(posterior["intercept"], -4.165, -4.266, -4.056)
     assert_published(posterior["beta"], -2.770, -4.419, -1.244)
     assert_published(posterior["rho"], 0.864, 0.649, 0.982)
     assert_published(posterior["scale"], 0.448, 0.389, 0.517)
-    assert_published(posterior["mu_x"], 1.79, 1.64, 1.92)
+    assert float(posterior["mu_x"].mean()) == pytest.approx(1.79, abs=(1.92 - 1.64) / 16)
     assert_published(posterior["rho_x"], 0.91, 0.75, 0.99)
     assert_published(posterior["scale_x"], 0.48, 0.42, 0.55)
 
 
 def test_leukaemia_survival(reference_data):
     model = leukaemia(*read(reference_data, "leukaemia"))
-    options = {"chains": 4, "random_seed": 1, "target_accept": 0.95, "quiet": True}
-    expected = pml.sample(2000, tune=1000, model=model, sampler="nuts", **options)
-    assert_same_posterior(fit(model), expected, ["shape", "sigma", "rho", "intercept", "beta"])
+    names = ["shape", "sigma", "rho", "intercept", "beta"]
+    assert_same_posterior(fit(model), long_nuts(model, 4000), names)

@@ -30,6 +30,7 @@ EXTRA_WINDOW, MOST_EXTRA_WINDOWS = 200, 5
 # In iterations. Four chains of 1,000 have an effective size of 4,000 over this time. A short one
 # is left alone, since its estimate is too noisy to be worth doubling the work for.
 _WANTED_CORRELATION_TIME, _SHORT_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3.0, 5.0, 6.0
+_JUMP_OF_WANTED_TIME = 4 / (_WANTED_CORRELATION_TIME + 1)
 _N_ANCHORS = 8
 # Below this, the main move of θ is joined by a second.
 _LEAST_JUMP = 0.45
@@ -173,6 +174,10 @@ class Chain:
         if len(draws) > 80:
             time = float(times.max(initial=0))
             wanted = round(time / _WANTED_CORRELATION_TIME) * (time > _SHORT_CORRELATION_TIME)
+            if self.mover.can_stick:
+                # The jump sets a floor to the time, and is far less noisy.
+                least = 1 + (proposal.jump < _JUMP_OF_WANTED_TIME)
+                wanted = max(math.ceil(time / _WANTED_CORRELATION_TIME), least)
             wanted = max(round(1.5 * wanted), _WARY_SWEEPS) if self._suspects.any() else wanted
             self._n_sweeps = int(np.clip(wanted, 1, min(4 * self._n_sweeps + 2, MOST_SWEEPS)))
         if not is_last:

@@ -37,6 +37,8 @@ class _Peak(NamedTuple):
 class GeneralMover(HamiltonianMover):
     """For a model with any term that has no tuned family. `start` holds the coefficients."""
 
+    can_stick = True
+
     def __init__(
         self,
         layout: Layout,

@@ -44,6 +44,8 @@ class Mover(ABC):
     work: float
     #: The `coefficients` at each mode of the unknowns that the start found to have some mass.
     modes: Sequence[Vector] = ()
+    #: Whether it can stick in places that a few hundred tuning draws seldom reach.
+    can_stick = False
 
     @abstractmethod
     def marginal(self, pool: Vector, best: float = -np.inf) -> State:
