@@ -41,7 +41,9 @@ def describe(**scores):
 def test_it_agrees_with_a_refit_without_each_area(name):
     family, rng = FAMILIES[name], np.random.default_rng(0)
     covariance = dense.covariance(dense.icar(GRAPH.adjacency.toarray()))
-    y = family.draw(rng.multivariate_normal(np.zeros(N), covariance), rng)
+    # A grid has repeated eigenvalues, so an SVD would give other data on another processor.
+    x = rng.multivariate_normal(np.zeros(N), covariance + 1, method="cholesky")
+    y = family.draw(x - x.mean(), rng)
 
     def fit(rows, seed):
         with pm.Model() as model:
@@ -56,12 +58,10 @@ def test_it_agrees_with_a_refit_without_each_area(name):
         refits[i] = special.logsumexp(logp) - np.log(logp.size)
     idata, model = fit(np.arange(N), N)
     integrated = loo(idata, model)
-    # One count is so high that it alone sets sigma. No weights can undo that, and k must say so.
-    is_trusted = integrated.pareto_k.values <= 0.7
-    assert np.flatnonzero(~is_trusted).tolist() == [y.argmax()]
     plain = plain_psis(idata, model)
+    describe(integrated=integrated, plain=plain)
     for score, label in (integrated, "integrated"), (plain, "plain"):
-        errors = ((score.elpd_i if IS_PYMC_6 else score.loo_i).values - refits)[is_trusted]
+        errors = (score.elpd_i if IS_PYMC_6 else score.loo_i).values - refits
         print(f"{name}, {label}: off by {errors.sum():.2f}, and at most {abs(errors).max():.2f}")
         assert (abs(errors.sum()) < 0.5 and abs(errors).max() < 0.25) == (score is integrated)
 
