@@ -67,6 +67,15 @@ def test_a_mode_that_a_chain_cannot_reach_is_reported():
         pml.sample(100, model=model, **OPTIONS | {"chains": 1})
 
 
+def test_the_only_mode_is_not_reported_though_it_lies_far_from_the_draws():
+    grid, rng = pml.Grid((40, 40)), np.random.default_rng(0)
+    counts = rng.poisson(np.exp(rng.normal(0, 2, grid.n_nodes)))
+    with pm.Model() as model:
+        eta = pm.Normal("a") + pml.Leroux("x", pml.Graph(grid.adjacency), 0.01, sigma=2)
+        pm.Censored("y", pm.Poisson.dist(pt.exp(eta)), 4, None, observed=counts.clip(4))
+    assert not pml.sample(10, model=model, **OPTIONS | {"chains": 1})["posterior"].attrs["doubts"]
+
+
 def test_a_start_outside_the_support(recwarn):
     """PyMC's initial point has no density. A wide scatter finds one near, and initvals one afar."""
 

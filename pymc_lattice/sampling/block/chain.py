@@ -140,8 +140,10 @@ class Chain:
         if not self.mover.modes or len(self._watched) < 2 * _FIRST_REFIT:
             return np.zeros(len(self.mover.coefficients(self._state)), bool)
         seen = np.array(self._watched)[:, len(self.theta) :]
-        gaps = abs(self.mover.modes - seen.mean(axis=0))
-        return (gaps > _MODE_DISTANCE * seen.std(axis=0)).any(axis=0)
+        modes = (self.mover.modes - seen.mean(axis=0)) / (seen.std(axis=0) + 1e-100)
+        # On a large map even the only mode lies far from the draws, so the nearest counts as seen.
+        nearest = modes[np.square(modes).sum(axis=1).argmin()]
+        return (np.minimum(abs(modes), abs(modes - nearest)) > _MODE_DISTANCE).any(axis=0)
 
     def _move_theta(self, tuning: bool) -> float:
         theta, correction = self._proposal.propose(self.theta, self._rng)
