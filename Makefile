@@ -9,7 +9,8 @@ LOWEST := $(VENV)-lowest
 # Between them, these use every dependency. The rest mostly compile models or check statistics.
 QUICK_TESTS := $(wildcard tests/test_*.py) \
 	$(addprefix tests/,datasets diagnostics lattice linalg models plots released spectral theory) \
-	$(addprefix tests/sampling/test_,arguments.py driver.py saving.py)
+	$(addprefix tests/sampling/test_,arguments.py driver.py saving.py) \
+	$(addprefix --ignore=tests/diagnostics/test_,any_likelihood.py model_shapes.py)
 
 .PHONY: demo test test-lowest test-long test-examples lint docs bench
 
