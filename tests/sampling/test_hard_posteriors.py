@@ -39,9 +39,9 @@ def test_a_refit_leaves_the_unknowns_where_they_are():
     for _ in range(10):
         chain.step(tuning=True)
     mover, theta, pool = chain.mover, chain.theta, sampler.pool(chain.theta)
-    before, quadratic = mover.at(theta, pool), mover.anchors.quadratic(theta)
+    before, quadratic = mover.at(theta, pool), mover.anchors.quadratic(theta, pool)
     after = mover.refit(before, theta, pool, None, rng)
-    assert not np.allclose(mover.anchors.quadratic(theta).w, quadratic.w)
+    assert not np.allclose(mover.anchors.quadratic(theta, pool).w, quadratic.w)
     np.testing.assert_allclose(mover.draw(after, rng).x, mover.draw(before, rng).x, atol=1e-9)
 
 
