@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.predictions import new_drawer
-from pymc_lattice.reading.program import Compiled, Program, piece
+from pymc_lattice.reading.program import Compiled, Program, piece, vector_of
 
 Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
 
@@ -19,13 +19,13 @@ class ModelFunctions:
 
     def __init__(self, latent: LatentModel) -> None:
         self._latent, graph = latent, latent.graph
-        self._theta, self._x = pt.dvector("theta"), pt.dvector("x")
+        self._theta = vector_of(sum(map(len, latent.places.values())))
+        self._x = vector_of(latent.n_unknowns)
         self._predictions = {rv: rv.type() for rv in latent.predictions}
-        self._program, start = Program(graph, self._predictions), 0
-        for rv in latent.hyperparameters:
+        self._program = Program(graph, self._predictions)
+        for rv, place in latent.places.items():
             var = graph.model.rvs_to_values[rv]
-            self._program.replace(var, piece(self._theta, start, graph.shape(var), var.dtype))
-            start += graph.size(var)
+            self._program.replace(var, piece(self._theta, place.start, graph.shape(var), var.dtype))
         for rv, unknown in latent.unknowns.items():
             deviation = piece(self._x, unknown.start, unknown.shape, rv.dtype)
             self._program.replace(rv, self._program.rebuild(unknown.mean) + deviation)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -65,20 +66,12 @@ class Program:
         So every model has the same signature.
         """
         frozen = [var for var in graph_inputs(rebuilt) if var in self._arrays]
-        arguments, unpacked = [pt.dvector() for _ in range(len(groups) + 1)], {}
-        for vector, group in zip(arguments, [*groups, frozen], strict=True):
-            start = 0
-            for var in group:
-                shape, size = var.type.shape, math.prod(var.type.shape)
-                # To check a vector's length would take longer to compile than the arithmetic.
-                is_plain = var.ndim == 1 and size > 1
-                own = (
-                    vector[start : start + size]
-                    if is_plain
-                    else piece(vector, start, shape, var.dtype)
-                )
-                unpacked[var], start = own.astype(var.dtype), start + size
-        outputs = clone_replace(rebuilt, unpacked, rebuild_strict=False)
+        arguments, unpacked = [], {}
+        for group in [*groups, frozen]:
+            vector, pieces = _packed(group)
+            arguments.append(vector)
+            unpacked.update(zip(group, pieces, strict=True))
+        outputs = clone_replace(rebuilt, unpacked)
         addresses = [address_of(_jitted(arguments, [var])) for var in outputs]
         return addresses, np.concatenate([[], *map(self._arrays.get, frozen)], axis=None)
 
@@ -104,3 +97,18 @@ def piece(vector: TensorVariable, start: int, shape: tuple[int, ...], dtype: Any
         return vector[start].astype(dtype)
     flat = vector[start : start + int(np.prod(shape))]
     return pt.specify_shape(flat if len(shape) == 1 else flat.reshape(shape), shape).astype(dtype)
+
+
+def vector_of(length: int) -> TensorVariable:
+    """With its length known, no `piece` needs a check, which takes numba seconds to compile."""
+    return pt.tensor(dtype="float64", shape=(length,))
+
+
+def _packed(group: Sequence[Variable]) -> tuple[TensorVariable, list[TensorVariable]]:
+    """One vector that holds all these arrays, and each of them as a piece of it."""
+    *starts, length = accumulate((math.prod(var.type.shape) for var in group), initial=0)
+    vector = vector_of(length)
+    return vector, [
+        piece(vector, start, var.type.shape, var.dtype)
+        for start, var in zip(starts, group, strict=True)
+    ]
