@@ -66,7 +66,8 @@ class Program:
         So every model has the same signature.
         """
         frozen = [var for var in graph_inputs(rebuilt) if var in self._arrays]
-        arguments, unpacked = [], {}
+        arguments = []
+        unpacked: dict[Variable, Variable] = {}
         for group in [*groups, frozen]:
             vector, pieces = _packed(group)
             arguments.append(vector)
