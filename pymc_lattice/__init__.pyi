@@ -11,6 +11,7 @@ from .distributions.carma.field import CARMA as CARMA
 from .distributions.carma.prior import CARMACoefficients as CARMACoefficients
 from .distributions.discrete.autologistic import Autologistic as Autologistic
 from .distributions.discrete.autopoisson import AutoPoisson as AutoPoisson
+from .distributions.gaussian.ar1 import AR1 as AR1
 from .distributions.gaussian.autonormal import AutoNormal as AutoNormal
 from .distributions.gaussian.bym2 import BYM2 as BYM2
 from .distributions.gaussian.car import CAR as CAR

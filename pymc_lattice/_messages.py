@@ -30,3 +30,10 @@ def listing(labels: Iterable[Any], limit: int = 5) -> str:
     labels = list(labels)
     shown = ", ".join(quote(label) for label in labels[:limit])
     return shown if len(labels) <= limit else f"{shown} and {len(labels) - limit} more"
+
+
+def choice(argument: str, value: Any, options: Iterable[str]) -> Any:
+    """One of the options, which the user may have written with capitals."""
+    if (name := str(value).lower()) not in options:
+        raise ValueError(f"{argument} must be one of {listing(options, 30)}, not {value!r}.")
+    return name

@@ -11,19 +11,20 @@ import pymc_lattice as pml
 
 # Each of these names is a promise to users. Add to them; never remove one.
 PUBLIC = {
-    "": """AutoNormal AutoPoisson Autologistic BYM2 BlockStep CAR CARMA CARMACoefficients
+    "": """AR1 AutoNormal AutoPoisson Autologistic BYM2 BlockStep CAR CARMA CARMACoefficients
         DiscreteGibbsStep ExchangeStep GMRF GibbsStep Graph GraphError Grid ICAR IGMRF Kronecker
         Leroux MCAR PCMixing SAR SpaceTime moran sample sample_many
         datasets diagnostics fields kunsch models plots spectral theory""",
     ".datasets": """AreaData columbus germany_oral hopkins_forest mercer_hall_wheat nc_sids
         us_counties""",
-    ".diagnostics": """FitCheck Moran area_table block_cv check_fit hot_spots local_moran loo moran
-        residual_moran spatial_blocks spatial_share with_log_likelihood""",
+    ".diagnostics": """FitCheck Moran area_table block_cv check_fit criteria hot_spots local_moran
+        loo moran residual_moran spatial_blocks spatial_share with_log_likelihood""",
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
-    ".models": "disease_map expected_counts",
+    ".models": "disease_map expected_counts predict prior_table regression",
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
-        plot_moran plot_overview plot_risk plot_spectra plot_uncertainty small_multiples""",
+        plot_moran plot_overview plot_risk plot_spectra plot_term plot_uncertainty
+        small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
         daniell diagonalization_error fit free_lags identify periodogram""",
     ".theory": """Autoregression GibbsField block_car_to_precision brook_log_ratio car_to_precision

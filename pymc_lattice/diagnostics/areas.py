@@ -6,14 +6,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_lattice.diagnostics.draws import draws_of, site_blocks, site_index
+from pymc_lattice.diagnostics.draws import draws_of, site_blocks, site_index, usual_level
 from pymc_lattice.diagnostics.mixing import mixing_table, tied_ranks
 
 _RANKED_AT_ONCE = 2**20
 
 
 def area_table(
-    idata: Any, var_name: str = "relative_risk", *, threshold: float = 1.0, prob: float = 0.95
+    idata: Any,
+    var_name: str = "relative_risk",
+    *,
+    threshold: float | None = None,
+    prob: float = 0.95,
 ) -> pd.DataFrame:
     """One row of posterior summaries for each area, indexed by id.
 
@@ -23,8 +27,10 @@ def area_table(
         A sampler's result, or one variable's draws.
     var_name : str
         With several dimensions, the table has a MultiIndex and all values are ranked together.
-    threshold : float, default 1
-        For the exceedance probability. Use 0 for an effect on the log scale.
+        For a regression that has no relative risks, the default is ``area_mean``.
+    threshold : float, optional
+        For the exceedance probability. By default 1, or for ``area_mean`` its mean over the
+        areas. Use 0 for an effect on the log scale.
     prob : float, default 0.95
         The probability of the equal-tailed intervals.
 
@@ -55,7 +61,7 @@ def hot_spots(
     idata: Any,
     var_name: str = "relative_risk",
     *,
-    threshold: float = 1.0,
+    threshold: float | None = None,
     fdr: float = 0.05,
     below: bool = False,
 ) -> pd.DataFrame:
@@ -96,8 +102,9 @@ def moments_and_interval(draws: xr.DataArray, prob: float) -> pd.DataFrame:
     return pd.DataFrame(np.concatenate(rows), site_index(draws), ["mean", "sd", "lower", "upper"])
 
 
-def exceedance(draws: xr.DataArray, threshold: float, below: bool = False) -> pd.Series:
+def exceedance(draws: xr.DataArray, threshold: float | None, below: bool = False) -> pd.Series:
     """Each site's share of draws beyond the threshold; NaN if any draw is."""
+    threshold = usual_level(draws, threshold)
     if not np.isfinite(threshold):
         raise ValueError(f"threshold must be a finite number, not {threshold}.")
     shares = [

@@ -66,6 +66,8 @@ class Conditionals:
                 r = np.array([precision.null_space.project(field) for field in r])
             terms = precision.structure.terms
             pull = sum(c_k * (S @ r.T) for c_k, S in zip(c.T, terms, strict=True))
+            if precision.is_conditioned:
+                pull = np.transpose([precision.null_space.project(x) for x in np.transpose(pull)])
             return np.ravel(pull, order="F"), np.ravel((c.T[..., None] * self._diagonals).sum(0))
         shape, axes = (-1, *precision.shape), tuple(range(1, 1 + len(precision.shape)))
         pull = fft.ifftn(c.reshape(shape) * fft.fftn(r.reshape(shape), axes=axes), axes=axes)

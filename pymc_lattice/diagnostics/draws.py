@@ -12,6 +12,7 @@ from pymc_lattice._compat import group_of
 from pymc_lattice._messages import listing, warn
 
 SAMPLE_DIMS = ("chain", "draw")
+AREA_MEAN = "area_mean"
 _DRAW_GROUPS = ("posterior", "posterior_thinned")
 _BLOCK_VALUES = 2**20
 
@@ -39,8 +40,13 @@ def joint_draws(idata: Any, names: list[str]) -> xr.Dataset:
 
 
 def draws_of(idata: Any, var_name: str) -> xr.DataArray:
-    """One variable's draws, with chain and draw first. A DataArray stands for itself."""
+    """One variable's draws, with chain and draw first. A DataArray stands for itself.
+
+    A regression without relative risks has its areas' means in their place.
+    """
     if not isinstance(idata, xr.DataArray):
+        if var_name == "relative_risk" and var_name not in (known := variable_names(idata)):
+            var_name = AREA_MEAN if AREA_MEAN in known else var_name
         return joint_draws(idata, [var_name])[var_name]
     if not set(SAMPLE_DIMS) <= set(idata.dims):
         raise ValueError(f"Draws need the dimensions chain and draw, but these have {idata.dims}.")
@@ -50,6 +56,13 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
             "out, or pass the sampler's whole result."
         )
     return idata.transpose(*SAMPLE_DIMS, ...)
+
+
+def usual_level(draws: xr.DataArray, given: float | None = None) -> float:
+    """What an area is compared with: 1 for a ratio, or else the mean of the areas' means."""
+    if given is not None:
+        return given
+    return float(draws.mean()) if draws.name == AREA_MEAN else 1.0
 
 
 def thinned(draws: xr.Dataset, count: int) -> xr.Dataset:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import betaln
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.abstract import _logcdf, _logprob
@@ -25,9 +26,11 @@ class CoarsenedRV(SymbolicRandomVariable):
     """A count that is reported as `lower` whenever it lies from `lower` to `upper`.
 
     The parameters are `lower`, `upper` and then the family's. Where ``lower == upper`` the count
-    is reported as it is. A family gives its plain distribution, its log-probabilities, and the
-    two parameters of ``P(k + 1) / P(k) = t (1 + b k) / (k + 1)``.
+    is reported as it is. A family gives its plain distribution and its log-probabilities. If it
+    `has_ratio`, it also gives the two parameters of ``P(k + 1) / P(k) = t (1 + b k) / (k + 1)``.
     """
+
+    has_ratio = True
 
     @staticmethod
     def plain(*params: Any, **kwargs: Any) -> TensorVariable:
@@ -61,7 +64,8 @@ class CoarsenedRV(SymbolicRandomVariable):
     def log_range(self, lower: Any, upper: Any, *params: Any) -> TensorVariable:
         """log P(lower <= count <= upper), as a sum: a difference of CDFs fails in the tails."""
         first, last = fixed_value(lower), fixed_value(upper)
-        if first is None or last is None or (last - first).max() > _MOST_UNROLLED_STEPS:
+        most = _MOST_UNROLLED_STEPS if self.has_ratio else -1
+        if first is None or last is None or (last - first).max() > most:
             k = lower[..., None] + pt.arange((upper - lower).max() + 1)
             terms = self.log_pmf(pt.minimum(k, upper[..., None]), *(x[..., None] for x in params))
             terms += pt.switch(k <= upper[..., None], 0, -np.inf)
@@ -110,9 +114,7 @@ class CoarsenedBinomialRV(CoarsenedRV):
 
     @staticmethod
     def log_pmf(k: Any, logit_p: Any, n: Any) -> TensorVariable:
-        ways = pt.gammaln(n + 1) - pt.gammaln(k + 1) - pt.gammaln(pt.maximum(n - k, 0) + 1)
-        ways = pt.switch(k <= n, ways, -np.inf)
-        return ways - k * pt.softplus(-logit_p) - (n - k) * pt.softplus(logit_p)
+        return _log_ways(k, n) - k * pt.softplus(-logit_p) - (n - k) * pt.softplus(logit_p)
 
     @staticmethod
     def ratio_factors(logit_p: Any, n: Any) -> tuple[TensorVariable, TensorVariable]:
@@ -141,6 +143,29 @@ class CoarsenedNegativeBinomialRV(CoarsenedRV):
     @staticmethod
     def ratio_factors(log_mean: Any, alpha: Any) -> tuple[TensorVariable, TensorVariable]:
         return log_mean - pt.log1p(pt.exp(log_mean) / alpha), 1 / alpha
+
+
+class CoarsenedBetaBinomialRV(CoarsenedRV):
+    """The family's parameters are the Beta distribution's two, and the trials, from `upper` up."""
+
+    name = "coarsened_beta_binomial"
+    extended_signature = "[rng],[size],(),(),(),(),()->[rng],()"
+    _print_name = ("CoarsenedBetaBinomial", "\\operatorname{CoarsenedBetaBinomial}")
+    has_ratio = False
+
+    @staticmethod
+    def plain(alpha: Any, beta: Any, n: Any, **kwargs: Any) -> TensorVariable:
+        return pm.BetaBinomial.dist(n=n, alpha=alpha, beta=beta, **kwargs)
+
+    @staticmethod
+    def log_pmf(k: Any, alpha: Any, beta: Any, n: Any) -> TensorVariable:
+        failures = pt.maximum(n - k, 0)
+        return _log_ways(k, n) + betaln(k + alpha, failures + beta) - betaln(alpha, beta)
+
+
+def _log_ways(k: Any, n: Any) -> TensorVariable:
+    ways = pt.gammaln(n + 1) - pt.gammaln(k + 1) - pt.gammaln(pt.maximum(n - k, 0) + 1)
+    return pt.switch(k <= n, ways, -np.inf)
 
 
 @_logprob.register(CoarsenedRV)

@@ -1,6 +1,7 @@
 """The numbers in a table's columns, however they were stored."""
 
-from collections.abc import Hashable, Mapping
+import difflib
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,26 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing, quote
-from pymc_lattice.lattice.numerals import parse_numerals
+from pymc_lattice.lattice.ids import as_labels, find_ids
+from pymc_lattice.lattice.numerals import is_numeral, parse_numerals
+
+Mask = NDArray[np.bool_]
 
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
-_SHOWN = 5
+_SHOWN, _FEW_LEVELS = 5, 10
 _PLAIN = "Write plain numbers, without units or thousands separators."
 
 
 def as_table(data: Any) -> pd.DataFrame:
     """A DataFrame from one, or from a mapping of names to columns."""
-    if isinstance(data, Mapping):
-        return pd.DataFrame(data)
-    if not isinstance(data, pd.DataFrame):
+    table = pd.DataFrame(data) if isinstance(data, Mapping) else data
+    if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"data must be a pandas DataFrame or a dict of columns, not a {type(data).__name__}."
         )
-    return data
+    if len(table) == 0:
+        raise ValueError("The table has no rows.")
+    return table
 
 
 def as_names(names: Any) -> list[Hashable]:
@@ -40,18 +45,81 @@ class Columns:
     """Reads the columns of `table`. Errors name a row by its entry in `labels`."""
 
     def __init__(self, table: pd.DataFrame, labels: pd.Index) -> None:
-        self._table, self._labels = table, labels
+        self.table, self.labels = table, labels
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The columns, and then the named levels of the index."""
+        index = [name for name in self.table.index.names if name is not None]
+        return [*self.table.columns, *(name for name in index if name not in self.table.columns)]
 
     def cells(self, name: Any) -> pd.Series:
         """A column as it is stored."""
         if not pd.api.types.is_hashable(name):
             raise TypeError(f"Give the name of a column of data, not a {type(name).__name__}.")
-        names = list(self._table.columns)
+        names = self.names
         if names.count(name) > 1:
             raise ValueError(f"Several columns are called {name!r}. Rename all but one.")
         if name not in names:
-            raise ValueError(f"There is no column {name!r}. Choose one of {listing(names, 30)}.")
-        return self._table[name]
+            near = difflib.get_close_matches(str(name), list(map(str, names)), 1)
+            raise ValueError(
+                f"There is no column {name!r}. "
+                + "".join(f"Did you mean {word!r}? " for word in near)
+                + f"Choose one of {listing(names, 30)}."
+            )
+        if name in self.table.columns:
+            return self.table[name]
+        return self.table.index.get_level_values(name).to_series()
+
+    def blanks(self, name: Any) -> Mask:
+        """Which cells of a column are empty. Among categories, a word such as None is a level."""
+        codes, distinct = pd.factorize(self.cells(name))
+        is_empty = np.array([is_blank(cell) for cell in distinct], dtype=bool)
+        if not all(is_numeral(str(cell).strip()) for cell in distinct[~is_empty]):
+            is_empty &= np.array([str(cell).strip().lower() != "none" for cell in distinct], bool)
+        return np.append(is_empty, True)[codes]
+
+    def require_values(self, names: Iterable[Any], required: Mask) -> None:
+        """Refuse an empty cell in the `required` rows of these columns."""
+        for name in names:
+            bad = self.blanks(name) & required
+            self.refuse(
+                name, bad, "no value in rows that need one", "Fill them in, or drop those rows."
+            )
+
+    def holds_categories(self, name: Any) -> bool:
+        """Whether a column is categorical, or is text without any number."""
+        cells = self.cells(name)
+        if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.CategoricalDtype):
+            return cells.dtype.kind == "O"
+        filled = cells[~self.blanks(name)]
+        distinct = pd.unique(filled)
+        is_text = [isinstance(cell, str) and not is_numeral(cell.strip()) for cell in distinct]
+        # Text that differs in most rows is more likely numbers with a unit, such as 12%.
+        return any(is_text) and all(is_text) and len(distinct) <= max(_FEW_LEVELS, len(filled) / 2)
+
+    def codes(self, name: Any, levels: pd.Index) -> NDArray[np.intp]:
+        """Each cell's position in `levels`. Other values are numbered on, and blanks are -1."""
+        is_filled = ~self.blanks(name)
+        codes, values = np.full(len(is_filled), -1, np.intp), as_labels(self.cells(name)[is_filled])
+        found = find_ids(levels, values) if len(values) else codes[:0]
+        found[found < 0] = len(levels) + pd.factorize(values[found < 0])[0]
+        codes[is_filled] = found
+        return codes
+
+    def levels(self, name: Any, rows: Mask) -> pd.Index:
+        """The distinct values in these rows: in the order of any categories, or else sorted."""
+        cells = self.cells(name)[rows & ~self.blanks(name)]
+        try:
+            levels = as_labels(pd.factorize(cells, sort=True)[1])
+        except TypeError:
+            levels = as_labels(pd.unique(cells))
+        if (is_twin := levels.astype(str).str.strip().duplicated(keep=False)).any():
+            raise ValueError(
+                f"The column {name!r} has one level in several forms: {listing(levels[is_twin])}. "
+                "Make them alike, as with .astype(str).str.strip()."
+            )
+        return levels
 
     def numbers(self, name: Any, remedy: str, skip: Any = False) -> NDArray[np.float64]:
         """A column as finite floats, with NaN where it is empty. `remedy` is for other text.
@@ -97,6 +165,10 @@ class Columns:
         )
         return values
 
+    def has_exposure(self, name: Any) -> Mask:
+        """Where a column of populations or expected counts is above 0."""
+        return self.numbers(name, _PLAIN) > 0
+
     def require_whole(self, name: Any, values: NDArray[np.float64], remedy: str) -> None:
         """Refuse values that are further from a whole number than rounding would put them."""
         whole = np.isclose(values, values.round(), rtol=1e-12, atol=1e-9, equal_nan=True)
@@ -108,7 +180,7 @@ class Columns:
             return
         rows, cells = np.flatnonzero(bad), self.cells(name)
         shown = ", ".join(
-            f"{quote(cells.iloc[k])} at {quote(self._labels[k])}" for k in rows[:_SHOWN]
+            f"{quote(cells.iloc[k])} at {quote(self.labels[k])}" for k in rows[:_SHOWN]
         )
         more = f" and {len(rows) - _SHOWN} more" if len(rows) > _SHOWN else ""
         raise ValueError(f"The column {name!r} has {fault}: {shown}{more}. {remedy}")

@@ -1,32 +1,29 @@
 """The disease-mapping model."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pymc_lattice._messages import listing, warn
-from pymc_lattice.distributions.gaussian.bym2 import BYM2
-from pymc_lattice.distributions.gaussian.car import CAR
-from pymc_lattice.distributions.gaussian.icar import ICAR
-from pymc_lattice.distributions.gaussian.leroux import Leroux
+from pymc_lattice._messages import choice, listing, warn
 from pymc_lattice.lattice.graph import Graph
-from pymc_lattice.models import coarsened
-from pymc_lattice.models.columns import as_names, as_table
+from pymc_lattice.models import sizes
+from pymc_lattice.models.builder import Settings, build
+from pymc_lattice.models.columns import Columns, Mask, as_names, as_table
 from pymc_lattice.models.count_checks import warn_if_cut_off, warn_if_dates
+from pymc_lattice.models.design import Design
+from pymc_lattice.models.effects.areas import SPATIAL, Areas
+from pymc_lattice.models.effects.term import Term
+from pymc_lattice.models.families import FAMILIES
+from pymc_lattice.models.formula.covariates import Covariates
 from pymc_lattice.models.graph_checks import warn_if_wrong_graph
-from pymc_lattice.models.priors import Priors
-from pymc_lattice.models.rows import Profiles, Rows, area_profiles, read_rows
+from pymc_lattice.models.response import Response
+from pymc_lattice.models.rows import Rows, area_labels, read_rows
 from pymc_lattice.models.suppression import Counts, common_rate
-from pymc_lattice.ops.constants import fixed_value
 
-# The parameters that each choice brings.
-_FIELDS = {"bym2": ["rho"], "icar": [], "leroux": ["rho"], "car": ["alpha"]}
-_LIKELIHOODS = {"poisson": [], "binomial": [], "negative_binomial": ["concentration"]}
 _LARGEST_LIKELY_RATIO = 20
 
 
@@ -41,7 +38,7 @@ def disease_map(
     ids: Any = None,
     covariates: str | Sequence[str] = (),
     likelihood: Literal["poisson", "binomial", "negative_binomial"] = "poisson",
-    field: Literal["bym2", "icar", "leroux", "car"] = "bym2",
+    field: Literal["bym2", "bym", "icar", "leroux", "car"] = "bym2",
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """A model of counts in areas, with a spatial effect on their relative risk.
@@ -71,17 +68,20 @@ def disease_map(
         The column of area ids, or the ids themselves. By default, the column that the graph's
         ids were taken from, or else the index.
     covariates : str or sequence of str
-        Numeric columns. `beta` is in their own units.
+        Columns. `beta` is in their own units. A categorical column, or one of text, is coded
+        against its first level.
     likelihood : {"poisson", "binomial", "negative_binomial"}
-    field : {"bym2", "icar", "leroux", "car"}
-        The prior of `effect`. The ICAR is scaled.
+    field : {"bym2", "bym", "icar", "leroux", "car"}
+        The prior of `effect`. The ICAR is scaled, in BYM too.
     priors : dict, optional
         Replaces defaults, by name, with a ``.dist()`` or with a number that fixes the parameter.
+        `regression` has the other ways to name one.
 
         ================= ==================================================================
         ``intercept``     Normal(0, 5), at the mean of the covariates
         ``beta``          Normal(0, 1) for a change of one standard deviation in a covariate
         ``sigma``         HalfNormal(1)
+        ``iid_sigma``     HalfNormal(1), for BYM's independent part
         ``rho``           Beta(0.5, 0.5) for BYM2; Uniform(0, 1) for Leroux
         ``alpha``         Uniform(0, 1), for CAR
         ``concentration`` LogNormal(4, 2); the negative binomial's variance is
@@ -112,8 +112,8 @@ def disease_map(
     >>> data, graph = pml.datasets.germany_oral()
     >>> model = pml.models.disease_map(data, graph, cases="cases", expected="expected")
     """
-    field = _choice("field", field, _FIELDS)
-    likelihood = _choice("likelihood", likelihood, _LIKELIHOODS)
+    field = choice("field", field, SPATIAL)
+    likelihood = choice("likelihood", likelihood, ["poisson", "binomial", "negative_binomial"])
     is_binomial, names = likelihood == "binomial", as_names(covariates)
     if (expected is None) == (population is None):
         raise ValueError("Give either expected= or population=, as the name of a column.")
@@ -121,51 +121,51 @@ def disease_map(
         raise ValueError("The binomial likelihood needs population=, the numbers at risk.")
     if len(set(names)) < len(names):
         raise ValueError(f"The covariates {listing(names, 30)} have a repeat. List each once.")
-    parameters = ["intercept", *["beta"] * bool(names), "sigma", *_FIELDS[field]]
-    chosen = Priors(priors, parameters + _LIKELIHOODS[likelihood])
-    graph = W if isinstance(W, Graph) else Graph(W)
-    table = as_table(data)
+    graph, table = W if isinstance(W, Graph) else Graph(W), as_table(data)
+    columns = Columns(table, area_labels(table, graph, ids))
+    exposure = expected if population is None else population
     all_rows = read_rows(
-        table,
+        columns,
         graph,
-        ids=ids,
         cases=cases,
         suppressed=suppressed,
-        exposure=expected if population is None else population,
-        covariates=names,
+        exposure=exposure,
         are_trials=is_binomial,
     )
-    rows, profiles = all_rows.counted(), area_profiles(all_rows, graph)
+    rows = all_rows.counted()
+    counted = np.isin(all_rows.position, rows.position)
+    fixed = _covariates(names, columns, counted)
     rate = 1.0 if population is None else _overall_rate(rows, is_binomial)
-    if population is None and "intercept" not in chosen:
+    if population is None and "intercept" not in (priors or {}):
         _warn_if_not_expected_counts(rows, expected)
     warn_if_wrong_graph(graph, table, all_rows.area)
     warn_if_dates(rows, graph, cases)
     warn_if_cut_off(all_rows, graph, cases, is_binomial)
 
-    coords = {"area": graph.ids, "row": rows.position} | ({"covariate": names} if names else {})
-    with pm.Model(coords=coords, model=None) as model:
-        intercept, beta = chosen.coefficients(rows.covariates)
-        effect = _effect(field, graph, chosen)
-
-        def predictor(area: Any, X: np.ndarray) -> TensorVariable:
-            """The logit of the probability for a binomial, and otherwise the log relative risk."""
-            eta = intercept + effect[area] if beta is None else intercept + X @ beta + effect[area]
-            return special.logit(rate) + eta if is_binomial else eta
-
-        eta = predictor(profiles.area, profiles.covariates)
-        by_area = _area_means(pt.sigmoid(eta) / rate if is_binomial else pt.exp(eta), profiles)
-        pm.Deterministic("relative_risk", by_area, dims="area")
-        by_row = predictor(pm.Data("row_area", rows.area, dims="row"), rows.covariates)
-        _observe(likelihood, by_row, rows, rate, chosen)
+    areas = Areas(graph, ids if isinstance(ids, str) else None)
+    terms = [Term("effect", "", [SPATIAL[field](areas)], ["area"])]
+    offset, size = None, partial(sizes.multiple, rate, exposure)
+    settings = Settings("cases", "expected", reference=1.0, records_area_mean=False)
+    if is_binomial:
+        offset, size = partial(sizes.constant, special.logit(rate)), partial(sizes.trials, exposure)
+        settings = settings._replace(size="population", reference=rate)
+    design = Design(FAMILIES[likelihood], fixed, terms, areas, offset, size)
+    response = Response(all_rows.lower, all_rows.upper)
+    model = build(design, columns, all_rows.area, response, counted, priors, settings)
+    if is_binomial:
+        pm.Data("expected", rate * rows.exposure, dims="row", model=model)
     return model
 
 
-def _choice(argument: str, value: Any, options: Mapping[str, Any]) -> Any:
-    name = str(value).lower()
-    if name not in options:
-        raise ValueError(f"{argument} must be one of {listing(options)}, not {value!r}.")
-    return name
+def _covariates(names: list[Any], columns: Columns, counted: Mask) -> Covariates:
+    covariates = Covariates.of_columns(names, columns, counted)
+    is_flat = np.ptp(covariates.matrix(columns, counted)[counted], axis=0) == 0
+    if is_flat.any():
+        raise ValueError(
+            f"The covariate {covariates.labels[is_flat.argmax()]!r} is the same in every row with "
+            "a count. Leave it out: the model has an intercept."
+        )
+    return covariates
 
 
 def _overall_rate(rows: Rows, is_binomial: bool) -> float:
@@ -192,59 +192,3 @@ def _warn_if_not_expected_counts(rows: Rows, column: Any) -> None:
             f"There are {bound}{observed:,.0f} cases, but {column!r} adds up to {expected:,.1f}. "
             f"If it holds numbers at risk, pass population={column!r} in place of expected=."
         )
-
-
-def _effect(field: str, graph: Graph, priors: Priors) -> TensorVariable:
-    sigma = priors.bounded("sigma", pm.HalfNormal.dist(1))
-    if field == "icar":
-        return ICAR("effect", graph, scaled=True, sigma=sigma, dims="area")
-    if field == "bym2":
-        return BYM2("effect", graph, sigma, priors.bounded("rho", pm.Beta.dist(0.5, 0.5)), "area")
-    dependence = priors.bounded(_FIELDS[field][0], pm.Uniform.dist(0, 1))
-    return (CAR if field == "car" else Leroux)(
-        "effect", graph, dependence, sigma=sigma, dims="area"
-    )
-
-
-def _area_means(values: TensorVariable, profiles: Profiles) -> TensorVariable:
-    n_areas = profiles.area[-1] + 1
-    if len(profiles.area) == n_areas:
-        return values
-    return pt.zeros(n_areas)[profiles.area].inc(profiles.share * values)
-
-
-def _observe(likelihood: str, eta: TensorVariable, rows: Rows, rate: float, priors: Priors) -> None:
-    expected = pm.Data("expected", rate * rows.exposure, dims="row")
-    observed = {"observed": rows.lower.astype(np.int64), "dims": "row"}
-    is_exact = np.array_equal(rows.lower, rows.upper)
-    if likelihood == "poisson":
-        if is_exact:
-            pm.Poisson("cases", expected * pt.exp(eta), **observed)
-        else:
-            _observe_ranges(coarsened.CoarsenedPoissonRV, rows, pt.log(expected) + eta)
-    elif likelihood == "binomial":
-        trials = pm.Data("population", rows.exposure.astype(np.int64), dims="row")
-        if is_exact:
-            pm.Binomial("cases", trials, pt.sigmoid(eta), **observed)
-        else:
-            _observe_ranges(coarsened.CoarsenedBinomialRV, rows, eta, trials)
-    else:
-        alpha = priors.bounded("concentration", pm.LogNormal.dist(4, 2))
-        if (fixed := fixed_value(alpha)) is not None and fixed <= 0:
-            raise ValueError(f"concentration must be positive, but got {fixed}.")
-        if is_exact:
-            pm.NegativeBinomial("cases", mu=expected * pt.exp(eta), alpha=alpha, **observed)
-        else:
-            family = coarsened.CoarsenedNegativeBinomialRV
-            _observe_ranges(family, rows, pt.log(expected) + eta, alpha)
-
-
-def _observe_ranges(family: type[coarsened.CoarsenedRV], rows: Rows, *params: Any) -> None:
-    model = pm.modelcontext(None)
-    # Constants, not pm.Data, since the form of the density depends on them.
-    lower = pt.constant(rows.lower.astype(np.int64), name="cases_lower")
-    upper = pt.constant(rows.upper.astype(np.int64), name="cases_upper")
-    for end in lower, upper:
-        model.register_data_var(end, dims=("row",))
-    cases = family.rv_op(lower, upper, *params, size=len(rows.lower))
-    model.register_rv(cases, "cases", observed=rows.lower.astype(np.int64), dims="row")

@@ -61,7 +61,7 @@ def expected_counts(
     if cases is None:
         counts = Counts(*np.full((2, len(table)), np.nan))
     else:
-        counts = read_counts(columns, cases, population, suppressed)
+        counts = read_counts(columns, cases, columns.has_exposure(population), suppressed)
     at_risk = columns.exposures(population, counts.lower)
     stratum, keys = _strata(columns, as_names(strata), len(table))
     if rates is None:

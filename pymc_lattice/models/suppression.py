@@ -13,11 +13,11 @@ from scipy import optimize, special, stats
 
 from pymc_lattice._messages import quote, warn
 from pymc_lattice.lattice.numerals import is_numeral
-from pymc_lattice.models.columns import Columns, is_blank
+from pymc_lattice.models.columns import Columns, Mask, is_blank
 
 Range = tuple[float, float]
 
-_WIDEST_RANGE = 1000
+WIDEST_RANGE = 1000
 _BELOW = re.compile(r"(?:<|less than|fewer than|under|below) ?([0-9]+)")
 _UP_TO = re.compile(r"(?:<=|=<|≤|≦|⩽|up to|at most) ?([0-9]+)|([0-9]+) or (?:fewer|less|under)")
 _BETWEEN = re.compile(r"([0-9]+) ?(?:[-‐‑‒–—−~]|to) ?([0-9]+)")
@@ -37,8 +37,8 @@ class Counts(NamedTuple):
     upper: NDArray[np.float64]
 
 
-def read_counts(columns: Columns, name: Any, exposure: Any, suppressed: Any) -> Counts:
-    """A column of counts and ranges, beside that of `exposure`. `suppressed` explains marks."""
+def read_counts(columns: Columns, name: Any, has_exposure: Mask, suppressed: Any) -> Counts:
+    """A column of counts and ranges. `suppressed` explains marks."""
     marks, cells = _checked_marks(suppressed), columns.cells(name)
     if cells.dtype.kind in "biuf" and not marks:
         exact = columns.counts(name)
@@ -51,8 +51,8 @@ def read_counts(columns: Columns, name: Any, exposure: Any, suppressed: Any) -> 
     _refuse_other_text(columns, name, np.where(is_range, "", texts))
     columns.refuse(
         name,
-        (upper < lower) | (upper - lower > _WIDEST_RANGE),
-        f"ranges that are empty or wider than {_WIDEST_RANGE}",
+        (upper < lower) | (upper - lower > WIDEST_RANGE),
+        f"ranges that are empty or wider than {WIDEST_RANGE}",
         "Correct them, or make them empty if the count is unknown.",
     )
     exact = columns.counts(name, skip=is_range)
@@ -65,7 +65,7 @@ def read_counts(columns: Columns, name: Any, exposure: Any, suppressed: Any) -> 
         )
     # Where zeros are printed and no other small count is, "<5" cannot stand for a zero. But a
     # publisher who hides zeros may still print those of rows with no one at risk.
-    if ((exact == 0) & (columns.exposures(exposure, exact) > 0)).any():
+    if ((exact == 0) & has_exposure).any():
         is_bound = np.array([_BETWEEN.fullmatch(text) is None for text in kinds])[kind]
         smallest = np.min(exact[exact > 0], initial=np.inf)
         lower[is_range & is_bound & ~is_marked & (upper > 0) & (upper < smallest)] = 1
@@ -121,7 +121,7 @@ def _checked_marks(suppressed: Any) -> dict[str, Range]:
         if ends is None:
             raise ValueError(
                 f"suppressed gives {meaning!r} for {quote(mark)}. Give the least and the most that "
-                f"the count can be, as whole numbers at most {_WIDEST_RANGE} apart, such as "
+                f"the count can be, as whole numbers at most {WIDEST_RANGE} apart, such as "
                 "(1, 9); or None if it is unknown."
             )
         if marks.setdefault(_spelling(mark), ends) != ends:
@@ -135,7 +135,7 @@ def _given_range(meaning: Any) -> Range | None:
     if not all(isinstance(end, Real) and float(end).is_integer() for end in meaning):
         return None
     lower, upper = map(float, meaning)
-    return (lower, upper) if 0 <= lower <= upper <= lower + _WIDEST_RANGE else None
+    return (lower, upper) if 0 <= lower <= upper <= lower + WIDEST_RANGE else None
 
 
 def _written_range(text: str) -> Range | None:

@@ -6,6 +6,7 @@ from pymc_lattice.plots.maps import plot_convergence, plot_exceedance, plot_risk
 from pymc_lattice.plots.overview import plot_overview
 from pymc_lattice.plots.scatter import plot_moran
 from pymc_lattice.plots.spectra import plot_lag_tables, plot_spectra
+from pymc_lattice.plots.terms import plot_term
 
 __all__ = [
     "choropleth",
@@ -18,6 +19,7 @@ __all__ = [
     "plot_overview",
     "plot_risk",
     "plot_spectra",
+    "plot_term",
     "plot_uncertainty",
     "small_multiples",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.areas import exceedance, hot_spots, moments_and_interval
-from pymc_lattice.diagnostics.draws import draws_of, mean_over_draws
+from pymc_lattice.diagnostics.draws import AREA_MEAN, draws_of, mean_over_draws, usual_level
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth
@@ -30,6 +30,8 @@ def plot_risk(
 ) -> "Axes":
     """Map the posterior mean of a ratio, on a diverging logarithmic scale centred at 1.
 
+    A regression's ``area_mean`` has a linear scale, centred at its mean over the areas.
+
     Parameters
     ----------
     idata : DataTree, InferenceData or DataArray
@@ -51,8 +53,9 @@ def plot_risk(
     """
     mean = mean_over_draws(draws_of(idata, var_name))
     label = style.in_words(mean.name or var_name)
+    center, log = usual_level(mean), mean.name != AREA_MEAN
     return choropleth(
-        mean, polygons, ids=ids, ax=ax, label=label, center=1, log=True, limits=limits
+        mean, polygons, ids=ids, ax=ax, label=label, center=center, log=log, limits=limits
     )
 
 
@@ -89,7 +92,7 @@ def plot_exceedance(
     var_name: str = "relative_risk",
     ids: Any = None,
     ax: "Axes | None" = None,
-    threshold: float = 1.0,
+    threshold: float | None = None,
     fdr: float | None = None,
 ) -> "Axes":
     """Map the probability that each area is above a threshold.
@@ -98,7 +101,8 @@ def plot_exceedance(
     ----------
     idata, polygons, var_name, ids, ax
         As in `plot_risk`.
-    threshold : float, default 1
+    threshold : float, optional
+        By default 1, or for a regression's ``area_mean`` its mean over the areas.
     fdr : float, optional
         Outline the hot spots at this false discovery rate.
 
@@ -107,6 +111,7 @@ def plot_exceedance(
     matplotlib.axes.Axes
     """
     draws = draws_of(idata, var_name)
+    threshold = usual_level(draws, threshold)
     label = f"P({style.in_words(draws.name or var_name)} > {threshold:g})"
     probability = exceedance(draws, threshold)
     ax = choropleth(

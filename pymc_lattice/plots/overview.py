@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_lattice._extras import require
 from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.areas import area_table
-from pymc_lattice.diagnostics.draws import draws_of
+from pymc_lattice.diagnostics.draws import AREA_MEAN, draws_of, usual_level
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT
 from pymc_lattice.plots import style
 from pymc_lattice.plots.maps import plot_exceedance, plot_risk
@@ -56,7 +56,8 @@ def plot_overview(
         warn("ids has no effect without polygons. Give them too, or leave it out.")
     draws, check = draws_of(idata, var_name), check_fit(idata) if check is None else check
     table = area_table(draws)
-    style.require_positive(table["lower"].to_numpy())
+    if draws.name != AREA_MEAN:
+        style.require_positive(table["lower"].to_numpy())
     lines = [
         part
         for line in str(check).splitlines()
@@ -72,7 +73,7 @@ def plot_overview(
         plot_risk(draws, polygons, ids=ids, ax=left)
         plot_exceedance(draws, polygons, ids=ids, ax=right, fdr=_FDR)
     axes = charts.subplots(1, 2 + (check.residuals is not None))
-    _intervals(axes[0], table, var_name)
+    _intervals(axes[0], table, draws.rename(draws.name or var_name))
     _mixing(axes[1], table)
     if check.residuals is not None:
         _residual_pattern(axes[2], check.residuals)
@@ -80,14 +81,16 @@ def plot_overview(
     return figure
 
 
-def _intervals(ax: Any, table: pd.DataFrame, var_name: str) -> None:
+def _intervals(ax: Any, table: pd.DataFrame, draws: xr.DataArray) -> None:
     ordered, places = table.sort_values("mean", ascending=False), 1 + np.arange(len(table))
     ax.vlines(places, ordered["lower"], ordered["upper"], color="0.75", linewidth=0.8)
     ax.plot(places, ordered["mean"], ".", color=style.BLUE, markersize=3)
-    ax.axhline(1, color="black", linewidth=0.6)
-    ax.set(yscale="log", xlabel="areas, in order of their means", title="Means and 95% intervals")
-    ax.yaxis.label.set(**style.literal(style.in_words(var_name)))
-    style.ratio_ticks(ax.yaxis, *ax.get_ylim())
+    ax.axhline(usual_level(draws), color="black", linewidth=0.6)
+    ax.set(xlabel="areas, in order of their means", title="Means and 95% intervals")
+    ax.yaxis.label.set(**style.literal(style.in_words(draws.name)))
+    if draws.name != AREA_MEAN:
+        ax.set(yscale="log")
+        style.ratio_ticks(ax.yaxis, *ax.get_ylim())
 
 
 def _mixing(ax: Any, table: pd.DataFrame) -> None:

@@ -192,7 +192,7 @@ def test_scotland(reference_data):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"field": "bym"}, "field must be one of 'bym2'"),
+        ({"field": "sar"}, "field must be one of 'bym2'"),
         ({"likelihood": "normal"}, "likelihood must be one of"),
         ({"likelihood": "binomial"}, "needs population="),
         ({"expected": None}, "either expected= or population="),

@@ -26,7 +26,8 @@ ON_BLOCK = QUIETLY | {"sampler": "block", "chains": 2, "cores": 1}
 
 def ranges(cells, suppressed=None, exposure=1):
     table = pd.DataFrame({"y": cells, "E": exposure})
-    return np.transpose(read_counts(Columns(table, table.index), "y", "E", suppressed)).tolist()
+    columns = Columns(table, table.index)
+    return np.transpose(read_counts(columns, "y", columns.has_exposure("E"), suppressed)).tolist()
 
 
 def chances(likelihood, lower, upper, n, rate, k=1):

@@ -25,7 +25,7 @@ def build(table=COUNTIES, graph=GRAPH, **options):
 
 
 def rows_of(y, exposure):
-    return Rows(np.arange(100), np.arange(100), y, y, exposure, np.empty((100, 0)))
+    return Rows(np.arange(100), np.arange(100), y, y, exposure)
 
 
 def with_deaths(hidden, mark):

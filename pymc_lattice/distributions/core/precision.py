@@ -128,6 +128,10 @@ class SparsePrecision(Precision):
     def colour(self, z: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         return algebra.colour(self.structure, self.coefficient_vector(*theta), z)
 
+    def sum_weights(self, *theta: TensorVariable) -> TensorVariable:
+        """u such that ``colour(z)`` sums to ``u · z``, for a proper precision that is factored."""
+        return algebra.solve_lower(self.structure, self.coefficient_vector(*theta), pt.ones(self.n))
+
     def whiten(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         return algebra.whiten(self.structure, self.coefficient_vector(*theta), x)
 

@@ -120,6 +120,11 @@ class KroneckerPrecision(SparsePrecision):
     def whiten(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         return self._along_both("whiten", x, (self.a.n, self.b.n), self.rank, theta)
 
+    def sum_weights(self, *theta: TensorVariable) -> TensorVariable:
+        of_a, of_b = self._split(theta)
+        u = self.a.sum_weights(*of_a)[..., :, None] * self.b.sum_weights(*of_b)[..., None, :]
+        return reshape_end(u, 2, (self.n,))
+
     def variances(self, *theta: TensorVariable) -> np.ndarray:
         of_a, of_b = self._split(theta)
         return np.kron(self.a.variances(*of_a), self.b.variances(*of_b))

@@ -1,0 +1,151 @@
+"""Builds the PyMC model of a design, for `regression` and for `disease_map`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.models.area_means import Profiles, area_profiles
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.design import Design, Inputs, read_or
+from pymc_lattice.models.effects.base import Places
+from pymc_lattice.models.priors import INTERCEPT_SD, Default, Priors
+from pymc_lattice.models.response import Response, observe
+from pymc_lattice.ops.constants import fixed_value
+
+
+class Settings(NamedTuple):
+    """Names in the result, and the scales of the default priors."""
+
+    response: str
+    size: str
+    #: A typical predictor, or log time under a hazard; and a typical spread about it.
+    centre: float = 0.0
+    spread: float = 1.0
+    #: Each coefficient's prior sd, in spreads, for a change of one sd in its covariate.
+    beta_sd: Any = 1.0
+    #: What a relative risk is relative to. By default, the fitted mean of all rows.
+    reference: float | None = None
+    records_area_mean: bool = True
+
+
+def build(
+    design: Design,
+    columns: Columns,
+    area: np.ndarray,
+    response: Response,
+    counted: Mask,
+    chosen: Mapping[str, Any] | None,
+    settings: Settings,
+) -> pm.Model:
+    """The model of a table. `area` is each row's site, and only `counted` rows are observed."""
+    all_rows = _inputs(design, columns, area, counted)
+    rows, priors = all_rows.take(counted), Priors(chosen)
+    with pm.Model(coords=_coords(design, counted), model=None) as model:
+        own = _family_parameters(design, priors, settings.spread)
+        fixed = _coefficients(design, rows.X, priors, settings, own)
+        fields = [term.add(priors, design.parameters) for term in design.terms]
+        priors.refuse_unused()
+        design.parameters.update(own | fixed)
+        design.priors.update(priors.described)
+        if design.areas is not None:
+            profiles = area_profiles(design, all_rows, counted)
+            rate = design.family.rate(profiles.inputs.predictor(fixed, fields), own)
+            _summarise_areas(design, profiles, rate, settings)
+            rows = _through_data(design, rows)
+        size: Any = 1.0
+        if design.size is not None:
+            dtype = np.int64 if design.family.has_trials else float
+            size = pm.Data(settings.size, rows.size.astype(dtype), dims="row")
+        if design.standard_errors is not None:
+            errors = design.standard_errors(columns, counted)[counted]
+            own["noise_sigma"] = pm.Data("standard_errors", errors, dims="row")
+        observed = Response(response.lower[counted], response.upper[counted])
+        observe(
+            settings.response, design.family, observed, rows.predictor(fixed, fields), size, own
+        )
+    design.attach_to(model)
+    return model
+
+
+def _inputs(design: Design, columns: Columns, area: np.ndarray, counted: Mask) -> Inputs:
+    from_map = [list(term.dims) == ["area"] and term.slope is None for term in design.terms]
+    return Inputs(
+        design.covariates.matrix(columns, counted),
+        read_or(0.0, design.offset, columns, counted),
+        read_or(1.0, design.size, columns, counted),
+        area,
+        [
+            Places.single(area) if is_plain else term.places(columns, counted)
+            for term, is_plain in zip(design.terms, from_map, strict=True)
+        ],
+    )
+
+
+def _coords(design: Design, counted: Mask) -> dict[str, Any]:
+    coords = {} if design.areas is None else {"area": design.areas.graph.ids}
+    coords["row"] = np.flatnonzero(counted)
+    if design.covariates.labels:
+        coords["covariate"] = design.covariates.labels
+    for term in design.terms:
+        coords |= {dim: x.labels for dim, x in zip(term.dims, term.effects, strict=True)}
+    return coords
+
+
+def _family_parameters(design: Design, priors: Priors, spread: float) -> dict[str, TensorVariable]:
+    own = {}
+    for name, default in design.family.defaults.items():
+        if name == "noise_sigma":
+            if design.standard_errors is not None:
+                continue
+            default = Default(default.distribution, (spread,))
+        own[name] = priors.bounded(name, default)
+        value, is_share = fixed_value(own[name]), name == "zero_share"
+        if value is not None and not (0 <= value < 1 if is_share else value > 0):
+            allowed = "from 0 to below 1" if is_share else "positive"
+            raise ValueError(f"{name} must be {allowed}, but got {value}.")
+    return own
+
+
+def _coefficients(
+    design: Design, X: np.ndarray, priors: Priors, settings: Settings, own: Mapping[str, Any]
+) -> dict[str, TensorVariable]:
+    fixed, has_intercept = {}, design.covariates.has_intercept
+    centre: Any = settings.centre
+    sd = settings.spread * np.broadcast_to(settings.beta_sd, X.shape[1])
+    if X.shape[1] and has_intercept:
+        fixed["beta"] = priors.slopes(design.covariates.labels, X.std(axis=0), sd)
+    elif X.shape[1]:
+        # The coefficients must then reach the response's level too.
+        reach = INTERCEPT_SD + abs(centre) / settings.spread
+        fixed["beta"] = priors.slopes(design.covariates.labels, np.sqrt((X**2).mean(0)), reach * sd)
+    if design.family.link == "hazard":
+        centre = -settings.centre * own["shape"]
+        centre.name = f"{-settings.centre:.3g} × shape"
+    if has_intercept:
+        shift = (X.mean(axis=0) * fixed["beta"]).sum() if fixed else None
+        fixed["intercept"] = priors.intercept(centre, INTERCEPT_SD * settings.spread, shift)
+    return fixed
+
+
+def _summarise_areas(
+    design: Design, profiles: Profiles, rate: TensorVariable, settings: Settings
+) -> None:
+    by_area, link = profiles.by_area(rate), design.family.link
+    if settings.records_area_mean and link != "hazard":
+        by_area = pm.Deterministic("area_mean", by_area, dims="area")
+    if link != "identity":
+        reference = settings.reference or (profiles.share_of_all * rate).sum()
+        pm.Deterministic("relative_risk", by_area / reference, dims="area")
+
+
+def _through_data(design: Design, rows: Inputs) -> Inputs:
+    """The rows, with their areas in the result's data, where the diagnostics look for them."""
+    row_area = pm.Data("row_area", rows.area, dims="row")
+    places = [
+        own._replace(at=row_area) if list(term.dims) == ["area"] else own
+        for term, own in zip(design.terms, rows.places, strict=True)
+    ]
+    return rows._replace(places=places)

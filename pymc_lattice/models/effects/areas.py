@@ -1,0 +1,107 @@
+"""Spatial effects of the areas of a graph."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.distributions.gaussian.bym2 import BYM2
+from pymc_lattice.distributions.gaussian.car import CAR
+from pymc_lattice.distributions.gaussian.icar import ICAR
+from pymc_lattice.distributions.gaussian.leroux import Leroux
+from pymc_lattice.lattice.graph import Graph
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.effects.base import Effect, Places, Request
+from pymc_lattice.models.priors import Default
+from pymc_lattice.models.rows import area_labels
+
+
+class Areas(NamedTuple):
+    """A graph, and the column that holds its ids. Without one, they are found as by default."""
+
+    graph: Graph
+    column: str | None
+
+    def rows(self, columns: Columns) -> NDArray[np.intp]:
+        """The site of each row of a table."""
+        return self.graph.index(area_labels(columns.table, self.graph, self.column))
+
+
+class Spatial(Effect):
+    """One value for each site."""
+
+    def __init__(self, areas: Areas, *, scaled: bool = True) -> None:
+        self.areas, self.scaled = areas, scaled
+        self.labels, self.column = areas.graph.ids, areas.column or "area"
+
+    def places(self, columns: Columns, required: Mask) -> Places:
+        return Places.single(self.areas.rows(columns))
+
+
+class ICAREffect(Spatial):
+    options, is_intrinsic = ("scaled",), True
+
+    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+        return ICAR, {"W": self.areas.graph, "scaled": self.scaled}
+
+
+class CAREffect(Spatial):
+    defaults: ClassVar = {"alpha": Default(pm.Uniform, (0, 1))}
+
+    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+        return CAR, {"W": self.areas.graph, **parameters}
+
+
+class LerouxEffect(Spatial):
+    defaults: ClassVar = {"rho": Default(pm.Uniform, (0, 1))}
+
+    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+        return Leroux, {"W": self.areas.graph, **parameters}
+
+    def add(self, request: Request) -> TensorVariable:
+        (sigma, own), graph = self.parameters(request), self.areas.graph
+        return Leroux(
+            request.name, graph, **own, sigma=sigma, constrained=request.has_level, dims=request.dim
+        )
+
+
+class Convolution(Spatial):
+    """An ICAR plus independent effects."""
+
+    is_intrinsic = True
+
+    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+        raise ValueError(
+            "bym and bym2 are sums of two fields, so they cannot be in a product of effects. Use "
+            f"leroux({self.column}), or one product with icar and another with iid."
+        )
+
+
+class BYMEffect(Convolution):
+    options = ("scaled",)
+
+    def add(self, request: Request) -> TensorVariable:
+        name, dim, sigma = request.name, request.dim, self.parameters(request)[0]
+        iid_sigma = request.parameter("iid_sigma", Default(pm.HalfNormal, (request.spread,)))
+        u = ICAR(f"{name}_spatial", self.areas.graph, self.scaled, sigma=sigma, dims=dim)
+        v = pm.Normal(f"{name}_iid", 0, iid_sigma, dims=dim)
+        return pm.Deterministic(name, u + v, dims=dim)
+
+
+class BYM2Effect(Convolution):
+    defaults: ClassVar = {"rho": Default(pm.Beta, (0.5, 0.5))}
+
+    def add(self, request: Request) -> TensorVariable:
+        sigma, own = self.parameters(request)
+        return BYM2(request.name, self.areas.graph, sigma, own["rho"], request.dim)
+
+
+SPATIAL: dict[str, type[Spatial]] = {
+    "bym2": BYM2Effect,
+    "icar": ICAREffect,
+    "leroux": LerouxEffect,
+    "car": CAREffect,
+    "bym": BYMEffect,
+}

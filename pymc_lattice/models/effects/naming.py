@@ -1,0 +1,54 @@
+"""Names for the variables and dimensions that a formula gives rise to."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+#: What the builder and the samplers call their own dimensions and variables.
+RESERVED = frozenset(
+    [
+        "area",
+        "area_mean",
+        "beta",
+        "beta_per_sd",
+        "chain",
+        "concentration",
+        "covariate",
+        "draw",
+        "exposure",
+        "intercept",
+        "intercept_at_mean",
+        "noise",
+        "noise_sigma",
+        "noise_tau",
+        "nu",
+        "reference",
+        "relative_risk",
+        "row",
+        "row_area",
+        "shape",
+        "standard_errors",
+        "trials",
+        "zero_share",
+    ]
+)
+
+
+def as_name(text: Any) -> str:
+    """Text without what a variable's name or a netCDF file cannot hold."""
+    return re.sub(r"\W+", "_", str(text)).strip("_") or "x"
+
+
+class Dimensions:
+    """Names each set of labels after its column, as far as that name is free."""
+
+    def __init__(self) -> None:
+        self.coords: dict[str, pd.Index] = {}
+
+    def name(self, column: str, kind: str, labels: pd.Index) -> str:
+        """A dimension with these labels."""
+        name = column
+        while name in RESERVED or not self.coords.setdefault(name, labels).equals(labels):
+            name += f"_{kind}"
+        return name

@@ -1,0 +1,152 @@
+"""A random term of a model: one effect or the product of two, times any covariate."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice._memory import require_memory
+from pymc_lattice.distributions.gaussian.kronecker import Kronecker
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.effects.base import Effect, Noise, Places, Request, ZeroSumField
+from pymc_lattice.models.effects.naming import as_name
+from pymc_lattice.models.formula.covariates import Quantity
+from pymc_lattice.models.priors import Default, Priors
+from pymc_lattice.ops.constants import PYTHON_MODE
+
+
+@dataclass(frozen=True)
+class Term:
+    """The names of its parameters begin with `prefix`. `Request` explains the next three."""
+
+    name: str
+    prefix: str
+    effects: Sequence[Effect]
+    dims: Sequence[str]
+    slope: Quantity | None = None
+    spread: float = 1.0
+    has_level: bool = False
+    has_trend: bool = False
+    zero_sum: bool = False
+
+    def add(self, priors: Priors, parameters: dict[str, TensorVariable]) -> TensorVariable:
+        """Add it to the current model, and its parameters to `parameters` too."""
+
+        def parameter(ending: str, default: Default) -> TensorVariable:
+            add = priors.real if default.distribution is pm.Normal else priors.bounded
+            return parameters.setdefault(self.prefix + ending, add(self.prefix + ending, default))
+
+        if len(self.effects) == 1 and not self.zero_sum:
+            own = self.spread, self.has_level, self.has_trend
+            return self.effects[0].add(Request(self.name, self.dims[0], parameter, *own))
+        sigma, factors = parameter("sigma", Default(pm.HalfNormal, (self.spread,))), []
+        for effect in self.effects:
+            values = {
+                name: parameter(self._ending(effect, name), default)
+                for name, default in effect.defaults.items()
+            }
+            distribution, arguments = effect.recipe(**values)
+            factors.append(distribution.dist(**arguments))
+        if self.zero_sum:
+            whole = Kronecker.dist(*factors) if len(factors) == 2 else factors[0]
+            return ZeroSumField(self.name, whole, sigma=sigma, dims=tuple(self.dims))
+        return Kronecker(self.name, *factors, sigma=sigma, dims=tuple(self.dims))
+
+    def places(self, columns: Columns, required: Mask) -> Places:
+        """Each row's place among the term's values, when they are laid out flat."""
+        own = [effect.places(columns, required) for effect in self.effects]
+        return self._joined(own, [len(effect.labels) for effect in self.effects], columns, required)
+
+    def predict(
+        self,
+        x: NDArray[np.float64],
+        draws_of: Callable[[str], NDArray[np.float64]],
+        columns: Columns,
+        rng: np.random.Generator,
+    ) -> NDArray[np.float64]:
+        """The term at new rows, for each of its draws x. What x lacks is drawn given x."""
+        required = np.ones(len(columns.labels), bool)
+        places = [effect.places(columns, required) for effect in self.effects]
+        reaches = [
+            (max(-int(own.at.min()), 0), max(int(own.at.max()) + 1 - n, 0))
+            for own, n in zip(places, x.shape[1:], strict=True)
+        ]
+        shape = [n + sum(reach) for n, reach in zip(x.shape[1:], reaches, strict=True)]
+        require_memory(
+            32 * len(x) * math.prod(shape),
+            f"{len(x):,} draws of {self.name!r}, extended to the shape {tuple(shape)},",
+            "Check the units of the new rows, or pass fewer draws.",
+        )
+        if shape != list(x.shape[1:]):
+            sigma = draws_of(f"{self.prefix}sigma").reshape(-1, *[1] * len(shape))
+            x = sigma * _Extension(self, draws_of, reaches, len(x), rng).of(x / sigma)
+        shifted = [
+            own._replace(at=own.at + before)
+            for own, (before, _) in zip(places, reaches, strict=True)
+        ]
+        index, weight = self._joined(shifted, shape, columns, required)
+        flat = x.reshape(len(x), -1)
+        return reduce(np.add, (w * flat[:, k] for k, w in zip(index.T, weight.T, strict=True)))
+
+    def own_parameters(self, effect: Effect, draws_of: Callable[[str], Any]) -> dict[str, Any]:
+        """The draws of one effect's parameters, apart from the scale."""
+        return {x: draws_of(self.prefix + self._ending(effect, x)) for x in effect.defaults}
+
+    def _ending(self, effect: Effect, parameter: str) -> str:
+        return parameter if len(self.effects) == 1 else f"{parameter}_{as_name(effect.column)}"
+
+    def _joined(
+        self, places: Sequence[Places], shape: Sequence[int], columns: Columns, required: Mask
+    ) -> Places:
+        index, weight = places[0]
+        for (inner, share), n in zip(places[1:], shape[1:], strict=True):
+            index = (n * index[:, :, None] + inner[:, None]).reshape(len(index), -1)
+            weight = (weight[:, :, None] * share[:, None]).reshape(len(index), -1)
+        if self.slope is not None:
+            weight = weight * self.slope.values(columns, required)[:, None]
+        return Places(index, weight)
+
+
+@dataclass(frozen=True)
+class _Extension:
+    """Continues draws with a scale of 1. Along one axis, an innovation is a draw of the other."""
+
+    term: Term
+    draws_of: Callable[[str], NDArray[np.float64]]
+    reaches: Sequence[tuple[int, int]]
+    n_draws: int
+    rng: np.random.Generator
+
+    def of(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        if x.ndim == 2:
+            return self._along(0, x)
+        x = self._along(0, x.mT, lambda count: self._fields(1, count).mT).mT
+        return self._along(1, x, lambda count: self._along(0, self._fields(0, count)).mT)
+
+    def _along(self, axis: int, x: NDArray[np.float64], noise: Noise | None = None) -> NDArray:
+        if not any(self.reaches[axis]):
+            return x
+
+        def innovations(count: int) -> NDArray[np.float64]:
+            is_white = noise is None or count == 0
+            return self.rng.standard_normal((*x.shape[:-1], count)) if is_white else noise(count)  # type: ignore[misc]
+
+        effect = self.term.effects[axis]
+        return effect.extended(x, *self.reaches[axis], innovations, self._parameters(effect))
+
+    def _fields(self, axis: int, count: int) -> NDArray[np.float64]:
+        """For each draw, this many new draws of one effect."""
+        effect = self.term.effects[axis]
+        own = {name: x[:, None] for name, x in self._parameters(effect).items()}
+        distribution, arguments = effect.recipe(**own)
+        fields = distribution.dist(**arguments, size=(self.n_draws, count))
+        return pm.draw(fields, random_seed=self.rng, mode=PYTHON_MODE)
+
+    def _parameters(self, effect: Effect) -> Mapping[str, NDArray[np.float64]]:
+        return self.term.own_parameters(effect, self.draws_of)

@@ -1,0 +1,119 @@
+"""Sorts the terms of a formula into its response, fixed part, offsets and random terms."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from pymc_lattice.models.formula.code import Code, column_of
+
+_EXAMPLE = "'cases ~ offset(log(expected)) + smoking + bym2(county)'"
+
+
+class Call(NamedTuple):
+    """A random effect as it was written, such as ``rw2(age, knots=20)``."""
+
+    kind: str
+    argument: Factor
+    options: dict[str, Any]
+    text: str
+
+
+class RandomTerm(NamedTuple):
+    """One effect or the product of two, times any covariates."""
+
+    calls: list[Call]
+    slope: list[Factor]
+    text: str
+
+
+class Parts(NamedTuple):
+    """`censoring` has the expression that marks the rows censored on the left, or on the right."""
+
+    response: Factor
+    censoring: dict[str, Factor]
+    has_intercept: bool
+    fixed: list[Term]
+    offsets: list[Factor]
+    random: list[RandomTerm]
+
+
+def parts_of(formula: Any, kinds: Collection[str], columns: Collection[Any]) -> Parts:
+    """`kinds` are the names of the random effects, and `columns` those of the table."""
+    left, right = _sides(formula)
+    response, censoring = _response(left)
+    parts = Parts(response, censoring, "1" in list(map(str, right)), [], [], [])
+    for term in right:
+        codes = {factor: Code(factor) for factor in term.factors}
+        calls = [_call(code) for code in codes.values() if code.function in kinds]
+        others = [factor for factor, code in codes.items() if code.function not in kinds]
+        if any(code.function == "offset" for code in codes.values()):
+            parts.offsets.append(_offset(term))
+        elif calls:
+            parts.random.append(RandomTerm(calls, others, str(term)))
+        elif str(term) != "1":
+            parts.fixed.append(term)
+    plain = [response, *censoring.values(), *parts.offsets]
+    plain += [factor for term in parts.fixed for factor in term.factors]
+    for random in parts.random:
+        plain += [*random.slope, *(call.argument for call in random.calls)]
+    for factor in plain:
+        list(Code(factor).columns(columns, [*kinds, "offset"]))
+    return parts
+
+
+def _sides(formula: Any) -> tuple[Any, Any]:
+    if not isinstance(formula, str):
+        raise TypeError(f"The formula must be text, such as {_EXAMPLE}.")
+    try:
+        parsed = Formula(formula)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        advice = " For (1 | group), write iid(group)." if "|" in formula else ""
+        raise ValueError(f"The formula {formula!r} cannot be read: {reason}{advice}") from None
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
+        raise ValueError(f"A formula has one response, a ~, and then terms, as in {_EXAMPLE}.")
+    if len(left) != 1 or len(left[0].factors) != 1:
+        raise ValueError(
+            f"The formula {formula!r} needs one response before the ~. Put arithmetic in I(...). "
+            "For a binomial, name the column of trials in trials=."
+        )
+    return left[0].factors[0], right
+
+
+def _response(factor: Factor) -> tuple[Factor, dict[str, Factor]]:
+    code = Code(factor)
+    if code.function not in ("censored", "Surv"):
+        return factor, {}
+    values, sides = code.arguments()
+    if code.function == "Surv" or len(values) != 1 or not sides or set(sides) - {"left", "right"}:
+        raise ValueError(
+            f"In place of {code.text}, give the values and say which rows are censored, as in "
+            "censored(time, right=died == 0) or censored(level, left=is_below_limit)."
+        )
+    return values[0], sides
+
+
+def _offset(term: Term) -> Factor:
+    values, named = Code(term.factors[0]).arguments() if len(term.factors) == 1 else ([], {})
+    if len(values) != 1 or named:
+        raise ValueError(
+            f"In place of {term}, give an offset one expression and add it by itself, as in "
+            "offset(log(expected))."
+        )
+    return values[0]
+
+
+def _call(code: Code) -> Call:
+    values, named = code.arguments()
+    if len(values) != 1:
+        example = column_of(values[0]) if values else None
+        raise ValueError(
+            f"{code.text} needs one column, as in {code.function}({example or 'column'}), and its "
+            "options by name. A graph is given in W=."
+        )
+    options = {name: Code(factor).constant() for name, factor in named.items()}
+    return Call(str(code.function), values[0], options, code.text)

@@ -1,0 +1,243 @@
+"""Regression with random effects, from a formula."""
+
+from collections.abc import Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import special
+
+from pymc_lattice._messages import choice, listing, warn
+from pymc_lattice.models import sizes
+from pymc_lattice.models.builder import Settings, build
+from pymc_lattice.models.columns import Columns, Mask, as_table
+from pymc_lattice.models.count_checks import warn_if_cut_off, warn_if_dates
+from pymc_lattice.models.design import Design, Reader, design_of, read_or
+from pymc_lattice.models.effects.from_formula import KINDS, TermReader, maps_of
+from pymc_lattice.models.effects.naming import RESERVED, as_name
+from pymc_lattice.models.families import FAMILIES, Family
+from pymc_lattice.models.formula.code import column_of
+from pymc_lattice.models.formula.covariates import Covariates, Quantity
+from pymc_lattice.models.formula.parts import Parts, parts_of
+from pymc_lattice.models.formula.span import FixedSpan
+from pymc_lattice.models.graph_checks import warn_if_wrong_graph
+from pymc_lattice.models.response import Response, read_response, within_trials
+from pymc_lattice.models.rows import Rows, area_labels
+
+_BETA_SD = 2.5
+# Within this factor of the total count, an exposure is taken to hold expected counts.
+_NEAR_THE_TOTAL = 2.0
+
+
+def regression(
+    formula: str,
+    data: Any,
+    *,
+    family: str,
+    W: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    trials: str | None = None,
+    standard_errors: str | None = None,
+    suppressed: Mapping[Any, tuple[int, int] | None] | None = None,
+    reference: float | None = None,
+) -> pm.Model:
+    """A regression with spatial, temporal, smooth and group effects.
+
+    **A formula is Python code**, so never take one from someone you do not trust. Column names and
+    cell values are never evaluated.
+
+    Parameters
+    ----------
+    formula : str
+        As in R: ``"cases ~ offset(log(expected)) + C(race) + bym2(county) + rw2(year)"``. The
+        random effects are ``iid``, ``icar``, ``bym``, ``bym2``, ``leroux``, ``car``, ``rw1``,
+        ``rw2`` and ``ar1``. ``income:icar(county)`` is a varying slope, and
+        ``ar1(year):leroux(county)`` a separable product. A response may be censored, as in
+        ``censored(time, right=died == 0)``.
+    data : DataFrame or dict of columns
+        Rows in any order. A row without a response adds nothing to the likelihood.
+    family : str
+        ``"normal"``, ``"student_t"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``,
+        ``"bernoulli"``, ``"beta_binomial"``, ``"beta"``, ``"gamma"`` or ``"weibull"``; or
+        ``"zero_inflated_"`` before ``"poisson"``, ``"negative_binomial"`` or ``"binomial"``.
+    W : Graph, anything that Graph takes, or a dict of these by column, optional
+    priors : dict, optional
+        Replaces defaults, by the names in `prior_table`, with a ``.dist()`` or with a number that
+        fixes the parameter. Write ``tau`` for a final ``sigma`` to put the prior on the precision.
+    trials : str, optional
+        The column of numbers at risk, which the binomial families need.
+    standard_errors : str, optional
+        For ``"normal"`` and ``"student_t"``, a column that takes the place of ``noise_sigma``.
+    suppressed : dict, optional
+        The range of counts that each mark stands for, as in `disease_map`.
+    reference : float, optional
+        The value of ``area_mean`` at which ``relative_risk`` is 1. By default it is the fitted mean
+        of all rows; but it is 1 if the offset gives expected counts, whose total is within a factor
+        of 2 of the observed.
+
+    Returns
+    -------
+    pymc.Model
+        With ``intercept``, ``beta`` along ``covariate``, and each term, named as ``bym2_county``
+        is. With a graph, ``area_mean`` is each area's fitted mean for one unit of exposure or one
+        trial, and ``relative_risk`` is its ratio to `reference`. Normal and Student-t models have
+        only the first, and Weibull models only the second, which is a ratio of hazards.
+
+    See Also
+    --------
+    predict, prior_table, disease_map
+
+    Examples
+    --------
+    >>> counties, graph = pml.datasets.nc_sids()
+    >>> formula = "SID74 ~ offset(log(BIR74)) + rw2(NWBIR74 / BIR74) + bym2(FIPS)"
+    >>> model = pml.models.regression(formula, counties, family="poisson", W=graph)
+    """
+    family_name, table = choice("family", family, FAMILIES), as_table(data)
+    kind, names = FAMILIES[family_name], Columns(table, table.index).names
+    _check_arguments(family_name, trials, standard_errors, reference, W)
+    parts = parts_of(formula, KINDS, names)
+    maps = maps_of(W, parts.random, names)
+    areas = next(iter(maps.values()), None)
+    labels = table.index if areas is None else area_labels(table, areas.graph, areas.column)
+    columns, nowhere = Columns(table, labels), np.zeros(len(table), bool)
+    area = np.zeros(len(table), np.intp) if areas is None else areas.rows(columns)
+
+    offset_reader, size_reader = _offset_and_size(parts, kind, trials, columns)
+    has_size = read_or(1.0, size_reader, columns, nowhere) > 0
+    response = read_response(parts, family_name, columns, suppressed, has_size)
+    size = read_or(1.0, size_reader, columns, ~np.isnan(response.lower))
+    if kind.has_trials:
+        response = within_trials(response, size, columns, trials)
+    counted = _counted(response, size, columns)
+
+    covariates = Covariates(parts.fixed, columns, counted, has_intercept=parts.has_intercept)
+    X = covariates.matrix(columns, counted)[counted]
+    span = FixedSpan(X, covariates.labels, parts.has_intercept)
+    offset = read_or(0.0, offset_reader, columns, counted)[counted]
+    centre, spread = _scales(kind, response.middle[counted], offset, size[counted])
+    reader = TermReader(columns, counted, maps, span, spread)
+    terms = [reader.read(term) for term in parts.random]
+    errors = None if standard_errors is None else partial(sizes.standard_errors, standard_errors)
+    design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors)
+
+    if areas is not None:
+        warn_if_wrong_graph(areas.graph, table, area)
+        if kind.support is None and size_reader and not parts.censoring:
+            rows = Rows(np.arange(len(table)), area, *response, size)
+            warn_if_dates(rows.counted(), areas.graph, parts.response.expr)
+            warn_if_cut_off(rows, areas.graph, parts.response.expr, kind.has_trials)
+    is_expected = kind.link == "log" and parts.offsets and abs(centre) <= np.log(_NEAR_THE_TOTAL)
+    settings = Settings(
+        _response_name(parts, design),
+        "trials" if kind.has_trials else "exposure",
+        centre,
+        spread,
+        _BETA_SD * span.inflation,
+        reference or (1.0 if is_expected and kind.support is None else None),
+    )
+    return build(design, columns, area, response, counted, priors, settings)
+
+
+def prior_table(model: pm.Model) -> pd.Series:
+    """Each prior of a model in words, by the name under which ``priors=`` replaces it.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From `regression` or `disease_map`.
+
+    Returns
+    -------
+    Series
+        A Normal is given by its mean and standard deviation, and a Gamma by its shape and rate.
+    """
+    return pd.Series(design_of(model).priors, name="prior", dtype=object)
+
+
+def _check_arguments(family: str, trials: Any, errors: Any, reference: Any, W: Any) -> None:
+    kind = FAMILIES[family]
+    if kind.has_trials and trials is None:
+        raise ValueError(
+            f"The {family} family needs trials=, the column of numbers at risk. For one trial in "
+            "each row, use family='bernoulli'."
+        )
+    if trials is not None and not kind.has_trials:
+        raise ValueError(
+            f"The {family} family has no trials. Leave out trials=; for an exposure, add "
+            "offset(log(column)) to the formula."
+        )
+    if errors is not None and kind.link != "identity":
+        raise ValueError(
+            f"standard_errors= is for the normal and student_t families, not {family}."
+        )
+    if reference is not None and (kind.link == "identity" or W is None):
+        raise ValueError(
+            "Without W, or for this family, there is no relative risk. Drop reference=."
+        )
+    if reference is not None and not (
+        isinstance(reference, Real) and 0 < float(reference) < np.inf
+    ):
+        raise ValueError(f"reference must be a positive number, not {reference!r}.")
+
+
+def _offset_and_size(
+    parts: Parts, family: Family, trials: Any, columns: Columns
+) -> tuple[Reader | None, Reader | None]:
+    """Under a log link the offset is a row's size, so that it may be the log of 0."""
+    offsets = [Quantity([x], columns, "An offset is a number.") for x in parts.offsets]
+    if family.link == "log":
+        if bare := [x.expr for x in parts.offsets if _looks_like_exposure(x, columns)]:
+            warn(
+                f"offset({bare[0]}) is added to the log of the mean. If it holds expected counts "
+                f"or numbers at risk, write offset(log({bare[0]})). If it is a log already, write "
+                f"offset(I({bare[0]})) to say so."
+            )
+        return None, partial(sizes.exposure, offsets) if offsets else None
+    size = partial(sizes.trials, trials) if family.has_trials else None
+    return partial(sizes.offset, offsets) if offsets else None, size
+
+
+def _looks_like_exposure(offset: Any, columns: Columns) -> bool:
+    column = column_of(offset)
+    if column is None or any(word in column.lower() for word in ("log", "ln", "off")):
+        return False
+    return not (columns.numbers(column, "") < 0).any()
+
+
+def _counted(response: Response, size: np.ndarray, columns: Columns) -> Mask:
+    """The rows that say something: those with a response and some exposure."""
+    if (impossible := (size == 0) & (response.lower > 0)).any():
+        raise ValueError(
+            f"The rows {listing(columns.labels[impossible])} have cases but zero exposure, which "
+            "no risk could give. Correct the exposure, or drop those rows."
+        )
+    counted = ~np.isnan(response.lower) & (size > 0)
+    if not counted.any():
+        raise ValueError("No row has both a response and some exposure.")
+    return counted
+
+
+def _scales(
+    family: Family, y: np.ndarray, offset: np.ndarray, size: np.ndarray
+) -> tuple[float, float]:
+    """As `Settings.centre` and `Settings.spread`."""
+    if family.link == "identity":
+        rest = y - offset
+        return float(rest.mean()), float(rest.std() or abs(rest[0]) or 1)
+    if family.link == "hazard":
+        return float(np.log(y.mean())), 1.0
+    # Half a case keeps the centre finite when there are none.
+    spare = 0.5 * (family.support is None or family.distribution is pm.Bernoulli)
+    if family.link == "log":
+        return float(np.log((y.sum() + spare) / size.sum())), 1.0
+    return float(special.logit((y.sum() + spare) / (size.sum() + 2 * spare)) - offset.mean()), 1.0
+
+
+def _response_name(parts: Parts, design: Design) -> str:
+    name = as_name(column_of(parts.response) or "response")
+    taken = {*RESERVED, *(x for term in design.terms for x in (term.name, *term.dims))}
+    return f"{name}_response" if name in taken else name

@@ -1,0 +1,145 @@
+"""A model's response: read from the table, and added to the model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice._messages import listing, quote
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.families import FAMILIES, Family
+from pymc_lattice.models.formula.code import column_of
+from pymc_lattice.models.formula.covariates import Quantity
+from pymc_lattice.models.formula.parts import Parts
+from pymc_lattice.models.suppression import WIDEST_RANGE, read_counts
+
+_NOT_A_RESPONSE = (
+    "For a limit such as <0.5, give the number and mark the row, as in censored(y, left=is_below). "
+    "For a yes or no, write I(answer == 'yes')."
+)
+_NOT_A_MARK = "Give True or 1 for a censored row, and False or 0 for any other."
+
+
+class Response(NamedTuple):
+    """Each row's value lies from `lower` to `upper`, which are NaN if it is missing."""
+
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
+
+    @property
+    def recorded(self) -> NDArray[np.float64]:
+        """The value, a censoring limit, or the lower end of a range."""
+        return np.where(np.isneginf(self.lower), self.upper, self.lower)
+
+    @property
+    def middle(self) -> NDArray[np.float64]:
+        """A rough value, on which to scale priors."""
+        return (self.recorded + np.where(np.isposinf(self.upper), self.lower, self.upper)) / 2
+
+
+def read_response(
+    parts: Parts, family: str, columns: Columns, suppressed: Any, has_exposure: Mask
+) -> Response:
+    """The left of a formula, checked against the family."""
+    support, column = FAMILIES[family].support, column_of(parts.response)
+    if support is None and column is not None:
+        lower, upper = read_counts(columns, column, has_exposure, suppressed)
+    elif suppressed is not None:
+        raise ValueError(
+            "suppressed= is for a column of counts. For other values, mark the rows in the "
+            "formula, as in censored(y, left=is_below)."
+        )
+    else:
+        quantity = Quantity([parts.response], columns, _NOT_A_RESPONSE)
+        lower = upper = y = quantity.where_given(columns)
+        holds = (y >= 0) & (y == y.round()) if support is None else support.holds(y)
+        if (bad := ~holds & ~np.isnan(y)).any():
+            raise ValueError(
+                f"A {family} response must be {support.words if support else 'a count'}, but "
+                f"{quantity.text} is {listing(y[bad])} at {listing(columns.labels[bad])}. Correct "
+                "those rows, or choose another family."
+            )
+    return _censored(Response(lower, upper), parts, family, columns)
+
+
+def within_trials(
+    response: Response, trials: NDArray[np.float64], columns: Columns, name: Any
+) -> Response:
+    """Counts of successes, whose ranges end at 0 and at the trials in the column `name`."""
+    remedy = "Correct them; if one person can be several cases, use a Poisson family."
+    columns.refuse(name, response.recorded > trials, "fewer trials than successes", remedy)
+    lower, upper = np.maximum(response.lower, 0), np.minimum(response.upper, trials)
+    remedy = "Give each a narrower range as text, such as 10-200, in place of censored(...)."
+    columns.refuse(name, upper - lower > WIDEST_RANGE, "too many trials to sum over", remedy)
+    return Response(lower, upper)
+
+
+def observe(
+    name: str, family: Family, response: Response, eta: Any, size: Any, own: Mapping[str, Any]
+) -> None:
+    """Add the observed variable to the current model."""
+    (lower, upper), y = response, response.recorded
+    observed = {"observed": y.astype(np.int64) if family.support is None else y, "dims": "row"}
+    if np.array_equal(lower, upper):
+        family.distribution(name, **family.arguments(eta, size, **own), **observed)
+    elif np.isfinite(upper - lower).all():
+        counts = _in_ranges(name, family, response, eta, size, dict(own))
+        pm.modelcontext(None).register_rv(counts, name, **observed)
+    else:
+        is_left, is_right = np.isneginf(lower), np.isposinf(upper)
+        pm.Censored(
+            name,
+            family.distribution.dist(**family.arguments(eta, size, **own)),
+            lower=np.where(is_left, y, -np.inf) if is_left.any() else None,
+            upper=np.where(is_right, y, np.inf) if is_right.any() else None,
+            **observed,
+        )
+
+
+def _in_ranges(
+    name: str, family: Family, response: Response, eta: Any, size: Any, own: dict[str, Any]
+) -> TensorVariable:
+    assert family.ranges is not None
+    # Constants, not pm.Data, since the form of the density depends on them.
+    lower = pt.constant(response.lower.astype(np.int64), name=f"{name}_lower")
+    upper = pt.constant(response.upper.astype(np.int64), name=f"{name}_upper")
+    for end in lower, upper:
+        pm.modelcontext(None).register_data_var(end, dims=("row",))
+    zero_share, n = own.pop("zero_share", None), len(response.lower)
+    kind, *parameters = family.ranges(eta, size, **own)
+    counts = kind.rv_op(lower, upper, *parameters, size=n)
+    if zero_share is None:
+        return counts
+    # An extra zero is recorded as 0, whether or not a range holds it.
+    shares = pt.stack([zero_share, 1 - zero_share])
+    return pm.Mixture.dist(shares, [pm.DiracDelta.dist(np.int64(0)), counts], size=n)
+
+
+def _censored(response: Response, parts: Parts, family: str, columns: Columns) -> Response:
+    if not parts.censoring:
+        return response
+    (lower, upper), is_known = response, ~np.isnan(response.lower)
+    if family == "bernoulli":
+        raise ValueError("A censored 0 or 1 is either known or missing. Leave out censored(...).")
+    if (is_range := lower < upper).any():
+        raise ValueError(
+            f"The response has a range at {quote(columns.labels[is_range][0])}, so it cannot also "
+            "be censored(...). Write every censored count as a range."
+        )
+    marked = {"left": np.zeros_like(is_known), "right": np.zeros_like(is_known)}
+    for side, factor in parts.censoring.items():
+        marks = Quantity([factor], columns, _NOT_A_MARK).values(columns, is_known)
+        if not np.isin(marks[is_known], (0, 1)).all():
+            raise ValueError(f"{factor.expr} has {listing(np.unique(marks))}. {_NOT_A_MARK}")
+        marked[side] = is_known & (marks == 1)
+    if (both := marked["left"] & marked["right"]).any():
+        raise ValueError(
+            f"The rows {listing(columns.labels[both])} are censored on both sides. Mark one side."
+        )
+    return Response(
+        np.where(marked["left"], -np.inf, lower), np.where(marked["right"], np.inf, upper)
+    )

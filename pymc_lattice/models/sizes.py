@@ -1,0 +1,56 @@
+"""Reads what is known of each row beforehand: its offset, exposure, trials or standard error."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lattice._messages import listing
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.formula.covariates import Quantity
+
+# No exposure is e to this power, so it was given without its log.
+_LARGEST_LOG_EXPOSURE = 50
+
+
+def offset(parts: Sequence[Quantity], columns: Columns, required: Mask) -> NDArray[np.float64]:
+    """The sum of the offsets."""
+    return np.sum([part.values(columns, required) for part in parts], axis=0)
+
+
+def exposure(parts: Sequence[Quantity], columns: Columns, required: Mask) -> NDArray[np.float64]:
+    """The exponential of the sum of the offsets, which may be 0."""
+    total = np.sum([x.values(columns, required, allow_minus_inf=True) for x in parts], axis=0)
+    if (is_huge := total > _LARGEST_LOG_EXPOSURE).any():
+        raise ValueError(
+            f"The offset is {listing(total[is_huge])} at {listing(columns.labels[is_huge])}. It is "
+            "added to the log of the mean, so write offset(log(expected))."
+        )
+    return np.exp(total)
+
+
+def multiple(factor: float, name: Any, columns: Columns, required: Mask) -> NDArray[np.float64]:
+    """A column of exposures, times a factor."""
+    return factor * columns.exposures(name, np.where(required, 0, np.nan))
+
+
+def trials(name: Any, columns: Columns, required: Mask) -> NDArray[np.float64]:
+    """A column of numbers at risk."""
+    values = multiple(1, name, columns, required)
+    columns.require_whole(name, values, "For person-years, use a Poisson family.")
+    return values.round()
+
+
+def standard_errors(name: Any, columns: Columns, required: Mask) -> NDArray[np.float64]:
+    """A column of positive numbers."""
+    columns.require_values([name], required)
+    values = columns.numbers(name, "Give each row's standard error as a number.")
+    remedy = "An estimate from a sample is never exact: model these errors, or blank the response."
+    columns.refuse(name, (values <= 0) & required, "standard errors of 0 or less", remedy)
+    return values
+
+
+def constant(value: float, columns: Columns, required: Mask) -> NDArray[np.float64]:
+    """The same number for every row."""
+    return np.full(len(required), value)

@@ -1,0 +1,155 @@
+"""A picture of one term of a regression."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_lattice._messages import listing, warn
+from pymc_lattice.diagnostics.areas import moments_and_interval
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, mean_over_draws
+from pymc_lattice.plots import style
+from pymc_lattice.plots.choropleths import choropleth, small_multiples
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from matplotlib.axes import Axes
+
+_MOST_NAMED_ROWS, _MOST_NAMED_CURVES = 40, 6
+
+
+def plot_term(
+    idata: Any,
+    model: "pm.Model",
+    term: str,
+    polygons: Any = None,
+    *,
+    ids: Any = None,
+    ax: "Axes | None" = None,
+    prob: float = 0.95,
+) -> Any:
+    """One term's posterior, on the scale of the linear predictor.
+
+    A walk, an autoregression or a spline is a curve with its band. An effect of areas is a map if
+    there are polygons. Any other, and the coefficients, are a forest plot. A product of two effects
+    is a map for each period, a curve for each level, or else a grid of means.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+    model : pymc.Model
+        From `pymc_lattice.models.regression` or `pymc_lattice.models.disease_map`.
+    term : str
+        A random term's name, such as ``"rw2_age"``; a fixed one, such as ``"bs(age, df=4)"``; or
+        ``"beta"`` for all the coefficients.
+    polygons : GeoDataFrame, optional
+    ids, ax
+        As in `choropleth`.
+    prob : float, default 0.95
+        The probability of the equal-tailed bands and intervals.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Or an array of them, for several maps.
+    """
+    draws, is_ordered = _draws_of_term(idata, model, term)
+    dims = [str(dim) for dim in draws.dims if dim not in SAMPLE_DIMS]
+    if polygons is not None:
+        if any(is_ordered) and len(dims) == 1:
+            raise ValueError(f"{term!r} is not an effect of areas. Leave out the polygons.")
+        if prob != 0.95:
+            warn("prob has no effect on a map of means. See plot_uncertainty.")
+        return _maps(mean_over_draws(draws), polygons, ids, ax, term)
+    if ids is not None:
+        warn("ids has no effect without polygons. Give them too, or leave it out.")
+    ax = style.axes_or_new(ax)
+    if any(is_ordered):
+        _curves(ax, draws, dims[is_ordered.index(True)], prob, term)
+    elif len(dims) == 1:
+        _forest(ax, moments_and_interval(draws, prob), term)
+    else:
+        _grid(ax, mean_over_draws(draws), term)
+    return ax
+
+
+def _draws_of_term(idata: Any, model: "pm.Model", term: str) -> tuple[xr.DataArray, list[bool]]:
+    """The draws, and whether each of their dimensions is a continuum."""
+    # These import PyMC, which maps need not.
+    from pymc_lattice.models.design import design_of
+    from pymc_lattice.models.effects.series import Series
+
+    design = design_of(model)
+    random, fixed = {x.name: x for x in design.terms}, design.covariates
+    if term in random:
+        is_ordered = [isinstance(effect, Series) for effect in random[term].effects]
+        return draws_of(idata, term), is_ordered
+    known = [*random, *["beta"] * bool(fixed.labels), *fixed.terms]
+    if term not in known:
+        raise ValueError(f"The model has no term {term!r}. Choose one of {listing(known, 30)}.")
+    beta = draws_of(idata, "beta")
+    if term == "beta":
+        return beta, [False]
+    own = beta.sel(covariate=[fixed.labels[k] for k in fixed.columns_of(term)])
+    if (curve := fixed.curve(term)) is None:
+        return own, [False]
+    x, basis = curve
+    # The intercept holds the level, so the curve is drawn about its own mean.
+    values = own.to_numpy() @ (basis - basis.mean(axis=0)).T
+    return xr.DataArray(values, {str(x.name): x}, (*SAMPLE_DIMS, str(x.name))), [True]
+
+
+def _maps(mean: xr.DataArray, polygons: Any, ids: Any, ax: Any, term: str) -> Any:
+    if mean.ndim == 1:
+        return choropleth(mean, polygons, ids=ids, ax=ax, label=term, center=0)
+    if ax is not None:
+        raise ValueError(f"{term!r} needs several maps, so it makes its own figure. Leave out ax.")
+    by = next(str(dim) for dim in mean.dims if dim != "area")
+    return small_multiples(mean, polygons, by, ids=ids, label=term, center=0)
+
+
+def _curves(ax: Any, draws: xr.DataArray, along: str, prob: float, term: str) -> None:
+    x, others = draws[along].to_numpy(), [d for d in draws.dims if d not in (*SAMPLE_DIMS, along)]
+    levels = draws.get_index(others[0]) if others else [None]
+    if len(levels) > _MOST_NAMED_CURVES:
+        means = mean_over_draws(draws).transpose(along, ...)
+        ax.plot(x, means, color=style.BLUE, linewidth=0.5, alpha=max(0.15, 4 / len(levels)))
+    for k, level in enumerate(levels if len(levels) <= _MOST_NAMED_CURVES else ()):
+        table = moments_and_interval(draws.isel(dict.fromkeys(others, k)), prob)
+        (line,) = ax.plot(x, table["mean"], color=None if others else style.BLUE, label=str(level))
+        band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        ax.fill_between(x, table["lower"], table["upper"], **band)
+    if others and len(levels) <= _MOST_NAMED_CURVES:
+        legend = ax.legend(ax.lines[-len(levels) :], list(map(str, levels)), frameon=False)
+        for text in legend.get_texts():
+            text.set(**style.literal(text.get_text()))
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.locator_params(axis="x", integer=x.dtype.kind == "i")
+    ax.xaxis.label.set(**style.literal(along))
+    ax.yaxis.label.set(**style.literal(term))
+
+
+def _forest(ax: Any, table: pd.DataFrame, term: str) -> None:
+    is_named = len(table) <= _MOST_NAMED_ROWS
+    table, rows = table if is_named else table.sort_values("mean"), np.arange(len(table))
+    ax.hlines(rows, table["lower"], table["upper"], color=style.GREY, linewidth=1)
+    ax.plot(table["mean"], rows, "o", color=style.BLUE, markersize=4 if is_named else 1.5)
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.xaxis.label.set(**style.literal(term))
+    if is_named:
+        ax.set_yticks(rows, list(map(str, table.index)), parse_math=False, usetex=False)
+    else:
+        ax.yaxis.label.set(**style.literal(f"{table.index.name}, in order of their means"))
+
+
+def _grid(ax: Any, mean: xr.DataArray, term: str) -> None:
+    values = mean.to_numpy()
+    norm = style.scale(values, 0, False)
+    image = ax.imshow(values, norm=norm, cmap=style.DIVERGING, aspect="auto", interpolation="none")
+    style.add_colour_bar(image, ax, term, values)
+    for axis, dim in zip((ax.yaxis, ax.xaxis), mean.dims, strict=True):
+        axis.label.set(**style.literal(dim))
+        labels = list(map(str, mean.get_index(dim))) * (mean.sizes[dim] <= _MOST_NAMED_ROWS)
+        axis.set_ticks(range(len(labels)), labels, parse_math=False, usetex=False)

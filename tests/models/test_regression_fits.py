@@ -1,0 +1,85 @@
+"""Models from formulas are taken by the block sampler, and by every diagnostic."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_lattice as pml
+from tests.models.test_regression_density import COUNTS, FAMILIES, TERMS
+
+pytestmark = pytest.mark.long
+
+
+def simulated(family):
+    """North Carolina in three years, with responses drawn from the family."""
+    counties, graph = pml.datasets.nc_sids()
+    rng, years = np.random.default_rng(0), [2001, 2002, 2003, 2005]
+    table = pd.MultiIndex.from_product([graph.ids, years], names=["zone", "year"]).to_frame(False)
+    n, field = len(table), counties.set_index("FIPS").centroid.x.loc[table["zone"]].to_numpy()
+    table = table.assign(x=rng.normal(size=n), E=rng.uniform(5, 15, n), n=30, se=0.3)
+    table = table.assign(group=rng.choice(list("uvw"), n), dose=rng.choice([0, 0.37, 1.1, 5.03], n))
+    eta = 0.3 * table["x"] + 0.4 * np.sin(field) + rng.normal(0, 0.2, 100).repeat(4)
+    mean, p = table["E"] * np.exp(eta), 1 / (1 + np.exp(1 - eta))
+    plain = family.removeprefix("zero_inflated_").split()[0]
+    y = {
+        "normal": lambda: rng.normal(eta, 0.3),
+        "student_t": lambda: eta + 0.3 * rng.standard_t(5, n),
+        "poisson": lambda: rng.poisson(mean),
+        "negative_binomial": lambda: rng.negative_binomial(8, 8 / (8 + mean)),
+        "binomial": lambda: rng.binomial(30, p),
+        "bernoulli": lambda: rng.binomial(1, p),
+        "beta_binomial": lambda: rng.binomial(30, rng.beta(20 * p, 20 - 20 * p)),
+        "beta": lambda: rng.beta(20 * p, 20 - 20 * p),
+        "gamma": lambda: rng.gamma(5, mean / 5),
+        "weibull": lambda: 400 * rng.weibull(1.5, n) * np.exp(-eta / 1.5),
+    }[plain]()
+    return table.assign(y=y * (rng.random(n) < 0.8) if "zero" in family else y), graph
+
+
+def fitted(formula, table, graph, family, **options):
+    model = pml.models.regression(formula, table, family=family, W={"zone": graph}, **options)
+    idata = pml.sample(model=model, chains=2, random_seed=1, quiet=True)
+    assert "n_sweeps" in idata["sample_stats"]
+    return idata, model
+
+
+CASES = [(family, "exact") for family in FAMILIES]
+CASES += [(family, "censored") for family in FAMILIES if family != "bernoulli"]
+CASES += [(family, "suppressed") for family in COUNTS]
+
+
+@pytest.mark.parametrize(("family", "form"), CASES)
+def test_family(family, form):
+    (table, graph), options, response = simulated(family), FAMILIES[family][1], "y"
+    if form == "censored":
+        limit = table["y"].quantile(0.85, interpolation="lower")
+        table["y"], response = table["y"].clip(upper=limit), f"censored(y, right=y == {limit})"
+    if form == "suppressed":
+        table["y"] = table["y"].astype(str).mask(table["y"].between(1, 4), "1-4")
+    has_exposure = any(word in family for word in ("poisson", "negative", "gamma"))
+    formula = f"{response} ~ x + bym2(zone)" + " + offset(log(E))" * has_exposure
+    idata, model = fitted(formula, table, graph, family.split()[0], **options)
+    beta = idata["posterior"]["beta"]
+    assert abs(beta.mean() - 0.3) < 4 * beta.std()
+    assert pml.diagnostics.area_table(idata).index.equals(graph.ids)
+    check = pml.diagnostics.check_fit(idata, graph, model, random_seed=0)
+    found = pml.diagnostics.criteria(idata, model)
+    print(
+        check.problems, check.findings.loc["effective sample size", "found"], found.round(1).values
+    )
+    assert not check.findings["passed"].isna().drop("divergences", errors="ignore").any()
+    assert abs(found["dic"] / 2 + found["elpd_loo"]) < 0.3 * found["p_d"] + 2
+
+
+@pytest.mark.parametrize("term", [*TERMS, "bym(zone)", "rw2(x)", "x:bym2(zone)", "x:rw2(year)"])
+@pytest.mark.filterwarnings("ignore:.*no overall level")
+def test_term(term):
+    formula = f"y ~ offset(log(E)) + {term}"
+    idata, model = fitted(formula, *(data := simulated("poisson")), "poisson")
+    check = pml.diagnostics.check_fit(idata, data[1], model, random_seed=0)
+    print(check.problems, check.findings.loc["effective sample size", "found"])
+    assert check.residuals is not None
+    table = data[0].assign(mean=pml.models.predict(idata, model, data[0]).mean(["chain", "draw"]))
+    totals = table.groupby("zone")[["mean", "E"]].sum()
+    ratios = pml.diagnostics.area_table(idata, "area_mean")["mean"].loc[totals.index]
+    assert ratios.to_numpy() == pytest.approx((totals["mean"] / totals["E"]).to_numpy())
