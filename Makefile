@@ -10,7 +10,8 @@ LOWEST := $(VENV)-lowest
 QUICK_TESTS := $(wildcard tests/test_*.py) \
 	$(addprefix tests/,datasets diagnostics lattice linalg models plots released spectral theory) \
 	$(addprefix tests/sampling/test_,arguments.py driver.py saving.py) \
-	$(addprefix --ignore=tests/diagnostics/test_,any_likelihood.py model_shapes.py)
+	$(addprefix --ignore=tests/diagnostics/test_,any_likelihood.py model_shapes.py) \
+	--ignore=tests/models/test_prediction.py
 
 .PHONY: demo test test-lowest test-long test-examples lint docs bench
 

@@ -1,3 +1,4 @@
+import gc
 import json
 import sys
 from pathlib import Path
@@ -19,6 +20,14 @@ COMPILER, pytensor.config.cxx = pytensor.config.cxx, ""
 TESTS = Path(__file__).parent
 # Data that we may not redistribute lie beside the checkout, if anywhere.
 RESTRICTED_DATA = TESTS.parents[1] / "shared" / "data" / "reference"
+
+
+def pytest_collection_modifyitems(items):
+    # While one worker compiles the sampler's kernels, the other should do without them.
+    items.sort(key=lambda item: TESTS / "lattice" not in item.path.parents)
+    # Else the collector walks through every imported module, for a tenth of the whole run.
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)

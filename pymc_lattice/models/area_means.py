@@ -1,6 +1,7 @@
 """Averages a model's fitted values over the rows of each area."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,70 +11,67 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.models.columns import Mask
 from pymc_lattice.models.design import Design, Inputs
-from pymc_lattice.models.effects.base import Places
 
 
-class Profiles(NamedTuple):
-    """The distinct rows of each area, in the order of the areas.
+class AreaMeans:
+    """Weights rows by their size. An area without a complete row gets a typical one.
 
-    Each has a share of its area's size, and of the size of the rows that have a response.
+    An area's rows without a response are used only if it has no other, or if it `takes_any_row`.
     """
 
-    inputs: Inputs
-    share_of_area: NDArray[np.float64]
-    share_of_all: NDArray[np.float64]
+    def __init__(self, design: Design, rows: Inputs, counted: Mask, takes_any_row: bool) -> None:
+        assert design.areas is not None
+        self._design, self._typical, ids = design, rows.take(counted), design.areas.graph.ids
+        is_used = ~np.isnan(_numbers(rows)).any(axis=1)
+        if not takes_any_row:
+            is_used &= counted | ~np.isin(rows.area, self._typical.area)
+        rows, counted = rows.take(is_used), counted[is_used]
+        self._n_areas, self._absent = len(ids), np.setdiff1d(np.arange(len(ids)), rows.area)
+        is_plain = all(list(term.dims) == ["area"] and not term.slope for term in design.terms)
+        if self._absent.size and not (is_plain and rows.X.shape[1] == 0):
+            warn(
+                f"The areas {listing(ids[self._absent])} have no covariates, so they are predicted "
+                "at the mean of the others'. To use their own, give each a row with its covariates "
+                "and an empty response."
+            )
+        size = np.nan_to_num(rows.size)
+        weight = np.where(np.bincount(rows.area, size)[rows.area] == 0, 1, size)
+        # Rows that are alike are computed once.
+        _, first, kind = np.unique(_numbers(rows), axis=0, return_index=True, return_inverse=True)
+        self._rows, kind = rows.take(first), kind.ravel()
+        self._of_area = np.bincount(kind, weight / np.bincount(rows.area, weight)[rows.area])
+        self._of_all = np.bincount(kind, size * counted / size[counted].sum())
 
-    def by_area(self, values: TensorVariable) -> TensorVariable:
-        """Each area's mean of one value for each profile."""
-        area = self.inputs.area
-        if len(area) == area[-1] + 1:
-            return values
-        return pt.zeros(area[-1] + 1)[area].inc(self.share_of_area * values)
+    def of(
+        self, rate: Callable[[Any], TensorVariable], fixed: dict[str, Any], fields: Sequence[Any]
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """The mean of ``rate(η)`` in each area, and in all the rows that have a response."""
+        by_area = by_row = rate(self._rows.predictor(fixed, fields))
+        if self._absent.size or len(self._rows.area) > self._n_areas:
+            by_area = pt.zeros(self._n_areas)[self._rows.area].inc(self._of_area * by_row)
+        if self._absent.size:
+            by_area = by_area[self._absent].inc(rate(self._typical_predictor(fixed, fields)))
+        return by_area, (self._of_all * by_row).sum()
 
-
-def area_profiles(design: Design, rows: Inputs, counted: Mask) -> Profiles:
-    """An area without a complete row gets one that is typical of the `counted` rows."""
-    assert design.areas is not None
-    ids, typical = design.areas.graph.ids, rows.take(counted)
-    is_complete = ~np.isnan(_numbers(rows)).any(axis=1)
-    rows, counted = rows.take(is_complete), counted[is_complete]
-    absent = np.setdiff1d(np.arange(len(ids)), rows.area)
-    is_plain = all(list(term.dims) == ["area"] and not term.slope for term in design.terms)
-    if absent.size and not (is_plain and rows.X.shape[1] == 0):
-        warn(
-            f"The areas {listing(ids[absent])} have no covariates, so they are predicted at the "
-            "mean of the others'. To use their own, give each a row with its covariates and an "
-            "empty response."
-        )
-    rows = _stacked(rows, _stand_ins(design, typical, absent))
-    area, weight = rows.area, np.nan_to_num(rows.size)
-    of_all = weight * np.r_[counted, np.zeros(len(absent))]
-    weight[np.bincount(area, weight)[area] == 0] = 1
-    _, first, profile = np.unique(_numbers(rows), axis=0, return_index=True, return_inverse=True)
-    shares = weight / np.bincount(area, weight)[area], of_all / of_all.sum()
-    return Profiles(rows.take(first), *(np.bincount(profile.ravel(), x) for x in shares))
+    def _typical_predictor(self, fixed: dict[str, Any], fields: Sequence[Any]) -> TensorVariable:
+        """The mean predictor of the fitted rows, had they all been in each absent area."""
+        rows = self._typical
+        eta = pt.as_tensor(rows.offset.mean()) + fixed.get("intercept", 0.0)
+        if "beta" in fixed:
+            eta += (rows.X.mean(axis=0) * fixed["beta"]).sum()
+        for term, values, (at, weight) in zip(self._design.terms, fields, rows.places, strict=True):
+            shape = [len(effect.labels) for effect in term.effects]
+            shares = np.bincount(at.ravel(), weight.ravel(), np.prod(shape)).reshape(shape) / len(
+                at
+            )
+            if "area" not in term.dims:
+                eta += (shares * values).sum()
+                continue
+            axis = list(term.dims).index("area")
+            own = (values if axis == 0 else values.T)[self._absent] * shares.sum(axis=axis)
+            eta += own if own.ndim == 1 else own.sum(axis=1)
+        return eta
 
 
 def _numbers(rows: Inputs) -> NDArray[np.float64]:
     return np.column_stack([rows.area, rows.X, rows.offset, *(x for p in rows.places for x in p)])
-
-
-def _stand_ins(design: Design, typical: Inputs, areas: NDArray[np.intp]) -> Inputs:
-    """Mean covariates, each area's own effects, and zero for any other term."""
-    n, places = len(areas), []
-    for term, (index, weight) in zip(design.terms, typical.places, strict=True):
-        own = Places(np.zeros((n, index.shape[1]), np.intp), np.zeros((n, index.shape[1])))
-        if list(term.dims) == ["area"]:
-            own.at[:, 0], own.weight[:, 0] = areas, weight.mean()
-        places.append(own)
-    X, offset = np.tile(typical.X.mean(axis=0), (n, 1)), np.full(n, np.median(typical.offset))
-    return Inputs(X, offset, np.zeros(n), areas, places)
-
-
-def _stacked(a: Inputs, b: Inputs) -> Inputs:
-    def joined(first: Any, second: Any) -> list[Any]:
-        return [np.concatenate(pair) for pair in zip(first, second, strict=True)]
-
-    places = [Places._make(joined(*pair)) for pair in zip(a.places, b.places, strict=True)]
-    X, offset, size, area = joined(a[:4], b[:4])
-    return Inputs(X, offset, size, area, places)

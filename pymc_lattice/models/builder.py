@@ -1,13 +1,14 @@
 """Builds the PyMC model of a design, for `regression` and for `disease_map`."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.models.area_means import Profiles, area_profiles
+from pymc_lattice.models.area_means import AreaMeans
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design, Inputs, read_or
 from pymc_lattice.models.effects.base import Places
@@ -28,7 +29,8 @@ class Settings(NamedTuple):
     beta_sd: Any = 1.0
     #: What a relative risk is relative to. By default, the fitted mean of all rows.
     reference: float | None = None
-    records_area_mean: bool = True
+    #: A disease map has no ``area_mean``, and its risks take in rows without a count.
+    is_disease_map: bool = False
 
 
 def build(
@@ -51,9 +53,9 @@ def build(
         design.parameters.update(own | fixed)
         design.priors.update(priors.described)
         if design.areas is not None:
-            profiles = area_profiles(design, all_rows, counted)
-            rate = design.family.rate(profiles.inputs.predictor(fixed, fields), own)
-            _summarise_areas(design, profiles, rate, settings)
+            means = AreaMeans(design, all_rows, counted, takes_any_row=settings.is_disease_map)
+            rate = partial(design.family.rate, own=own)
+            _summarise_areas(design, *means.of(rate, fixed, fields), settings)
             rows = _through_data(design, rows)
         size: Any = 1.0
         if design.size is not None:
@@ -131,14 +133,12 @@ def _coefficients(
 
 
 def _summarise_areas(
-    design: Design, profiles: Profiles, rate: TensorVariable, settings: Settings
+    design: Design, by_area: TensorVariable, overall: TensorVariable, settings: Settings
 ) -> None:
-    by_area, link = profiles.by_area(rate), design.family.link
-    if settings.records_area_mean and link != "hazard":
+    if design.family.link != "hazard" and not settings.is_disease_map:
         by_area = pm.Deterministic("area_mean", by_area, dims="area")
-    if link != "identity":
-        reference = settings.reference or (profiles.share_of_all * rate).sum()
-        pm.Deterministic("relative_risk", by_area / reference, dims="area")
+    if design.family.link != "identity":
+        pm.Deterministic("relative_risk", by_area / (settings.reference or overall), dims="area")
 
 
 def _through_data(design: Design, rows: Inputs) -> Inputs:

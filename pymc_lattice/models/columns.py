@@ -73,7 +73,10 @@ class Columns:
 
     def blanks(self, name: Any) -> Mask:
         """Which cells of a column are empty. Among categories, a word such as None is a level."""
-        codes, distinct = pd.factorize(self.cells(name))
+        cells = self.cells(name)
+        if cells.dtype.kind != "O":
+            return cells.isna().to_numpy()
+        codes, distinct = pd.factorize(cells)
         is_empty = np.array([is_blank(cell) for cell in distinct], dtype=bool)
         if not all(is_numeral(str(cell).strip()) for cell in distinct[~is_empty]):
             is_empty &= np.array([str(cell).strip().lower() != "none" for cell in distinct], bool)

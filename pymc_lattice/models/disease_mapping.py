@@ -142,10 +142,12 @@ def disease_map(
     warn_if_dates(rows, graph, cases)
     warn_if_cut_off(all_rows, graph, cases, is_binomial)
 
-    areas = Areas(graph, ids if isinstance(ids, str) else None)
+    column = ids if isinstance(ids, str) else getattr(ids, "name", None)
+    is_named = isinstance(column, str) and column in columns.names
+    areas = Areas(graph, column if is_named else None, is_findable=is_named or ids is None)
     terms = [Term("effect", "", [SPATIAL[field](areas)], ["area"])]
     offset, size = None, partial(sizes.multiple, rate, exposure)
-    settings = Settings("cases", "expected", reference=1.0, records_area_mean=False)
+    settings = Settings("cases", "expected", reference=1.0, is_disease_map=True)
     if is_binomial:
         offset, size = partial(sizes.constant, special.logit(rate)), partial(sizes.trials, exposure)
         settings = settings._replace(size="population", reference=rate)

@@ -34,7 +34,7 @@ class Priors:
     """Adds parameters to the current model, with the `chosen` priors where there are any."""
 
     def __init__(self, chosen: Mapping[str, Any] | None) -> None:
-        if not isinstance(chosen, Mapping | None):
+        if not isinstance(chosen, Mapping | list | tuple | None):
             raise TypeError("priors must be a dict, as in {'intercept': pm.Normal.dist(0, 1)}.")
         self._chosen, self._keys = dict(chosen or {}), list[str]()
         #: Each prior in words.

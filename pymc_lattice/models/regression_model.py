@@ -1,9 +1,10 @@
 """Regression with random effects, from a formula."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,8 @@ from pymc_lattice.models.rows import Rows, area_labels
 
 _BETA_SD = 2.5
 # Within this factor of the total count, an exposure is taken to hold expected counts.
-_NEAR_THE_TOTAL = 2.0
+_NEAR_THE_TOTAL, _SAME_TOTAL = 2.0, 0.05
+_EXPECTED = re.compile(r"(np\.)?log\(`?(E|(?i:[\w. ]*expected[\w. ]*))`?\)")
 
 
 def regression(
@@ -42,7 +44,7 @@ def regression(
     trials: str | None = None,
     standard_errors: str | None = None,
     suppressed: Mapping[Any, tuple[int, int] | None] | None = None,
-    reference: float | None = None,
+    reference: float | Literal["mean"] | None = None,
 ) -> pm.Model:
     """A regression with spatial, temporal, smooth and group effects.
 
@@ -73,10 +75,10 @@ def regression(
         For ``"normal"`` and ``"student_t"``, a column that takes the place of ``noise_sigma``.
     suppressed : dict, optional
         The range of counts that each mark stands for, as in `disease_map`.
-    reference : float, optional
-        The value of ``area_mean`` at which ``relative_risk`` is 1. By default it is the fitted mean
-        of all rows; but it is 1 if the offset gives expected counts, whose total is within a factor
-        of 2 of the observed.
+    reference : float or "mean", optional
+        The value of ``area_mean`` at which ``relative_risk`` is 1, or the fitted mean of all rows.
+        That mean is the default, but the default is 1 if the offset holds expected counts: if its
+        column is called ``E`` or ``expected``, or adds up to within a factor of 2 of the cases.
 
     Returns
     -------
@@ -130,14 +132,15 @@ def regression(
             rows = Rows(np.arange(len(table)), area, *response, size)
             warn_if_dates(rows.counted(), areas.graph, parts.response.expr)
             warn_if_cut_off(rows, areas.graph, parts.response.expr, kind.has_trials)
-    is_expected = kind.link == "log" and parts.offsets and abs(centre) <= np.log(_NEAR_THE_TOTAL)
+    if reference is None and areas and parts.offsets and kind.link == "log" and not kind.support:
+        reference = _likely_reference(parts, np.exp(centre))
     settings = Settings(
         _response_name(parts, design),
         "trials" if kind.has_trials else "exposure",
         centre,
         spread,
         _BETA_SD * span.inflation,
-        reference or (1.0 if is_expected and kind.support is None else None),
+        None if isinstance(reference, str) else reference,
     )
     return build(design, columns, area, response, counted, priors, settings)
 
@@ -178,10 +181,24 @@ def _check_arguments(family: str, trials: Any, errors: Any, reference: Any, W: A
         raise ValueError(
             "Without W, or for this family, there is no relative risk. Drop reference=."
         )
-    if reference is not None and not (
+    if reference not in (None, "mean") and not (
         isinstance(reference, Real) and 0 < float(reference) < np.inf
     ):
-        raise ValueError(f"reference must be a positive number, not {reference!r}.")
+        raise ValueError(f"reference must be a positive number or 'mean', not {reference!r}.")
+
+
+def _likely_reference(parts: Parts, rate: float) -> float | None:
+    """1 if the offset seems to hold expected counts. `rate` is the cases over its total."""
+    if len(parts.offsets) == 1 and _EXPECTED.fullmatch(parts.offsets[0].expr):
+        return 1.0
+    if not 1 / _NEAR_THE_TOTAL <= rate <= _NEAR_THE_TOTAL:
+        return None
+    if abs(rate - 1) > _SAME_TOTAL:
+        warn(
+            f"The offset is taken as expected counts, so the overall relative risk is {rate:.2f}. "
+            "Pass reference=1 if it is, or reference='mean' if it holds numbers at risk."
+        )
+    return 1.0
 
 
 def _offset_and_size(

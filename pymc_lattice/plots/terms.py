@@ -86,6 +86,8 @@ def _draws_of_term(idata: Any, model: "pm.Model", term: str) -> tuple[xr.DataArr
         is_ordered = [isinstance(effect, Series) for effect in random[term].effects]
         return draws_of(idata, term), is_ordered
     known = [*random, *["beta"] * bool(fixed.labels), *fixed.terms]
+    # formulaic spaces a term in its own way.
+    term = next((x for x in known if x.replace(" ", "") == term.replace(" ", "")), term)
     if term not in known:
         raise ValueError(f"The model has no term {term!r}. Choose one of {listing(known, 30)}.")
     beta = draws_of(idata, "beta")

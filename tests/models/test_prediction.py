@@ -45,11 +45,19 @@ def test_new_rows_are_coded_as_those_of_the_fit():
 
 
 def test_a_disease_map_predicts_its_own_means():
-    options = {"cases": "count", "population": "n", "ids": "zone", "field": "icar"}
+    options = {"cases": "count", "population": "n", "ids": TABLE["zone"], "field": "icar"}
     model, effect = pml.models.disease_map(TABLE, GRAPH, **options), np.linspace(-1, 1, 10)
     found = predict(model, {"intercept": [0.1], "sigma": [1.0], "effect": [effect]}, TABLE)
     rate = TABLE["count"].sum() / TABLE["n"].sum()
     assert found[0] == pytest.approx(rate * TABLE["n"] * np.exp(0.1 + effect[AREA]))
+
+
+def test_ids_that_were_only_a_sequence_are_not_guessed():
+    graph, table = pml.Graph(W), {"y": np.arange(10), "E": 4.5}
+    model = pml.models.disease_map(table, graph, cases="y", expected="E", ids=range(9, -1, -1))
+    draws = {"intercept": [0.1], "sigma": [1.0], "rho": [0.5], "effect": [np.zeros(10)]}
+    with pytest.raises(ValueError, match="ids as a sequence"):
+        predict(model, draws, table)
 
 
 def scale_of(Q):

@@ -23,9 +23,15 @@ class Areas(NamedTuple):
 
     graph: Graph
     column: str | None
+    is_findable: bool = True
 
     def rows(self, columns: Columns) -> NDArray[np.intp]:
         """The site of each row of a table."""
+        if not self.is_findable:
+            raise ValueError(
+                "The model was given its ids as a sequence, so the areas of new rows are unknown. "
+                "Put the ids in a column, and build the model with its name in ids=."
+            )
         return self.graph.index(area_labels(columns.table, self.graph, self.column))
 
 

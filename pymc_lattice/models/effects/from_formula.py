@@ -21,6 +21,7 @@ from pymc_lattice.models.formula.span import FixedSpan
 
 KINDS: dict[str, type[Effect]] = {"iid": Independent, **SPATIAL, **SERIES}
 
+_FAR = 3.0  # in standard deviations
 _OF_THE_TERM = ("name", "zero_sum")
 _NOT_A_SLOPE = (
     "Only a number can multiply an effect. For a separate effect in each group, write "
@@ -94,6 +95,11 @@ class TermReader:
             warn(
                 f"{written.text} has no overall level of its own, and nothing else in the formula "
                 f"gives it one. Add {lacking}."
+            )
+        if slope and len(np.unique(level)) > 2 and abs(level.mean()) > _FAR * level.std():
+            warn(
+                f"{slope.text} is far from 0, so {written.text} mostly shifts the level, which "
+                f"biases the slopes. Write center({slope.text}) in its place."
             )
         name = self._name(written, effects, slope)
         return Term(

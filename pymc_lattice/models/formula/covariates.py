@@ -19,6 +19,11 @@ from pymc_lattice.models.formula.code import FUNCTIONS, Code
 
 _INTERCEPT = Term([Factor("1", eval_method="literal")])
 _NOT_NUMBERS = "Correct them. If the column holds categories, convert it with .astype('category')."
+_ADVICE = {
+    "xor": " Write a power as x**2.",
+    "'invert'": " For the opposite of a column, write column == 0.",
+    "extend beyond": " A bs spline ends with its data: give it lower_bound and upper_bound.",
+}
 _POINTS_ON_A_CURVE = 200
 
 
@@ -156,7 +161,10 @@ class Covariates:
                 return self._spec.get_model_matrix(frame.reset_index(drop=True), **options)
             except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
                 terms = " + ".join(self._uses)
-                raise ValueError(f"{terms} cannot be computed from the table. {error}") from None
+                advice = "".join(x for sign, x in _ADVICE.items() if sign in str(error))
+                raise ValueError(
+                    f"{terms} cannot be computed from the table.{advice} {error}"
+                ) from None
 
     def _require_memory(self, n_rows: int) -> None:
         width = sum(

@@ -1,5 +1,6 @@
 """Sorts the terms of a formula into its response, fixed part, offsets and random terms."""
 
+import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -10,6 +11,18 @@ from formulaic.parser.types import Factor, Term
 from pymc_lattice.models.formula.code import Code, column_of
 
 _EXAMPLE = "'cases ~ offset(log(expected)) + smoking + bym2(county)'"
+# What R's users write, and what it is here.
+_FROM_R = {
+    r"(as\.)?factor\(": "C(column)",
+    r"relevel\(": "C(column, contr.treatment('level'))",
+    r"ns\(": "cr(x, df=4, constraints='center')",
+    r"(s|te)\(": "rw2(x)",
+    r"f\(": "the model's name, as in bym2(area) or rw2(x)",
+    r"cbind\(": "the successes alone, and name the column of trials in trials=",
+    r"TRUE\b": "True",
+    r"FALSE\b": "False",
+}
+_QUOTED = re.compile("`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
 class Call(NamedTuple):
@@ -42,7 +55,7 @@ class Parts(NamedTuple):
 
 def parts_of(formula: Any, kinds: Collection[str], columns: Collection[Any]) -> Parts:
     """`kinds` are the names of the random effects, and `columns` those of the table."""
-    left, right = _sides(formula)
+    left, right = _sides(formula, columns)
     response, censoring = _response(left)
     parts = Parts(response, censoring, "1" in list(map(str, right)), [], [], [])
     for term in right:
@@ -64,14 +77,21 @@ def parts_of(formula: Any, kinds: Collection[str], columns: Collection[Any]) -> 
     return parts
 
 
-def _sides(formula: Any) -> tuple[Any, Any]:
+def _sides(formula: Any, columns: Collection[Any]) -> tuple[Any, Any]:
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be text, such as {_EXAMPLE}.")
+    for pattern, ours in _FROM_R.items():
+        found = re.search(rf"(?<![\w.]){pattern}", _QUOTED.sub("", formula))
+        if found and found[0] not in columns:
+            raise ValueError(f"In place of R's {found[0].rstrip('(')}, write {ours}.")
     try:
         parsed = Formula(formula)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         advice = " For (1 | group), write iid(group)." if "|" in formula else ""
+        if isinstance(error, SyntaxError):
+            reason = "what is in its brackets must be Python."
+            advice = " Put a name such as `pm2.5` in backticks, and write iid(a):iid(b) for pairs."
         raise ValueError(f"The formula {formula!r} cannot be read: {reason}{advice}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):

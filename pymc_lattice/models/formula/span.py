@@ -37,6 +37,8 @@ class FixedSpan:
             raise ValueError(
                 f"The covariates are collinear: {labels[k]!r} follows from {listing(others, 10)}, "
                 "so the data cannot tell their coefficients apart. Leave one out."
+                + " Give cr or cc constraints='center'."
+                * str(labels[k]).startswith(("cr(", "cc("))
             )
         #: For each column, how many times its spread exceeds the part that no other explains.
         self.inflation = np.linalg.norm(np.linalg.inv(R), axis=1)
