@@ -30,6 +30,8 @@ def files_with(text, *patterns):
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = (ROOT / page).read_text("utf-8"), {"__name__": "example"}
+    if "import bambi" in text:
+        pytest.importorskip("bambi")
     blocks = list(BLOCK.finditer(text))
     assert len(blocks) == text.count("```python")
     for block in blocks:

@@ -1,6 +1,7 @@
 """The manual's recipe for Bambi gives each area its own neighbours."""
 
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,10 @@ import pymc_lattice as pml
 from tests import dense
 from tests.models.panel import log_density
 
-pytestmark = pytest.mark.case_study
+pytestmark = [
+    pytest.mark.case_study,
+    pytest.mark.skipif(find_spec("bambi") is None, reason="Bambi needs Python 3.12"),
+]
 
 PAGE = (Path(__file__).parents[2] / "docs" / "bambi.md").read_text("utf-8")
 RECIPE = re.search(r"```python\n(.*)idata = ", PAGE, re.DOTALL)[1]
