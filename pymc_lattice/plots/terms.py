@@ -116,7 +116,7 @@ def _curves(ax: Any, draws: xr.DataArray, along: str, prob: float, term: str) ->
     levels = draws.get_index(others[0]) if others else [None]
     if len(levels) > _MOST_NAMED_CURVES:
         means = mean_over_draws(draws).transpose(along, ...)
-        ax.plot(x, means, color=style.BLUE, linewidth=0.5, alpha=max(0.15, 4 / len(levels)))
+        ax.plot(x, means, color=style.BLUE, linewidth=0.5, alpha=max(0.3, 4 / len(levels)))
     for k, level in enumerate(levels if len(levels) <= _MOST_NAMED_CURVES else ()):
         table = moments_and_interval(draws.isel(dict.fromkeys(others, k)), prob)
         (line,) = ax.plot(x, table["mean"], color=None if others else style.BLUE, label=str(level))

@@ -255,3 +255,9 @@ def test_a_step_refuses_an_argument_that_it_does_not_know(step):
 def test_a_step_refuses_an_impossible_target():
     with path(), pytest.raises(ValueError, match=r"^target_accept must lie between 0 and 1"):
         pml.BlockStep(target_accept=2)
+
+
+def test_the_block_step_refuses_to_be_split():
+    with pm.Model(), pytest.raises(ValueError, match="Leave out blocked=False"):
+        pm.Normal("x", sigma=pm.HalfNormal("sigma"))
+        pml.BlockStep(blocked=False)
