@@ -53,7 +53,7 @@ with pm.Model():
 
 # %%
 draws = idata["posterior"]["picture"].to_numpy()
-print(az.summary(idata, ["flip"], round_to=3))
+print(az.summary(idata, ["flip"], round_to=3).to_string())
 print(f"r-hat of the area: {float(az.rhat(draws.sum(axis=(2, 3)))):.3f}")
 
 probability = draws.mean(axis=(0, 1))

@@ -36,7 +36,7 @@ with pm.Model(coords={"period": periods}):
     log_risk = pm.Normal("intercept", dims="period") + field
     pm.Poisson("deaths", expected * pm.math.exp(log_risk), observed=deaths)
     idata = pml.sample(100 if SMALL else 3000, random_seed=1, progressbar=False)
-print(az.summary(idata, ["intercept", "sd", "correlation"], round_to=3))
+print(az.summary(idata, ["intercept", "sd", "correlation"], round_to=3).to_string())
 
 # %% [markdown]
 # ## Check

@@ -54,7 +54,7 @@ with pm.Model():
     effect = pm.Normal("effect", 4, 2, shape=50)
     pm.Normal("y", effect[variety] + fertility, pm.HalfNormal("sigma_noise", 0.5), observed=yields)
     fertility_fit = pml.sample(**options)
-print(az.summary(fertility_fit, ["share", "sigma_field", "sigma_noise"], round_to=3))
+print(az.summary(fertility_fit, ["share", "sigma_field", "sigma_noise"], round_to=3).to_string())
 fertility_errors = compare(yields, fertility_fit)
 
 # %% [markdown]
@@ -74,7 +74,7 @@ with pm.Model():
     mu = pm.Normal("effect", 0, 2, shape=50)[variety.ravel()]
     pml.SAR("y", in_rows, rho, "lag", standardize=False, mu=mu, sigma=sigma, observed=competed)
     competition_fit = pml.sample(**options)
-print(az.summary(competition_fit, ["rho", "sigma"], round_to=3))
+print(az.summary(competition_fit, ["rho", "sigma"], round_to=3).to_string())
 competition_errors = compare(competed, competition_fit)
 
 # %% [markdown]

@@ -33,7 +33,7 @@ for likelihood in "pseudo", "exchange":
         fits[likelihood] = pml.sample(
             100 if SMALL else 2000, tune=100 if SMALL else 500, random_seed=1, progressbar=False
         )
-    print(likelihood, az.summary(fits[likelihood], round_to=3), sep="\n")
+    print(likelihood, az.summary(fits[likelihood], round_to=3).to_string(), sep="\n")
 
 # %% [markdown]
 # ## Check

@@ -32,7 +32,8 @@ with pml.models.disease_map(counties, graph, cases="SID74", population="BIR74") 
         "nutpie": pm.sample(nuts_sampler="nutpie", target_accept=0.9, **options),
     }
 for name, fit in fits.items():
-    print(f"\n{name}\n{az.summary(fit, var_names=['intercept', 'sigma', 'rho'])}")
+    summary = az.summary(fit, var_names=["intercept", "sigma", "rho"], round_to=3)
+    print(f"\n{name}\n{summary.to_string()}")
 idata = fits["Block sampler"]
 
 # %% [markdown]

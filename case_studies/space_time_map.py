@@ -45,7 +45,7 @@ with pm.Model(coords={"year": years, "part": ["map", "trend", "drift"]}):
     idata = pml.sample(
         50 if SMALL else 500, tune=100 if SMALL else 200, random_seed=1, progressbar=False
     )
-print(az.summary(idata, ["intercept", "sigma"], round_to=3))
+print(az.summary(idata, ["intercept", "sigma"], round_to=3).to_string())
 
 # %% [markdown]
 # ## Checks

@@ -31,7 +31,7 @@ with pm.Model() as model:
     )
     pm.Normal("yield", fertility, pm.HalfNormal("noise", 0.5), observed=wheat)
     idata = pml.sample(100 if SMALL else 1000, chains=4, random_seed=1, progressbar=False)
-print(az.summary(idata, var_names=["share", "sigma", "noise"]))
+print(az.summary(idata, var_names=["share", "sigma", "noise"], round_to=3).to_string())
 
 # %% [markdown]
 # ## Check

@@ -40,7 +40,7 @@ def precision_matrix(field: TensorVariable) -> sparse.csr_array:
 
 
 def full_conditional(field: TensorVariable, site: Any) -> FullConditional:
-    """The law of one site given all others. Constraints are left out.
+    """The distribution of one site given all others. Constraints are left out.
 
     Examples
     --------

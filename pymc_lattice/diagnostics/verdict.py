@@ -1,4 +1,4 @@
-"""A short written check of a fit."""
+"""A short report of what is wrong with a fit."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -99,7 +99,7 @@ def _chance_of(
     if are_trials:
         rate = min(rate, 1 - 1e-9)
         size = max((1 - rate) / (rate * spread) - 1, 1)
-        law = stats.betabinom(exposure, rate * size, (1 - rate) * size)
+        distribution = stats.betabinom(exposure, rate * size, (1 - rate) * size)
     else:
-        law = stats.nbinom(1 / spread, 1 / (1 + spread * rate * exposure))
-    return law.pmf(values[:, None]).sum(axis=0)
+        distribution = stats.nbinom(1 / spread, 1 / (1 + spread * rate * exposure))
+    return distribution.pmf(values[:, None]).sum(axis=0)

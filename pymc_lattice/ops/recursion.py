@@ -288,7 +288,7 @@ def _log_back(
     later: Vector,
     earlier: Vector,
 ) -> tuple[float, float]:
-    """From the marginal law of one message's sites to that of the one before; and two means."""
+    """From the marginal of one message's sites to that of the one before; and two means."""
     K, mean, pairs = len(own), 0.0, 0.0
     earlier[:] = 0
     for new in range(K):

@@ -32,7 +32,7 @@ def plot_overview(
     var_name: str = "relative_risk",
     ids: Any = None,
 ) -> "Figure":
-    """Risk, hot spots, intervals, mixing, residual pattern and the written check, in one figure.
+    """Risk, hot spots, intervals, mixing, residual pattern and `check_fit`'s report, in one figure.
 
     Parameters
     ----------

@@ -40,7 +40,7 @@ def compare_orders(
 
     Notes
     -----
-    The p-value is NaN where the chi-squared law fails: for a fit on the edge of the valid set,
+    The p-value is NaN where the chi-squared limit fails: for a fit on the bound of the valid set,
     and when p and q both rise, since a factor common to A and B then has no effect.
 
     Examples

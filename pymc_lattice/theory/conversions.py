@@ -125,12 +125,12 @@ def precision_to_sar(precision: Any) -> Autoregression:
 
 
 def sar_to_car(coefficients: Any, variances: ArrayLike) -> Autoregression:
-    """The only CAR with the law of a SAR. The arguments are those of `sar_to_precision`."""
+    """The only CAR that is distributed as a SAR. The arguments are those of `sar_to_precision`."""
     return precision_to_car(sar_to_precision(coefficients, variances))
 
 
 def car_to_sar(coefficients: Any, variances: ArrayLike) -> Autoregression:
-    """One SAR with the law of a CAR. The arguments are those of `car_to_precision`."""
+    """One SAR that is distributed as a CAR. The arguments are those of `car_to_precision`."""
     return precision_to_sar(car_to_precision(coefficients, variances))
 
 

@@ -279,7 +279,7 @@ def test_invalid_random_coefficients_have_no_density():
         ({"grid": pml.Grid((5, 6))}, "exact only on a full torus"),
         ({"grid": pml.Grid((5, 6), boundary="torus", mask=MASK)}, "exact only on a full torus"),
         ({"likelihood": "wittle"}, "likelihood must be one of"),
-        ({"likelihood": "whittle"}, "not a law for a latent field"),
+        ({"likelihood": "whittle"}, "not a distribution for a latent field"),
         ({"likelihood": "whittle", "observed": np.where(MASK, noise((5, 6)), np.nan)}, "4 missing"),
         ({"likelihood": "whittle", "observed": noise((5, 6)), "taper": 2}, "0 to 1"),
         ({"likelihood": "embedded", "observed": noise((6, 5))}, r"observed gives shape \(6, 5\)"),

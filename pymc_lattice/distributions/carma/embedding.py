@@ -53,7 +53,7 @@ def embed(
     if is_level(precision, mu):
         mu = pt.shape_padright(mu.squeeze(tuple(range(-ndim, 0))), len(torus.shape))
     else:
-        # The mean outside the grid has no effect on the law of the sites inside.
+        # The mean outside the grid has no effect on the distribution of the sites inside.
         sites = to_flat(precision, mu + pt.zeros(precision.shape))
         mu = to_field(
             torus, pt.zeros((*tuple(sites.shape)[:-1], torus.n))[..., positions].set(sites)

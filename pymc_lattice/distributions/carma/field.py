@@ -97,7 +97,7 @@ class CARMA(GaussianField):
         if likelihood in WHITTLE_LIKELIHOODS and observed is None:
             raise ValueError(
                 f"likelihood={likelihood!r} approximates the likelihood of observed data, and is "
-                "not a law for a latent field. Use likelihood='embedded'."
+                "not a distribution for a latent field. Use likelihood='embedded'."
             )
         if observed is not None and not kwargs.get("centered", True):
             raise ValueError("centered=False is for latent fields, but this one is observed.")

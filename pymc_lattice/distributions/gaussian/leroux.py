@@ -36,8 +36,8 @@ class Leroux(GaussianField):
     sigma, tau : tensor_like, default 1
         The scale, or the precision ``tau = sigma**-2``.
     centered : bool, default True
-        If False, NUTS moves the independent normals from which the field is drawn. The law is
-        the same; this helps when the data say little.
+        If False, NUTS moves the independent normals from which the field is drawn. Its
+        distribution is the same; this helps when the data say little.
 
     Notes
     -----

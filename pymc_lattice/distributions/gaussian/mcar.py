@@ -50,8 +50,8 @@ class MCAR(GaussianField):
     mu : tensor_like, default 0
         The mean, which broadcasts to shape (n, p).
     centered : bool, default True
-        If False, NUTS moves the independent normals from which the field is drawn. The law is
-        the same; this helps when the data say little.
+        If False, NUTS moves the independent normals from which the field is drawn. Its
+        distribution is the same; this helps when the data say little.
 
     Examples
     --------

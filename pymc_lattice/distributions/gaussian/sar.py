@@ -57,8 +57,8 @@ class SAR(GaussianField):
     sigma, tau : tensor_like, default 1
         The scale of the noise, or its precision ``tau = sigma**-2``.
     centered : bool, default True
-        If False, NUTS moves the independent normals from which the field is drawn. The law is
-        the same; this helps when the data say little.
+        If False, NUTS moves the independent normals from which the field is drawn. Its
+        distribution is the same; this helps when the data say little.
 
     Notes
     -----
