@@ -47,11 +47,15 @@ def _split(x: np.ndarray) -> list[np.ndarray]:
     """The draws of each mode, on the scale on which a sampler would move the variable."""
     if not np.isfinite(x).all() or len(np.unique(x)) < _FEWEST_DRAWS:
         return []
-    free = x if x.min() <= 0 else np.log(x) if x.max() >= 1 else special.logit(x)
+    if x.min() > 0:
+        free = special.logit(x) if x.max() < 1 else np.log(x)
+    else:
+        free = np.arctanh(x) if abs(x).max() < 1 else x
     # Chains that sit in different modes are worth little together, yet each shows its own mode.
     ranks = np.argsort(np.argsort(free, axis=1), axis=1).astype(float)
     worth = effective_size(ranks[:, None]).sum()
-    modes = np.searchsorted(find_valleys(free.ravel(), worth), free)
+    # A value that a chain repeats, while it rejects proposals, is no mode.
+    modes = np.searchsorted(find_valleys(np.unique(free), worth), free)
     return [x[modes == k] for k in np.unique(modes)]
 
 

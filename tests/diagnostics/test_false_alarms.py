@@ -57,9 +57,10 @@ def alarms(name):
 
 @pytest.mark.parametrize("name", UNLIKE)
 def test_no_family_raises_more_false_alarms_than_it_should(name):
-    counted = alarms(name)[[*RESIDUAL_CHECKS, "leave-one-out"]].sum()
+    counted = alarms(name)[[*RESIDUAL_CHECKS, "leave-one-out", "modes"]].sum()
     print(f"{name}, of {N_DATA_SETS}: {counted.to_dict()}")
     assert counted[RESIDUAL_CHECKS].sum() <= stats.binom.ppf(0.99, 2 * N_DATA_SETS, NOMINAL)
+    assert counted["modes"] <= stats.binom.ppf(0.99, N_DATA_SETS, NOMINAL)
 
 
 def test_pareto_k_seldom_objects_at_the_default_number_of_draws():
