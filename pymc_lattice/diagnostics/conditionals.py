@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -23,10 +24,16 @@ class Conditionals:
     `expressions` are what `at` needs from each draw.
 
     `together` has a column for each set of values that move as one. The diagonal of Q then gives
-    way to each row's sum within its set. A torus's precision does not allow that.
+    way to terms that add up to Q's sum within each set. A torus's precision does not allow that.
+    A field that is conditioned on a zero sum then also needs its orthonormal null `basis`.
     """
 
-    def __init__(self, rv: Variable, together: sparse.csr_array | None = None) -> None:
+    def __init__(
+        self,
+        rv: Variable,
+        together: sparse.csr_array | None = None,
+        basis: sparse.csr_array | None = None,
+    ) -> None:
         self._precision = precision = getattr(rv.owner.op, "precision", None)
         if not self.exist_for(rv):
             raise CannotCheck(
@@ -40,7 +47,9 @@ class Conditionals:
         mu, tau, *theta = rv.owner.inputs[2:]
         if isinstance(precision, SparsePrecision):
             self._diagonals = (
-                precision.diagonals()[:, None] if together is None else _within(precision, together)
+                precision.diagonals()[:, None]
+                if together is None
+                else _within(precision, together, basis)
             )
             self.expressions = [mu, tau[..., None] * precision.coefficient_vector(*theta)]
         else:
@@ -74,11 +83,17 @@ class Conditionals:
         return pull.real.ravel(), np.repeat(c.mean(axis=1), precision.n)
 
 
-def _within(precision: SparsePrecision, together: sparse.csr_array) -> np.ndarray:
-    """Each row's sum over the columns in its own set, by term, field of the batch and site."""
-    n, terms = precision.n, precision.structure.terms
-    fields = [together[start : start + n] for start in range(0, together.shape[0], n)]
-    return np.array([[D.multiply(S @ D).sum(axis=1) for D in fields] for S in terms])
+def _within(precision: SparsePrecision, D: sparse.csr_array, B: Any) -> np.ndarray:
+    """Each site's share of ``Dᵀ Q D`` for its own set, by term, field of the batch and site."""
+    batch, shares = sparse.eye_array(D.shape[0] // precision.n), []
+    for term in precision.structure.terms:
+        S = sparse.kron(batch, term, format="csr")
+        share = D.multiply(S @ D).sum(axis=1)
+        if precision.is_conditioned:  # the term is (I - B Bᵀ) S (I - B Bᵀ)
+            taken = 2 * D.T @ S @ B - D.T @ B @ (B.T @ S @ B)
+            share = share - B.multiply(D @ taken).sum(axis=1)
+        shares.append(share.reshape(-1, precision.n))
+    return np.array(shares)
 
 
 def conditional_logp(gap: np.ndarray, precision: np.ndarray) -> np.ndarray:

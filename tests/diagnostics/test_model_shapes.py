@@ -54,7 +54,7 @@ def test_bym2_under_a_censoring_of_nothing_equals_the_tuned_integral():
 
 
 @pytest.mark.parametrize(
-    "kind", ["proper", *(pytest.param(k, marks=pytest.mark.long) for k in ("ICAR", "zero sum"))]
+    "kind", ["proper", pytest.param("ICAR", marks=pytest.mark.long), "zero sum"]
 )
 def test_counts_summed_over_cells_move_an_areas_cells_together(kind):
     rng, grid = np.random.default_rng(0), pml.Grid((12, 12))

@@ -60,14 +60,13 @@ def as_effect(
     entries = np.flatnonzero(areas >= 0)
     D = sparse.csr_array((np.ones(len(entries)), (entries, areas[entries])), (len(areas), n_areas))
     is_grouped = D.sum(axis=0).max() > 1
-    if is_grouped and is_field(rv):
-        precision = rv.owner.op.precision
-        if not isinstance(precision, SparsePrecision) or precision.is_conditioned:
-            return None
-    recentring = Recentring(null_basis(rv, shape), D) if is_constrained(rv) else None
+    if is_grouped and is_field(rv) and not isinstance(rv.owner.op.precision, SparsePrecision):
+        return None
+    basis = null_basis(rv, shape) if is_constrained(rv) else None
+    recentring = None if basis is None else Recentring(basis, D)
     if recentring is not None and not recentring.is_even:
         return None
-    return Effect(rv, areas, Conditionals(rv, D if is_grouped else None), recentring)
+    return Effect(rv, areas, Conditionals(rv, D if is_grouped else None, basis), recentring)
 
 
 class Shift:
