@@ -20,6 +20,8 @@ def warn(message: str) -> None:
 
 def quote(label: Any) -> str:
     """One id as the user would type it."""
+    if isinstance(label, tuple):
+        return repr(tuple(x.item() if isinstance(x, np.generic) else x for x in label))
     if isinstance(label, str) and len(label) > _LONGEST_QUOTE:
         label = label[:_LONGEST_QUOTE] + "..."
     return repr(label.item() if isinstance(label, np.generic) else label)
