@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from numpy.typing import NDArray
-from pytensor.tensor import TensorVariable
 
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.areas import Areas
-from pymc_lattice.models.effects.base import Effect, FixedField, Noise, Places, Request
+from pymc_lattice.models.effects.base import Effect, FixedField, Noise, Places
 
 
 class Independent(Effect):
@@ -30,9 +28,6 @@ class Independent(Effect):
 
     def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return FixedField.independent(len(self.labels))
-
-    def add(self, request: Request) -> TensorVariable:
-        return pm.Normal(request.name, 0, self.parameters(request)[0], dims=request.dim)
 
     def extended(
         self, x: NDArray[np.float64], before: int, after: int, noise: Noise, own: Mapping[str, Any]
