@@ -68,9 +68,9 @@ def cold_and_warm(name: str) -> np.ndarray:
 
 
 def compiling() -> None:
-    tuned = cold_and_warm("Poisson")
-    for name in list(LIKELIHOODS)[1:]:
-        own = cold_and_warm(name)
+    rounds = [[cold_and_warm(name) for name in LIKELIHOODS] for _ in range(3)]
+    tuned, *others = np.median(rounds, axis=0)
+    for name, own in zip(list(LIKELIHOODS)[1:], others, strict=True):
         report(
             f"New York {name}, compiling, cold and cached",
             "{:.1f} s, {:.1f} s".format(*own),
