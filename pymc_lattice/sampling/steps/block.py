@@ -39,14 +39,9 @@ class BlockStep(CompiledStep):
     """
 
     name = "block"
+    _can_be_split = False
     default_tune_steps = DEFAULT_TUNE
     stats_dtypes_shapes: ClassVar[dict] = {name: (kind, []) for name, kind in STATS.items()}
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        # PyMC would make a step for each variable.
-        if kwargs.get("blocked") is False and pm.modelcontext(kwargs.get("model")).free_RVs[1:]:
-            raise ValueError("BlockStep updates all variables together. Leave out blocked=False.")
-        return super().__new__(cls, *args, **kwargs)
 
     def __init__(
         self, *, target_accept: float = DEFAULT_TARGET_ACCEPT, model: Any = None, **kwargs: Any

@@ -17,6 +17,17 @@ from pytensor.tensor.random.type import RandomType
 class CompiledStep(BlockedStep):
     """A step that is never assigned automatically, and compiles again when it must."""
 
+    _can_be_split = True
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # PyMC would make a step for each variable.
+        is_refused = kwargs.get("blocked") is False and not cls._can_be_split
+        if is_refused and pm.modelcontext(kwargs.get("model")).free_RVs[1:]:
+            raise ValueError(
+                f"{cls.__name__} updates all variables together. Leave out blocked=False."
+            )
+        return super().__new__(cls, *args, **kwargs)
+
     def __init__(self, model: pm.Model, rng: Any = None, blocked: bool = True) -> None:
         self._model, self.tune, self.rng = model, True, np.random.default_rng(rng)
         self._cache: dict[str, Any] = {}
