@@ -16,7 +16,9 @@ QUICK_TESTS := $(wildcard tests/test_*.py) \
 .PHONY: demo test test-lowest test-long test-examples lint docs bench
 
 demo: $(VENV)/has-geo $(VENV)/has-plots
-	$(BIN)/python case_studies/north_carolina.py
+	mkdir -p output
+	cd output && $(BIN)/python ../case_studies/north_carolina.py
+	@echo Saved output/north_carolina.png
 
 test: $(VENV)/has-test
 	$(PYTEST)

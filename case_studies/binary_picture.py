@@ -5,15 +5,18 @@
 # scikit-image's horse (Andreas Preuss, CC0).
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 from scipy import ndimage
-from settings import SMALL, save
 from skimage import data
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 stride = 8 if SMALL else 3
 clean = ~data.horse()[::stride, ::stride]
@@ -75,7 +78,7 @@ figure, axes = plt.subplots(1, 4, figsize=(12, 2.9), layout="constrained")
 for axis, (title, image) in zip(axes, panels.items(), strict=True):
     axis.imshow(image, cmap="gray_r", interpolation="nearest")
     axis.set(title=title, xticks=[], yticks=[])
-save(figure, "binary_picture")
+figure.savefig("binary_picture.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

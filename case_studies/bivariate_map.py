@@ -5,14 +5,17 @@
 # gives each period its own smooth map of relative risk, and estimates how alike the two are.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 from matplotlib.colors import LogNorm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 counties, graph = pml.datasets.nc_sids()
 periods = ["1974–78", "1979–84"]
@@ -73,7 +76,7 @@ axes[2].set_title("Probability that the relative risk rose")
 for axis in axes:
     counties.boundary.plot(ax=axis, color="grey", linewidth=0.3)
     axis.set_axis_off()
-save(figure, "bivariate_map")
+figure.savefig("bivariate_map.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

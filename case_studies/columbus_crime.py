@@ -7,14 +7,17 @@
 # change of income in one place reaches all the others.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 data, graph = pml.datasets.columbus()
 covariates = ["INC", "HOVAL"]
@@ -77,7 +80,7 @@ left.set(xlabel="rho", ylabel="posterior density")
 right.set(xlabel="change in crime for $1,000 more income (lag model)")
 left.legend()
 right.legend()
-save(figure, "columbus_crime")
+figure.savefig("columbus_crime.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

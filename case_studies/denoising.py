@@ -5,16 +5,19 @@
 # processing offers? We take a window of scikit-image's `camera` (CC0), and add noise of known size.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy import ndimage
-from settings import SMALL, save
 from skimage import data, restoration
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 side, draws = (24, 100) if SMALL else (128, 1000)
 clean = data.camera()[100 : 100 + side, 200 : 200 + side] / 255
@@ -96,7 +99,8 @@ def show(pictures):
     return figure, axes
 
 
-save(show(pictures)[0], "denoising")
+figure, axes = show(pictures)
+figure.savefig("denoising.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Inpainting
@@ -119,7 +123,7 @@ for ax, (name, sd) in zip(axes.flat[4:], sds.items(), strict=True):
     picture = ax.imshow(sd, cmap="magma", vmin=0, vmax=0.2)
     ax.set_title(f"{name}: posterior sd")
 figure.colorbar(picture, ax=axes[1, 2], extend="max")
-save(figure, "inpainting")
+figure.savefig("inpainting.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

@@ -5,14 +5,17 @@
 # simulated effects of 50 varieties, ten plots each, gives a trial whose truth is known.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 from scipy import sparse
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 rng = np.random.default_rng(1)
 wheat = pml.datasets.mercer_hall_wheat()
@@ -93,7 +96,7 @@ for axis, (title, errors) in zip(axes[1:], trials.items(), strict=True):
     axis.set(title=title, xlabel="true effect", ylabel="error of the estimate")
     axis.set_xticks([-0.5, 0, 0.5])
 figure.legend(*axes[2].get_legend_handles_labels(), loc="outside right center")
-save(figure, "field_trials")
+figure.savefig("field_trials.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

@@ -6,6 +6,8 @@
 # CAR(5) with CARMA(1,2) and CARMA(2,2) on a 128 by 128 window of scikit-image's `grass` (CC0).
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,9 +15,10 @@ import pandas as pd
 import pymc as pm
 import skimage.data
 from scipy import stats
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 image = skimage.data.grass()[:128, :128]
 
@@ -111,8 +114,10 @@ print(estimates.round(3).to_string())
 # %%
 shown = {name: fits[name] for name in ("CAR(1)", "CAR(5)", "CARMA(2,2)")}
 print({name: round(fit.spectrum.interpolation_variance, 3) for name, fit in shown.items()})
-save(pml.plots.plot_spectra(found, shown), "grass_spectra")
-save(pml.plots.plot_lag_tables(found, [fits["CAR(5)"], best]), "grass_lag_tables")
+figure = pml.plots.plot_spectra(found, shown)
+figure.savefig("grass_spectra.png", bbox_inches="tight")
+figure = pml.plots.plot_lag_tables(found, [fits["CAR(5)"], best])
+figure.savefig("grass_lag_tables.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Picture
@@ -133,7 +138,7 @@ figure, axes = plt.subplots(2, 3, figsize=(10, 7), layout="constrained")
 for ax, (name, texture) in zip(axes.flat, textures.items(), strict=True):
     ax.imshow(texture, cmap="gray", vmin=0, vmax=255)
     ax.set(title=name, xticks=[], yticks=[])
-save(figure, "grass_textures")
+figure.savefig("grass_textures.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

@@ -7,13 +7,16 @@
 # algorithm, which is exact.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 present = pml.datasets.hopkins_forest() > 0
 grid = pml.Grid(present.shape)
@@ -67,7 +70,7 @@ for likelihood, fit in fits.items():
     axes[2].hist(draws, 30, density=True, histtype="step", linewidth=1.5, label=likelihood)
 axes[2].set(xlabel="beta", ylabel="posterior density")
 axes[2].legend()
-save(figure, "hopkins_forest")
+figure.savefig("hopkins_forest.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

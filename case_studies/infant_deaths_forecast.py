@@ -6,13 +6,16 @@
 # that are shared by neighbours and persist in time. It then forecasts a third period.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import pandas as pd
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 counties, graph = pml.datasets.nc_sids()
 table = pd.concat(
@@ -88,10 +91,10 @@ axes["c"].set(title="The highest forecasts, with 90% intervals", xlabel="deaths 
 axes["c"].invert_yaxis()
 pml.plots.choropleth(forecast["mean"], counties, ax=axes["d"], label="deaths per 1,000 births")
 axes["d"].set_title("Forecast")
-save(figure, "infant_deaths_forecast")
+figure.savefig("infant_deaths_forecast.png", bbox_inches="tight")
 
 maps = pml.plots.plot_term(idata, model, "local", counties)
-save(maps.flat[0].figure, "infant_deaths_local_effects")
+maps.flat[0].figure.savefig("infant_deaths_local_effects.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

@@ -6,6 +6,7 @@
 # map survives, and what two tempting shortcuts would do to it.
 
 # %%
+import os
 import tempfile
 from pathlib import Path
 
@@ -13,9 +14,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.colors import LogNorm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 # %% [markdown]
 # ## Data
@@ -116,7 +118,7 @@ for ax, (name, rate) in zip(axes.flat, rates.items(), strict=True):
 bar = figure.colorbar(plt.cm.ScalarMappable(scale, "YlOrRd"), ax=axes, extend="both", shrink=0.8)
 bar.set_ticks([1, 2, 3, 4, 5], labels=["1", "2", "3", "4", "5"])
 bar.set_label("Deaths per 1,000 births")
-save(figure, "messy_inputs")
+figure.savefig("messy_inputs.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

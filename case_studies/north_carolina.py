@@ -5,13 +5,16 @@
 # Many counties have few births, so their raw rates are mostly noise.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 counties = pml.datasets.nc_sids().data
 graph = pml.Graph.from_geodataframe(counties, ids="FIPS")
@@ -58,7 +61,7 @@ print(table.nlargest(5, "risk").round(2))
 figure, ax = plt.subplots(figsize=(9, 3.2), layout="constrained")
 pml.plots.plot_risk(idata, counties, ids="FIPS", ax=ax)
 ax.set_title("Sudden infant deaths in North Carolina, 1974–78")
-save(figure, "north_carolina")
+figure.savefig("north_carolina.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

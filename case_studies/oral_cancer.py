@@ -5,20 +5,23 @@
 # populations (Knorr-Held and Raßer). We compare no spatial effect with ICAR, Leroux and BYM2.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
 from pymc_lattice import diagnostics, plots
 
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
+
 data, graph = pml.datasets.germany_oral()
 ax = plots.plot_moran(data["cases"] / data["expected"], graph)
 ax.set_title("Deaths over expected deaths")
-save(ax.figure, "oral_cancer_moran")
+ax.figure.savefig("oral_cancer_moran.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Models and fits
@@ -85,7 +88,8 @@ print(f"BYM2 gains {gain.sum():.0f} ± {gain.std() * np.sqrt(n_blocks):.0f} over
 # These data come without polygons. With them, the overview would start with two maps.
 
 # %%
-save(plots.plot_overview(fits["BYM2"], check=checks["BYM2"]), "oral_cancer_overview")
+figure = plots.plot_overview(fits["BYM2"], check=checks["BYM2"])
+figure.savefig("oral_cancer_overview.png", bbox_inches="tight")
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 ax.plot(data["expected"], plain.pareto_k, "x", color="#D55E00", markersize=4, label="plain")
@@ -93,7 +97,7 @@ ax.plot(data["expected"], scores["BYM2"].pareto_k, ".", color="#0072B2", label="
 ax.axhline(0.7, color="black", linestyle="--", linewidth=0.8)
 ax.set(xscale="log", xlabel="expected deaths", ylabel="Pareto k", title="Leave-one-out for BYM2")
 ax.legend()
-save(figure, "oral_cancer_pareto")
+figure.savefig("oral_cancer_pareto.png", bbox_inches="tight")
 
 # %%
 table = diagnostics.area_table(fits["BYM2"])

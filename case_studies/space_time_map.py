@@ -6,13 +6,16 @@
 # departures that persist in time and are shared by neighbours.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 data, graph = pml.datasets.germany_oral()
 years = np.arange(1, 4 if SMALL else 9)
@@ -82,7 +85,7 @@ for axis, (title, k) in zip(axes, chosen.items(), strict=True):
     axis.set(title=f"{title}: district {graph.ids[k]}", xlabel="year")
 axes[0].set_ylabel("departure in log risk")
 axes[1].legend()
-save(figure, "space_time_map")
+figure.savefig("space_time_map.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

@@ -6,15 +6,17 @@
 # spData, CC0), so we can hide them ourselves and compare each answer with that of the full data.
 
 # %%
+import os
 import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 # %% [markdown]
 # ## Data
@@ -104,7 +106,7 @@ for ax, name in zip(axes[1:, 1], list(fits)[1:], strict=True):
     ax.set_yticks(**ticks)
 axes[0, 1].legend(*ax.get_legend_handles_labels(), title="Counties with", loc="lower center")
 axes[0, 1].set_axis_off()
-save(figure, "suppressed_counts")
+figure.savefig("suppressed_counts.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

@@ -6,12 +6,15 @@
 # simulated, so that each answer can be scored.
 
 # %%
+import os
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 rng, side = np.random.default_rng(0), 12 if SMALL else 48
 u, v = np.meshgrid(*[np.linspace(-2, 2, side)] * 2, indexing="ij")
@@ -72,7 +75,7 @@ for ax, (name, image) in zip(axes, ({"Truth": truth} | answers).items(), strict=
     error = np.sqrt(np.mean((image - truth) ** 2))
     ax.set(title=f"{name}: error {error:.2f}" if error else name, xticks=[], yticks=[])
 figure.colorbar(picture, ax=axes, label="height", extend="both")
-save(figure, "surface_from_slopes")
+figure.savefig("surface_from_slopes.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

@@ -7,12 +7,15 @@
 # that prior, and under one on the scale of the data.
 
 # %%
+import os
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 data, graph = pml.datasets.columbus()
 crime = data["CRIME"].to_numpy()
@@ -53,7 +56,7 @@ for ax, (label, fit) in zip(axes, fits.items(), strict=True):
     share = np.quantile(noise_sd**2 / (map_sd**2 + noise_sd**2), [0.05, 0.5, 0.95])
     print(f"{label}: noise's share of the variance at 5%, 50% and 95%: {share.round(2)}")
 axes[0].set(ylabel="sd of the noise")
-save(figure, "vague_priors")
+figure.savefig("vague_priors.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

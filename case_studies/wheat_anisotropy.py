@@ -5,13 +5,16 @@
 # the R package spData, CC0). Any pattern in the yields comes from the soil and the husbandry.
 
 # %%
+import os
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from settings import SMALL, save
 
 import pymc_lattice as pml
+
+SMALL = os.environ.get("PML_SMALL") == "1"  # for a quick, rough run
 
 wheat = pml.datasets.mercer_hall_wheat()
 grid = pml.Grid(wheat.shape)
@@ -60,7 +63,7 @@ figure.colorbar(picture, ax=axes[:2], label="grain (lb)")
 axes[2].hist(posterior["share"].values.ravel(), 30, density=True)
 axes[2].axvline(0.5, color="black", linestyle=":")
 axes[2].set(title="Share of the weight within columns", xlim=(0, 1), yticks=[])
-save(figure, "wheat_anisotropy")
+figure.savefig("wheat_anisotropy.png", bbox_inches="tight")
 
 # %% [markdown]
 # ## Answer

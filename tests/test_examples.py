@@ -4,6 +4,7 @@ import doctest
 import importlib
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -52,8 +53,9 @@ def test_docstrings(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("study", files_with("# %%", "case_studies/*.py"))
 def test_case_study(study, tmp_path):
-    env = os.environ | {"PML_SMALL": "1", "PML_OUTPUT": str(tmp_path), "MPLBACKEND": "Agg"}
-    subprocess.run([sys.executable, ROOT / study], cwd=tmp_path, env=env, check=True)
+    env = os.environ | {"PML_SMALL": "1", "MPLBACKEND": "Agg"}
+    copy = shutil.copy(ROOT / study, tmp_path)  # a reader may copy the one file
+    subprocess.run([sys.executable, copy], cwd=tmp_path, env=env, check=True)
     assert list(tmp_path.glob("*.png"))
 
 
