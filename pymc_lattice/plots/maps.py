@@ -121,10 +121,10 @@ def plot_exceedance(
         selected = hot_spots(draws, threshold=threshold, fdr=fdr)["selected"]
         rows, paths = area_of_each(polygons, selected.index, ids), as_paths(polygons)
         hot = [paths[k] for k in np.flatnonzero(np.append(selected, False)[rows])]
-        look = {"facecolor": "none", "edgecolor": "black", "linewidth": 1.3}
+        look = style.outline(len(paths))
         outlines = require("matplotlib.collections", "plots").PathCollection(hot, **look)
         ax.add_collection(outlines, autolim=False)
-        style.add_to_key(ax, f"{len(hot)} hot at FDR {100 * fdr:g}%", look)
+        style.add_to_key(ax, f"{len(hot)} hot (false discovery rate {100 * fdr:g}%)", look)
     return ax
 
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "0.6"
 MISSING = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "////", "linewidth": 0.3}
+# Ticks within one power of ten, from the coarsest set to the finest.
+_ROUND_MULTIPLES = (1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7), (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
 
 
 def colours(cmap: Any, center: float | None, norm: Any) -> Any:
@@ -98,16 +100,30 @@ def add_colour_bar(artist: Any, axes: Any, label: Any, values: np.ndarray) -> No
 
 def ratio_ticks(axis: Any, low: float, high: float) -> None:
     """Round numbers along a logarithmic axis, in place of powers of ten."""
-    wanted = np.geomspace(low, high, 41)[[2, 11, 20, 29, 38]]
-    if low < 1 < high:
-        wanted = wanted / wanted[abs(np.log(wanted)).argmin()]
-        wanted = wanted[(low < wanted) & (wanted < high)]
-    for digits in range(2, 8):
-        ticks = sorted({float(f"{tick:.{digits}g}") for tick in wanted})
-        if len(ticks) == len(wanted) and low <= ticks[0] and ticks[-1] <= high:
-            break
-    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    ticks = _round_ratios(low * (1 - 1e-12), high * (1 + 1e-12))
+    axis.set_ticks(ticks, [f"{tick:.12g}" for tick in ticks])
     axis.set_ticks([], minor=True)
+
+
+def _round_ratios(low: float, high: float) -> np.ndarray:
+    """About five round numbers in the range. They are evenly spaced if it is narrow."""
+    powers = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    powers = powers[powers % np.ceil(len(powers) / 8) == 0]
+    choices = [np.outer(10**powers, multiples).ravel() for multiples in _ROUND_MULTIPLES]
+    choices = [ticks[(low <= ticks) & (ticks <= high)] for ticks in choices]
+    if len(choices[-1]) >= 4:
+        return min(choices, key=lambda ticks: abs(len(ticks) - 5.5))
+    even = require("matplotlib.ticker", "plots").MaxNLocator(6, steps=[1, 2, 5], min_n_ticks=3)
+    ticks = even.tick_values(low, high)
+    return ticks[(low <= ticks) & (ticks <= high)]
+
+
+def outline(n_areas: int) -> dict[str, Any]:
+    """A black line on a white one, which shows on any colour. It is thinner among many areas."""
+    effects = require("matplotlib.patheffects", "plots")
+    width = float(np.clip(15 / np.sqrt(n_areas), 0.4, 1.1))
+    halo = [effects.Stroke(linewidth=2.6 * width, foreground="white"), effects.Normal()]
+    return {"facecolor": "none", "edgecolor": "black", "linewidth": width, "path_effects": halo}
 
 
 def add_to_key(ax: "Axes", label: str, look: dict[str, Any]) -> None:

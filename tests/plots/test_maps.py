@@ -92,6 +92,47 @@ def test_each_map_shows_its_column_of_the_table(idata, squares):
     assert [path.vertices[:, 0].min() for path in ax.collections[1].get_paths()] == [1, 0]
 
 
+def colour_bar_ticks(polygons, limits):
+    ax = plots.choropleth(pd.Series(LEVELS, NAMES), polygons, log=True, limits=limits)
+    bar = ax.collections[0].colorbar.ax
+    labels = [label.get_text() for label in bar.get_yticklabels()]
+    np.testing.assert_allclose(bar.get_yticks(), np.array(labels, float))
+    np.testing.assert_allclose(bar.get_ylim(), limits)
+    plt.close(ax.figure)
+    return labels
+
+
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [
+        ((0.55, 1.8), "0.6 0.8 1 1.2 1.5"),
+        ((0.5, 2), "0.5 0.7 1 1.5 2"),
+        ((0.15, 6.5), "0.2 0.5 1 2 5"),
+        ((0.004, 250), "0.01 0.1 1 10 100"),
+        ((0.88, 1.13), "0.9 0.95 1 1.05 1.1"),
+        ((102, 149), "110 120 130 140"),
+    ],
+)
+def test_a_logarithmic_colour_bar_has_round_ticks(squares, limits, expected):
+    assert colour_bar_ticks(squares, limits) == expected.split()
+
+
+@pytest.mark.parametrize("reach", [1 + 1e-7, 1.01, 1.3, 1.45, 3, 4.9, 40, 99, 3e3, 2e4, 1e30])
+def test_a_scale_of_ratios_has_a_few_ticks_and_marks_one(squares, reach):
+    labels = colour_bar_ticks(squares, (1 / reach, reach))
+    assert "1" in labels and 3 <= len(set(labels)) == len(labels) <= 8
+
+
+def test_the_outline_of_a_hot_spot_shows_on_the_darkest_colour(idata, squares):
+    _, ax = plt.subplots(dpi=200)
+    plots.plot_exceedance(idata, squares, fdr=0.05, ax=ax)
+    assert shown(ax)[:2].tolist() == [1, 1]
+    image = pixels(ax)
+    column, row = ax.transData.transform((1, 0.5)).astype(int)
+    across_the_border = image[-row, column - 10 : column + 10, :3] / 255
+    assert across_the_border.min(axis=1).max() > 0.95 and across_the_border.max(axis=1).min() < 0.05
+
+
 def test_missing_areas_are_hatched(squares):
     values = pd.Series([1, pd.NA, 3, 4, 5], NAMES[:5], dtype="Int64")
     ax = plots.choropleth(values, squares)
