@@ -128,7 +128,7 @@ figure.savefig("inpainting.png", bbox_inches="tight")
 # %% [markdown]
 # ## Answer
 #
-# Total variation wins, because it keeps edges and a Gaussian field cannot. The second-order field
-# beats the first-order one, and ties with the best Gaussian filter without having seen the clean
-# picture. The fields also fill gaps, and say how uncertain each pixel is. All three samplers agree
-# on the precision; the block sampler gets the most effective draws.
+# Total variation wins, because it keeps outlines and a Gaussian field cannot. The second-order
+# field beats the first-order one, and ties with the best Gaussian filter without having seen the
+# clean picture. The fields also fill gaps, and say how uncertain each pixel is. All three samplers
+# agree on the precision; the block sampler gets the most effective draws.

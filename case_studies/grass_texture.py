@@ -80,7 +80,7 @@ posteriors, rows = {}, {}
 for name in names[-1:] if SMALL else names:
     model = texture_model(fits[name])
     draws = 100 if SMALL else 1000
-    # CAR(1) lies against the edge of its valid coefficients, where the steps must be short.
+    # CAR(1) lies against the bound of its valid coefficients, where the steps must be short.
     idata = pml.sample(
         draws, tune=300, chains=2, target_accept=0.95, model=model, random_seed=1, progressbar=False
     )
@@ -99,7 +99,7 @@ print(comparison.round({"largest R-hat": 3, "log evidence": 1}))
 # ## Checks
 #
 # For CARMA(2,2), the posterior is beside the likelihood fit, and beside a fit that does not join
-# the edges of the window.
+# the borders of the window.
 
 # %%
 best = fits["CARMA(2,2)"]
@@ -148,8 +148,8 @@ figure.savefig("grass_textures.png", bbox_inches="tight")
 # likelihood rank the seven models alike. The gain is at high frequencies: the numerator follows two
 # valleys in the spectrum that CAR(5) misses, and so matches the inverse correlations.
 #
-# The posterior of CARMA(2,2) sits on the likelihood fit. Not joining the edges moves no estimate by
-# more than about one and a half standard errors.
+# The posterior of CARMA(2,2) sits on the likelihood fit. Not joining the borders moves no estimate
+# by more than about one and a half standard errors.
 #
 # The simulated textures have the grain and the slant of the grass, and CAR(5) is hard to tell from
 # the two CARMA models by eye. None has blades or leaves: a spectrum says nothing of sharp outlines.

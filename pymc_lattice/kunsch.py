@@ -46,7 +46,7 @@ class Surface(NamedTuple):
 def parameters(slope_sd: Sequence[float]) -> Parameters:
     """The field whose unconditioned slopes along the two axes have these standard deviations."""
     if np.shape(slope_sd) != (2,) or not (np.isfinite(slope_sd) & np.greater(slope_sd, 0)).all():
-        raise ValueError(f"slope_sd must be two positive numbers, one an axis, not {slope_sd}.")
+        raise ValueError(f"slope_sd must be two positive numbers, one per axis, not {slope_sd}.")
     w0, w1 = (float(sd) ** -2 for sd in slope_sd)
     return Parameters(w0 / (w0 + w1), (2 * (w0 + w1)) ** -0.5, (w0, w1))
 

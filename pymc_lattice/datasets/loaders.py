@@ -14,7 +14,7 @@ _FOLDER = Path(__file__).parent / "data"
 
 
 class AreaData(NamedTuple):
-    """A table with one row an area, and the areas' graph in the same order."""
+    """A table with one row per area, and the areas' graph in the same order."""
 
     data: pd.DataFrame
     graph: Graph

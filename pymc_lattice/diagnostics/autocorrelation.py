@@ -39,7 +39,7 @@ def moran(values: Any, W: Any, *, nan_policy: NanPolicy = "raise") -> Moran:
     Parameters
     ----------
     values : array_like, Series or DataArray
-        One value a site. Labels are matched to the ids; an array, or a Series with pandas'
+        One value per site. Labels are matched to the ids; an array, or a Series with pandas'
         default index, is in the order of the ids.
     W : Graph, Grid or anything that Graph takes
         It may be directed. An isolate counts in the mean and variance of the values only.

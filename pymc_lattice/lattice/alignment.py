@@ -26,7 +26,7 @@ def rows_in(lattice: Lattice, labels: Any) -> np.ndarray:
 
 
 def on_lattice(values: Any, lattice: Lattice) -> np.ndarray:
-    """One value a site, flat and in the lattice's order. Labelled values are joined by id."""
+    """One value per site, flat and in the lattice's order. Labelled values are joined by id."""
     if isinstance(values, xr.DataArray) and values.ndim == 1:
         values = values.to_series()
     is_series = isinstance(values, pd.Series)
@@ -34,12 +34,12 @@ def on_lattice(values: Any, lattice: Lattice) -> np.ndarray:
     if flat.shape not in (lattice.field_shape, (lattice.n_nodes,)):
         raise GraphError(
             f"The values have shape {flat.shape}, but a field on this lattice has shape "
-            f"{lattice.field_shape}. Give one value a site, or take graph.subgraph(ids)."
+            f"{lattice.field_shape}. Give one value per site, or take graph.subgraph(ids)."
         )
     if not is_series or values.index.nlevels > 1 or is_default_index(values.index):
         return flat.ravel()
     rows = rows_in(lattice, values.index)
     if len(np.unique(rows)) < len(rows):
         repeated = values.index[pd.Index(rows).duplicated()]
-        raise GraphError(f"The ids {listing(repeated)} are repeated. Give one value a site.")
+        raise GraphError(f"The ids {listing(repeated)} are repeated. Give one value per site.")
     return flat[np.argsort(rows)]

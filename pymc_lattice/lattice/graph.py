@@ -86,7 +86,7 @@ class Graph(Lattice):
         ids : sequence, optional
             All the sites, in order, isolates included. By default, the sorted labels.
         weights : sequence of float, optional
-            One weight an edge. By default, 1.
+            One weight per edge. By default, 1.
         drop_diagonal : bool, default False
             Ignore an edge from a site to itself, where it would be refused.
         directed : bool, default False
@@ -107,7 +107,7 @@ class Graph(Lattice):
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame
-            One row an area, which may have several parts.
+            One row per area, which may have several parts.
         ids : str or sequence, optional
             A column name, or the ids themselves. By default, the index.
         contiguity : {"queen", "rook"}

@@ -21,7 +21,7 @@ from pymc_lattice.linalg.transforms import Basis
 Lag = tuple[int, ...]
 
 # The measured peak while the matrix is built.
-_BYTES_AN_EDGE = 56
+_BYTES_PER_EDGE = 56
 
 
 class Grid(Lattice):
@@ -35,7 +35,7 @@ class Grid(Lattice):
     shape : int or tuple of int
         The number of sites along each axis.
     boundary : {"free", "torus"}
-        Whether the grid ends at its edges or wraps round.
+        Whether the grid ends at its borders or wraps round.
     order : int, default 1
         Neighbours lie within the `order`-th smallest distance. In two dimensions, orders 1 to 5
         give 4, 8, 12, 20 and 24 neighbours.
@@ -194,7 +194,7 @@ def fast_basis(lattice: Lattice, *, of_adjacency: bool = False) -> Basis | None:
 
 
 def placements(grid: Grid, offsets: Iterable[Lag]) -> NDArray[np.int32]:
-    """The row numbers under each placement of `offsets` that fits, one placement a row."""
+    """The row numbers under each placement of `offsets` that fits, one placement per row."""
     rows = np.full(grid.shape, -1, dtype=np.int32)
     rows.flat[grid.ids.to_numpy()] = np.arange(grid.n_nodes, dtype=np.int32)
     offsets = list(offsets)
@@ -212,7 +212,7 @@ def lag_adjacency(grid: Grid, lags: Iterable[Lag]) -> sparse.csr_array:
     counts, n = overlaps.prod(axis=1, dtype=float), math.prod(grid.shape)
     n_edges = counts.sum() * grid.n_nodes / n
     require_memory(
-        _BYTES_AN_EDGE * n_edges + 20 * n,
+        _BYTES_PER_EDGE * n_edges + 20 * n,
         f"The neighbour matrix of {grid}, with about {n_edges:,.0f} edges,",
         "Use a coarser grid, or a lower order.",
     )

@@ -102,7 +102,9 @@ def column_or_index(table: Any, ids: Any) -> pd.Index:
     if not isinstance(ids, str):
         labels = as_labels(ids)
         if len(labels) != len(table):
-            raise GraphError(f"There are {len(table)} rows but {len(labels)} ids. Give one a row.")
+            raise GraphError(
+                f"There are {len(table)} rows but {len(labels)} ids. Give one per row."
+            )
         if labels.name is not None and labels.name in [*columns, *table.index.names]:
             _require_same_order(labels, _named_labels(table, labels.name))
         return labels

@@ -49,7 +49,7 @@ def disease_map(
     Parameters
     ----------
     data : DataFrame or dict of columns
-        Rows in any order, any number an area. An area with no row, or with an empty count,
+        Rows in any order, any number per area. An area with no row, or with an empty count,
         stays in the graph and is predicted.
     W : Graph or anything that Graph takes
     cases : str

@@ -80,7 +80,7 @@ def _id_column(table: pd.DataFrame, graph: Graph) -> str | None:
         raise GraphError(
             f"It is not clear which of the {graph.n_nodes} areas each of the {len(table)} rows "
             f"belongs to. Pass ids=, the column that holds ids such as {listing(graph.ids[:3])}; "
-            "or ids=data.index if the index holds them; or ids=graph.ids if there is one row an "
+            "or ids=data.index if the index holds them; or ids=graph.ids if there is one row per "
             "area, in the graph's order."
         )
     return None

@@ -44,7 +44,7 @@ def expected_counts(
     Returns
     -------
     pandas.Series
-        One value a row, with the index of `data`. `disease_map` takes the rows as they are.
+        One value per row, with the index of `data`. `disease_map` takes the rows as they are.
 
     Examples
     --------
@@ -108,7 +108,7 @@ def _own_rates(
 def _given_rates(rates: Any, keys: pd.Index) -> NDArray[np.float64]:
     if not hasattr(rates, "items"):
         if len(keys) > 1 or np.ndim(rates):
-            raise TypeError("rates must be a dict or a Series with one rate a stratum.")
+            raise TypeError("rates must be a dict or a Series with one rate per stratum.")
         rates = dict.fromkeys(keys, rates)
     by_key = dict(rates.items())
     if len(by_key) < len(rates):

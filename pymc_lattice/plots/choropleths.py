@@ -58,7 +58,7 @@ def choropleth(
         values = values.to_series()
     if not isinstance(values, pd.Series) or values.index.nlevels > 1:
         raise ValueError(
-            "A map needs one value an area, labelled by id, as in pd.Series(values, graph.ids). "
+            "A map needs one value per area, labelled by id, as in pd.Series(values, graph.ids). "
             "For times or outcomes, select one or use small_multiples."
         )
     shown = _by_polygon(values, polygons, ids)
@@ -87,8 +87,8 @@ def small_multiples(
     Parameters
     ----------
     values : DataFrame, DataArray or Series
-        A table with a row an area and a column a map, or values with two labelled dimensions.
-        Draws are averaged.
+        A table with one row per area and one column per map, or values with two labelled
+        dimensions. Draws are averaged.
     polygons : GeoDataFrame
     by : str, optional
         The dimension, or level of the index, that has a map for each label.
@@ -104,7 +104,7 @@ def small_multiples(
     """
     if label is None and not isinstance(values, pd.DataFrame):
         label = getattr(values, "name", None)
-    table = _with_a_column_a_map(values, by)
+    table = _with_a_column_per_map(values, by)
     shown = _by_polygon(table, polygons, ids)
     norm, paths, count = style.scale(shown, center, log, limits), as_paths(polygons), shown.shape[1]
     axes = _panels(count, height_over_width(polygons)) if axes is None else np.ravel(axes)
@@ -117,7 +117,7 @@ def small_multiples(
     return axes
 
 
-def _with_a_column_a_map(values: Any, by: str | None) -> pd.DataFrame:
+def _with_a_column_per_map(values: Any, by: str | None) -> pd.DataFrame:
     if isinstance(values, pd.DataFrame):
         if by not in (None, values.columns.name):
             warn(

@@ -18,7 +18,7 @@ def area_of_each(polygons: Any, areas: pd.Index, ids: Any) -> np.ndarray:
         raise TypeError(f"polygons must be a GeoDataFrame, not a {type(polygons).__name__}.")
     if not areas.is_unique:
         repeated = listing(areas[areas.duplicated()].unique())
-        raise GraphError(f"The ids {repeated} have several values. Give one value an area.")
+        raise GraphError(f"The ids {repeated} have several values. Give one value per area.")
     if ids is None:
         return _by_the_column_that_fits(polygons, areas)
     labels = column_or_index(polygons, ids)

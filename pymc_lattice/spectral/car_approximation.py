@@ -75,7 +75,7 @@ def approximate_car(
 
 
 def _match_on_torus(target: RationalSpectrum, family: Family) -> Vector:
-    """A start, from a convex problem. It is kept off the edge, where the gradient vanishes."""
+    """A start, from a convex problem. It is kept off the bound, where the gradient vanishes."""
     A = family.A
     side = max(round(_SITES_FOR_THE_START ** (1 / A.ndim)), 2 * np.abs(A.lags).max() + 1)
     window = Window((int(side),) * A.ndim)

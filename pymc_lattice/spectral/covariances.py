@@ -1,6 +1,6 @@
 """Covariances of a rational spectrum on the infinite lattice.
 
-Near the edge of the valid set the spectrum has a spike that no grid resolves. So the integral
+Near the bound of the valid set the spectrum has a spike that no grid resolves. So the integral
 over the last axis is exact, by spectral factorisation, and the others are adaptive.
 """
 

@@ -14,7 +14,7 @@ from pymc_lattice.spectral.peaks import PeakSearch, find_peak, peak_search
 
 #: Below this, rounding cannot tell A or B from zero.
 LEAST_MARGIN = 1e-14
-#: Free coordinates with a larger gauge than this would round on to the edge.
+#: Free coordinates with a larger gauge than this would round on to the bound.
 LARGEST_GAUGE = 15.0
 #: Stands in for a gauge of zero, where ``tanh(g) / g`` is 1.
 SMALLEST_GAUGE = 1e-9
@@ -46,7 +46,7 @@ class Polynomial:
 
     @cached_property
     def lags(self) -> np.ndarray:
-        """Every lag, one of each ± pair, one a row."""
+        """Every lag, one of each ± pair, one per row."""
         return np.array([u for lags in self.classes for u in lags], int).reshape(-1, self.ndim)
 
     @cached_property

@@ -33,7 +33,7 @@ class SpectralFit:
     n_sites : int
         The number of observed sites.
     at_edge : bool
-        Whether the maximum lies on the edge of the valid set, where standard errors and
+        Whether the maximum lies on the bound of the valid set, where standard errors and
         likelihood-ratio tests do not hold.
     estimates : pandas.DataFrame
         The ``estimate`` and ``standard_error`` of each free coefficient, ``sigma`` and ``mu``.
@@ -83,7 +83,7 @@ def fit(
 ) -> SpectralFit:
     """Fit CARMA(p, q) to an image of any dimension by maximum likelihood.
 
-    The default likelihood joins opposite edges of the image. It is exact for data on a torus,
+    The default likelihood joins opposite borders of the image. It is exact for data on a torus,
     and Whittle's approximation for any other.
 
     Parameters
@@ -95,7 +95,7 @@ def fit(
         Which lags share a coefficient; see `free_lags`.
     likelihood : {"whittle", "debiased_whittle"}
         Debiased Whittle compares the periodogram with its expectation on this grid, which removes
-        the bias from the edges, the mask and the taper. It too is an approximation.
+        the bias from the borders, the mask and the taper. It too is an approximation.
     taper : float, default 0
         The share of each axis under a cosine bell; 1 is Hann's window.
     mask : array of bool, optional
@@ -159,7 +159,7 @@ class WhittleFitter:
         best = self._search(deviance, points)
         if best.at_edge:
             warn(
-                f"The fit of CARMA({p}, {q}) lies on the edge of the valid coefficients, where "
+                f"The fit of CARMA({p}, {q}) lies on the bound of the valid coefficients, where "
                 "standard errors and likelihood-ratio tests do not hold. Try a lower order."
             )
         elif not best.converged:

@@ -101,12 +101,12 @@ def identify(
     max_lag : int, default 3
         The largest step along any axis.
     boundary : {"free", "torus"}
-        Whether the correlations use pairs of sites across opposite edges. The divisor is n.
+        Whether the correlations use pairs of sites across opposite borders. The divisor is n.
     half_width : int or tuple of int, optional
         Of the Daniell smoother behind the inverse correlations and F. By default, a quarter of
         the square root of each side, rounded up.
     taper : float, default 0
-        The share of each axis under a cosine bell, for that periodogram. Without one, the edges
+        The share of each axis under a cosine bell, for that periodogram. Without one, the borders
         of a smooth image leak into the high frequencies and raise F.
     n_bootstrap : int, default 200
         The number of Gaussian fields drawn from the smoothed periodogram. The errors are the

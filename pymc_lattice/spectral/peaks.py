@@ -12,9 +12,9 @@ from pymc_lattice.linalg.jit import Vector, fixed, kernel
 class PeakSearch(NamedTuple):
     """What `find_peak` needs to know about a set of lags."""
 
-    #: One lag a row.
+    #: One lag per row.
     lags: Vector
-    #: The frequencies from which a climb may start, one a row.
+    #: The frequencies from which a climb may start, one per row.
     starts: Vector
     #: ``2 cos(u·λ)`` for each lag and start.
     waves: Vector
@@ -23,7 +23,7 @@ class PeakSearch(NamedTuple):
 
 
 def peak_search(lags: np.ndarray) -> PeakSearch:
-    """Prepare the search for these lags, one a row."""
+    """Prepare the search for these lags, one per row."""
     reach = np.abs(lags).max(axis=0, initial=0)
     # A finer grid leaves fewer starts to climb from, but costs more in many dimensions.
     points_a_period = 16 if np.count_nonzero(reach) <= 2 and len(lags) <= 100 else 8

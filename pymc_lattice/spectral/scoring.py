@@ -10,7 +10,7 @@ from pymc_lattice.linalg.transforms import Basis
 from pymc_lattice.spectral.family import Family
 from pymc_lattice.spectral.window import Window
 
-_CLOSEST_TO_THE_EDGE = 1e-9
+_CLOSEST_TO_THE_BOUND = 1e-9
 _MOST_STEPS = 300
 _MOST_CUTS = 40
 
@@ -40,7 +40,7 @@ class WhittleDeviance:
         return self.window.expected_periodogram(B / A) if self.debiased else B / A
 
     def slopes(self, c: Vector) -> tuple[Vector, Vector]:
-        """s, and the derivative of log s by each coefficient, one a row."""
+        """s, and the derivative of log s by each coefficient, one per row."""
         (A, B), s = self._polynomials(c), self.profile(c)
         slopes = np.concatenate([self._waves[0] / A, self._waves[1] / -B])
         if self.debiased:
@@ -104,12 +104,12 @@ def _valid_step(
     for _ in range(_MOST_CUTS):
         length = 1.0
         for P, margin in zip(family.polynomials, margins, strict=True):
-            floor = min(max(margin / 10, _CLOSEST_TO_THE_EDGE), margin)
+            floor = min(max(margin / 10, _CLOSEST_TO_THE_BOUND), margin)
             gauge, frequency = P.gauge((c + step)[P.part])
-            if 1 - gauge < (limit := max(floor / 2, min(_CLOSEST_TO_THE_EDGE / 2, margin))):
+            if 1 - gauge < (limit := max(floor / 2, min(_CLOSEST_TO_THE_BOUND / 2, margin))):
                 normals.append(np.zeros(len(c)))
                 normals[-1][P.part] = P.waves(frequency)
-                bounds.append(1 - max(floor, _CLOSEST_TO_THE_EDGE) - normals[-1] @ (c + newton))
+                bounds.append(1 - max(floor, _CLOSEST_TO_THE_BOUND) - normals[-1] @ (c + newton))
                 length = min(length, (margin - limit) / (margin - 1 + gauge))
         if length == 1:
             return step, bool(normals)

@@ -176,7 +176,7 @@ class RationalSpectrum:
         if boundary not in ("free", "torus"):
             raise ValueError(f"boundary must be 'free' or 'torus', not {boundary!r}.")
         if boundary == "torus" and padding is not None:
-            raise ValueError("A torus has no edges to pad. Use boundary='free', or no padding.")
+            raise ValueError("A torus has no borders to pad. Use boundary='free', or no padding.")
         if boundary == "free" and padding is not None:
             torus = tuple(np.add(shape, per_axis(padding, len(shape), "padding", 0)))
         elif boundary == "free":

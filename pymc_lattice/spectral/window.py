@@ -93,11 +93,11 @@ class Window:
             )
 
     def warn_if_wrapped(self, spectrum: RationalSpectrum) -> None:
-        """Warn if opposite edges of the grid are still correlated across the padding."""
+        """Warn if opposite borders of the grid are still correlated across the padding."""
         largest = np.abs(spectrum.correlation(np.diag(np.add(self.padding, 1)))).max()
         if largest > _NOTABLE_CORRELATION:
             warn(
-                f"Opposite edges of the grid have a correlation of {largest:.2f} across the "
+                f"Opposite borders of the grid have a correlation of {largest:.2f} across the "
                 f"padding {self.padding}. Give a larger padding."
             )
 

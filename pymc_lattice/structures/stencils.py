@@ -100,12 +100,12 @@ def _increments(stencil: str, ndim: int) -> list[Increment]:
     def mixed(a: np.ndarray, b: np.ndarray, weight: float) -> Increment:
         return {tuple(a + b): weight, tuple(a): -weight, tuple(b): -weight, zero: weight}
 
-    edges = [tuple(sign * a) for a in axes for sign in (1, -1)]
+    sides = [tuple(sign * a) for a in axes for sign in (1, -1)]
     if stencil == "laplacian":
-        return [{zero: -2.0 * ndim} | dict.fromkeys(edges, 1.0)]
+        return [{zero: -2.0 * ndim} | dict.fromkeys(sides, 1.0)]
     if stencil == "isotropic":
         corners = itertools.product((1, -1), repeat=2)
-        return [{zero: -10 / 3} | dict.fromkeys(edges, 2 / 3) | dict.fromkeys(corners, 1 / 6)]
+        return [{zero: -10 / 3} | dict.fromkeys(sides, 2 / 3) | dict.fromkeys(corners, 1 / 6)]
     if stencil == "mixed":
         return [mixed(axes[0], axes[1], 1.0)]
     second = [{zero: -2.0, tuple(a): 1.0, tuple(-a): 1.0} for a in axes]

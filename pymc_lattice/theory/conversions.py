@@ -86,7 +86,7 @@ def sar_to_precision(coefficients: Any, variances: ArrayLike) -> Any:
     Parameters
     ----------
     coefficients : array or sparse matrix of shape (n, n)
-        B, with a zero diagonal. ``I − B`` must be regular.
+        B, with a zero diagonal. ``I − B`` must be nonsingular.
     variances : float or array of shape (n,)
         The variances of the independent noise, the diagonal of Λ.
     """

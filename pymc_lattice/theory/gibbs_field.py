@@ -92,7 +92,7 @@ class GibbsField:
 
     @property
     def probabilities(self) -> Table:
-        """The probability of each configuration, with one axis a site."""
+        """The probability of each configuration, with one axis per site."""
         return np.exp(self._energy - self.log_partition)
 
     def conditional(self, site: int, z: Sequence[int]) -> Table:

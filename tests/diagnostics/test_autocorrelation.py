@@ -64,7 +64,7 @@ def test_a_chequerboard_is_minus_one():
     [
         ([1, 2, np.nan, 4], "'c' are missing"),
         ([1, 1, 1, 1], "not all equal"),
-        ([1, 2, 3], "one value a site"),
+        ([1, 2, 3], "one value per site"),
         (pd.Series([1, 2, 3, 4], list("abcx")), "Unknown ids: 'x'"),
         (pd.Series([1, 2, 3, 4], list("abcc")), "'c' are repeated"),
     ],

@@ -159,7 +159,7 @@ def test_non_centred_coordinates_are_standard_normal():
     assert residual @ np.linalg.solve(4 * covariance((4, 5)), residual) == pytest.approx(z @ z)
 
 
-@pytest.mark.filterwarnings("ignore:Opposite edges")
+@pytest.mark.filterwarnings("ignore:Opposite borders")
 @pytest.mark.parametrize("mu", [0.5, noise(MASK.sum(), 2)], ids=["level", "by site"])
 def test_embedded_data_have_the_marginal_law_of_the_torus(mu):
     y, grid = noise(MASK.sum()), pml.Grid((5, 6), mask=MASK)
@@ -189,7 +189,7 @@ def test_latent_embedded_field_is_a_corner_of_its_torus():
 
 
 def test_too_little_padding_is_reported():
-    with pytest.warns(UserWarning, match="Opposite edges .* larger padding"):
+    with pytest.warns(UserWarning, match="Opposite borders .* larger padding"):
         pml.CARMA.dist(pml.Grid((9, 9)), AR, likelihood="embedded", padding=1)
 
 
@@ -284,7 +284,7 @@ def test_invalid_random_coefficients_have_no_density():
         ({"likelihood": "whittle", "observed": noise((5, 6)), "taper": 2}, "0 to 1"),
         ({"likelihood": "embedded", "observed": noise((6, 5))}, r"observed gives shape \(6, 5\)"),
         ({"taper": 0.5}, "taper needs a Whittle"),
-        ({"padding": 3}, "no edges to pad"),
+        ({"padding": 3}, "no borders to pad"),
     ],
 )
 def test_bad_arguments_are_refused_when_the_model_is_built(arguments, message):

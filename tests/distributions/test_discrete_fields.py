@@ -185,7 +185,7 @@ def test_values_and_random_parameters_out_of_range_have_no_density():
         ({"observed": np.ma.masked_equal([0, 9, 1, 1], 9)}, "missing values"),
         ({"observed": [0, 1, 1]}, r"shape \(3,\)"),
         ({"observed": pd.Series([0, 1, 1, 0], list("abcd"))}, "another order"),
-        ({"observed": [0, 1, 1, 0], "beta": np.ones(4)}, "one value a field"),
+        ({"observed": [0, 1, 1, 0], "beta": np.ones(4)}, "one value per field"),
         ({"dims": "sorted"}, "another order"),
         ({"likelihood": "pseudo"}, "needs observed data"),
         ({"likelihood": "full"}, "must be one of"),

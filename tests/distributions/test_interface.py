@@ -140,7 +140,7 @@ def test_an_invalid_random_parameter_gives_minus_infinity(build, value, check_bo
         (lambda: pml.ICAR("x", MAP, observed=Y[:9]), r"has shape \(10,\)"),
         (
             lambda: pml.ICAR("x", MAP, sigma=np.ones(10), dims="area"),
-            "one value a field, not a site",
+            "one value per field, not per site",
         ),
         (
             lambda: pml.ICAR("x", MAP, dims="sorted"),

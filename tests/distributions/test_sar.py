@@ -89,7 +89,7 @@ def test_tabulated_log_determinant(build, standardize, monkeypatch):
         assert f(rho)[1] == pytest.approx(slope, rel=1e-6, abs=1e-6)
     fixed = pml.SAR.dist(lattice, rho, standardize=standardize)
     assert dense.value(pm.logp(fixed, zero)) == pytest.approx(expected, abs=1e-8)
-    with pytest.raises(ValueError, match="regular"):
+    with pytest.raises(ValueError, match="nonsingular"):
         pml.SAR.dist(lattice, 1.0001 / radius, standardize=standardize)
 
 

@@ -156,7 +156,7 @@ def test_rates_from_elsewhere(strata):
     [
         ({}, "either cases=.*or rates="),
         ({"rates": {"old": 0.1}, "strata": "age"}, "no rate for the strata 'young'"),
-        ({"rates": 0.1, "strata": "age"}, "one rate a stratum"),
+        ({"rates": 0.1, "strata": "age"}, "one rate per stratum"),
         ({"rates": pd.Series([1, 2], ["old", "old"]), "strata": "age"}, "twice"),
         ({"rates": -1}, "negative"),
         ({"cases": "y", "strata": "age"}, "strata 'old'. No row of theirs has a count"),

@@ -57,7 +57,7 @@ def test_standard_errors_match_the_spread_of_estimates(options):
     assert_allclose(tables[..., 0].std(axis=0) / tables[..., 1].mean(axis=0), 1, atol=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:Opposite edges")
+@pytest.mark.filterwarnings("ignore:Opposite borders")
 def test_debiased_whittle_has_less_bias_on_data_that_do_not_wrap():
     images = CAR.simulate((24, 24), draws=200, random_seed=0)
     bias = {}
@@ -90,7 +90,7 @@ def test_a_maximum_beyond_the_valid_set_is_found_on_its_edge():
     series = np.cos(2 * np.pi * 5.5 * t / 24) + 0.02 * np.random.default_rng(0).normal(size=24)
     power = spectral.periodogram(series)
     series = np.fft.ifft(np.sqrt(24 * power) * (1 + 9 * np.isin(t, (5, 6, 18, 19)))).real
-    with pytest.warns(UserWarning, match="on the edge"):
+    with pytest.warns(UserWarning, match="on the bound"):
         fit = spectral.fit(series, 2)
 
     def along_the_edge(v):

@@ -65,7 +65,7 @@ def residual_moran(
         One observed variable. By default, all.
     areas : sequence or dict of sequences, optional
         The id of each observation's area, or a dict of these by observed variable. It is not needed
-        for `disease_map` or `regression`, or for one value a site, even if some are missing.
+        for `disease_map` or `regression`, or for one value per site, even if some are missing.
     random_seed : optional
 
     Returns

@@ -42,7 +42,7 @@ class CARMA(GaussianField):
         B(\lambda) = 1 + 2 \sum_u \mathrm{ma}_u \cos(u \cdot \lambda)
 
     Both must be positive at every frequency. On a full torus the density and the draws are
-    exact. On any other grid, `likelihood` must say how the edges are treated.
+    exact. On any other grid, `likelihood` must say how the borders are treated.
 
     Parameters
     ----------
@@ -52,7 +52,7 @@ class CARMA(GaussianField):
         Coefficients by lag, with one key for each ± pair, in axis order. They may be random;
         `CARMACoefficients` is a prior that keeps them valid.
     likelihood : {"exact", "whittle", "debiased_whittle", "embedded"}
-        ``"whittle"`` is the approximation that joins opposite edges of observed data.
+        ``"whittle"`` is the approximation that joins opposite borders of observed data.
         ``"debiased_whittle"`` is the approximation that compares their periodogram with its
         expectation on this grid. ``"embedded"`` makes the grid part of a larger torus, the
         variable ``name_torus``, whose other sites are sampled too; it suits latent fields.
@@ -162,7 +162,7 @@ class CARMA(GaussianField):
     ) -> TensorVariable:
         """Add ``Normal(mu, sigma)`` to the model, as the mean of one observed CARMA field.
 
-        The mean of n sites has a variance of about ``f(0) / n``, which is unbounded near the edge
+        The mean of n sites has a variance of about ``f(0) / n``, which is unbounded near the bound
         of the valid coefficients. With `pm.Normal` the posterior is then a funnel, in which NUTS
         diverges. This is the same prior, but NUTS moves it in units of its conditional spread.
 
@@ -216,7 +216,7 @@ def _precision(
         raise ValueError(f"A taper needs a Whittle likelihood, not likelihood={likelihood!r}.")
     if grid.boundary == "torus":
         if padding is not None:
-            raise ValueError("A torus has no edges to pad. Use a free grid, or no padding.")
+            raise ValueError("A torus has no borders to pad. Use a free grid, or no padding.")
         padding = 0
     if likelihood != "exact":
         return WindowPrecision(
@@ -225,7 +225,7 @@ def _precision(
     if grid.boundary != "torus" or grid.mask is not None:
         raise ValueError(
             f"CARMA is exact only on a full torus, and {grid} is not one. Say how to treat its "
-            "edges: likelihood='debiased_whittle' or 'whittle' for observed data, or 'embedded' "
+            "borders: likelihood='debiased_whittle' or 'whittle' for observed data, or 'embedded' "
             "to make it part of a larger torus. If the data do wrap round, use boundary='torus'."
         )
     return TorusPrecision(family, grid.shape, [grid] * (grid.ndim == 1))

@@ -127,7 +127,7 @@ class WindowPrecision(CARMAPrecision):
     def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:
         raise NotImplementedError(
             "CARMA has an exact precision and full conditionals only on a full torus. Use "
-            "pml.Grid(shape, boundary='torus'), which is close to this grid away from its edges."
+            "pml.Grid(shape, boundary='torus'), which is close to this grid away from its borders."
         )
 
     def colour(self, z: TensorVariable, *theta: TensorVariable) -> TensorVariable:

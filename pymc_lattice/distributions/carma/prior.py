@@ -31,7 +31,7 @@ from pymc_lattice.spectral.family import (
 from pymc_lattice.spectral.fitting import SpectralFit
 
 _DEFAULT_SIGMA = 1.5
-# A fit that lies on the edge starts this far inside it.
+# A fit that lies on the bound starts this far inside it.
 _STARTING_MARGIN = 1e-6
 
 
@@ -41,7 +41,7 @@ class CARMACoefficients(pm.Continuous):
     The coefficients of A are :math:`z \tanh(g) / g`, where z is normal and g is the largest value
     of :math:`2 \sum_u z_u \cos(u \cdot \lambda)`. So A's minimum is :math:`1 - \tanh g`, and every
     z is valid. B is built in the same way, independently. The density is normalised and the
-    draws are exact. NUTS moves z, in which the edge of the valid set is infinitely far away.
+    draws are exact. NUTS moves z, in which the bound of the valid set is infinitely far away.
 
     The model gets one vector, `name`, labelled ``ar(1,0)``, ``ar(0,1)``, ... along the dimension
     ``name_lag``, in the order of `pymc_lattice.spectral.free_lags`. `dist` returns that vector.
@@ -58,16 +58,16 @@ class CARMACoefficients(pm.Continuous):
     sigma : tensor_like, default 1.5
         The root mean square of :math:`2 \sum_u z_u \cos(u \cdot \lambda)`, whatever the order.
         The default spreads the minimum from near 1 to about 1e-5. Small values favour white
-        noise. Above about 2.5, some of the prior lies within rounding of the edge.
+        noise. Above about 2.5, some of the prior lies within rounding of the bound.
     start : SpectralFit, optional
         A likelihood fit of the same order and symmetry. Sampling starts there, in coordinates
         scaled by its standard errors and correlations. The prior is unchanged.
 
     Notes
     -----
-    Where the data cannot tell A's or B's minimum from zero, its posterior is the prior's tail
-    behind a steep wall. Sample with ``target_accept=0.95`` there, and give an unknown mean
-    `CARMA.mean_prior`.
+    Where the data cannot tell A's or B's minimum from zero, the posterior of its logarithm follows
+    the prior at small values and falls off sharply at larger ones. Sample with
+    ``target_accept=0.95`` there, and give an unknown mean `CARMA.mean_prior`.
 
     Examples
     --------
@@ -162,7 +162,7 @@ class FreeCoefficients(Transform):
         return _from_free(self.family, self.centre + _times(self.factor, value), np.inf)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        # The same expression as in the density, so that the two cancel even near the edge.
+        # The same expression as in the density, so that the two cancel even near the bound.
         _, log_jacobian, is_valid = _to_free(self.family, self.backward(value))
         return pt.switch(is_valid, log_jacobian, 0) + np.linalg.slogdet(self.factor)[1]
 

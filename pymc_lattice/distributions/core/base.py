@@ -154,7 +154,8 @@ def _with_shape(rv: TensorVariable, shape: Any, lengths: Any, source: str) -> Te
     if own is not None and not fits(own, lengths):
         raise ValueError(
             f"The parameters make a batch of fields with shape {own}, but {source} gives "
-            f"{tuple(lengths)}. Apart from mu, each parameter has one value a field, not a site."
+            f"{tuple(lengths)}. Apart from mu, each parameter has one value per field, not per "
+            "site."
         )
     if not n_batch:
         return rv

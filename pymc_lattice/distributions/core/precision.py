@@ -115,7 +115,7 @@ class SparsePrecision(Precision):
         return algebra.project(self.null_space, x)
 
     def diagonals(self) -> np.ndarray:
-        """One row a term: what it adds to the diagonal of Q for a coefficient of 1."""
+        """One row per term: what it adds to the diagonal of Q for a coefficient of 1."""
         return np.array([term.diagonal() for term in self.structure.terms])
 
     def quadratic_form(self, x: TensorVariable, *theta: TensorVariable) -> TensorVariable:

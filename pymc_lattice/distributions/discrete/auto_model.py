@@ -96,9 +96,9 @@ class AutoModel:
         width = self._order_and_width[1]
         if (width + 1) * np.log2(states) > np.log2(recursion.MOST_TERMS):
             raise ValueError(
-                f"This lattice is too wide for likelihood='exact': with {states:.0f} values a site "
-                f"and a short side of {width}, the recursion has {states:.0f}**{width + 1} terms "
-                f"a step, and the limit is 2**{recursion.MOST_TERMS.bit_length() - 1}. Use "
+                f"This lattice is too wide for likelihood='exact': with {states:.0f} values per "
+                f"site and a short side of {width}, the recursion has {states:.0f}**{width + 1} "
+                f"terms per step, and the limit is 2**{recursion.MOST_TERMS.bit_length() - 1}. Use "
                 "likelihood='exchange' (exact inference, by pml.sample) or 'pseudo' (approximate)."
             )
 
@@ -159,7 +159,7 @@ def auto_models(variables: Any) -> list[TensorVariable]:
 
 
 def parameters_at_values(model: pm.Model, rv: TensorVariable) -> list[TensorVariable]:
-    """A field, its alpha and its beta in terms of value variables, with one row a field."""
+    """A field, its alpha and its beta in terms of value variables, with one row per field."""
     field = rv.owner.op.field
     z = field.flat(model.rvs_to_values[rv])
     alpha, beta = model.replace_rvs_by_values(rv.owner.inputs[2:])

@@ -125,7 +125,7 @@ def _check_shape(
         if not fits(batch, lengths[:-ndim]):
             raise ValueError(
                 f"The parameters make a batch of {batch} fields, which does not fit shape "
-                f"{lengths}. beta has one value a field, not a site."
+                f"{lengths}. beta has one value per field, not per site."
             )
 
 

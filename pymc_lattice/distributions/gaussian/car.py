@@ -70,7 +70,7 @@ def _structure(lattice: Lattice) -> Structure:
     W = lattice.adjacency
     D = sparse.diags_array(W.sum(axis=1)) + first_order.isolate_identity(lattice)
     basis = fast_basis(lattice)
-    if basis is None or basis.kind != "hartley":  # D varies along a free edge
+    if basis is None or basis.kind != "hartley":  # D varies along a free border
         return Pencil([D, W], ends=[[1, -1], [1, 1]])
     lags = first_order.grid_lags(lattice)
     eigenvalues = adjacency_eigenvalues(basis, lags)

@@ -47,7 +47,7 @@ class SAR(GaussianField):
     W : Graph, Grid or anything that Graph takes
         It may be directed. Row i holds the sites on which site i depends.
     rho : tensor_like
-        Valid on the interval round zero where ``I - rho W`` is regular. If `standardize`, that
+        Valid on the interval round zero where ``I - rho W`` is nonsingular. If `standardize`, that
         includes all of (-1, 1).
     kind : {"error", "lag"}, default "error"
     standardize : bool, default True
@@ -121,7 +121,7 @@ class SARPrecision(SparsePrecision):
     name = "SAR"
     parameters: ClassVar = {"rho": 0}
     requirement = (
-        "rho in the interval round 0 where I - rho W is regular, so that the precision is "
+        "rho in the interval round 0 where I - rho W is nonsingular, so that the precision is "
         "positive definite (-1 < rho < 1 is enough if standardize=True)"
     )
 

@@ -35,7 +35,7 @@ def winbugs_matrix(adj: Any, num: Any, weights: Any, ids: Any, **cleaning: Any) 
     # Without ids, an error numbers the sites from 1, as the user's arrays do.
     names = pd.RangeIndex(1, n + 1) if ids is None else as_ids(ids)
     if len(names) != n:
-        raise GraphError(f"num has {n} sites but there are {len(names)} ids. Give one id a site.")
+        raise GraphError(f"num has {n} sites but there are {len(names)} ids. Give one id per site.")
     W = link_matrix(np.repeat(np.arange(n), counts), columns, weights, names)
     return clean_weights(W, names, to_binary="leave out the weights", **cleaning)
 
@@ -46,7 +46,7 @@ def stan_matrix(node1: Any, node2: Any, n: int) -> sparse.csr_array:
     require_memory(BYTES_A_SITE * n, f"A graph of {n:,} sites", "Check n_nodes.")
     a, b = _whole_numbers(node1, "node1", 1, n), _whole_numbers(node2, "node2", 1, n)
     if len(a) != len(b):
-        raise GraphError(f"node1 has {len(a)} entries and node2 has {len(b)}. Give one an edge.")
+        raise GraphError(f"node1 has {len(a)} entries and node2 has {len(b)}. Give one per edge.")
     return undirected_matrix(a - 1, b - 1, n)
 
 

@@ -115,10 +115,10 @@ def _shapes_of_sites(graph: Lattice, locations: Any, ids: Any) -> NDArray[np.obj
     elif points.shape[1] == 2:
         shapes = shapely.points(points)
     else:
-        raise GraphError(f"Give two coordinates a site, not {points.shape[1]}.")
+        raise GraphError(f"Give two coordinates per site, not {points.shape[1]}.")
     if labels is None or (ids is None and not graph.has_ids):
         if len(shapes) != graph.n_nodes:
-            raise GraphError(f"Give one location a site: {graph.n_nodes}, not {len(shapes)}.")
+            raise GraphError(f"Give one location per site: {graph.n_nodes}, not {len(shapes)}.")
         return shapes
     if ids is None and graph.ids.name in getattr(locations, "columns", ()):
         labels = as_ids(locations[graph.ids.name])
@@ -126,7 +126,7 @@ def _shapes_of_sites(graph: Lattice, locations: Any, ids: Any) -> NDArray[np.obj
 
 
 def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Index | None]:
-    """One point a site, on the unit sphere if the CRS is geographic, and the ids."""
+    """One point per site, on the unit sphere if the CRS is geographic, and the ids."""
     if isinstance(locations, pd.DataFrame | pd.Series):
         labels = as_ids(column_or_index(locations, ids))
     else:
@@ -143,7 +143,7 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
         points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or len(points) < 2 or not 1 <= points.shape[1] <= 3:
         raise GraphError(
-            f"locations must have one row a site, and only its one to three coordinates as "
+            f"locations must have one row per site, and only its one to three coordinates as "
             f"columns, but the shape is {points.shape}."
         )
     if labels is not None and len(labels) != len(points):
@@ -161,7 +161,7 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
 
 
 def _in_one_piece(shapes: NDArray[np.object_]) -> NDArray[np.object_]:
-    """The shapes, with the longitudes of any that crosses the edge of the map made continuous."""
+    """The shapes, with the longitudes of any that crosses the map's border made continuous."""
     shapely = require("shapely", "geo")
     west, _, east, _ = shapely.bounds(shapes).T
     shapes = shapes.copy()

@@ -108,7 +108,7 @@ def _warn_of_nesting(
         warn(
             f"{is_repeat.sum()} pairs of rows, such as {quote(ids[small[k]])} and "
             f"{quote(ids[large[k]])}, have the same polygon, and are taken as neighbours. If it is "
-            "repeated for each period, as in a panel, keep one row an area."
+            "repeated for each period, as in a panel, keep one row per area."
         )
     if (is_nested := (common >= _INSIDE * areas[small]) & ~is_repeat).any():
         k = is_nested.argmax()
@@ -130,7 +130,7 @@ def _area_ids(gdf: Any, ids: Any) -> pd.Index:
         raise GraphError(
             f"Duplicate ids: {listing(labels[labels.duplicated()].unique())}. If these rows are "
             f"parts of one area, merge them with gdf.dissolve({labels.name or 'id column'!r}); "
-            "if they repeat it for each period, keep one row an area; otherwise give each its "
+            "if they repeat it for each period, keep one row per area; otherwise give each its "
             "own id."
         )
     return as_ids(labels)

@@ -34,7 +34,7 @@ def matrix_and_ids(W: Any, ids: Any = None) -> tuple[sparse.csr_array, pd.Index 
     ids = as_ids(ids)
     if len(ids) != matrix.shape[0]:
         raise GraphError(
-            f"W has {matrix.shape[0]} rows but there are {len(ids)} ids. Give one id a row."
+            f"W has {matrix.shape[0]} rows but there are {len(ids)} ids. Give one id per row."
         )
     if own_ids is None or (_is_row_numbers(own_ids) and _renames(ids, own_ids)):
         return matrix, ids
@@ -52,7 +52,7 @@ def edge_matrix(
     if len(a) != len(b) or weights.shape != (len(a),):
         raise GraphError(
             f"a, b and weights have lengths {len(a)}, {len(b)} and {weights.size}. "
-            "Give each one entry an edge."
+            "Give each one entry per edge."
         )
     ids = as_ids(_ids_of_ends(a, b) if ids is None else ids)
     rows, columns = match_ids(ids, a), match_ids(ids, b)

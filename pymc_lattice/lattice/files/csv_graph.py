@@ -103,7 +103,7 @@ def _check_isolates(
 ) -> None:
     """A row with no neighbour may be an isolate, a note, or the place where the file was cut."""
     is_linked = np.isin(ends.sites, np.r_[ends.first[weights != 0], ends.second[weights != 0]])
-    if not ends.has_one_row_a_site:
+    if not ends.has_one_row_per_site:
         _refuse(
             ends,
             is_alone & is_linked,

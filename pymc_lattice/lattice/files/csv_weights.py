@@ -29,7 +29,7 @@ def weight_column(ends: Pairing, choice: bool | str | None) -> int | None:
         if choice or named or any(name.mentions_weights for name in table.names):
             raise line_error(
                 table.line,
-                "weights need one edge a row, but these rows list several neighbours. Pass "
+                "weights need one edge per row, but these rows list several neighbours. Pass "
                 "weights=False for 0/1 neighbours.",
             )
         return None

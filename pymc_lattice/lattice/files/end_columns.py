@@ -151,7 +151,7 @@ def _is_named(ends: Pairing) -> bool:
 
 def _numbers_rows(ends: Pairing) -> bool:
     table, site = ends.table, ends.site
-    return table.labels_rows(site) or (table.is_counter(site) and not ends.has_one_row_a_site)
+    return table.labels_rows(site) or (table.is_counter(site) and not ends.has_one_row_per_site)
 
 
 def _headings(ends: Pairing) -> list[str]:

@@ -50,7 +50,7 @@ def read_gal(text: str, options: Options) -> Links:
 
 
 def read_gwt(text: str, options: Options) -> Links:
-    """After the header, one link a line: two ids and a value."""
+    """After the header, one link per line: two ids and a value."""
     n, line, body = find_header(text, _HEADER, _EXPECTED)
     words = Words.split(body, line)
     table = words.table(3, "id id weight")

@@ -22,7 +22,7 @@ _BANNER = re.compile(
 
 
 def read_matrix_market(text: str, options: Options) -> Links:
-    """A banner, comments, the sizes, then one entry a line."""
+    """A banner, comments, the sizes, then one entry per line."""
     banner = _BANNER.search(text)
     if banner is None:
         raise line_error(

@@ -32,7 +32,7 @@ def arrange(links: Links, ids: pd.Index | None) -> tuple[pd.Index, NDArray[np.in
         return as_ids(labels), np.arange(n)
     if len(ids) != n and not is_open:
         raise GraphError(
-            f"there are {n:,} nodes but {len(ids):,} ids. Give one id a node; to keep some of "
+            f"there are {n:,} nodes but {len(ids):,} ids. Give one id per node; to keep some of "
             "them, read the file without ids= and use .subgraph(ids)."
         )
     if links.naming == "rows" and first_number(ids) == labels[0]:

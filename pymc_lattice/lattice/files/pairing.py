@@ -46,7 +46,7 @@ class Pairing:
         return self.sites[self.rows]
 
     @property
-    def has_one_row_a_site(self) -> bool:
+    def has_one_row_per_site(self) -> bool:
         """Whether a row lists a site's neighbours, of which there may be none, or is an edge."""
         table = self.table
         name, is_unique = self.names[1], table.is_unique(self.site)
@@ -161,7 +161,7 @@ class Pairing:
             first, second = self.first[real], self.second[real]
             has_links = (self._has(first) | self._has(second))[self.first[~real]].any()
             is_id = ids is not None and (text in ids or (text in _PADDING and int(text) in ids))
-            if is_id or not real.any() or (has_links and not self.has_one_row_a_site):
+            if is_id or not real.any() or (has_links and not self.has_one_row_per_site):
                 continue
             is_word = text in MISSING
             is_odd = is_word and (ids is not None or self.table.is_numeric(self.site))

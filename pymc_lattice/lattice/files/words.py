@@ -80,7 +80,7 @@ class Words:
         return values[codes].reshape(positions.shape)
 
     def table(self, width: int, layout: str) -> NDArray[np.intp]:
-        """The positions of the words, one line a row, where every line must be like `layout`."""
+        """The positions of the words, one line per row, where every line must be like `layout`."""
         starts = np.flatnonzero(self.starts_line)
         self.require(
             starts,

@@ -112,7 +112,7 @@ REFUSED = [
     ("from,to,from_state,to_state\nLee,Ash,AL,AL\nLee,Oak,GA,GA", {}, "several sites"),
     ("area1,area2,touches\na,b,TRUE\na,c,FALSE\nc,d,TRUE", {}, "weights="),
     ("area1,area2,length\na,b,3\na,c,0\nb,c,2", {}, "weights="),
-    ("id,neighbors,weights\n0,[1],[2.0]\n1,[0],[2.0]", {}, "one edge a row.*weights=False"),
+    ("id,neighbors,weights\n0,[1],[2.0]\n1,[0],[2.0]", {}, "one edge per row.*weights=False"),
     ("id,neighbors\na,b\nb,a_c\nc,b", {}, "line 3: 'a_c' could be one id or several"),
     ("id,neighbors\nA x,B\nB,A x C\nC,B", {}, "line 3: 'A x C' could be one id or several"),
     ("from,to\na,b\nc,NA\nd,NA", {}, "line 3: 'NA' could be an id.*ids="),
