@@ -45,9 +45,10 @@ def sample(
 ) -> Any:
     """Draw from the posterior with the block sampler where it applies, and otherwise with NUTS.
 
-    The block sampler is exact MCMC. It applies when lattice fields and Normal variables enter any
-    differentiable likelihood through linear predictors, and at most 16 other values are unknown.
-    The choice and its reason are logged.
+    Both are exact Markov chain Monte Carlo; NUTS is the No-U-Turn Sampler. The block sampler
+    applies when lattice fields and Normal variables enter any differentiable likelihood through
+    linear predictors, and at most 16 other values are unknown. The choice and its reason are
+    logged.
 
     Parameters
     ----------
@@ -70,8 +71,9 @@ def sample(
         Where the chains run, in place of `cores` threads. The draws are those of a local run.
     **kwargs
         Any other argument of :func:`pymc.sample`. One that the block sampler cannot follow, such
-        as `step`, `nuts_sampler` or `callback`, hands the model to PyMC. One that only sets up
-        another sampler than the chosen one, such as `n_init`, gives a warning.
+        as `step`, `nuts_sampler` or `callback`, hands the model to nutpie or PyMC. One that only
+        sets up another sampler than the chosen one, such as `n_init`, gives a warning. The
+        manual's page on sampling lists them all.
 
     Returns
     -------
@@ -81,7 +83,7 @@ def sample(
     Raises
     ------
     ValueError
-        If the block sampler finds that the posterior is improper.
+        If the block sampler finds that the posterior is improper, or if arguments conflict.
 
     Examples
     --------
