@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Did the map of sudden infant deaths in North Carolina stay the same?
 #
-# Deaths in 100 counties were counted in 1974–78 and again in 1979–84. A bivariate intrinsic CAR
-# gives each period its own smooth map of relative risk, and estimates how alike the two are.
+# Deaths in 100 counties were counted in 1974–78 and again in 1979–84. A bivariate intrinsic
+# conditional autoregression gives each period its own smooth map of relative risk, and estimates
+# how alike the two are.
 
 # %%
 import os

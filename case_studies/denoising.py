@@ -43,6 +43,8 @@ def restoration_model(image, order):
 
 # %% [markdown]
 # ## Three samplers, one posterior
+#
+# They are the block sampler, a Gibbs sampler and the No-U-Turn Sampler (NUTS).
 
 # %%
 with restoration_model(noisy, order=1) as model:

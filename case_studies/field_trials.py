@@ -64,9 +64,10 @@ fertility_errors = compare(yields, fertility_fit)
 # ## Competition
 #
 # A strong plot can also take light and water from the two beside it in its row:
-# $(I - \rho W) y = \text{variety} + \text{noise}$ with $\rho < 0$, which is a lag SAR. This trial
-# is simulated with $\rho = -0.3$, and with the wheat's deviations, shuffled, as its noise. What a
-# breeder wants is each variety's effect without the competition.
+# $(I - \rho W) y = \text{variety} + \text{noise}$ with $\rho < 0$, which is a simultaneous
+# autoregression (SAR) in lag form. This trial is simulated with $\rho = -0.3$, and with the wheat's
+# deviations, shuffled, as its noise. What a breeder wants is each variety's effect without the
+# competition.
 
 # %%
 in_rows = sparse.kron(sparse.eye_array(20), pml.Grid(25).adjacency, format="csc")

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # The texture of grass
 #
-# How many numbers does it take to describe a texture? A conditional autoregression gets better by
-# adding neighbours. A rational spectrum can add a numerator instead. This study compares CAR(1) to
-# CAR(5) with CARMA(1,2) and CARMA(2,2) on a 128 by 128 window of scikit-image's `grass` (CC0).
+# How many numbers does it take to describe a texture? A conditional autoregression (CAR) gets
+# better by adding neighbours. A rational spectrum can add a numerator instead, which gives a
+# conditional autoregressive moving average (CARMA). This study compares CAR(1) to CAR(5) with
+# CARMA(1,2) and CARMA(2,2) on a 128 by 128 window of scikit-image's `grass` (CC0).
 
 # %%
 import os
@@ -144,9 +145,10 @@ figure.savefig("grass_textures.png", bbox_inches="tight")
 # ## Answer
 #
 # Eight coefficients, with a mean and a scale. CARMA(2,2) has a deviance 360 below that of CAR(5),
-# with four coefficients fewer, and even CARMA(1,2) beats every CAR. AIC, BIC and the marginal
-# likelihood rank the seven models alike. The gain is at high frequencies: the numerator follows two
-# valleys in the spectrum that CAR(5) misses, and so matches the inverse correlations.
+# with four coefficients fewer, and even CARMA(1,2) beats every CAR. The Akaike and Bayesian
+# information criteria (AIC, BIC) and the marginal likelihood rank the seven models alike. The gain
+# is at high frequencies: the numerator follows two valleys in the spectrum that CAR(5) misses, and
+# so matches the inverse correlations.
 #
 # The posterior of CARMA(2,2) sits on the likelihood fit. Not joining the borders moves no estimate
 # by more than about one and a half standard errors.

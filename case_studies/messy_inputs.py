@@ -49,7 +49,7 @@ print(table.head(3))
 # %% [markdown]
 # ## Model and fit
 #
-# The default BYM2 model, fitted to the clean data and to the export.
+# The default model, BYM2 (scaled Besag–York–Mollié), fitted to the clean data and to the export.
 
 
 # %%

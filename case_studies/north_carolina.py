@@ -24,8 +24,9 @@ print(graph)
 # ## Model
 #
 # Deaths are Poisson, in proportion to births. The log relative risk is an intercept plus a BYM2
-# effect, with overall size `sigma` and spatial share `rho`. We fit it twice: with the block
-# sampler, and with nutpie's NUTS on the same compiled sparse density.
+# (scaled Besag–York–Mollié) effect, with overall size `sigma` and spatial share `rho`. We fit it
+# twice: with the block sampler, and with nutpie's No-U-Turn Sampler on the same compiled sparse
+# density.
 
 # %%
 with pml.models.disease_map(counties, graph, cases="SID74", population="BIR74") as model:

@@ -2,7 +2,8 @@
 # # Which model maps oral cancer in Germany best, and where is the risk high?
 #
 # Deaths from oral cavity cancer in 544 districts, beside the numbers expected from their
-# populations (Knorr-Held and Raßer). We compare no spatial effect with ICAR, Leroux and BYM2.
+# populations (Knorr-Held and Raßer). We compare no spatial effect with an intrinsic conditional
+# autoregression (ICAR), Leroux's field and the scaled Besag–York–Mollié model (BYM2).
 
 # %%
 import os

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # What happens to a map when small counts are suppressed?
 #
-# Health agencies hide small counts, and CDC WONDER by default leaves out the rows with fewer than
-# 10 deaths. North Carolina's sudden infant deaths of 1974–78 are public in full (Cressie; R package
-# spData, CC0), so we can hide them ourselves and compare each answer with that of the full data.
+# Health agencies hide small counts, and CDC WONDER, the database of the US Centers for Disease
+# Control and Prevention, by default leaves out the rows with fewer than 10 deaths. North Carolina's
+# sudden infant deaths of 1974–78 are public in full (Cressie; R package spData, CC0), so we can
+# hide them ourselves and compare each answer with that of the full data.
 
 # %%
 import os
@@ -40,8 +41,9 @@ print(tables["Suppressed as <10"][["NAME", "deaths", "expected"]].head(6).round(
 # %% [markdown]
 # ## Models and fits
 #
-# Each is the default BYM2 model. A cell of `<10` contributes the probability of 0 to 9 deaths. The
-# table without those rows is accepted, since areas may lack data, but with a warning.
+# Each is the default model, BYM2 (scaled Besag–York–Mollié). A cell of `<10` contributes the
+# probability of 0 to 9 deaths. The table without those rows is accepted, since areas may lack data,
+# but with a warning.
 
 # %%
 with warnings.catch_warnings(record=True) as caught:

@@ -30,6 +30,8 @@ class Autologistic(DiscreteField):
     ``"pseudo"``    an approximation: the sum of the log full conditionals
     ==============  ===============================================================
 
+    It is one of Besag's auto-models [1]_. Draws use coupling from the past [2]_.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -43,6 +45,13 @@ class Autologistic(DiscreteField):
     sweeps : int, optional
         Draw approximately, by a Gibbs run of this length from all zeros. By default draws are
         perfect, by coupling from the past, and dependence too strong for that is an error.
+
+    References
+    ----------
+    .. [1] Besag, J. (1974). Spatial interaction and the statistical analysis of lattice systems.
+       Journal of the Royal Statistical Society B 36, 192-236.
+    .. [2] Propp, J. G. and Wilson, D. B. (1996). Exact sampling with coupled Markov chains and
+       applications to statistical mechanics. Random Structures and Algorithms 9, 223-252.
 
     Examples
     --------

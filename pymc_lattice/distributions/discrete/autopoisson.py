@@ -17,6 +17,8 @@ class AutoPoisson(DiscreteField):
 
     Given the others, site i is Poisson with log rate :math:`\alpha_i + \beta \sum_j w_{ij} z_j`.
 
+    It is one of Besag's auto-models [1]_.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -32,6 +34,11 @@ class AutoPoisson(DiscreteField):
     sweeps : int, optional
         Draw approximately, by a Gibbs run of this length from all zeros. By default draws are
         perfect, by coupling from the past, and dependence too strong for that is an error.
+
+    References
+    ----------
+    .. [1] Besag, J. (1974). Spatial interaction and the statistical analysis of lattice systems.
+       Journal of the Royal Statistical Society B 36, 192-236.
 
     Examples
     --------

@@ -24,6 +24,8 @@ class AutoNormal(GaussianField):
     Every site has conditional variance ``sigma**2``. On a one-dimensional torus this is the
     circular autoregression, whose coefficient is ``2 * phi``.
 
+    It is the Gaussian member of Besag's auto-models [1]_.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -43,6 +45,11 @@ class AutoNormal(GaussianField):
     -----
     With a random `phi` on a graph of over 1,000 sites, the log-determinant is interpolated
     between exact factorisations, to about twelve digits.
+
+    References
+    ----------
+    .. [1] Besag, J. (1974). Spatial interaction and the statistical analysis of lattice systems.
+       Journal of the Royal Statistical Society B 36, 192-236.
 
     Examples
     --------

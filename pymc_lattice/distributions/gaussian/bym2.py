@@ -18,6 +18,9 @@ def BYM2(name: str, W: Any, sigma: Any, rho: Any, dims: Any = None) -> TensorVar
     u is a scaled, constrained `ICAR` and v is independent standard normal. They are recorded as
     ``{name}_spatial`` and ``{name}_iid``. An isolate is an independent ``Normal(0, sigma)``.
 
+    BYM2 is the model of Besag, York and Mollié [1]_, written with a total scale and a spatial
+    share [2]_.
+
     Parameters
     ----------
     name : str
@@ -33,6 +36,15 @@ def BYM2(name: str, W: Any, sigma: Any, rho: Any, dims: Any = None) -> TensorVar
     -------
     TensorVariable
         The combined effect, recorded as `name`.
+
+    References
+    ----------
+    .. [1] Besag, J., York, J. and Mollié, A. (1991). Bayesian image restoration, with two
+       applications in spatial statistics. Annals of the Institute of Statistical Mathematics 43,
+       1-20.
+    .. [2] Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An intuitive Bayesian spatial
+       model for disease mapping that accounts for scaling. Statistical Methods in Medical Research
+       25, 1145-1165.
 
     Examples
     --------

@@ -22,6 +22,8 @@ class CAR(GaussianField):
 
     D holds the row sums of W. An isolate is an independent ``Normal(mu, sigma)``.
 
+    Conditional autoregressions are due to Besag [1]_; Rue and Held [2]_ give their theory.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -39,6 +41,13 @@ class CAR(GaussianField):
     -----
     With a random `alpha` and over 1,000 sites, the log-determinant is interpolated between exact
     factorisations, to about twelve digits.
+
+    References
+    ----------
+    .. [1] Besag, J. (1974). Spatial interaction and the statistical analysis of lattice systems.
+       Journal of the Royal Statistical Society B 36, 192-236.
+    .. [2] Rue, H. and Held, L. (2005). Gaussian Markov Random Fields: Theory and Applications.
+       Chapman & Hall/CRC.
 
     Examples
     --------

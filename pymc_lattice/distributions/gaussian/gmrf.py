@@ -19,6 +19,8 @@ from pymc_lattice.ops.constants import fixed_value
 class GMRF(GaussianField):
     r"""A Gaussian Markov random field with precision :math:`\tau \sum_k c_k S_k`.
 
+    Two sites are independent, given all others, where the precision has a zero [1]_.
+
     Parameters
     ----------
     terms : list of (coefficient, matrix)
@@ -36,6 +38,11 @@ class GMRF(GaussianField):
     centered : bool, default True
         If False, NUTS moves the independent normals from which the field is drawn. Its
         distribution is the same; this helps when the data say little.
+
+    References
+    ----------
+    .. [1] Rue, H. and Held, L. (2005). Gaussian Markov Random Fields: Theory and Applications.
+       Chapman & Hall/CRC.
 
     Examples
     --------

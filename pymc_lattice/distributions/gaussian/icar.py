@@ -23,6 +23,9 @@ class ICAR(GaussianField):
     The null space holds one level for each connected component, so a constrained field sums to
     zero on each. An isolate is an independent ``Normal(mu, sigma)``.
 
+    It is the spatial prior of Besag, York and Mollié [1]_. Scaling follows [2]_, and for a map with
+    islands [3]_.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -42,6 +45,17 @@ class ICAR(GaussianField):
         distribution is the same; this helps when the data say little.
     zero_sum_stdev : float, optional
         Accepted so that calls of ``pm.ICAR`` carry over. It has no effect.
+
+    References
+    ----------
+    .. [1] Besag, J., York, J. and Mollié, A. (1991). Bayesian image restoration, with two
+       applications in spatial statistics. Annals of the Institute of Statistical Mathematics 43,
+       1-20.
+    .. [2] Sørbye, S. H. and Rue, H. (2014). Scaling intrinsic Gaussian Markov random field priors
+       in spatial modelling. Spatial Statistics 8, 39-51.
+    .. [3] Freni-Sterrantino, A., Ventrucci, M. and Rue, H. (2018). A note on intrinsic conditional
+       autoregressive models for disconnected graphs. Spatial and Spatio-temporal Epidemiology 26,
+       25-34.
 
     Examples
     --------

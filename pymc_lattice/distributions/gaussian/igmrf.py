@@ -31,6 +31,8 @@ class IGMRF(GaussianField):
     A site that no increment touches, such as an isolate, lies in the null space: a constrained
     field equals `mu` there.
 
+    For intrinsic Gaussian Markov random fields, see [1]_ and chapter 3 of [2]_.
+
     Parameters
     ----------
     W : Grid
@@ -50,6 +52,13 @@ class IGMRF(GaussianField):
     centered : bool, default True
         If False, NUTS moves the independent normals from which the field is drawn. Its
         distribution is the same; this helps when the data say little.
+
+    References
+    ----------
+    .. [1] Künsch, H. R. (1987). Intrinsic autoregressions and related models on the two-dimensional
+       lattice. Biometrika 74, 517-524.
+    .. [2] Rue, H. and Held, L. (2005). Gaussian Markov Random Fields: Theory and Applications.
+       Chapman & Hall/CRC.
 
     Examples
     --------

@@ -26,6 +26,8 @@ class Kronecker(GaussianField):
     It has the axes of the first factor, then those of the second. Its rank is the product of
     theirs, and each factor's constraints hold at every site of the other.
 
+    Knorr-Held [1]_ builds space-time interactions in this way.
+
     Parameters
     ----------
     first, second : tensor
@@ -41,6 +43,11 @@ class Kronecker(GaussianField):
     centered : bool, default True
         If False, NUTS moves the independent normals from which the field is drawn. Its
         distribution is the same; this helps when the data say little.
+
+    References
+    ----------
+    .. [1] Knorr-Held, L. (2000). Bayesian modelling of inseparable space-time variation in disease
+       risk. Statistics in Medicine 19, 2555-2567.
 
     Examples
     --------

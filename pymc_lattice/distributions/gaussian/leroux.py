@@ -22,6 +22,8 @@ class Leroux(GaussianField):
 
     ``R = D - W`` is the graph's Laplacian. An isolate has variance ``sigma**2 / (1 - rho)``.
 
+    It runs from independent effects to an intrinsic field as `rho` goes from 0 to 1 [1]_.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -43,6 +45,12 @@ class Leroux(GaussianField):
     -----
     With a random `rho` on a graph of over 1,000 sites, the log-determinant is interpolated
     between exact factorisations, to about twelve digits.
+
+    References
+    ----------
+    .. [1] Leroux, B. G., Lei, X. and Breslow, N. (2000). Estimation of disease rates in small
+       areas: a new mixed model for spatial dependence. In Statistical Models in Epidemiology, the
+       Environment, and Clinical Trials, 179-191. Springer.
 
     Examples
     --------

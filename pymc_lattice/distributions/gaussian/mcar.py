@@ -26,10 +26,13 @@ from pymc_lattice.theory import block_car_to_precision
 
 
 class MCAR(GaussianField):
-    r"""A CAR of p variables, with shape (n, p) and precision :math:`(D - \alpha W) \otimes \Phi`.
+    r"""The multivariate conditional autoregression, of p variables at each of n sites.
 
-    ``alpha=1`` is intrinsic: each variable sums to zero on each component. An isolate is an
-    independent normal vector with precision Φ.
+    It has shape (n, p) and precision :math:`(D - \alpha W) \otimes \Phi`. ``alpha=1`` is intrinsic:
+    each variable sums to zero on each component. An isolate is an independent normal vector with
+    precision Φ.
+
+    This form is that of Gelfand and Vounatsou [1]_, and the one with `blocks` is Mardia's [2]_.
 
     Parameters
     ----------
@@ -52,6 +55,13 @@ class MCAR(GaussianField):
     centered : bool, default True
         If False, NUTS moves the independent normals from which the field is drawn. Its
         distribution is the same; this helps when the data say little.
+
+    References
+    ----------
+    .. [1] Gelfand, A. E. and Vounatsou, P. (2003). Proper multivariate conditional autoregressive
+       models for spatial data analysis. Biostatistics 4, 11-25.
+    .. [2] Mardia, K. V. (1988). Multi-dimensional multivariate Gaussian Markov random fields with
+       application to image processing. Journal of Multivariate Analysis 24, 265-284.
 
     Examples
     --------

@@ -37,6 +37,8 @@ class PCMixing(pm.Continuous):
     :math:`d = \sqrt{\sum_i \rho g_i - \log(1 + \rho g_i)}`, where the :math:`g_i + 1` are all the
     eigenvalues of the scaled ICAR's covariance. The rate is :math:`-\log(1 - \alpha) / d(u)`.
 
+    Such priors are derived in [1]_, and this one is applied to disease mapping in [2]_.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -56,6 +58,15 @@ class PCMixing(pm.Continuous):
     The distance is interpolated: to about ten digits on full grids and up to 1,000 sites, and
     to about three, at worst, for the smallest `rho` on larger graphs. The density always
     integrates to one.
+
+    References
+    ----------
+    .. [1] Simpson, D., Rue, H., Riebler, A., Martins, T. G. and Sørbye, S. H. (2017). Penalising
+       model component complexity: a principled, practical approach to constructing priors.
+       Statistical Science 32, 1-28.
+    .. [2] Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An intuitive Bayesian spatial
+       model for disease mapping that accounts for scaling. Statistical Methods in Medical Research
+       25, 1145-1165.
 
     Examples
     --------

@@ -42,6 +42,9 @@ class SAR(GaussianField):
     :math:`x = \mu + \rho W (x - \mu) + \varepsilon` and has mean μ. The lag form is
     :math:`x = \mu + \rho W x + \varepsilon` and has mean :math:`(I - \rho W)^{-1} \mu`.
 
+    The model is Whittle's [1]_. LeSage and Pace [2]_ treat both forms, and the effects of
+    covariates.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -65,6 +68,12 @@ class SAR(GaussianField):
     With a random `rho` and over 1,000 sites, the log-determinant is interpolated between exact
     factorisations, to about twelve digits. For a directed W of that size, ``abs(rho)`` must be
     below the reciprocal of its spectral radius.
+
+    References
+    ----------
+    .. [1] Whittle, P. (1954). On stationary processes in the plane. Biometrika 41, 434-449.
+    .. [2] LeSage, J. and Pace, R. K. (2009). Introduction to Spatial Econometrics. Chapman &
+       Hall/CRC.
 
     Examples
     --------

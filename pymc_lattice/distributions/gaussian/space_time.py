@@ -39,6 +39,8 @@ class SpaceTime(GaussianField):
     A walk of order 2 also has no linear trend at any site. On a cycle, either order loses only
     one rank.
 
+    The four types are Knorr-Held's [1]_.
+
     Parameters
     ----------
     W : Graph, Grid or anything that Graph takes
@@ -59,6 +61,11 @@ class SpaceTime(GaussianField):
     centered : bool, default True
         If False, NUTS moves the independent normals from which the field is drawn. Its
         distribution is the same; this helps when the data say little.
+
+    References
+    ----------
+    .. [1] Knorr-Held, L. (2000). Bayesian modelling of inseparable space-time variation in disease
+       risk. Statistics in Medicine 19, 2555-2567.
 
     Examples
     --------

@@ -41,6 +41,8 @@ class ExchangeStep(BlockedStep):
     given `sweeps`; then the posterior is approximate. The proposal's covariance is fitted during
     tuning. `pml.sample` chooses this step where it is needed.
 
+    This is the exchange algorithm [1]_.
+
     Parameters
     ----------
     vars : list of variables, optional
@@ -49,6 +51,12 @@ class ExchangeStep(BlockedStep):
         The number of proposals between stored draws.
     model, rng, initial_point, compile_kwargs
         As for PyMC's step methods.
+
+    References
+    ----------
+    .. [1] Murray, I., Ghahramani, Z. and MacKay, D. J. C. (2006). MCMC for doubly-intractable
+       distributions. Proceedings of the 22nd Conference on Uncertainty in Artificial Intelligence,
+       359-366.
 
     Examples
     --------
