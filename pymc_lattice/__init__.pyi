@@ -20,6 +20,7 @@ from .distributions.gaussian.icar import ICAR as ICAR
 from .distributions.gaussian.igmrf import IGMRF as IGMRF
 from .distributions.gaussian.kronecker import Kronecker as Kronecker
 from .distributions.gaussian.leroux import Leroux as Leroux
+from .distributions.gaussian.matern import Matern as Matern
 from .distributions.gaussian.mcar import MCAR as MCAR
 from .distributions.gaussian.pc_mixing import PCMixing as PCMixing
 from .distributions.gaussian.sar import SAR as SAR
@@ -27,6 +28,7 @@ from .distributions.gaussian.space_time import SpaceTime as SpaceTime
 from .lattice.errors import GraphError as GraphError
 from .lattice.graph import Graph as Graph
 from .lattice.grid import Grid as Grid
+from .lattice.mesh import Mesh as Mesh
 from .sampling.run.driver import sample as sample
 from .sampling.run.many import sample_many as sample_many
 from .sampling.steps.block import BlockStep as BlockStep

@@ -13,10 +13,10 @@ import pymc_lattice as pml
 PUBLIC = {
     "": """AR1 AutoNormal AutoPoisson Autologistic BYM2 BlockStep CAR CARMA CARMACoefficients
         DiscreteGibbsStep ExchangeStep GMRF GibbsStep Graph GraphError Grid ICAR IGMRF Kronecker
-        Leroux MCAR PCMixing SAR SpaceTime moran sample sample_many
+        Leroux MCAR Matern Mesh PCMixing SAR SpaceTime moran sample sample_many
         datasets diagnostics fields kunsch models plots spectral theory""",
-    ".datasets": """AreaData columbus germany_oral hopkins_forest mercer_hall_wheat nc_sids
-        us_counties""",
+    ".datasets": """AreaData baltimore columbus germany_oral hopkins_forest mercer_hall_wheat
+        nc_sids us_counties""",
     ".diagnostics": """FitCheck Moran area_table block_cv check_fit criteria hot_spots local_moran
         loo moran residual_moran spatial_blocks spatial_share with_log_likelihood""",
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",

@@ -8,6 +8,7 @@ from case_studies.benchmarks.harness import report
 MODULES = (
     "sampling",
     "likelihoods",
+    "points",
     "start_up",
     "scale",
     "cholesky",

@@ -2,6 +2,7 @@
 
 from pymc_lattice.datasets.loaders import (
     AreaData,
+    baltimore,
     columbus,
     germany_oral,
     hopkins_forest,
@@ -12,6 +13,7 @@ from pymc_lattice.datasets.loaders import (
 
 __all__ = [
     "AreaData",
+    "baltimore",
     "columbus",
     "germany_oral",
     "hopkins_forest",

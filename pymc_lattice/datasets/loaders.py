@@ -57,6 +57,15 @@ def us_counties() -> AreaData:
     return _with_edge_list("us_counties", "FIPS", str)
 
 
+def baltimore() -> pd.DataFrame:
+    """211 house sales in Baltimore in 1978, at the coordinates ``X`` and ``Y``.
+
+    ``PRICE`` is in thousands of dollars, ``SQFT`` and ``LOTSZ`` in hundreds of square feet, and
+    ``AGE`` in years. Credit: Dubin; R package spData, CC0.
+    """
+    return pd.read_csv(_FOLDER / "baltimore.csv")
+
+
 def mercer_hall_wheat() -> NDArray[np.float64]:
     """Grain yields of a wheat uniformity trial, on 20 by 25 plots.
 

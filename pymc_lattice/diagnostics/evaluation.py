@@ -16,9 +16,11 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws, site_index, thinned
 from pymc_lattice.diagnostics.imputation import as_given, unused_imputations
+from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.ids import as_labels
+from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.predictions import find_predictions
 from pymc_lattice.reading.program import Program
@@ -144,6 +146,11 @@ class ObservedModel:
             rows = np.arange(lattice.n_nodes)
         else:
             rows = np.zeros(0, int)
+        if areas is None and isinstance(lattice, Mesh) and not is_field(self.rv):
+            raise CannotCheck(
+                "A mesh does not say which observations are neighbours. For the residuals, pass "
+                "W=pml.Graph.from_knn(points, 6), with one point per observation."
+            )
         if np.size(rows) not in (given.size, self.y.size):
             raise (CannotCheck if areas is None else ValueError)(
                 f"{self.name!r} has shape {given.shape}, on a lattice of {lattice.n_nodes} sites. "

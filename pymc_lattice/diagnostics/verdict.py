@@ -15,6 +15,7 @@ from pymc_lattice.diagnostics.draws import draws_of, variable_names
 from pymc_lattice.diagnostics.findings import Finding, fit_findings
 from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
 from pymc_lattice.diagnostics.modes import describe_modes
+from pymc_lattice.diagnostics.resolution import mesh_findings
 
 _GRAVE_R_HAT = 1.05
 # Among thousands of well-mixed values, a few pass the limit of R-hat by chance.
@@ -62,16 +63,17 @@ def check_fit(
     """Check the sampling and the fit, and say what to try about each problem.
 
     The checks are of divergences, R-hat, effective sample size, the block sampler's warm-up,
-    several modes, the residuals' pattern and spread, and the reliability of leave-one-out. Any
-    likelihood will do. A check that cannot be made is marked so, with the reason.
+    several modes, the residuals' pattern and spread, and the reliability of leave-one-out; and for
+    a `Matern` field, whether its range suits the mesh. Any likelihood will do. A check that cannot
+    be made is marked so, with the reason.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
     W : Graph, Grid or anything that Graph takes, optional
-        Needed for the residuals.
+        Needed for the residuals. For data at points, use ``Graph.from_knn(points, 6)``.
     model : pymc.Model, optional
-        Needed for the residuals and leave-one-out, and to name the prior behind a mode.
+        Needed for the residuals, leave-one-out and the mesh, and to name the prior behind a mode.
     var_name, areas, random_seed
         As in `residual_moran`.
 
@@ -88,7 +90,7 @@ def check_fit(
         if unused := [name for name, value in given.items() if value is not None]:
             warn(f"{listing(unused)} is not used, since the residuals need both W and model.")
     about_the_fit, residuals = fit_findings(idata, W, model, var_name, areas, random_seed)
-    findings += about_the_fit
+    findings += [*about_the_fit, *(() if model is None else mesh_findings(idata, model))]
     table = pd.DataFrame([f._replace(advice="") if f.passed else f for f in findings])
     return FitCheck(table.astype({"passed": "boolean"}).set_index("check"), residuals)
 

@@ -1,19 +1,25 @@
 """Predictions for new rows."""
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import choice, listing
+from pymc_lattice.diagnostics.areas import exceedance, moments_and_interval
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.models.columns import Columns, as_table
 from pymc_lattice.models.design import Design, design_of, read_or
+from pymc_lattice.models.families import Family
 from pymc_lattice.ops.constants import PYTHON_MODE, current_value, fixed_value
+
+_VALUES_AT_ONCE = 2**22
 
 
 def predict(
@@ -22,13 +28,16 @@ def predict(
     new_data: Any,
     *,
     kind: Literal["mean", "linear", "observation"] = "mean",
+    summary: bool = False,
+    threshold: float | None = None,
+    prob: float | None = None,
     random_seed: Any = None,
-) -> xr.DataArray:
-    """Posterior draws for new rows, with all their uncertainty.
+) -> Any:
+    """Posterior draws for new rows, with all their uncertainty, or a summary of them.
 
-    A row may have other covariates, any area of the graph, a period before or after those of the
-    fit, or a new level of an ``iid`` term. What the fit does not hold is drawn from the model,
-    given each posterior draw. Rows that share a new level or period share its draw.
+    A row may have other covariates, any area of the graph or point of the mesh, a period before or
+    after those of the fit, or a new level of an ``iid`` term. What the fit does not hold is drawn
+    from the model, given each posterior draw. Rows that share a new level or period share its draw.
 
     Parameters
     ----------
@@ -41,12 +50,19 @@ def predict(
         The mean of the response, which for the binomial families is that of one trial; the linear
         predictor with its offset; or a new response, which is never censored. The last needs any
         column of trials or standard errors.
+    summary : bool, default False
+        Summarise a few rows at a time, so that a large raster needs no memory for its draws.
+    threshold : float, optional
+        For the summary's ``exceedance``, the probability of a value above it.
+    prob : float, default 0.95
+        The probability of the summary's equal-tailed interval.
     random_seed : optional
 
     Returns
     -------
-    DataArray
-        Along ``chain``, ``draw`` and ``row``, which is labelled by the index of `new_data`.
+    DataArray or DataFrame
+        Draws along ``chain``, ``draw`` and ``row``, which is labelled by the index of `new_data`.
+        A summary has that index, and the columns ``mean``, ``sd``, ``lower`` and ``upper``.
 
     Examples
     --------
@@ -57,27 +73,27 @@ def predict(
     >>> per_thousand = pml.models.predict(idata, model, counties.assign(BIR74=1000))
     """
     kind = choice("kind", kind, ["mean", "linear", "observation"])
+    if not summary and (threshold is not None or prob is not None):
+        raise ValueError("threshold and prob describe a summary. Pass summary=True with them.")
     design, table = design_of(model), as_table(new_data)
-    columns, required = Columns(table, table.index), np.ones(len(table), bool)
     draws, rng = _Draws(idata, model, design), np.random.default_rng(random_seed)
-    require_memory(
-        32 * draws.count * len(table),
-        f"A value for each of {draws.count:,} draws and {len(table):,} rows",
-        "Pass fewer rows at a time, or fewer draws, as in idata.isel(draw=slice(None, None, 10)).",
-    )
-    eta = np.tile(read_or(0.0, design.offset, columns, required), (draws.count, 1))
-    if design.covariates.has_intercept:
-        eta += draws.of("intercept")[:, None]
-    if design.covariates.labels:
-        eta += draws.of("beta") @ design.covariates.matrix(columns, required).T
-    for term in design.terms:
-        eta += term.predict(draws.of(term.name), draws.of, columns, rng)
-    values = _on_scale(kind, design, eta, draws, columns, rng)
-    rows = table.index.to_flat_index() if table.index.nlevels == 1 else np.arange(len(table))
-    coords = draws.samples | {"row": np.asarray(rows)}
-    return xr.DataArray(
-        values.reshape([len(x) for x in coords.values()]), coords, list(coords), kind
-    )
+    if not summary:
+        require_memory(
+            8 * draws.count * len(table),
+            f"A value for each of {draws.count:,} draws and {len(table):,} rows",
+            "Pass summary=True, or fewer draws, as in idata.isel(draw=slice(None, None, 10)).",
+        )
+    blocks = _blocks(kind, design, draws, Columns(table, table.index), rng)
+    if summary:
+        parts = [_summary(block, threshold, 0.95 if prob is None else prob) for _, block in blocks]
+        return pd.concat(parts).set_axis(table.index)
+    for rows, block in blocks:
+        if rows.start == 0:
+            values = np.empty((*block.shape[:2], len(table)), block.dtype)
+        values[..., rows] = block
+    labels = table.index.to_flat_index() if table.index.nlevels == 1 else np.arange(len(table))
+    coords = draws.samples | {"row": np.asarray(labels)}
+    return xr.DataArray(values, coords, list(coords), kind)
 
 
 class _Draws:
@@ -96,31 +112,60 @@ class _Draws:
                     f"The result has the {dim} {listing(stored)}, and the model {listing(own)}. "
                     "Pass the model that was sampled."
                 )
-            self._draws = self._draws.isel({dim: order})
+            if (order != np.arange(len(order))).any():  # which would copy the draws
+                self._draws = self._draws.isel({dim: order})
         self.samples = {dim: self._draws.get_index(dim) for dim in SAMPLE_DIMS}
         self.count = len(self.samples["chain"]) * len(self.samples["draw"])
 
     def of(self, name: str) -> NDArray[np.float64]:
         if name in self._fixed:
             return np.broadcast_to(self._fixed[name], (self.count, *self._fixed[name].shape))
-        values = self._draws[name].to_numpy().astype(float)
+        values = self._draws[name].to_numpy().astype(float, copy=False)
         return values.reshape(self.count, *values.shape[2:])
 
 
-def _on_scale(
-    kind: str, design: Design, eta: NDArray, draws: _Draws, columns: Columns, rng: Any
-) -> NDArray[Any]:
-    family, required = design.family, np.ones(eta.shape[1], bool)
-    needs_size = family.link == "log" or kind == "observation"
+def _blocks(
+    kind: str, design: Design, draws: _Draws, columns: Columns, rng: np.random.Generator
+) -> Iterator[tuple[slice, NDArray[Any]]]:
+    """A few rows at a time, and their values, of shape (chain, draw, row)."""
+    required = np.ones(len(columns.labels), bool)
+    needs_size = design.family.link == "log" or kind == "observation"
     size = read_or(1.0, design.size if needs_size else None, columns, required)
+    errors = design.standard_errors if kind == "observation" else None
+    noise = None if errors is None else errors(columns, required)
+    offset = read_or(0.0, design.offset, columns, required)
+    X = design.covariates.matrix(columns, required) if design.covariates.labels else None
+    terms = [term.reaching(draws.of(term.name), draws.of, columns, rng) for term in design.terms]
+    own = {x: draws.of(x)[:, None] for x in design.family.defaults if x in design.parameters}
+    step = max(1, _VALUES_AT_ONCE // draws.count)
+    for rows in (slice(start, start + step) for start in range(0, len(required), step)):
+        eta = np.tile(offset[rows], (draws.count, 1))
+        if design.covariates.has_intercept:
+            eta += draws.of("intercept")[:, None]
+        if X is not None:
+            eta += draws.of("beta") @ X[rows].T
+        for x, (at, weight) in terms:
+            for k, w in zip(at[rows].T, weight[rows].T, strict=True):
+                eta += w * x.take(k, axis=1)
+        own |= {} if noise is None else {"noise_sigma": noise[rows]}
+        values = _on_scale(kind, design.family, eta, size[rows], own, rng)
+        yield rows, values.reshape(*map(len, draws.samples.values()), -1)
+
+
+def _on_scale(
+    kind: str, family: Family, eta: NDArray, size: NDArray, own: dict[str, Any], rng: Any
+) -> NDArray[Any]:
     if kind == "linear":
         with np.errstate(divide="ignore"):
             return eta + np.log(size)
-    own = {name: draws.of(name)[:, None] for name in family.defaults if name in design.parameters}
     if kind == "mean":
         return current_value(family.mean(eta, size, own))
-    if design.standard_errors is not None:
-        own["noise_sigma"] = design.standard_errors(columns, required)
     size = size.astype(np.int64) if family.has_trials else size
     new = family.distribution.dist(**family.arguments(eta, size, **own), size=eta.shape)
     return pm.draw(new, random_seed=rng, mode=PYTHON_MODE)
+
+
+def _summary(values: NDArray[Any], threshold: float | None, prob: float) -> pd.DataFrame:
+    draws = xr.DataArray(values, dims=(*SAMPLE_DIMS, "row"))
+    table = moments_and_interval(draws, prob)
+    return table if threshold is None else table.assign(exceedance=exceedance(draws, threshold))

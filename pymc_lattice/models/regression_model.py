@@ -19,6 +19,7 @@ from pymc_lattice.models.count_checks import warn_if_cut_off, warn_if_dates
 from pymc_lattice.models.design import Design, Reader, design_of, read_or
 from pymc_lattice.models.effects.from_formula import KINDS, TermReader, maps_of
 from pymc_lattice.models.effects.naming import RESERVED, as_name
+from pymc_lattice.models.effects.surfaces import take_meshes
 from pymc_lattice.models.families import FAMILIES, Family
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Covariates, Quantity
@@ -56,16 +57,17 @@ def regression(
     formula : str
         As in R: ``"cases ~ offset(log(expected)) + C(race) + bym2(county) + rw2(year)"``. The
         random effects are ``iid``, ``icar``, ``bym``, ``bym2``, ``leroux``, ``car``, ``rw1``,
-        ``rw2`` and ``ar1``. ``income:icar(county)`` is a varying slope, and
-        ``ar1(year):leroux(county)`` a separable product. A response may be censored, as in
-        ``censored(time, right=died == 0)``.
+        ``rw2``, ``ar1`` and, for points, ``matern(x, y)``. ``income:icar(county)`` is a varying
+        slope, and ``ar1(year):leroux(county)`` a separable product. A response may be censored,
+        as in ``censored(time, right=died == 0)``.
     data : DataFrame or dict of columns
         Rows in any order. A row without a response adds nothing to the likelihood.
     family : str
         ``"normal"``, ``"student_t"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``,
         ``"bernoulli"``, ``"beta_binomial"``, ``"beta"``, ``"gamma"`` or ``"weibull"``; or
         ``"zero_inflated_"`` before ``"poisson"``, ``"negative_binomial"`` or ``"binomial"``.
-    W : Graph, anything that Graph takes, or a dict of these by column, optional
+    W : Graph, anything that Graph takes, Mesh, or a dict of these by column, optional
+        Without a mesh, ``matern`` builds its own.
     priors : dict, optional
         Replaces defaults, by the names in `prior_table`, with a ``.dist()`` or with a number that
         fixes the parameter. Write ``tau`` for a final ``sigma`` to put the prior on the precision.
@@ -100,8 +102,9 @@ def regression(
     """
     family_name, table = choice("family", family, FAMILIES), as_table(data)
     kind, names = FAMILIES[family_name], Columns(table, table.index).names
+    parts = parts_of(formula, {name: effect.n_columns for name, effect in KINDS.items()}, names)
+    meshes, W = take_meshes(W, [call for term in parts.random for call in term.calls])
     _check_arguments(family_name, trials, standard_errors, reference, W)
-    parts = parts_of(formula, KINDS, names)
     maps = maps_of(W, parts.random, names)
     areas = next(iter(maps.values()), None)
     labels = table.index if areas is None else area_labels(table, areas.graph, areas.column)
@@ -121,7 +124,7 @@ def regression(
     span = FixedSpan(X, covariates.labels, parts.has_intercept)
     offset = read_or(0.0, offset_reader, columns, counted)[counted]
     centre, spread = _scales(kind, response.middle[counted], offset, size[counted])
-    reader = TermReader(columns, counted, maps, span, spread)
+    reader = TermReader(columns, counted, maps, meshes, span, spread)
     terms = [reader.read(term) for term in parts.random]
     errors = None if standard_errors is None else partial(sizes.standard_errors, standard_errors)
     design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors)
@@ -179,7 +182,7 @@ def _check_arguments(family: str, trials: Any, errors: Any, reference: Any, W: A
         )
     if reference is not None and (kind.link == "identity" or W is None):
         raise ValueError(
-            "Without W, or for this family, there is no relative risk. Drop reference=."
+            "Without a graph in W, or for this family, there is no relative risk. Drop reference=."
         )
     if reference not in (None, "mean") and not (
         isinstance(reference, Real) and 0 < float(reference) < np.inf

@@ -1,4 +1,4 @@
-"""The SAR, product and discrete fields agree on C, numba and JAX, after pickling."""
+"""The SAR, Matérn, product and discrete fields agree on C, numba and JAX, after pickling."""
 
 import cloudpickle
 import numpy as np
@@ -8,7 +8,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import pymc_lattice as pml
-from tests import dense, enumeration
+from tests import dense, enumeration, meshes
 
 GRAPH, TRIANGLE = dense.islands(), enumeration.triangle_and_isolate()
 PLACES = np.random.default_rng(0).random((10, 2))
@@ -24,6 +24,15 @@ def sar_fields(t, monkeypatch):
     x = pml.SAR("eigenvalues", nearest(), t, "lag", mu=t, centered=False)
     monkeypatch.setattr("pymc_lattice.linalg.directed.MOST_SITES_FOR_EIGENVALUES", 0)
     pml.SAR("table", nearest(), t, mu=x)
+
+
+def matern_fields(t, monkeypatch):
+    mesh = meshes.jittered(4)
+    pml.Matern("grid", pml.Grid((3, 4)), 4 * t, t)
+    x = pml.Matern("eigenvalues", mesh, t, centered=False)
+    pm.Poisson("y", pm.math.exp(mesh.project(x, PLACES) / 5), observed=np.arange(10))
+    monkeypatch.setattr("pymc_lattice.ops.structure.MOST_SITES_FOR_EIGENVALUES", 0)
+    pml.Matern("table", mesh, t, mu=x)
 
 
 def product_fields(t, monkeypatch):
@@ -42,7 +51,7 @@ def discrete_fields(t, monkeypatch):
 @pytest.mark.parametrize(
     "back_end", [pytest.param(name, marks=[pytest.mark.long] * (name != "JAX")) for name in MODES]
 )
-@pytest.mark.parametrize("add_fields", [sar_fields, product_fields, discrete_fields])
+@pytest.mark.parametrize("add_fields", [sar_fields, matern_fields, product_fields, discrete_fields])
 def test_logp_and_gradient(add_fields, back_end, monkeypatch):
     if back_end == "JAX":
         pytest.importorskip("jax")
@@ -74,6 +83,11 @@ def test_draws_under_jax(monkeypatch):
     monkeypatch.setattr("pymc_lattice.ops.sweeps.MOST_UPDATES", 10**6)
     frozen = pml.Autologistic.dist(pml.Grid((20, 20), boundary="torus"), -8.0, 4.0)
     assert (np.asarray(pm.draw(frozen, random_seed=0, mode="JAX")) == -1).all()
+
+    mesh = meshes.jittered(3)
+    x = pm.draw(pml.Matern.dist(mesh, pytensor.shared(0.7), size=3000), random_seed=0, mode="JAX")
+    z = np.asarray(x) @ np.linalg.cholesky(meshes.precision(mesh, 0.7))
+    assert abs(z.T @ z / 3000 - np.eye(9)).max() < 5 / np.sqrt(3000)
 
     y = pm.draw(pml.SAR.dist(nearest(), 0.6, "lag", mu=1.0, size=3000), random_seed=0, mode="JAX")
     noise = np.asarray(y) @ (np.eye(10) - 0.2 * nearest().adjacency.toarray()).T - 1

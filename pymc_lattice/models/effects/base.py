@@ -60,6 +60,7 @@ class Effect(ABC):
 
     #: The options that a formula may give.
     options: ClassVar[tuple[str, ...]] = ()
+    n_columns: ClassVar[int] = 1
     #: The priors of its parameters, apart from its scale.
     defaults: ClassVar[dict[str, Default]] = {}
     #: Whether it sums to zero, whatever the other terms are.
@@ -84,8 +85,12 @@ class Effect(ABC):
 
     def parameters(self, request: Request) -> tuple[TensorVariable, dict[str, TensorVariable]]:
         """Add its scale to the current model, and the others."""
-        sigma = request.parameter("sigma", Default(pm.HalfNormal, (request.spread,)))
+        sigma = request.parameter("sigma", self.scale_prior(request.spread))
         return sigma, {name: request.parameter(name, x) for name, x in self.defaults.items()}
+
+    def scale_prior(self, spread: float) -> Default:
+        """The prior of its scale, for an effect that should be of about this size."""
+        return Default(pm.HalfNormal, (spread,))
 
     def extended(
         self, x: NDArray[np.float64], before: int, after: int, noise: Noise, own: Mapping[str, Any]

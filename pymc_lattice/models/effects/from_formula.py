@@ -7,19 +7,21 @@ import numpy as np
 
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.graph import Graph
+from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.naming import RESERVED, Dimensions, as_name
 from pymc_lattice.models.effects.series import SERIES, Series
+from pymc_lattice.models.effects.surfaces import Surface
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call, RandomTerm
 from pymc_lattice.models.formula.span import FixedSpan
 
-KINDS: dict[str, type[Effect]] = {"iid": Independent, **SPATIAL, **SERIES}
+KINDS: dict[str, type[Effect]] = {"iid": Independent, **SPATIAL, **SERIES, "matern": Surface}
 
 _FAR = 3.0  # in standard deviations
 _OF_THE_TERM = ("name", "zero_sum")
@@ -28,6 +30,7 @@ _NOT_A_SLOPE = (
     "iid(group) in place of the group."
 )
 _NOT_IN_ORDER = "Give numbers, such as a year or the days since a start. For groups, use iid."
+_NOT_A_PLACE = "Give projected coordinates, such as metres east and north."
 
 
 def maps_of(W: Any, random: Sequence[RandomTerm], names: Sequence[Any]) -> dict[str, Areas]:
@@ -72,11 +75,12 @@ class TermReader:
         columns: Columns,
         counted: Mask,
         maps: dict[str, Areas],
+        meshes: dict[str, Mesh],
         span: FixedSpan,
         spread: float,
     ) -> None:
         self._columns, self._counted, self._maps = columns, counted, maps
-        self._span, self._spread = span, spread
+        self._meshes, self._span, self._spread = meshes, span, spread
         self._dimensions, self._names = Dimensions(), set(RESERVED)
 
     def read(self, written: RandomTerm) -> Term:
@@ -135,11 +139,16 @@ class TermReader:
             effect = SERIES[call.kind](call.argument.expr, quantity, self._columns, **options)
         elif call.kind in SPATIAL:
             effect = SPATIAL[call.kind](self._maps[_column(call)], **options)
+        elif kind is Surface:
+            axes = [Quantity([x], self._columns, _NOT_A_PLACE) for x in call.arguments]
+            effect = Surface(axes, self._columns, self._meshes.get(call.text), **options)
         else:
             effect = Independent(_column(call), self._columns, self._maps.get(_column(call)))
         return effect
 
     def _dim(self, call: Call, effect: Effect) -> str:
+        if isinstance(effect, Surface):
+            return self._dimensions.name("vertex", call.kind, effect.labels)
         if call.kind not in SERIES and _column(call) == next(iter(self._maps), None):
             return "area"
         return self._dimensions.name(as_name(effect.column), call.kind, effect.labels)
@@ -166,7 +175,7 @@ def _zero_sum(written: RandomTerm, effects: list[Effect]) -> bool | None:
     if len(given) > 1 or (given and any(effect.is_intrinsic for effect in effects)):
         raise ValueError(
             f"Leave zero_sum out of {written.text}. It is given once in a term, and only in one "
-            "made of iid, leroux, car and ar1; the others have their own constraints."
+            "made of iid, leroux, car, ar1 and matern; the others have their own constraints."
         )
     return given.pop() if given else None
 

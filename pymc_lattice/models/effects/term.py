@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,9 @@ from pymc_lattice.models.effects.naming import as_name
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.priors import Default, Priors
 from pymc_lattice.ops.constants import PYTHON_MODE
+
+# Each draw has its own Cholesky factor, which is far larger than its field.
+_SITES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Term:
         if len(self.effects) == 1 and not self.zero_sum:
             own = self.spread, self.has_level, self.has_trend
             return self.effects[0].add(Request(self.name, self.dims[0], parameter, *own))
-        sigma, factors = parameter("sigma", Default(pm.HalfNormal, (self.spread,))), []
+        widest = max(self.effects, key=lambda effect: effect.n_columns)
+        sigma, factors = parameter("sigma", widest.scale_prior(self.spread)), []
         for effect in self.effects:
             values = {
                 name: parameter(self._ending(effect, name), default)
@@ -63,14 +66,14 @@ class Term:
         own = [effect.places(columns, required) for effect in self.effects]
         return self._joined(own, [len(effect.labels) for effect in self.effects], columns, required)
 
-    def predict(
+    def reaching(
         self,
         x: NDArray[np.float64],
         draws_of: Callable[[str], NDArray[np.float64]],
         columns: Columns,
         rng: np.random.Generator,
-    ) -> NDArray[np.float64]:
-        """The term at new rows, for each of its draws x. What x lacks is drawn given x."""
+    ) -> tuple[NDArray[np.float64], Places]:
+        """Draws x, flat and with all that new rows need drawn given them, and the rows' places."""
         required = np.ones(len(columns.labels), bool)
         places = [effect.places(columns, required) for effect in self.effects]
         reaches = [
@@ -78,21 +81,19 @@ class Term:
             for own, n in zip(places, x.shape[1:], strict=True)
         ]
         shape = [n + sum(reach) for n, reach in zip(x.shape[1:], reaches, strict=True)]
-        require_memory(
-            32 * len(x) * math.prod(shape),
-            f"{len(x):,} draws of {self.name!r}, extended to the shape {tuple(shape)},",
-            "Check the units of the new rows, or pass fewer draws.",
-        )
         if shape != list(x.shape[1:]):
+            require_memory(
+                32 * len(x) * math.prod(shape),
+                f"{len(x):,} draws of {self.name!r}, extended to the shape {tuple(shape)},",
+                "Check the units of the new rows, or pass fewer draws.",
+            )
             sigma = draws_of(f"{self.prefix}sigma").reshape(-1, *[1] * len(shape))
             x = sigma * _Extension(self, draws_of, reaches, len(x), rng).of(x / sigma)
         shifted = [
             own._replace(at=own.at + before)
             for own, (before, _) in zip(places, reaches, strict=True)
         ]
-        index, weight = self._joined(shifted, shape, columns, required)
-        flat = x.reshape(len(x), -1)
-        return reduce(np.add, (w * flat[:, k] for k, w in zip(index.T, weight.T, strict=True)))
+        return x.reshape(len(x), -1), self._joined(shifted, shape, columns, required)
 
     def own_parameters(self, effect: Effect, draws_of: Callable[[str], Any]) -> dict[str, Any]:
         """The draws of one effect's parameters, apart from the scale."""
@@ -142,11 +143,14 @@ class _Extension:
 
     def _fields(self, axis: int, count: int) -> NDArray[np.float64]:
         """For each draw, this many new draws of one effect."""
-        effect = self.term.effects[axis]
-        own = {name: x[:, None] for name, x in self._parameters(effect).items()}
-        distribution, arguments = effect.recipe(**own)
-        fields = distribution.dist(**arguments, size=(self.n_draws, count))
-        return pm.draw(fields, random_seed=self.rng, mode=PYTHON_MODE)
+        effect, parts = self.term.effects[axis], []
+        n_parts = min(math.ceil(self.n_draws * len(effect.labels) / _SITES_AT_ONCE), self.n_draws)
+        for draws in np.array_split(np.arange(self.n_draws), n_parts):
+            own = {name: x[draws, None] for name, x in self._parameters(effect).items()}
+            distribution, arguments = effect.recipe(**own)
+            fields = distribution.dist(**arguments, size=(len(draws), count))
+            parts.append(pm.draw(fields, random_seed=self.rng, mode=PYTHON_MODE))
+        return np.concatenate(parts)
 
     def _parameters(self, effect: Effect) -> Mapping[str, NDArray[np.float64]]:
         return self.term.own_parameters(effect, self.draws_of)

@@ -1,7 +1,7 @@
 """Sorts the terms of a formula into its response, fixed part, offsets and random terms."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
@@ -29,9 +29,14 @@ class Call(NamedTuple):
     """A random effect as it was written, such as ``rw2(age, knots=20)``."""
 
     kind: str
-    argument: Factor
+    arguments: list[Factor]
     options: dict[str, Any]
     text: str
+
+    @property
+    def argument(self) -> Factor:
+        """The first, which for most effects is the only one."""
+        return self.arguments[0]
 
 
 class RandomTerm(NamedTuple):
@@ -53,14 +58,14 @@ class Parts(NamedTuple):
     random: list[RandomTerm]
 
 
-def parts_of(formula: Any, kinds: Collection[str], columns: Collection[Any]) -> Parts:
-    """`kinds` are the names of the random effects, and `columns` those of the table."""
+def parts_of(formula: Any, kinds: Mapping[Any, int], columns: Collection[Any]) -> Parts:
+    """`kinds` has each random effect's number of columns, and `columns` the table's names."""
     left, right = _sides(formula, columns)
     response, censoring = _response(left)
     parts = Parts(response, censoring, "1" in list(map(str, right)), [], [], [])
     for term in right:
         codes = {factor: Code(factor) for factor in term.factors}
-        calls = [_call(code) for code in codes.values() if code.function in kinds]
+        calls = [_call(x, kinds[x.function]) for x in codes.values() if x.function in kinds]
         others = [factor for factor, code in codes.items() if code.function not in kinds]
         if any(code.function == "offset" for code in codes.values()):
             parts.offsets.append(_offset(term))
@@ -71,7 +76,7 @@ def parts_of(formula: Any, kinds: Collection[str], columns: Collection[Any]) -> 
     plain = [response, *censoring.values(), *parts.offsets]
     plain += [factor for term in parts.fixed for factor in term.factors]
     for random in parts.random:
-        plain += [*random.slope, *(call.argument for call in random.calls)]
+        plain += [*random.slope, *(x for call in random.calls for x in call.arguments)]
     for factor in plain:
         list(Code(factor).columns(columns, [*kinds, "offset"]))
     return parts
@@ -127,13 +132,18 @@ def _offset(term: Term) -> Factor:
     return values[0]
 
 
-def _call(code: Code) -> Call:
+def _call(code: Code, n_columns: int) -> Call:
     values, named = code.arguments()
-    if len(values) != 1:
+    if n_columns == 2 and len(values) != 2:
+        raise ValueError(
+            f"{code.text} needs two columns of coordinates, as in {code.function}(x, y), and its "
+            "options by name. A mesh is given in W=."
+        )
+    if len(values) != n_columns:
         example = column_of(values[0]) if values else None
         raise ValueError(
             f"{code.text} needs one column, as in {code.function}({example or 'column'}), and its "
             "options by name. A graph is given in W=."
         )
     options = {name: Code(factor).constant() for name, factor in named.items()}
-    return Call(str(code.function), values[0], options, code.text)
+    return Call(str(code.function), values, options, code.text)

@@ -1,0 +1,96 @@
+"""Whether a Matérn field's range suits its mesh."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import Variable
+from scipy.spatial import KDTree
+
+from pymc_lattice.diagnostics.evaluation import (
+    CannotCheck,
+    ObservedModel,
+    Point,
+    observed_variables,
+)
+from pymc_lattice.diagnostics.findings import Finding
+from pymc_lattice.distributions.gaussian.matern_factors import MaternFactor, matern_factors
+from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.lattice.triangles import border_sides, side_lengths
+from pymc_lattice.ops.constants import PYTHON_MODE
+
+# The advice is five sides to a range, and a margin of one range. These leave some slack. At the
+# second, the variance of the outermost data is 6% too high.
+_LEAST_SIDES, _MOST_MARGINS = 4.0, 1.5
+_N_DRAWS = 200
+
+
+def mesh_findings(idata: Any, model: pm.Model) -> Iterator[Finding]:
+    """For each Matérn field, its posterior median range against the triangles and the margin."""
+    factors = [factor for rv in model.free_RVs for factor in matern_factors(rv)]
+    if not factors:
+        return
+    try:
+        variables = observed_variables(model, None)
+    except CannotCheck as error:
+        yield Finding("mesh", None, str(error))
+        return
+    first = variables[0]
+    points = first.probes(first.draws(idata), _N_DRAWS)
+    for factor in factors:
+        of_it = f" of {factor.rv.name}" * (len(factors) > 1)
+        if not (is_seen := _seen_vertices(factor, variables, points[0])).any():
+            yield Finding(f"mesh{of_it}", None, "It is not clear where the data lie on the mesh.")
+            continue
+        range_at = first.function(factor.range, mode=PYTHON_MODE)
+        medians = np.median([range_at(point) for point in points], axis=0)
+        yield _resolution(f"mesh resolution{of_it}", factor, is_seen, medians.min())
+        if isinstance(factor.lattice, Mesh):
+            yield _margin(f"mesh margin{of_it}", factor.lattice, is_seen, medians.max())
+
+
+def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: float) -> Finding:
+    side, remedy = 1.0, "Use a finer grid"
+    if isinstance(mesh := factor.lattice, Mesh):
+        n_seen = is_seen[mesh.triangles].sum(axis=1)
+        # Data on vertices or sides leave some corners of their triangles unseen.
+        holding = mesh.triangles[n_seen == n_seen.max()]
+        side = float(np.median(side_lengths(mesh.vertices, holding).max(axis=1)))
+        remedy = f"Refit with max_edge={range_ / 6:.2g}"
+    found = f"The range is about {range_:.3g}, and the sides under the data about {side:.3g}."
+    advice = (
+        "The range is too short for them, so it and sigma are biased, and detail is lost. "
+        f"{remedy}, or add independent effects if nearby data are hardly alike."
+    )
+    return Finding(check, bool(range_ >= _LEAST_SIDES * side), found, advice)
+
+
+def _margin(check: str, mesh: Mesh, is_seen: NDArray, range_: float) -> Finding:
+    vertices = mesh.vertices
+    start, end = vertices[border_sides(mesh.triangles).T]
+    border = np.concatenate([start + share * (end - start) for share in np.arange(8) / 8])
+    margin = float(KDTree(border).query(vertices[is_seen])[0].min())
+    found = f"The range is about {range_:.3g}, and the data come within {margin:.3g} of the border."
+    advice = (
+        "The range is too long for that margin, so the variance is too high near the border. "
+        f"Refit with margin={1.5 * range_:.2g}, unless the border is a real barrier."
+    )
+    return Finding(check, bool(range_ <= _MOST_MARGINS * margin), found, advice)
+
+
+def _seen_vertices(factor: MaternFactor, variables: list[ObservedModel], point: Point) -> NDArray:
+    """Where the likelihood has a slope, however the field is joined to the data."""
+    first = variables[0]
+    terms: list[Variable] = [pm.logp(x.rv, x.y, warn_rvs=False) for x in variables]
+    total = sum(term.sum() for term in [*terms, *first.model.potentials])
+    try:
+        slope = pytensor.grad(total, factor.rv, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return np.zeros(factor.lattice.n_nodes, bool)
+    with np.errstate(all="ignore"):
+        values = first.function(slope, mode=PYTHON_MODE)(point)
+    return (values != 0).reshape(-1, factor.lattice.n_nodes, factor.stride).any(axis=(0, 2))

@@ -1,0 +1,40 @@
+"""Finds the Matérn fields in a random variable, which may be a product of fields."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from pytensor.tensor import TensorVariable
+
+from pymc_lattice.distributions.core.precision import Precision
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.distributions.core.zero_sum import ZeroSumPrecision
+from pymc_lattice.distributions.gaussian.kronecker import KroneckerPrecision
+from pymc_lattice.distributions.gaussian.matern import MaternPrecision
+from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.mesh import Mesh
+
+
+class MaternFactor(NamedTuple):
+    """In the flattened `rv`, successive sites of the lattice lie `stride` apart."""
+
+    rv: TensorVariable
+    lattice: Mesh | Grid
+    range: TensorVariable
+    stride: int
+
+
+def matern_factors(rv: TensorVariable) -> Iterator[MaternFactor]:
+    """None, if rv is no such field."""
+
+    def within(precision: Precision, theta: Sequence, stride: int) -> Iterator[MaternFactor]:
+        if isinstance(precision, MaternPrecision):
+            yield MaternFactor(rv, precision.lattice, theta[0], stride)
+        elif isinstance(precision, ZeroSumPrecision):
+            yield from within(precision.whole, theta, stride)
+        elif isinstance(precision, KroneckerPrecision):
+            count = len(precision.a.parameters)
+            yield from within(precision.a, theta[:count], stride * precision.b.n)
+            yield from within(precision.b, theta[count:], stride)
+
+    if is_field(rv):
+        yield from within(rv.owner.op.precision, rv.owner.inputs[4:], 1)

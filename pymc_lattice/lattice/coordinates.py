@@ -1,0 +1,119 @@
+"""Reads points and outlines in the plane, and refuses longitude and latitude."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lattice._extras import require
+from pymc_lattice._messages import listing
+from pymc_lattice.lattice.errors import GraphError
+
+_DEGREES = re.compile(r"(?<![a-z])(lat|latitude|lon|long|lng|longitude)(?![a-z])")
+_HOW_TO_PROJECT = "Project them first, as in gdf.to_crs(gdf.estimate_utm_crs())"
+
+
+class Points(NamedTuple):
+    """One row of `xy` and one label for each point, and any reference system as text."""
+
+    xy: NDArray[np.float64]
+    labels: pd.Index
+    crs: str | None = None
+
+
+def read_points(points: Any, crs: str | None = None, name: str = "points") -> Points:
+    """From an array, a table of two columns, or geometries, which are converted to `crs`."""
+    labels = points.index if isinstance(points, pd.DataFrame | pd.Series) else None
+    if hasattr(points, "geom_type") and labels is not None:
+        points = _in_plane(points.geometry, crs, name)
+        if (is_other := (points.geom_type.fillna("Point") != "Point").to_numpy()).any():
+            raise GraphError(
+                f"The rows {listing(labels[is_other])} of {name} are not points. Use their "
+                ".centroid or .representative_point(), or give polygons as the boundary."
+            )
+        xy, crs = points.bounds.to_numpy()[:, :2], points.crs and points.crs.to_wkt()
+    else:
+        xy, crs = _as_pairs(points, name), None
+        if isinstance(points, pd.DataFrame):
+            refuse_degrees(points.columns, xy)
+            if [str(column).lower() for column in points.columns] == ["y", "x"]:
+                xy = xy[:, ::-1]
+    labels = pd.RangeIndex(len(xy)) if labels is None else labels
+    if (is_unknown := ~np.isfinite(xy).all(axis=1)).any():
+        raise GraphError(
+            f"The rows {listing(labels[is_unknown])} of {name} have no location: it is empty, NaN "
+            "or infinite. Give them one, or drop them."
+        )
+    return Points(xy, labels, crs)
+
+
+def read_outline(boundary: Any, crs: str | None) -> tuple[Any, str | None]:
+    """One shapely geometry from polygons or a ring of corners, and the reference system."""
+    shapely = require("shapely", "geo")
+    if isinstance(boundary, shapely.Geometry):
+        shapes = np.array([boundary])
+    elif hasattr(boundary, "geom_type"):
+        boundary = _in_plane(boundary.geometry, crs, "boundary")
+        shapes, crs = np.asarray(boundary), crs or (boundary.crs and boundary.crs.to_wkt())
+    elif len(corners := read_points(boundary, name="boundary").xy) >= 3:
+        shapes = np.array([shapely.Polygon(corners)])
+    else:
+        shapes = np.array([None])
+    outline = shapely.union_all(shapely.make_valid(shapely.force_2d(shapes)))
+    if not outline.area > 0:
+        raise GraphError(
+            "The boundary encloses nothing. Give a polygon, a GeoDataFrame of polygons, or an "
+            "array of three or more corners in order."
+        )
+    return outline, crs
+
+
+def refuse_degrees(names: Sequence[Any], xy: NDArray[np.float64], table: Any = None) -> None:
+    """Numbers cannot show that they are degrees, but their names can, or their table's geometry."""
+    is_named = all(_DEGREES.search(str(name).lower()) for name in names)
+    if (is_named and not (abs(xy) > 360).any()) or _lie_within_degrees(xy, table):
+        raise GraphError(
+            f"The columns {listing(names)} seem to be degrees, which are not distances. "
+            f"{_HOW_TO_PROJECT}, where gdf = geopandas.GeoSeries.from_xy(longitude, latitude, "
+            "crs=4326). If they are projected already, give them other names."
+        )
+
+
+def _lie_within_degrees(xy: NDArray[np.float64], table: Any) -> bool:
+    for _, column in () if table is None else table.items():
+        if getattr(getattr(column.array, "crs", None), "is_geographic", False):
+            low, high = column.array.total_bounds.reshape(2, 2) + np.c_[[-0.01, 0.01]]
+            return any(((low <= own) & (own <= high)).all() for own in (xy, xy[:, ::-1]))
+    return False
+
+
+def _in_plane(shapes: Any, crs: str | None, name: str) -> Any:
+    if crs is not None and shapes.crs is not None:
+        return shapes.to_crs(crs)
+    if shapes.crs is not None and shapes.crs.is_geographic:
+        raise GraphError(
+            f"The coordinates of {name} are longitude and latitude, which are not distances. "
+            f"{_HOW_TO_PROJECT}, and give lengths in metres."
+        )
+    return shapes
+
+
+def _as_pairs(points: Any, name: str) -> NDArray[np.float64]:
+    try:
+        is_table = isinstance(points, pd.DataFrame)
+        xy = points.to_numpy(float, na_value=np.nan) if is_table else np.asarray(points, float)
+    except (TypeError, ValueError):
+        raise GraphError(
+            f"{name} must be fixed numbers: an array of shape (n, 2), a table of only the two "
+            "coordinates, or a GeoDataFrame."
+        ) from None
+    xy = xy[None] if xy.shape == (2,) else xy
+    if xy.ndim != 2 or xy.shape[1] != 2 or not len(xy):
+        raise GraphError(
+            f"{name} must have one row per point and two columns, x and y, but has shape "
+            f"{xy.shape}. Join two arrays with np.column_stack([x, y])."
+        )
+    return xy

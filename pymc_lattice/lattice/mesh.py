@@ -1,0 +1,209 @@
+"""Triangle meshes, for data at points."""
+
+from contextlib import suppress
+from functools import cached_property, reduce
+from numbers import Real
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from pymc_lattice._memory import require_memory
+from pymc_lattice._messages import listing, quote
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.build.meshing.triangulation import triangulate
+from pymc_lattice.lattice.coordinates import Points, read_outline, read_points
+from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.triangles import checked_triangles, locate, sides
+
+_SAMPLE_DIMS = ("chain", "draw")
+_VALUES_AT_ONCE = 2**22
+
+
+class Mesh(Lattice):
+    """An immutable mesh of triangles in the plane, on which a `Matern` field has its values.
+
+    A field has one value for each vertex, and is linear within each triangle. Most meshes come
+    from `from_points`; this constructor takes one that was made elsewhere.
+
+    Parameters
+    ----------
+    vertices : array of shape (n, 2), DataFrame or GeoDataFrame
+        Projected coordinates, not longitude and latitude.
+    triangles : array of shape (m, 3)
+        The row numbers of each triangle's vertices, from 0.
+
+    Examples
+    --------
+    >>> mesh = pml.Mesh([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 2, 3]])
+    >>> mesh.project([0.0, 1.0, 2.0, 3.0], [[0.5, 0.25]])
+    array([1.])
+    """
+
+    _definition = ("_vertices", "_triangles", "_crs")
+
+    def __init__(self, vertices: Any, triangles: ArrayLike) -> None:
+        xy, _, self._crs = read_points(vertices, name="vertices")
+        self._vertices, self._triangles = xy.copy(), checked_triangles(xy, triangles)
+
+    @classmethod
+    def from_points(
+        cls, points: Any, *, max_edge: float, margin: float | None = None, boundary: Any = None
+    ) -> "Mesh":
+        """A mesh that is fine over the data, and grows coarser in a margin round them.
+
+        The points are not vertices, so clusters and repeats add nothing to its size.
+
+        Parameters
+        ----------
+        points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame
+            Projected coordinates. Longitude and latitude are refused where a reference system or
+            the columns' names show them.
+        max_edge : float
+            The longest side of a triangle over the data, in the units of the coordinates. It
+            should be under a fifth of the field's range.
+        margin : float, optional
+            How far the mesh reaches beyond the data. A field's variance doubles at the border, so
+            this should be at least the range. By default it is half the width of the region.
+        boundary : polygon, GeoDataFrame of polygons, or array of corners, optional
+            The region to cover finely, in place of the points' convex hull. It may be concave, and
+            have holes or several parts. The margin fills bays and holes too; with ``margin=0``
+            the mesh follows the boundary, so that correlation must go round them.
+
+        Examples
+        --------
+        >>> sales = pml.datasets.baltimore()
+        >>> mesh = pml.Mesh.from_points(sales[["X", "Y"]], max_edge=4, margin=40)
+        """
+        if not (_is_length(max_edge) and max_edge > 0):
+            raise GraphError(f"max_edge must be one positive length, not {max_edge!r}.")
+        if not (margin is None or _is_length(margin)):
+            raise GraphError(f"margin must be one length of 0 or more, not {margin!r}.")
+        xy, _, crs = read_points(points)
+        if boundary is not None:
+            boundary, crs = read_outline(boundary, crs)
+        mesh = cls(*triangulate(xy, float(max_edge), margin, boundary))
+        mesh._crs = crs
+        return mesh
+
+    @property
+    def vertices(self) -> NDArray[np.float64]:
+        """A copy of the vertices' coordinates, of shape (n, 2)."""
+        return self._vertices.copy()
+
+    @property
+    def triangles(self) -> NDArray[np.intp]:
+        """A copy of each triangle's three vertices, anticlockwise."""
+        return self._triangles.copy()
+
+    @property
+    def ids(self) -> pd.Index:
+        """The vertices' row numbers."""
+        return pd.RangeIndex(len(self._vertices))
+
+    def project(self, field: Any, points: Any) -> Any:
+        """A field's values at points, each a weighted mean of the three vertices round it.
+
+        Parameters
+        ----------
+        field : tensor, array or DataArray
+            With the vertices along its last axis. Other axes, such as time or draws, are kept.
+        points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame
+            A GeoDataFrame is converted to the mesh's reference system, if both have one. A point
+            outside the mesh raises `GraphError`.
+
+        Returns
+        -------
+        tensor, array or DataArray
+            With the points in place of the vertices. In a DataArray their dimension is ``point``,
+            labelled by the index of `points`.
+        """
+        given = read_points(points, self._crs)
+        corners, weights = barycentric(self, given)
+        if isinstance(field, xr.DataArray):
+            field = self._with_vertices_last(field)
+            values = _weighted(field.to_numpy(), corners, weights)
+            dims, labels = (*field.dims[:-1], "point"), given.labels.to_flat_index().to_numpy()
+            kept = field.isel({field.dims[-1]: 0}, drop=True).coords
+            return xr.DataArray(values, {**kept, "point": labels}, dims, field.name)
+        if not hasattr(field, "owner"):
+            self._require_vertices(np.shape(field))
+            return _weighted(np.asarray(field, float), corners, weights)
+        self._require_vertices(_shape_of(field))
+        terms = (w * field[..., k] for k, w in zip(corners.T, weights.T, strict=True))
+        return reduce(add, terms)
+
+    def _require_vertices(self, shape: tuple[int | None, ...]) -> None:
+        if not shape or shape[-1] not in (None, self.n_nodes):
+            raise GraphError(
+                f"The field has shape {shape}, but the mesh has {self.n_nodes} vertices. Give a "
+                "field on this mesh, with the vertices along its last axis."
+            )
+
+    def _with_vertices_last(self, field: xr.DataArray) -> xr.DataArray:
+        dims = [d for d, n in field.sizes.items() if n == self.n_nodes and d not in _SAMPLE_DIMS]
+        field = field.transpose(..., *dims[-1:])
+        self._require_vertices(field.shape)
+        labels = field.get_index(field.dims[-1])
+        is_shuffled = labels.dtype.kind in "iu" and not labels.is_monotonic_increasing
+        return field.sortby(field.dims[-1]) if is_shuffled else field
+
+    @cached_property
+    def _weights(self) -> sparse.csr_array:
+        a, b = sides(self._triangles).T
+        one_way = sparse.csr_array((np.ones(len(a)), (a, b)), shape=(self.n_nodes,) * 2)
+        return sparse.csr_array(one_way.maximum(one_way.T))
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.n_nodes} vertices, {len(self._triangles)} triangles)"
+
+
+def barycentric(mesh: Mesh, points: Points) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+    """The three vertices round each point, and their weights."""
+    corners, weights = locate(mesh._vertices, mesh._triangles, points.xy)
+    if (outside := np.flatnonzero(np.isnan(weights[:, 0]))).size:
+        (x, y), (west, south), (east, north) = (
+            points.xy[outside[0]],
+            mesh._vertices.min(axis=0),
+            mesh._vertices.max(axis=0),
+        )
+        raise GraphError(
+            f"The points {listing(points.labels[outside])} are outside the mesh: "
+            f"{quote(points.labels[outside[0]])} is at ({x:.8g}, {y:.8g}), and the mesh lies "
+            f"within x from {west:.8g} to {east:.8g} and y from {south:.8g} to {north:.8g}. Check "
+            "their units and the order of x and y, or build the mesh from these points too."
+        )
+    return corners, weights
+
+
+def _weighted(
+    values: NDArray[np.float64], corners: NDArray[np.intp], weights: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    flat, n_points = values.reshape(-1, values.shape[-1]), len(corners)
+    require_memory(
+        8 * len(flat) * n_points,
+        f"A value for each of {len(flat):,} fields and {n_points:,} points",
+        "Project fewer points at a time, or fewer draws, or only the mean.",
+    )
+    starts = np.arange(0, corners.size + 1, 3)
+    A = sparse.csr_array((weights.ravel(), corners.ravel(), starts), (n_points, flat.shape[1]))
+    result, step = np.empty((len(flat), n_points)), max(1, _VALUES_AT_ONCE // max(A.shape))
+    for start in range(0, len(flat), step):
+        result[start : start + step] = (A @ flat[start : start + step].T).T
+    return result.reshape(*values.shape[:-1], n_points)
+
+
+def _shape_of(tensor: Any) -> tuple[int | None, ...]:
+    """As far as it is known. A length that comes from a model's dims must be computed."""
+    if tensor.ndim and tensor.type.shape[-1] is None:
+        with suppress(Exception):  # PyTensor's, for a free input; this layer cannot import it
+            return tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
+    return tensor.type.shape
+
+
+def _is_length(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < np.inf

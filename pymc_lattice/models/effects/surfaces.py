@@ -1,0 +1,97 @@
+"""A Matérn surface over two columns of coordinates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+
+from pymc_lattice.distributions.gaussian.matern import Matern
+from pymc_lattice.lattice.coordinates import Points, refuse_degrees
+from pymc_lattice.lattice.mesh import Mesh, barycentric
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.effects.base import Effect, Places
+from pymc_lattice.models.formula.covariates import Quantity
+from pymc_lattice.models.formula.parts import Call
+from pymc_lattice.models.priors import Default
+
+# As shares of the width of the data: the default side of a triangle, and a range that the default
+# prior thinks too short, with probability _UNLIKELY.
+_EDGE, _SHORT_RANGE, _UNLIKELY = 1 / 50, 1 / 20, 0.05
+
+
+class Surface(Effect):
+    """One value for each vertex of a mesh, which by default is built from the table."""
+
+    options, n_columns = ("max_edge", "margin"), 2
+
+    def __init__(
+        self, axes: Sequence[Quantity], columns: Columns, mesh: Mesh | None, **options: Any
+    ) -> None:
+        self._axes, self.column = axes, ", ".join(axis.text for axis in axes)
+        if axes[0].text == axes[1].text:
+            raise ValueError(f"matern({self.column}) uses one column twice. For a curve, use rw2.")
+        if mesh is not None and options:
+            raise ValueError(
+                f"matern({self.column}) has a mesh in W, so {' and '.join(options)} would have no "
+                "effect. Give one or the other."
+            )
+        xy = self._coordinates(columns, np.zeros(len(columns.labels), bool))
+        xy = xy[~np.isnan(xy).any(axis=1)]
+        refuse_degrees([axis.text for axis in axes], xy, columns.table)
+        if not (width := _width(xy)):
+            raise ValueError(f"matern({self.column}) needs rows at two or more places.")
+        self.mesh = mesh or Mesh.from_points(xy, **{"max_edge": _EDGE * width} | options)
+        self.labels = self.mesh.ids
+        rate = -_SHORT_RANGE * width * np.log(_UNLIKELY)
+        self.defaults = {"range": Default(pm.InverseGamma, (1, rate))}  # type: ignore[misc]
+
+    def scale_prior(self, spread: float) -> Default:
+        return Default(pm.Exponential, (1 / spread,))
+
+    def places(self, columns: Columns, required: Mask) -> Places:
+        xy = self._coordinates(columns, required)
+        known = ~np.isnan(xy).any(axis=1)
+        at, weight = np.zeros((len(xy), 3), np.intp), np.full((len(xy), 3), np.nan)
+        at[known], weight[known] = barycentric(self.mesh, Points(xy[known], columns.labels[known]))
+        return Places(at, weight)
+
+    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+        return Matern, {"mesh_or_grid": self.mesh, **parameters}
+
+    def _coordinates(self, columns: Columns, required: Mask) -> NDArray[np.float64]:
+        return np.column_stack([axis.values(columns, required) for axis in self._axes])
+
+
+def take_meshes(W: Any, calls: Sequence[Call]) -> tuple[dict[str, Mesh], Any]:
+    """The mesh that W gives each matern call, by the call's text, and what is left of W.
+
+    In a dict, a mesh stands under either column of its coordinates, or under the pair.
+    """
+    calls = [call for call in calls if call.kind == "matern"]
+    if isinstance(W, Mesh) and calls:
+        return {call.text: W for call in calls}, None
+    meshes, rest = dict[str, Mesh](), W
+    if isinstance(W, Mapping) and calls:
+        taken = set()
+        for call in calls:
+            pair = tuple(argument.expr for argument in call.arguments)
+            keys = [key for key in (pair, *pair) if key in W]
+            if not all(isinstance(W[key], Mesh) and W[key] is W[keys[0]] for key in keys):
+                raise ValueError(f"For {call.text}, W must hold one pml.Mesh under {keys[0]!r}.")
+            meshes |= {call.text: W[keys[0]]} if keys else {}
+            taken.update(keys)
+        rest = {key: graph for key, graph in W.items() if key not in taken} or None
+    if any(isinstance(x, Mesh) for x in (rest.values() if isinstance(rest, Mapping) else [rest])):
+        raise ValueError(
+            "No term uses the mesh in W. Add one such as matern(x, y). In a dict, give the mesh "
+            "under its columns, as in W={('x', 'y'): mesh}."
+        )
+    return meshes, rest
+
+
+def _width(xy: NDArray[np.float64]) -> float:
+    """The greatest extent in any direction, to within half a percent."""
+    angles = np.linspace(0, np.pi, 16, endpoint=False)
+    return max(float(np.ptp(xy @ [np.cos(a), np.sin(a)])) for a in angles) if len(xy) else 0.0

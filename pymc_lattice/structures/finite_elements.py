@@ -1,0 +1,55 @@
+"""The mass and stiffness matrices of a mesh or a plane grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_lattice.lattice.grid import Grid, fast_basis
+from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.lattice.triangles import opposite_sides, signed_areas
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.laplacian import laplacian, laplacian_eigenvalues
+from pymc_lattice.linalg.pencil import Pencil
+from pymc_lattice.linalg.structure import SpectralStructure, Structure
+from pymc_lattice.structures.first_order import grid_lags
+
+
+class Elements(NamedTuple):
+    """With lumped mass C and stiffness G, `root` has the terms C and G; `square` adds G C⁻¹ G.
+
+    Lengths are counted in `unit`, a typical spacing, so that metres and kilometres give the same
+    matrices.
+    """
+
+    unit: float
+    mass: Vector
+    root: Structure
+    square: Structure
+
+
+def finite_elements(lattice: Mesh | Grid) -> Elements:
+    """Linear elements on a mesh. On a grid, C is I and G is the Laplacian."""
+    if isinstance(lattice, Mesh):
+        mass, G = _assemble(lattice)
+    else:
+        mass, G = np.ones(lattice.n_nodes), laplacian(lattice.adjacency)
+    area = float(np.median(mass))
+    mass = mass / area
+    half = sparse.diags_array(mass**-0.5) @ G
+    terms = [sparse.diags_array(mass), G, half.T @ half]
+    if (basis := fast_basis(lattice)) is None:
+        return Elements(area**0.5, mass, Pencil(terms[:2], ends=np.eye(2)), Structure(terms))
+    values = laplacian_eigenvalues(basis, grid_lags(lattice))
+    root = SpectralStructure(terms[:2], basis, [1.0, values])
+    return Elements(1.0, mass, root, SpectralStructure(terms, basis, [1.0, values, values**2]))
+
+
+def _assemble(mesh: Mesh) -> tuple[Vector, sparse.csr_array]:
+    vertices, triangles = mesh.vertices, mesh.triangles
+    areas, facing = signed_areas(vertices, triangles), opposite_sides(vertices, triangles)
+    # The gradient of a corner's hat function is the side that faces it, turned, over 2 × area.
+    local = facing @ facing.mT / (4 * areas[:, None, None])
+    places = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
+    G = sparse.csr_array((local.ravel(), places), (mesh.n_nodes,) * 2)
+    return np.bincount(triangles.ravel(), np.repeat(areas / 3, 3)), G
