@@ -23,8 +23,8 @@ PUBLIC = {
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
     ".models": "disease_map expected_counts predict prior_table regression",
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
-        plot_moran plot_overview plot_risk plot_spectra plot_term plot_uncertainty
-        small_multiples""",
+        plot_mesh plot_moran plot_overview plot_risk plot_spectra plot_surface plot_term
+        plot_uncertainty small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
         daniell diagonalization_error fit free_lags identify periodogram""",
     ".theory": """Autoregression GibbsField block_car_to_precision brook_log_ratio car_to_precision

@@ -14,6 +14,7 @@ from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.plots import style
 from pymc_lattice.plots.polygons import area_of_each, as_paths, frame, height_over_width
 
@@ -33,7 +34,7 @@ def plot_graph(
     W : Graph, Grid or anything that Graph takes
     locations : GeoDataFrame, DataFrame or array of shape (n, 2)
         Polygons, points or coordinates. Tables are joined by id; an array is in the graph's order.
-        A two-dimensional Grid needs none.
+        A Mesh or a two-dimensional Grid needs none.
     ids, ax
         As in `choropleth`.
 
@@ -89,6 +90,8 @@ def _positions(lattice: Lattice, locations: Any, ids: Any) -> np.ndarray:
             "ids has no effect unless locations is a table: an array is in the graph's order. "
             "Leave it out, or pass pd.DataFrame(locations, index=ids)."
         )
+    if locations is None and isinstance(lattice, Mesh):
+        return lattice.vertices
     if locations is None and isinstance(lattice, Grid) and lattice.ndim == 2:
         row, column = np.unravel_index(lattice.ids, lattice.shape)
         return np.column_stack([column, -row])
@@ -128,6 +131,8 @@ def plot_field(
     -------
     matplotlib.axes.Axes
     """
+    if isinstance(grid, Mesh):
+        raise TypeError("plot_field is for a Grid. For a Mesh, use plot_surface(values, mesh).")
     names = ["axis 0", "axis 1"]
     if isinstance(values, xr.DataArray):
         values, label = mean_over_draws(values), values.name if label is None else label
@@ -139,7 +144,7 @@ def plot_field(
     if image.ndim != 2:
         raise ValueError(
             f"The field has shape {image.shape}, but a picture needs two axes. Select a slice, or "
-            "pass the grid if it has a mask."
+            "pass the grid if it has a mask. For a field on a mesh, use plot_surface."
         )
     norm, ax = style.scale(image, center, log, limits), style.axes_or_new(ax)
     picture = ax.imshow(image, style.colours(cmap, center, norm), norm, interpolation="nearest")

@@ -10,12 +10,12 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_labels, column_or_index, find_ids, match_ids
+from pymc_lattice.lattice.mesh import Mesh
 
 
 def area_of_each(polygons: Any, areas: pd.Index, ids: Any) -> np.ndarray:
     """Each polygon's position in `areas`, or -1."""
-    if not hasattr(polygons, "geometry"):
-        raise TypeError(f"polygons must be a GeoDataFrame, not a {type(polygons).__name__}.")
+    _require_polygons(polygons)
     if not areas.is_unique:
         repeated = listing(areas[areas.duplicated()].unique())
         raise GraphError(f"The ids {repeated} have several values. Give one value per area.")
@@ -33,6 +33,12 @@ def area_of_each(polygons: Any, areas: pd.Index, ids: Any) -> np.ndarray:
             f"{listing(labels[rows < 0])} have no value. Check that their ids are spelt alike."
         )
     return rows
+
+
+def _require_polygons(polygons: Any) -> None:
+    if not hasattr(polygons, "geometry"):
+        hint = " For a field on a mesh, use plot_surface." * isinstance(polygons, Mesh)
+        raise TypeError(f"polygons must be a GeoDataFrame, not a {type(polygons).__name__}.{hint}")
 
 
 def _by_the_column_that_fits(polygons: Any, areas: pd.Index) -> np.ndarray:
@@ -98,5 +104,6 @@ def frame(ax: Any, polygons: Any) -> None:
 
 def height_over_width(polygons: Any) -> float:
     """The shape of the map, within what suits a figure."""
+    _require_polygons(polygons)
     west, south, east, north = polygons.total_bounds
     return float(np.clip((north - south) / (east - west), 0.35, 1.3))

@@ -11,6 +11,8 @@ from pymc_lattice.diagnostics.areas import moments_and_interval
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, mean_over_draws
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
+from pymc_lattice.plots.meshes import term_meshes
+from pymc_lattice.plots.surfaces import term_surfaces
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -33,7 +35,8 @@ def plot_term(
 
     A walk, an autoregression or a spline is a curve with its band. An effect of areas is a map if
     there are polygons. Any other, and the coefficients, are a forest plot. A product of two effects
-    is a map for each period, a curve for each level, or else a grid of means.
+    is a map for each period, a curve for each level, or else a grid of means. A ``matern`` term is
+    a map of its mean, within any polygons; `plot_surface` shows its uncertainty too.
 
     Parameters
     ----------
@@ -55,6 +58,10 @@ def plot_term(
         Or an array of them, for several maps.
     """
     draws, is_ordered = _draws_of_term(idata, model, term)
+    if (mesh := term_meshes(model).get(term)) is not None:
+        if ids is not None or prob != 0.95:
+            warn("ids and prob have no effect on a map of a surface's mean. See plot_surface.")
+        return term_surfaces(mean_over_draws(draws), mesh, polygons, ax)
     dims = [str(dim) for dim in draws.dims if dim not in SAMPLE_DIMS]
     if polygons is not None:
         if any(is_ordered) and len(dims) == 1:

@@ -1,6 +1,6 @@
 """Delaunay refinement between a border and an equilateral lattice with edges of length 1.
 
-This is Ruppert's algorithm (Journal of Algorithms 18, 1995), with many vertices added in a round.
+This is Ruppert's algorithm, with many vertices added in a round.
 """
 
 from collections.abc import Callable

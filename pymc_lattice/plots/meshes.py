@@ -1,0 +1,112 @@
+"""The triangles of a mesh."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lattice._extras import require
+from pymc_lattice._messages import listing
+from pymc_lattice.lattice.coordinates import read_points
+from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.lattice.triangles import border_sides, locate, sides
+from pymc_lattice.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_mesh(
+    mesh: Any, points: Any = None, *, var_name: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw a mesh's triangles and any points, with those outside the mesh marked.
+
+    Parameters
+    ----------
+    mesh : Mesh or pymc.Model
+        A mesh, or a regression with a ``matern`` term.
+    points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame, optional
+    var_name : str, optional
+        The term, if the regression has several meshes.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sites = pml.datasets.baltimore()[["X", "Y"]]
+    >>> ax = pml.plots.plot_mesh(pml.Mesh.from_points(sites, max_edge=6), sites)
+    """
+    if isinstance(mesh, Mesh) and var_name is not None:
+        raise ValueError("var_name chooses among a model's meshes. With a Mesh, leave it out.")
+    if var_name is not None and var_name not in (terms := term_meshes(mesh)):
+        raise ValueError(f"{var_name!r} is not one of the matern terms, [{listing(terms)}].")
+    mesh = mesh_of(mesh, var_name)
+    xy = None if points is None else read_points(points, mesh._crs).xy
+    vertices, triangles = mesh.vertices, mesh.triangles
+    ax = style.axes_or_new(ax, (6.5, 0.9 + 5.8 * height_over_width(vertices)))
+    Lines = require("matplotlib.collections", "plots").LineCollection
+    edges = np.unique(np.sort(sides(triangles)), axis=0)
+    width = float(np.clip(18 / np.sqrt(len(vertices)), 0.1, 0.6))
+    label = f"{len(vertices):,} vertices"
+    ax.add_collection(Lines(vertices[edges], color="0.5", linewidth=width, label=label))
+    ax.add_collection(Lines(vertices[border_sides(triangles)], color="0.2", linewidth=0.9))
+    if xy is not None:
+        is_outside = np.isnan(locate(vertices, triangles, xy)[1][:, 0])
+        kinds: list[Any] = [
+            ("points", ~is_outside, "o", style.BLUE, np.clip(3000 / len(xy), 0.5, 12)),
+            ("outside the mesh", is_outside, "X", style.VERMILION, 50),
+        ]
+        for name, chosen, marker, colour, size in kinds:
+            if chosen.any():
+                (x, y), label = xy[chosen].T, f"{name} ({chosen.sum():,})"
+                ax.scatter(x, y, size, colour, marker=marker, lw=0, zorder=3, label=label)
+    # The ticks stay, since max_edge and margin are chosen in these units.
+    ax.set_aspect(1)
+    ax.margins(0.02)
+    ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    ax.locator_params(nbins=5)
+    place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    ax.legend(**place, ncols=3, fontsize="small", frameon=False)
+    return ax
+
+
+def mesh_of(source: Any, var_name: Any) -> Mesh:
+    """A mesh itself, or that of a regression's term, which needs no name if there is one mesh."""
+    if isinstance(source, Mesh):
+        return source
+    if not hasattr(source, "named_vars"):
+        raise TypeError(
+            "mesh must be a pml.Mesh, or a regression with a matern term, not a "
+            f"{type(source).__name__}. For a Grid use plot_field, and for areas choropleth."
+        )
+    meshes = term_meshes(source)
+    if var_name in meshes:
+        return meshes[var_name]
+    if not meshes:
+        raise ValueError("The model is not a regression with a matern term. Pass its pml.Mesh.")
+    first, *others = meshes.values()
+    if any(mesh is not first for mesh in others):
+        raise ValueError(f"The terms {listing(meshes)} have different meshes. Choose by var_name.")
+    return first
+
+
+def term_meshes(model: Any) -> dict[str, Mesh]:
+    """The mesh of each term of a regression that has one."""
+    # These import PyMC, which maps need not.
+    from pymc_lattice.models.design import design_of
+    from pymc_lattice.models.effects.surfaces import Surface
+
+    try:
+        terms = design_of(model).terms
+    except TypeError:
+        return {}
+    return {x.name: e.mesh for x in terms for e in x.effects if isinstance(e, Surface)}
+
+
+def height_over_width(points: NDArray[np.float64]) -> float:
+    """The shape of the points' bounding box, within what suits a figure."""
+    width, height = np.ptp(points, axis=0)
+    return float(np.clip(height / width, 0.35, 1.3))
