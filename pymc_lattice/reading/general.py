@@ -1,5 +1,6 @@
 """Compiles F, the terms without a tuned family, and its gradient, for the sampler's kernels."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lattice.linalg.jit import Vector, fixed
 from pymc_lattice.reading.cut import Cut
-from pymc_lattice.reading.graph import ModelGraph, op_name
+from pymc_lattice.reading.graph import ModelGraph, op_kind, op_name
 from pymc_lattice.reading.program import Program
 
 
@@ -39,15 +40,46 @@ def compile_general(graph: ModelGraph, cut: Cut) -> General:
     for rv, own in zip(cut.parameters, parameters, strict=True):
         program.replace(rv, own)
     pieces = [program.rebuild(x).astype("float64") for x in cut.pieces]
-    total = pt.add(*(x.sum() for x in pieces))
-    value = pt.stack([total, pt.add(*(_magnitude(x).sum() for x in pieces))])
+    value = pt.stack([_total(_checked_by_row(pieces)), _total(map(_magnitude, pieces))])
     # The gradient only steers proposals, so it needs no checks of the parameters.
     rewrite = in2out(local_remove_check_parameter)
-    unchecked = rewrite_graph(clone_replace(total), include=(), custom_rewrite=rewrite, clone=False)
+    total = clone_replace(_total(pieces))
+    unchecked = rewrite_graph(total, include=(), custom_rewrite=rewrite, clone=False)
     slopes = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
     gradient = pt.concatenate([slope.ravel() for slope in slopes])
     addresses, constants = program.compile_for_kernels([eta, parameters], [value, gradient])
     return General(addresses[0], addresses[1], fixed(constants))
+
+
+def _total(pieces: Iterable[Variable]) -> Variable:
+    return pt.add(*(x.sum() for x in pieces))
+
+
+def _checked_by_row(pieces: Sequence[Variable]) -> list[Variable]:
+    """The same total, with the outermost checks of the parameters inside the pieces' loops.
+
+    One row of -inf does for all of them, and a loop of its own for each check is slow to compile.
+    """
+    bare, conditions = [], []
+    for piece in pieces:
+        while op_name(piece) == "CheckParameterValue":
+            piece, *checks = piece.owner.inputs
+            conditions += [x for check in checks for x in _conditions(check)]
+        bare.append(piece)
+    shapes = [x.type.shape for x in bare]
+    for condition in dict.fromkeys(conditions):
+        own = condition.type.shape
+        if own in shapes and None not in own:
+            bare = [pt.switch(condition, x, -np.inf) if x.type.shape == own else x for x in bare]
+        else:
+            bare = [pt.switch(condition.all(), x, -np.inf) for x in bare]
+    return bare
+
+
+def _conditions(check: Variable) -> list[Variable]:
+    if op_kind(check) in ("All", "MakeVector", "ScalarFromTensor"):
+        return [x for part in check.owner.inputs for x in _conditions(part)]
+    return [pt.as_tensor(check)]
 
 
 def _magnitude(density: Variable) -> Variable:
