@@ -20,6 +20,10 @@ from pymc_lattice.diagnostics.leave_one_out.log_likelihood import pointwise, sco
 from pymc_lattice.diagnostics.residuals.moran import residuals_of_each, side_by_side
 
 _LEAST_P_VALUE, _PARETO_LIMIT = 0.025, 0.7
+# A k on the limit is estimated this many standard errors above it in 5% of fits.
+_CHANCE_ERRORS = 1.645
+# The highest of many estimates pass the limit by chance, but only a few of them.
+_CHANCE_COUNT, _CHANCE_SHARE = 2, 0.01
 _LEAVE_ONE_OUT = "leave-one-out"
 
 
@@ -120,8 +124,19 @@ def _influence(observed: ObservedModel, idata: Any) -> Finding:
     # Without its own effect integrated out, a high k says nothing against an observation.
     if caveat and (len(high) or values.attrs["method"] != "plain"):
         return Finding(_LEAVE_ONE_OUT, None, found, caveat)
+    passed = _could_be_chance(high.to_numpy(), *flat.shape)
+    if passed and len(high):
+        found += f" The highest, {high.max():.2f}, could be chance: more draws would tell."
     advice = "Check their data, and compare models by refitting with block_cv."
-    return Finding(_LEAVE_ONE_OUT, high.empty, found, advice)
+    return Finding(_LEAVE_ONE_OUT, passed, found, advice)
+
+
+def _could_be_chance(high: np.ndarray, n_draws: int, n_observations: int) -> bool:
+    """Whether these k over the limit are few, and within the error of a fit to so short a tail."""
+    tail_length = min(n_draws / 5, 3 * np.sqrt(n_draws))
+    error = (1 + _PARETO_LIMIT) / np.sqrt(tail_length)
+    are_few = len(high) <= max(_CHANCE_COUNT, _CHANCE_SHARE * n_observations)
+    return are_few and bool((high <= _PARETO_LIMIT + _CHANCE_ERRORS * error).all())
 
 
 def _potentials(model: pm.Model) -> list[Finding]:
