@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor
 from numpy.typing import NDArray
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import Variable
 from scipy.spatial import KDTree
 
 from pymc_lattice.diagnostics.evaluation import (
@@ -22,6 +21,7 @@ from pymc_lattice.distributions.gaussian.matern_factors import MaternFactor, mat
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.triangles import border_sides, side_lengths
 from pymc_lattice.ops.constants import PYTHON_MODE
+from pymc_lattice.reading.density import log_density
 
 # The advice is five sides to a range, and a margin of one range. These leave some slack. At the
 # second, the variance of the outermost data is 6% too high.
@@ -85,8 +85,8 @@ def _margin(check: str, mesh: Mesh, is_seen: NDArray, range_: float) -> Finding:
 def _seen_vertices(factor: MaternFactor, variables: list[ObservedModel], point: Point) -> NDArray:
     """Where the likelihood has a slope, however the field is joined to the data."""
     first = variables[0]
-    terms: list[Variable] = [pm.logp(x.rv, x.y, warn_rvs=False) for x in variables]
-    total = sum(term.sum() for term in [*terms, *first.model.potentials])
+    terms = [log_density(first.graph, x.rv) for x in variables] + first.model.potentials
+    total = sum(term.sum() for term in terms)
     try:
         slope = pytensor.grad(total, factor.rv, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
