@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from pymc_lattice._messages import listing
+from pymc_lattice.lattice.build.meshing.rings import cross
 from pymc_lattice.lattice.errors import GraphError
 
 Floats = NDArray[np.float64]
@@ -80,7 +81,7 @@ def side_lengths(vertices: Floats, triangles: Rows) -> Floats:
 def signed_areas(vertices: Floats, triangles: Rows) -> Floats:
     """Positive for a triangle that runs anticlockwise."""
     facing = opposite_sides(vertices, triangles)
-    return _cross(facing[:, 0], facing[:, 1]) / 2
+    return cross(facing[:, 0], facing[:, 1]) / 2
 
 
 def locate(vertices: Floats, triangles: Rows, points: Floats) -> tuple[Rows, Floats]:
@@ -95,13 +96,9 @@ def locate(vertices: Floats, triangles: Rows, points: Floats) -> tuple[Rows, Flo
         point = np.fromiter(chain.from_iterable(near), np.intp)
         triangle = np.repeat(np.arange(len(near)), list(map(len, near)))
         spokes = corners[triangle] - own[point, None]
-        shares = _cross(np.roll(spokes, -1, axis=1), np.roll(spokes, 1, axis=1))
+        shares = cross(np.roll(spokes, -1, axis=1), np.roll(spokes, 1, axis=1))
         shares /= shares.sum(axis=1, keepdims=True)
         inside = np.flatnonzero(shares.min(axis=1) >= -_SLACK)
         first = inside[np.unique(point[inside], return_index=True)[1]]
         found[start + point[first]], weights[start + point[first]] = triangle[first], shares[first]
     return triangles[found], weights
-
-
-def _cross(u: Floats, v: Floats) -> Floats:
-    return u[..., 0] * v[..., 1] - u[..., 1] * v[..., 0]

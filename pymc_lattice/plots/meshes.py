@@ -24,10 +24,10 @@ def plot_mesh(
     Parameters
     ----------
     mesh : Mesh or pymc.Model
-        A mesh, or a regression with a ``matern`` term.
+        A mesh, or a model with a `Matern` field or a ``matern`` term.
     points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame, optional
     var_name : str, optional
-        The term, if the regression has several meshes.
+        The field, if the model has several meshes.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -42,7 +42,7 @@ def plot_mesh(
     if isinstance(mesh, Mesh) and var_name is not None:
         raise ValueError("var_name chooses among a model's meshes. With a Mesh, leave it out.")
     if var_name is not None and var_name not in (terms := term_meshes(mesh)):
-        raise ValueError(f"{var_name!r} is not one of the matern terms, [{listing(terms)}].")
+        raise ValueError(f"{var_name!r} is not one of the Matern fields, [{listing(terms)}].")
     mesh = mesh_of(mesh, var_name)
     xy = None if points is None else read_points(points, mesh._crs).xy
     vertices, triangles = mesh.vertices, mesh.triangles
@@ -68,42 +68,38 @@ def plot_mesh(
     ax.margins(0.02)
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     ax.locator_params(nbins=5)
-    place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 2.2}
     ax.legend(**place, ncols=3, fontsize="small", frameon=False)
     return ax
 
 
 def mesh_of(source: Any, var_name: Any) -> Mesh:
-    """A mesh itself, or that of a regression's term, which needs no name if there is one mesh."""
+    """A mesh itself, or that of a model's field, which needs no name if there is one mesh."""
     if isinstance(source, Mesh):
         return source
     if not hasattr(source, "named_vars"):
         raise TypeError(
-            "mesh must be a pml.Mesh, or a regression with a matern term, not a "
+            "mesh must be a pml.Mesh, or a model with a Matern field, not a "
             f"{type(source).__name__}. For a Grid use plot_field, and for areas choropleth."
         )
     meshes = term_meshes(source)
     if var_name in meshes:
         return meshes[var_name]
     if not meshes:
-        raise ValueError("The model is not a regression with a matern term. Pass its pml.Mesh.")
+        raise ValueError("The model has no Matern field on a mesh. Pass the field's pml.Mesh.")
     first, *others = meshes.values()
     if any(mesh is not first for mesh in others):
-        raise ValueError(f"The terms {listing(meshes)} have different meshes. Choose by var_name.")
+        raise ValueError(f"The fields {listing(meshes)} have different meshes. Choose by var_name.")
     return first
 
 
 def term_meshes(model: Any) -> dict[str, Mesh]:
-    """The mesh of each term of a regression that has one."""
-    # These import PyMC, which maps need not.
-    from pymc_lattice.models.design import design_of
-    from pymc_lattice.models.effects.surfaces import Surface
+    """The mesh of each of a model's Matérn fields."""
+    # This imports PyMC, which maps need not.
+    from pymc_lattice.distributions.gaussian.matern_factors import matern_factors
 
-    try:
-        terms = design_of(model).terms
-    except TypeError:
-        return {}
-    return {x.name: e.mesh for x in terms for e in x.effects if isinstance(e, Surface)}
+    factors = [x for rv in getattr(model, "basic_RVs", ()) for x in matern_factors(rv)]
+    return {x.rv.name: x.lattice for x in factors if isinstance(x.lattice, Mesh)}
 
 
 def height_over_width(points: NDArray[np.float64]) -> float:

@@ -49,7 +49,7 @@ def plot_surface(
         A sampler's result, or draws at the vertices, such as ``np.exp(intercept + field)``. An
         array has one row per draw. One value for each vertex gives a single map.
     mesh : Mesh or pymc.Model
-        The field's mesh, or a regression with a ``matern`` term.
+        The field's mesh, or a model with a `Matern` field or a ``matern`` term.
     var_name : str, optional
         Needed if the result has several variables on the mesh.
     statistic : {"mean", "sd", "exceedance"} or a list of them, optional

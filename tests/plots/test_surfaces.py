@@ -224,5 +224,5 @@ def test_terms_of_a_regression():
     assert_shows(second, -X)
     assert shown_area(second) == pytest.approx(9)
     assert second.get_title() == "2" and first.images[0].norm is second.images[0].norm
-    with pytest.raises(ValueError, match="not one of the matern terms"):
+    with pytest.raises(ValueError, match="not one of the Matern fields"):
         plots.plot_mesh(model, var_name="h")

@@ -8,6 +8,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_lattice.distributions.gaussian.matern import Matern
+from pymc_lattice.lattice.build.meshing.rings import diameter
 from pymc_lattice.lattice.coordinates import Points, refuse_degrees
 from pymc_lattice.lattice.mesh import Mesh, barycentric
 from pymc_lattice.models.columns import Columns, Mask
@@ -40,7 +41,7 @@ class Surface(Effect):
         xy = self._coordinates(columns, np.zeros(len(columns.labels), bool))
         xy = xy[~np.isnan(xy).any(axis=1)]
         refuse_degrees([axis.text for axis in axes], xy, columns.table)
-        if not (width := _width(xy)):
+        if not (width := len(xy) and diameter(xy)):
             raise ValueError(f"matern({self.column}) needs rows at two or more places.")
         self.mesh = mesh or Mesh.from_points(xy, **{"max_edge": _EDGE * width} | options)
         self.labels = self.mesh.ids
@@ -89,9 +90,3 @@ def take_meshes(W: Any, calls: Sequence[Call]) -> tuple[dict[str, Mesh], Any]:
             "under its columns, as in W={('x', 'y'): mesh}."
         )
     return meshes, rest
-
-
-def _width(xy: NDArray[np.float64]) -> float:
-    """The greatest extent in any direction, to within half a percent."""
-    angles = np.linspace(0, np.pi, 16, endpoint=False)
-    return max(float(np.ptp(xy @ [np.cos(a), np.sin(a)])) for a in angles) if len(xy) else 0.0

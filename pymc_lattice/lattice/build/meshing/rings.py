@@ -67,3 +67,9 @@ def simplify(ring: Points, tolerance: float) -> Points:
             kept.append(highest := first + int(heights.argmax()))
             spans += [(first, highest), (highest, last)]
     return ring[sorted(kept)]
+
+
+def diameter(corners: Points) -> float:
+    """The greatest width in 90 directions, which is within 0.02% of the diameter."""
+    angles = np.radians(np.arange(0, 180, 2))
+    return max(float(np.ptp(corners @ [np.cos(angle), np.sin(angle)])) for angle in angles)

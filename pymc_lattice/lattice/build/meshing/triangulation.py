@@ -16,6 +16,7 @@ from pymc_lattice.lattice.build.meshing.rings import (
     Indices,
     Points,
     area,
+    diameter,
     end_angles,
     perimeter,
     subdivide,
@@ -46,7 +47,7 @@ def triangulate(
     origin = corners.min(axis=0) / 2 + corners.max(axis=0) / 2
     rings = Hull(points - origin).rings if polygon is None else _shifted(polygon, origin, max_edge)
     if margin is None:
-        margin = max(_diameter(np.vstack(rings)) / 2, 5 * max_edge)
+        margin = max(diameter(np.vstack(rings)) / 2, 5 * max_edge)
     _check_size(rings, max_edge, margin)
     if polygon is None and margin == 0 and not area(rings) > 1e-9 * perimeter(rings) ** 2:
         raise GraphError(
@@ -104,12 +105,6 @@ def _is_plain(region: Hull | Shape) -> bool:
 def _shifted(polygon: Any, origin: Points, max_edge: float) -> list[Points]:
     """The rings about a new origin, without the detail that adds length but no vertices."""
     return [ring - origin for ring in polygon_rings(polygon.simplify(_FINEST_DETAIL * max_edge))]
-
-
-def _diameter(corners: Points) -> float:
-    """The greatest width in 90 directions, which is within 0.02% of the diameter."""
-    angles = np.radians(np.arange(0, 180, 2))
-    return max(float(np.ptp(corners @ [np.cos(angle), np.sin(angle)])) for angle in angles)
 
 
 def _unit(max_edge: float, largest: float) -> float:
