@@ -155,6 +155,14 @@ def summed_cells(rng):
     pm.Poisson("z", (areas % 2 == np.c_[0:2]).astype(float) @ cells / 9, observed=[9, 14])
 
 
+def many_summed_cells(rng):
+    areas, sites = np.repeat(np.arange(4), [2, 12, 36, 50]), np.arange(100) * N // 100
+    people, covariate = rng.gamma(1, 2, 100) * (np.arange(100) != 60), rng.normal(size=100)
+    cells = people * pt.exp(pm.Normal("a") + pm.Normal("b", 0, 0.3) * covariate + field()[sites])
+    y = rng.poisson(np.bincount(areas, people * np.exp(TRUTH[sites])))
+    pm.Poisson("y", pt.zeros(4)[areas].inc(cells), observed=y)
+
+
 def potential(rng):
     x = field()
     pm.Potential("penalty", -(x**4).sum() - 0.1 * pt.logsumexp(x) ** 2)
@@ -172,7 +180,8 @@ LIKELIHOODS = {
         *(censored_counts, censored_survival, truncated, zero_inflated, hurdle, beta_binomial),
         *(student_t, gamma, beta, log_normal, weibull, ordered, mixture, custom_density),
         *(custom_graph, probit, cloglog, imperfect_test, mean_and_dispersion, mean_and_zero_share),
-        *(mismeasured_covariate, summed_cells, potential, likelihood_as_a_potential),
+        *(mismeasured_covariate, summed_cells, many_summed_cells),
+        *(potential, likelihood_as_a_potential),
     )
 }
 

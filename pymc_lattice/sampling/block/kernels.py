@@ -64,8 +64,14 @@ def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditiona
     h, w = quadratic.h.copy(), quadratic.w.copy()
     for i, strength in enumerate(strengths(layout.data, dispersion, quadratic.typical)):
         h[i], w[i] = strength * h[i], strength * w[i]
-    slope = weighted(layout, w, offset)
     starts, pairs, done = layout.design_starts, layout.pairs, np.uint64(0)
+    for k, (member, row) in enumerate(layout.pooled):
+        share = w[len(w) - len(layout.pooled) + k]
+        offset[row] += share * offset[member]
+        for p in range(starts[member], starts[member + 1]):
+            design[layout.pooled_entries[done]] += share * design[p]
+            done += ONE
+    slope, done = weighted(layout, w, offset), np.uint64(0)
     for i in range(len(h)):
         slope[i] = h[i] - slope[i]
         end = np.uint64(starts[i + 1])

@@ -78,6 +78,8 @@ class Layout(NamedTuple):
     design_columns: Indices
     pairs: Indices  # for each row of A, the entry of K that each pair of its entries adds to
     couplings: Indices  # the two rows of each entry of W off its diagonal, whose pairs come last
+    pooled: Indices  # each row of A that has a share in an added row, and that row
+    pooled_entries: Indices  # where each entry of those rows goes
     offset: Terms
     dispersion: Terms
     diagonal_entries: Indices  # of K, for each column
@@ -96,14 +98,16 @@ class _Entries(NamedTuple):
     ids: np.ndarray
 
 
-def lay_out(latent: LatentModel, couplings: np.ndarray) -> Layout:
+def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> Layout:
     """Analyse the model's sparsity, once. The levels follow x, then multipliers, then copies."""
     levels = sparse.block_diag(list(map(_levels, latent.unknowns.values())), format="csr")
     basis = sparse.block_diag(list(map(_basis, latent.unknowns.values())), format="csr")
     to_model = sparse.hstack([basis, levels], format="csr")
     C, pins = _constraints(latent)
     n, k, observations = to_model.shape[1], len(pins), latent.observations
-    size, signs, n_rows = n + 2 * k, np.repeat([1, -1, 1], [n, k, k]), latent.predictor.shape[0]
+    size, signs = n + 2 * k, np.repeat([1, -1, 1], [n, k, k])
+    n_own = int(latent.predictor.shape[0])
+    n_rows = max(n_own, int(pooled.max(initial=-1)) + 1)
     own, copies = _prior_entries(latent), _copy_entries(latent, pins, n + k)
     links = C.tocoo()
     Q = _joined([own, copies])
@@ -115,7 +119,8 @@ def lay_out(latent: LatentModel, couplings: np.ndarray) -> Layout:
     form = _Entries(*(part[form.columns != OFFSET] for part in form))
     spread = sparse.csr_array(to_model)[form.columns].tocoo()
     cells, entry = np.unique(form.rows[spread.row] * size + spread.col, return_inverse=True)
-    A = sparse.csr_array((np.ones(len(cells), bool), np.divmod(cells, size)), (n_rows, size))
+    cells, pooled_entries = _with_pooled_rows(cells, pooled, (n_rows, size))
+    A = _pattern(cells, (n_rows, size))
     lengths = np.diff(A.indptr).astype(float)
     if lengths @ lengths / 2 + lengths[couplings].prod(axis=1).sum() > _MOST_PAIRS:
         raise NotUnderstood("its design matrix is too large and dense")
@@ -147,6 +152,8 @@ def lay_out(latent: LatentModel, couplings: np.ndarray) -> Layout:
         design_columns=fixed_indices(rank[A.indices]),
         pairs=fixed_indices(entry_numbers(plan, *pairs)),
         couplings=fixed_indices(couplings),
+        pooled=fixed_indices(pooled),
+        pooled_entries=fixed_indices(pooled_entries),
         offset=_terms(n_rows, offset.rows, offset.constants, offset.ids),
         dispersion=_one_each(*dispersions),
         diagonal_entries=fixed_indices(diagonal),
@@ -155,7 +162,7 @@ def lay_out(latent: LatentModel, couplings: np.ndarray) -> Layout:
         scales=_scales(latent, pins, plan.order, n),
         coefficients=fixed_indices(rank[coefficient_places(latent)]),
         multipliers=_multipliers(plan, signs[plan.order]),
-        data=Data(fixed_indices(observations.family), fixed(observations.y), General()),
+        data=Data(fixed_indices(observations.family), fixed(observations.y), n_own, General()),
     )
 
 
@@ -174,6 +181,19 @@ def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndar
 
 def _one_each(constants: np.ndarray, ids: np.ndarray) -> Terms:
     return _terms(len(ids), np.arange(len(ids)), constants, ids)
+
+
+def _pattern(cells: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(cells), bool), np.divmod(cells, shape[1])), shape)
+
+
+def _with_pooled_rows(
+    cells: np.ndarray, pooled: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flat places of A's entries with the added rows', and where each member's entries go."""
+    own = _pattern(cells, shape)[pooled[:, 0]].tocoo()
+    added, entry = np.unique(pooled[own.row, 1] * shape[1] + own.col, return_inverse=True)
+    return np.r_[cells, added], len(cells) + entry
 
 
 def _basis(unknown: Unknown) -> sparse.csr_array:

@@ -13,18 +13,21 @@ from pymc_lattice.reading.general import General
 class Data(NamedTuple):
     """Each tuned observation's family and value, and the function F of all other terms.
 
-    F's predictors follow the observations', and its parameters follow their dispersions.
+    F's predictors follow the observations', and its parameters follow their dispersions. Any
+    pooled predictors come last, and are in no term.
     """
 
     family: Indices
     y: Vector
+    n_predictors: int  # without the pooled ones
     general: General
 
 
 class Quadratic(NamedTuple):
     """Stands in for each log-likelihood by ``f · (h η − w η² / 2)``, with f from `strengths`.
 
-    After the weight of each predictor, w holds that of each coupled pair.
+    After the weight of each predictor, w holds that of each coupled pair, and then the share of
+    each pooled predictor.
     """
 
     h: Vector
@@ -51,7 +54,13 @@ def log_likelihood(data: Data, dispersion: Vector, eta: Vector) -> tuple[float, 
     if len(eta) == n:
         return total, 0.0
     found = np.empty(2)
-    call(data.general.value, eta[n:], dispersion[n:], data.general.constants, found)
+    call(
+        data.general.value,
+        eta[n : data.n_predictors],
+        dispersion[n:],
+        data.general.constants,
+        found,
+    )
     return total + found[0], found[1] - abs(found[0]) if np.isfinite(found[1]) else 0.0
 
 
@@ -76,13 +85,14 @@ def data_constant(data: Data, dispersion: Vector) -> float:
 @kernel
 def derivatives(data: Data, dispersion: Vector, eta: Vector) -> tuple[Vector, Vector]:
     """The slope in each predictor, and minus each tuned observation's second derivative."""
-    slope, curvature, n = np.empty(len(eta)), np.empty(len(data.y)), len(data.y)
+    slope, curvature, n = np.zeros(len(eta)), np.empty(len(data.y)), len(data.y)
     for i in range(n):
         slope[i], curvature[i] = table.derivatives(data.family[i], data.y[i], eta[i], dispersion[i])
     if len(eta) > n:
-        call(data.general.gradient, eta[n:], dispersion[n:], data.general.constants, slope[n:])
+        general, end = data.general, data.n_predictors
+        call(general.gradient, eta[n:end], dispersion[n:], general.constants, slope[n:end])
         # A row without exposure gives 0 / 0. Any slope will do, since slopes only steer proposals.
-        for i in range(n, len(eta)):
+        for i in range(n, end):
             slope[i] = slope[i] if np.isfinite(slope[i]) else 0.0
     return slope, curvature
 

@@ -141,15 +141,16 @@ def mover_factory(
     """Makes the fastest kind of mover that the model allows, one for each chain."""
     require_proper(latent)
     if latent.cut:
-        probes = Probes(len(latent.observations.y), latent.cut.couplings.groups)
-        layout = lay_out(latent, probes.couplings)  # which may refuse, so it goes first
+        probes = Probes(latent.predictor, len(latent.observations.y), latent.cut.couplings.groups)
+        pooled = np.c_[probes.pools.members, probes.pools.rows]
+        layout = lay_out(latent, probes.couplings, pooled)  # which may refuse, so it goes first
         data = layout.data._replace(general=compile_general(latent.graph, latent.cut))
         at_start = ModelGraph(latent.graph.model, latent.graph.initial_point, distance=0)
         start = latent.deviations(at_start)[coefficient_places(latent)]
         return partial(GeneralMover, layout._replace(data=data), target_accept, probes, start)
     if (spectral := SpectralMover.if_possible(latent)) is not None:
         return lambda rng: spectral
-    layout = lay_out(latent, np.zeros((0, 2), int))
+    layout = lay_out(latent, *np.zeros((2, 0, 2), int))
     if is_gaussian(latent.observations.family).all():
         return lambda rng: ExactMover(layout)
     return lambda rng: TunedMover(layout, target_accept)

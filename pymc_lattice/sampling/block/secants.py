@@ -7,12 +7,16 @@ the predictor, at two points. It needs no second derivative, and is taken anew f
 import numpy as np
 
 from pymc_lattice.linalg.jit import Box, Indices, Vector, fixed, fixed_indices, kernel
+from pymc_lattice.reading.linear_form import LinearForm
 from pymc_lattice.sampling.block.kernels import weighted
 from pymc_lattice.sampling.block.layout import Layout, add_up
 from pymc_lattice.sampling.block.likelihood import Quadratic, derivatives, expand
+from pymc_lattice.sampling.block.pooling import Pools
 
-# Each member of a group costs two gradients. A larger group is moved as one.
+# Each member of a group costs two gradients. A larger group is pooled, or else moved as one.
 _LARGEST_GROUP = 32
+# Beside such a group, those above this size are taken for sums too, and are cheaper pooled.
+_LARGEST_BESIDE_A_SUM = 8
 # Where a likelihood curves upwards, a little weight keeps the precision positive definite.
 _SHARE_OF_NEGATIVE = 0.02
 
@@ -23,13 +27,18 @@ class Probes:
     The first `n_tuned` predictors stand alone, and `groups` labels the others.
     """
 
-    def __init__(self, n_tuned: int, groups: np.ndarray) -> None:
+    def __init__(self, predictor: LinearForm, n_tuned: int, groups: np.ndarray) -> None:
         groups = np.r_[np.arange(n_tuned), n_tuned + groups]
+        largest = _LARGEST_GROUP
+        if np.bincount(groups).max(initial=0) > largest:
+            largest = _LARGEST_BESIDE_A_SUM
+        self.pools = Pools(predictor, groups, np.bincount(groups) > largest)
+        groups = np.r_[groups, groups.max(initial=0) + 1 + np.arange(self.pools.count)]
         sizes, order, n = np.bincount(groups), np.argsort(groups, kind="stable"), len(groups)
         turns, pairs = np.zeros(n, int), [np.zeros((0, 2), int)]
         #: For each size of group, the place in w of each entry of each group's matrix.
         self._blocks, n_weights = list[np.ndarray](), n
-        for size in np.unique(sizes[(sizes > 1) & (sizes <= _LARGEST_GROUP)]):
+        for size in np.unique(sizes[(sizes > 1) & (sizes <= largest)]):
             members = order[sizes[groups[order]] == size].reshape(-1, size)
             turns[members], (i, j) = np.arange(size), np.triu_indices(size, 1)
             pairs.append(np.column_stack([members[:, i].ravel(), members[:, j].ravel()]))
@@ -40,15 +49,25 @@ class Probes:
             n_weights += own.size
         self.couplings, self.n_turns = np.vstack(pairs), int(turns.max()) + 1
         self._turns, self._is_alone = fixed_indices(turns), np.ones(n, bool)
-        self._is_alone[self.couplings] = False
+        self._is_alone[self.couplings], self._one_turn = False, fixed_indices(0 * turns)
         # With mixed signs, a weak tie through a total all but cancels.
         self._signs = fixed(np.random.default_rng(0).choice([-1, 1], len(sizes))[groups])
 
     def quadratic(self, box: Box, pool: Vector, centre: Vector, spread: Vector) -> Quadratic:
         """The secant through centre ± spread, made to curve downwards in every direction."""
-        slope, w = _secants(box, pool, centre, spread, self._signs, self._turns, self._is_alone)
+        pools, steps = self.pools, spread.copy()
+        steps[pools.members] = spread[pools.rows]
+        slope, w = _secants(box, pool, centre, steps, self._signs, self._turns, self._is_alone)
         for places in self._blocks:
             w[places] = _positive_definite(w[places])
+        if pools.count:
+            members, means = pools.members, slice(-pools.count, None)
+            steps[members] = contrasts = pools.contrasts(spread)
+            arguments = abs(steps), fixed(np.copysign(1, steps)), self._one_turn, self._is_alone
+            slope[members], apart = (x[members] for x in _secants(box, pool, centre, *arguments))
+            w[members], weights, shares = pools.split(w[members], apart, contrasts)
+            w[: len(centre)][means], centre = weights, centre.copy()
+            centre[means], w = pools.total(shares * centre[members]), np.r_[w, shares]
         return Quadratic(_intercepts(box, slope, w, centre), w, np.zeros(0))
 
 
