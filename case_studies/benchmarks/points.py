@@ -14,6 +14,8 @@ from case_studies.benchmarks.models import RUN, SEEDS, worst_ess
 from case_studies.benchmarks.sampling import compare
 
 RANGE, LEVEL = 0.15, 1.0
+# Basis functions along each side, and the longest side of a mesh with about the same error.
+PAIRS = (40, 0.025), (30, 0.033)
 NAMES = ["intercept", "range", "sigma"]
 
 
@@ -57,10 +59,11 @@ class Whittle(pm.gp.cov.Stationary):
         return 4 * np.pi * square / (square + pt.square(omega).sum(axis=1)) ** 2
 
 
-def with_hsgp(data: Survey, m: int = 40, c: float = 1.2) -> pm.Model:
+def with_hsgp(data: Survey, m: int) -> pm.Model:
+    """With the least box that PyMC advises. A centred form and low-rank adaptation do worse."""
     with pm.Model() as model:
         intercept, range_, sigma = priors()
-        gp = pm.gp.HSGP(m=[m, m], c=c, cov_func=sigma**2 * Whittle(2, ls=range_))
+        gp = pm.gp.HSGP(m=[m, m], c=1.2, cov_func=sigma**2 * Whittle(2, ls=range_))
         pm.Poisson("y", pt.exp(intercept + gp.prior("f", data.points)), observed=data.cases)
     return model
 
@@ -92,12 +95,12 @@ def hsgp_run(data: Survey, compiled: Any, seed: int) -> tuple[float, float]:
 def beside_hsgp() -> None:
     data = survey(1500)
     mesh_run(data, RANGE, 0)  # loads the kernels
-    ours = np.median([mesh_run(data, RANGE / 5, seed) for seed in SEEDS], axis=0)
-    compiled = nutpie.compile_pymc_model(with_hsgp(data))
-    theirs = np.median([hsgp_run(data, compiled, seed) for seed in SEEDS], axis=0)
-    compare("1,500 counts at points, `Matern`", ours[0], "`HSGP`", theirs[0], "≥ 30×")
-    errors = f"{ours[1]:.3f}", f"{theirs[1]:.3f}", f"{ours[1] / theirs[1]:.2f}"
-    report("the same, error of the log rate", *errors, "about 1")
+    for m, max_edge in PAIRS:
+        ours = np.median([mesh_run(data, max_edge, seed) for seed in SEEDS], axis=0)
+        compiled = nutpie.compile_pymc_model(with_hsgp(data, m))
+        theirs = np.median([hsgp_run(data, compiled, seed) for seed in SEEDS], axis=0)
+        measure = f"1,500 counts at points, `max_edge={max_edge}`, error {ours[1]:.4f}"
+        compare(measure, ours[0], f"`HSGP` {m} × {m}, error {theirs[1]:.4f}", theirs[0], "≥ 30×")
 
 
 def large_survey() -> dict[str, float]:

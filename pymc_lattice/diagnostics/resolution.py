@@ -60,8 +60,10 @@ def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: floa
         # Data on vertices or sides leave some corners of their triangles unseen.
         holding = mesh.triangles[n_seen == n_seen.max()]
         side = float(np.median(side_lengths(mesh.vertices, holding).max(axis=1)))
-        remedy = f"Refit with max_edge={range_ / 6:.2g}"
-    found = f"The range is about {range_:.3g}, and the sides under the data about {side:.3g}."
+        remedy = f"Refit with max_edge={_rough(range_ / 6)}"
+    found = (
+        f"The range is about {_rough(range_)}, and the sides under the data about {_rough(side)}."
+    )
     advice = (
         "The range is too short for them, so it and sigma are biased, and detail is lost. "
         f"{remedy}, or add independent effects if nearby data are hardly alike."
@@ -74,10 +76,10 @@ def _margin(check: str, mesh: Mesh, is_seen: NDArray, range_: float) -> Finding:
     start, end = vertices[border_sides(mesh.triangles).T]
     border = np.concatenate([start + share * (end - start) for share in np.arange(8) / 8])
     margin = float(KDTree(border).query(vertices[is_seen])[0].min())
-    found = f"The range is about {range_:.3g}, and the data come within {margin:.3g} of the border."
+    found = f"The range is about {_rough(range_)}, and the margin about {_rough(margin)}."
     advice = (
-        "The range is too long for that margin, so the variance is too high near the border. "
-        f"Refit with margin={1.5 * range_:.2g}, unless the border is a real barrier."
+        "The range is too long for the margin, so the variance is too high near the border. "
+        f"Refit with margin={_rough(1.5 * range_)}, unless the border is a real barrier."
     )
     return Finding(check, bool(range_ <= _MOST_MARGINS * margin), found, advice)
 
@@ -94,3 +96,8 @@ def _seen_vertices(factor: MaternFactor, variables: list[ObservedModel], point: 
     with np.errstate(all="ignore"):
         values = first.function(slope, mode=PYTHON_MODE)(point)
     return (values != 0).reshape(-1, factor.lattice.n_nodes, factor.stride).any(axis=(0, 2))
+
+
+def _rough(length: float) -> str:
+    """Two digits, and no exponent for a length in metres."""
+    return f"{float(f'{length:.2g}'):.12g}"

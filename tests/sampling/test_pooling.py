@@ -17,10 +17,13 @@ def test_a_diagonal_and_a_mean_are_told_apart():
     pools = Pools(LinearForm.of_unknowns(0, groups.shape), groups, np.arange(4) > 1)
     assert pools.members.tolist() == list(range(2, 2 + n))  # the last group is too wide
     diagonal, shares = rng.uniform(0, 0.1, n), rng.dirichlet(np.ones(n))
-    H = np.diag(diagonal) + 200 * np.outer(shares, shares)
     steps = pools.contrasts(np.r_[rng.uniform(0.3, 0.5, len(groups)), 0.05])
-    own, (weight,), found = pools.split(H.sum(axis=1), H @ steps / steps, steps)
-    assert np.diag(own) + weight * np.outer(found, found) == pytest.approx(H, abs=0.01)
+    # Two directions fix a pure mean. Beside a diagonal, they leave one degree of freedom.
+    for size, tolerance in (0, 1e-9), (1, 0.02):
+        H = size * np.diag(diagonal) + 200 * np.outer(shares, shares)
+        own, (weight,), found = pools.split(H.sum(axis=1), H @ steps / steps, steps)
+        error = np.diag(own) + weight * np.outer(found, found) - H
+        assert np.linalg.norm(error) < tolerance * np.linalg.norm(H)
 
 
 @pytest.mark.long

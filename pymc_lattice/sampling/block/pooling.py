@@ -1,7 +1,7 @@
 """The curvature of a large group of predictors that meet in a sum, as an area's cells do.
 
 The data then fix one weighted mean of the group, and say little about each member. So the curvature
-is taken as ``diag(d) + W s sᵀ``. The mean, with shares s, is one more row of the design, of weight W.
+is taken as ``diag(d) + W s sᵀ``. The mean, with shares s, is an added row of the design.
 """
 
 import numpy as np
