@@ -84,4 +84,8 @@ figure.savefig("baltimore_line.png", bbox_inches="tight")
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# For the same house, location moves the price from about 30% below that of a typical place, in two
+# pockets west and east of the centre, to about 40% above it in the north. Along the line, the house
+# is worth 33,000 dollars near the centre and 55,000 in the north. Prices stay alike over about a
+# quarter of the map's width, though 211 sales fix that range only within a factor of two. The far
+# east has few sales, and the middle map shows how little is known there.

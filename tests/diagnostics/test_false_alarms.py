@@ -64,7 +64,7 @@ def test_no_family_raises_more_false_alarms_than_it_should(name):
 
 
 def test_pareto_k_seldom_objects_at_the_default_number_of_draws():
-    """It has no nominal rate, and is noisy in the short fits above, most of all for this family."""
+    """Of the families above, this one has the highest values of k."""
     family, count = FAMILIES["zero-inflated"], 0
     for k, y in enumerate(simulated_from_a_fit(family)):
         idata, model = fitted(family.observe, y, k, draws=1000)

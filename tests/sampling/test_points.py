@@ -70,7 +70,6 @@ def test_swiss_rainfall(reference_data):
         idata = fit(model)
         found = pml.models.predict(idata, model, test, summary=True)["mean"]
         error = np.sqrt(np.mean((found - test["rain"] ** 0.5) ** 2))
-        range_ = float(idata["posterior"]["matern_x_y_range"].median())
-        print(range_, error, found.corr(test["rain"] ** 0.5))
-        assert 42.3 < range_ < 83.3
+        range_ = float(idata["posterior"]["matern_x_y_range"].mean())
+        assert range_ == pytest.approx(61.5, abs=10.3)  # one published standard deviation
         assert error == pytest.approx(2.30, abs=0.1)
