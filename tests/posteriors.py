@@ -44,6 +44,7 @@ def assert_moments(idata, name, mean, sd, *, allowance=0.0):
     ours, error = mean_and_error(draws)
     assert abs(ours - mean) < 4 * error + allowance, f"{name} has mean {ours}"
     variance, error = mean_and_error((draws - ours) ** 2)
+    print(f"{name} {ours:.4f} ({np.sqrt(variance):.4f}), against {mean:.4f} ({sd:.4f})")
     assert abs(np.sqrt(variance) - sd) < 2 * error / sd + allowance, (
         f"{name} has sd {np.sqrt(variance)}"
     )

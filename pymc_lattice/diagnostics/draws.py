@@ -17,6 +17,10 @@ _DRAW_GROUPS = ("posterior", "posterior_thinned")
 _BLOCK_VALUES = 2**20
 
 
+class OnlyMoments(ValueError):
+    """The result has a variable's mean and variance, but not its draws."""
+
+
 def variable_names(idata: Any) -> list[str]:
     """Every variable that has draws."""
     names = (str(name) for group in _DRAW_GROUPS for name in group_of(idata, group).data_vars)
@@ -32,7 +36,7 @@ def joint_draws(idata: Any, names: list[str]) -> xr.Dataset:
     known = variable_names(idata)
     lacking = [name for name in names if name not in known]
     if any(name in group_of(idata, "posterior_moments") for name in lacking):
-        raise ValueError(
+        raise OnlyMoments(
             f"Only the moments of {listing(lacking)} were kept. Sample with thin_fields= to keep "
             "some draws."
         )

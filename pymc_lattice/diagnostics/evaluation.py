@@ -14,7 +14,13 @@ from pytensor.graph import Variable
 from pymc_lattice._compat import group_of, inference_result, substituted
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
-from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws, site_index, thinned
+from pymc_lattice.diagnostics.draws import (
+    SAMPLE_DIMS,
+    OnlyMoments,
+    joint_draws,
+    site_index,
+    thinned,
+)
 from pymc_lattice.diagnostics.imputation import as_given, unused_imputations
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.alignment import rows_in
@@ -76,7 +82,10 @@ class ObservedModel:
                 f"The model's data for {self.rv.name!r} are not those of the result. Pass the "
                 "model that was sampled, with the data that it had."
             )
-        draws = self._in_order(joint_draws(idata, [rv.name for rv in self.unknowns]))
+        try:
+            draws = self._in_order(joint_draws(idata, [rv.name for rv in self.unknowns]))
+        except OnlyMoments as error:
+            raise CannotCheck(str(error)) from None
         if wrong := [
             r.name for r in self.unknowns if draws[r.name].shape[2:] != self.graph.shape(r)
         ]:
@@ -148,8 +157,8 @@ class ObservedModel:
             rows = np.zeros(0, int)
         if areas is None and isinstance(lattice, Mesh) and not is_field(self.rv):
             raise CannotCheck(
-                "A mesh does not say which observations are neighbours. For the residuals, pass "
-                "W=pml.Graph.from_knn(points, 6), with one point per observation."
+                "A mesh does not say which observations are neighbours. In its place, pass "
+                "pml.Graph.from_knn(points, 6), with one point per observation."
             )
         if np.size(rows) not in (given.size, self.y.size):
             raise (CannotCheck if areas is None else ValueError)(

@@ -127,7 +127,10 @@ def _influence(observed: ObservedModel, idata: Any) -> Finding:
     passed = _could_be_chance(high.to_numpy(), *flat.shape)
     if passed and len(high):
         found += f" The highest, {high.max():.2f}, could be chance: more draws would tell."
-    advice = "Check their data, and compare models by refitting with block_cv."
+    advice = (
+        "Each is an outlier, or says much about its surroundings, as sparse points do. Check their "
+        "data, and compare models by refitting with block_cv."
+    )
     return Finding(_LEAVE_ONE_OUT, passed, found, advice)
 
 

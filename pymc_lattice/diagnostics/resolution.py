@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pytensor.gradient import NullTypeGradError
 from scipy.spatial import KDTree
 
+from pymc_lattice._compat import substituted
 from pymc_lattice.diagnostics.evaluation import (
     CannotCheck,
     ObservedModel,
@@ -36,11 +37,11 @@ def mesh_findings(idata: Any, model: pm.Model) -> Iterator[Finding]:
         return
     try:
         variables = observed_variables(model, None)
+        first = variables[0]
+        points = first.probes(first.draws(idata), _N_DRAWS)
     except CannotCheck as error:
         yield Finding("mesh", None, str(error))
         return
-    first = variables[0]
-    points = first.probes(first.draws(idata), _N_DRAWS)
     for factor in factors:
         of_it = f" of {factor.rv.name}" * (len(factors) > 1)
         if not (is_seen := _seen_vertices(factor, variables, points[0])).any():
@@ -56,10 +57,7 @@ def mesh_findings(idata: Any, model: pm.Model) -> Iterator[Finding]:
 def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: float) -> Finding:
     side, remedy = 1.0, "Use a finer grid"
     if isinstance(mesh := factor.lattice, Mesh):
-        n_seen = is_seen[mesh.triangles].sum(axis=1)
-        # Data on vertices or sides leave some corners of their triangles unseen.
-        holding = mesh.triangles[n_seen == n_seen.max()]
-        side = float(np.median(side_lengths(mesh.vertices, holding).max(axis=1)))
+        side = float(np.median(side_lengths(mesh.vertices, _holding(mesh, is_seen)).max(axis=1)))
         remedy = f"Refit with max_edge={_rough(range_ / 6)}"
     found = (
         f"The range is about {_rough(range_)}, and the sides under the data about {_rough(side)}."
@@ -75,7 +73,7 @@ def _margin(check: str, mesh: Mesh, is_seen: NDArray, range_: float) -> Finding:
     vertices = mesh.vertices
     start, end = vertices[border_sides(mesh.triangles).T]
     border = np.concatenate([start + share * (end - start) for share in np.arange(8) / 8])
-    margin = float(KDTree(border).query(vertices[is_seen])[0].min())
+    margin = float(KDTree(border).query(vertices[_holding(mesh, is_seen)].mean(axis=1))[0].min())
     found = f"The range is about {_rough(range_)}, and the margin about {_rough(margin)}."
     advice = (
         "The range is too long for the margin, so the variance is too high near the border. "
@@ -84,15 +82,29 @@ def _margin(check: str, mesh: Mesh, is_seen: NDArray, range_: float) -> Finding:
     return Finding(check, bool(range_ <= _MOST_MARGINS * margin), found, advice)
 
 
+def _holding(mesh: Mesh, is_seen: NDArray) -> NDArray[np.intp]:
+    """The triangles under the data. Data on vertices or sides leave some corners unseen."""
+    n_seen = is_seen[mesh.triangles].sum(axis=1)
+    return mesh.triangles[n_seen == n_seen.max()]
+
+
 def _seen_vertices(factor: MaternFactor, variables: list[ObservedModel], point: Point) -> NDArray:
     """Where the likelihood has a slope, however the field is joined to the data."""
     first = variables[0]
+    if factor.rv not in first.unknowns:
+        return np.zeros(factor.lattice.n_nodes, bool)
     terms = [log_density(first.graph, x.rv) for x in variables] + first.model.potentials
+    for rv in first.unknowns:
+        if factor.rv in first.graph.sources(*rv.owner.inputs[1:]):
+            terms.append(log_density(first.graph, rv, rv))
     total = sum(term.sum() for term in terms)
+    # No gradient passes through a random variable, so each gets a stand-in meanwhile.
+    own = {rv: rv.type() for rv in first.unknowns}
     try:
-        slope = pytensor.grad(total, factor.rv, disconnected_inputs="ignore")
+        slope = pytensor.grad(substituted(total, own), own[factor.rv], disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return np.zeros(factor.lattice.n_nodes, bool)
+    slope = substituted(slope, {stand_in: rv for rv, stand_in in own.items()})
     with np.errstate(all="ignore"):
         values = first.function(slope, mode=PYTHON_MODE)(point)
     return (values != 0).reshape(-1, factor.lattice.n_nodes, factor.stride).any(axis=(0, 2))

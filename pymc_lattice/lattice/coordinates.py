@@ -12,7 +12,8 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.errors import GraphError
 
-_DEGREES = re.compile(r"(?<![a-z])(lat|latitude|lon|long|lng|longitude)(?![a-z])")
+# The start of a word, as in lat_dd, LONGNUM or decimalLongitude.
+_DEGREES = re.compile(r"(?<![A-Za-z])(?i:lat|lon|lng)|(?<=[a-z])(Lat|Lon|Lng|LAT|LON)")
 _HOW_TO_PROJECT = "Project them first, as in gdf.to_crs(gdf.estimate_utm_crs())"
 
 
@@ -38,9 +39,7 @@ def read_points(points: Any, crs: str | None = None, name: str = "points") -> Po
     else:
         xy, crs = _as_pairs(points, name), None
         if isinstance(points, pd.DataFrame):
-            refuse_degrees(points.columns, xy)
-            if [str(column).lower() for column in points.columns] == ["y", "x"]:
-                xy = xy[:, ::-1]
+            check_columns(points.columns, xy)
     labels = pd.RangeIndex(len(xy)) if labels is None else labels
     if (is_unknown := ~np.isfinite(xy).all(axis=1)).any():
         raise GraphError(
@@ -55,6 +54,8 @@ def read_outline(boundary: Any, crs: str | None) -> tuple[Any, str | None]:
     shapely = require("shapely", "geo")
     if isinstance(boundary, shapely.Geometry):
         shapes = np.array([boundary])
+    elif isinstance(boundary, list | tuple) and all(hasattr(x, "geom_type") for x in boundary):
+        shapes = np.array([*boundary, None])
     elif hasattr(boundary, "geom_type"):
         boundary = _in_plane(boundary.geometry, crs, "boundary")
         shapes, crs = np.asarray(boundary), crs or (boundary.crs and boundary.crs.to_wkt())
@@ -71,15 +72,27 @@ def read_outline(boundary: Any, crs: str | None) -> tuple[Any, str | None]:
     return outline, crs
 
 
-def refuse_degrees(names: Sequence[Any], xy: NDArray[np.float64], table: Any = None) -> None:
-    """Numbers cannot show that they are degrees, but their names can, or their table's geometry."""
-    is_named = all(_DEGREES.search(str(name).lower()) for name in names)
+def check_columns(names: Sequence[Any], xy: NDArray[np.float64], table: Any = None) -> None:
+    """Refuse coordinates whose names, or whose table's geometry, show degrees or y before x."""
+    if [str(name).lower() for name in names] == ["y", "x"]:
+        raise GraphError(
+            f"The coordinates are in the order {listing(names)}, which would mirror the map. Give "
+            "x first."
+        )
+    is_named = all(_DEGREES.search(str(name)) for name in names)
     if (is_named and not (abs(xy) > 360).any()) or _lie_within_degrees(xy, table):
         raise GraphError(
             f"The columns {listing(names)} seem to be degrees, which are not distances. "
             f"{_HOW_TO_PROJECT}, where gdf = geopandas.GeoSeries.from_xy(longitude, latitude, "
             "crs=4326). If they are projected already, give them other names."
         )
+
+
+def unmasked(values: Any) -> NDArray[np.float64]:
+    """Floats, with NaN in place of any that are masked."""
+    if np.ma.isMA(values):
+        return np.ma.filled(values.astype(float), np.nan)
+    return np.asarray(values, float)
 
 
 def _lie_within_degrees(xy: NDArray[np.float64], table: Any) -> bool:
@@ -102,18 +115,24 @@ def _in_plane(shapes: Any, crs: str | None, name: str) -> Any:
 
 
 def _as_pairs(points: Any, name: str) -> NDArray[np.float64]:
+    if hasattr(points, "owner"):
+        raise GraphError(
+            f"{name} must be fixed numbers, not a tensor or pm.Data. To predict at new points, "
+            "project the field's draws after sampling."
+        )
     try:
         is_table = isinstance(points, pd.DataFrame)
-        xy = points.to_numpy(float, na_value=np.nan) if is_table else np.asarray(points, float)
+        xy = points.to_numpy(float, na_value=np.nan) if is_table else unmasked(points)
     except (TypeError, ValueError):
         raise GraphError(
-            f"{name} must be fixed numbers: an array of shape (n, 2), a table of only the two "
-            "coordinates, or a GeoDataFrame."
+            f"{name} must be an array of shape (n, 2), a DataFrame of only the two coordinates, or "
+            "a GeoDataFrame. Put shapely's geometries in a geopandas.GeoSeries."
         ) from None
     xy = xy[None] if xy.shape == (2,) else xy
     if xy.ndim != 2 or xy.shape[1] != 2 or not len(xy):
         raise GraphError(
             f"{name} must have one row per point and two columns, x and y, but has shape "
-            f"{xy.shape}. Join two arrays with np.column_stack([x, y])."
+            f"{xy.shape}. Drop any further columns, or join two arrays with "
+            "np.column_stack([x, y])."
         )
     return xy

@@ -16,7 +16,7 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build.meshing.triangulation import triangulate
-from pymc_lattice.lattice.coordinates import Points, read_outline, read_points
+from pymc_lattice.lattice.coordinates import Points, read_outline, read_points, unmasked
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.triangles import checked_triangles, locate, sides
 
@@ -130,9 +130,11 @@ class Mesh(Lattice):
             dims, labels = (*field.dims[:-1], "point"), given.labels.to_flat_index().to_numpy()
             kept = field.isel({field.dims[-1]: 0}, drop=True).coords
             return xr.DataArray(values, {**kept, "point": labels}, dims, field.name)
+        if isinstance(field, pd.Series | pd.DataFrame):
+            field = self._with_vertices_last(xr.DataArray(field)).to_numpy()
         if not hasattr(field, "owner"):
             self._require_vertices(np.shape(field))
-            return _weighted(np.asarray(field, float), corners, weights)
+            return _weighted(unmasked(field), corners, weights)
         self._require_vertices(_shape_of(field))
         terms = (w * field[..., k] for k, w in zip(corners.T, weights.T, strict=True))
         return reduce(add, terms)
@@ -149,7 +151,9 @@ class Mesh(Lattice):
         field = field.transpose(..., *dims[-1:])
         self._require_vertices(field.shape)
         labels = field.get_index(field.dims[-1])
-        is_shuffled = labels.dtype.kind in "iu" and not labels.is_monotonic_increasing
+        # Labels other than our own ids say nothing about the order.
+        are_ids = labels.dtype.kind in "iu" and np.array_equal(np.sort(labels), self.ids)
+        is_shuffled = are_ids and not labels.is_monotonic_increasing
         return field.sortby(field.dims[-1]) if is_shuffled else field
 
     @cached_property

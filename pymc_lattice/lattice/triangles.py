@@ -34,11 +34,17 @@ def checked_triangles(vertices: Floats, triangles: Any) -> Rows:
             f"The {n} vertices are numbered from 0, but triangles holds {given.min():g} to "
             f"{given.max():g}. If it comes from R, subtract 1."
         )
-    corners = given.astype(np.intp)
+    corners, first = given.astype(np.intp), np.unique(vertices, axis=0, return_index=True)[1]
+    if len(first) < n:
+        raise GraphError(
+            f"The vertices {listing(np.delete(np.arange(n), first))} repeat earlier ones, which "
+            "would cut the field apart there. Join them: vertices, new = np.unique(vertices, "
+            "axis=0, return_inverse=True), and pass new[triangles]."
+        )
     if (unused := np.flatnonzero(np.bincount(corners.ravel(), minlength=n) == 0)).size:
         raise GraphError(
             f"The vertices {listing(unused)} are in no triangle. Drop them, and number the rest "
-            "anew. Repeated points are a common cause."
+            "anew."
         )
     areas = signed_areas(vertices, corners)
     longest = side_lengths(vertices, corners).max(axis=1)

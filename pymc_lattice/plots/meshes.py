@@ -88,7 +88,7 @@ def mesh_of(source: Any, var_name: Any) -> Mesh:
     if not meshes:
         raise ValueError("The model has no Matern field on a mesh. Pass the field's pml.Mesh.")
     first, *others = meshes.values()
-    if any(mesh is not first for mesh in others):
+    if not all(np.array_equal(mesh.vertices, first.vertices) for mesh in others):
         raise ValueError(f"The fields {listing(meshes)} have different meshes. Choose by var_name.")
     return first
 

@@ -3,8 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_lattice as pml
+from pymc_lattice._compat import inference_result
 from pymc_lattice.diagnostics.resolution import mesh_findings
 from tests import results
 
@@ -15,7 +17,8 @@ Y = np.random.default_rng(1).poisson(2, 40)
 def result(model, range_):
     rng = np.random.default_rng(0)
     ranges = range_ * rng.lognormal(0, 0.1, (2, 50))
-    return results.result(range=ranges, x=rng.normal(0, 0.1, (2, 50, *model["x"].type.shape)))
+    others = {rv.name: rng.normal(0, 0.1, (2, 50, *rv.type.shape)) for rv in model.free_RVs}
+    return results.result(**others | {"range": ranges})
 
 
 def failures(model, range_):
@@ -53,6 +56,25 @@ def test_the_range_is_held_against_the_sides_and_the_margin(observe):
     assert failures(model, 0.25) == {"mesh resolution": False}
     assert failures(model, 0.6) == {}
     assert failures(model, 1.5) == {"mesh margin": False}
+
+
+def test_data_behind_a_latent_layer():
+    def behind(mesh, range_):
+        u = pm.Normal("u", mesh.project(pml.Matern("x", mesh, range_), POINTS), 0.2)
+        pm.Normal("y", u, observed=Y)
+
+    assert failures(model_of(behind), 1.5) == {"mesh margin": False}
+
+
+def test_a_result_with_only_moments_still_has_its_sampling_checked():
+    model, ranges = model_of(plain), np.random.default_rng(0).lognormal(size=(2, 50))
+    groups = {"posterior": {"range": ranges}, "posterior_moments": {"x": ranges}}
+    idata = inference_result(
+        {k: xr.Dataset({n: results.draws(x) for n, x in v.items()}) for k, v in groups.items()}
+    )
+    findings = pml.diagnostics.check_fit(idata, pml.Graph.from_knn(POINTS, 6), model).findings
+    assert findings.loc[["mesh", "residuals", "leave-one-out"], "found"].str.contains("thin_").all()
+    assert "R-hat" in findings.index
 
 
 def test_a_grid_has_no_margin_to_check():

@@ -44,6 +44,7 @@ def test_a_mesh_is_a_lattice_of_its_sides():
         (SQUARE, [[0, 1, 2], [1, 2, 3], [2, 1, 0]], "triangles 0, 2 overlap"),
         (SQUARE, [[0, 1, 2], [0, 1, 3]], "triangles 0, 1 overlap"),
         (SQUARE, [[0, 1, 2], [1, 3, 3]], "triangles 1 have no area"),
+        ([*SQUARE, [1, 0]], [[0, 1, 2], [4, 2, 3]], "vertices 4 repeat"),
         (SQUARE, [[0, 1, 2.5]], "row numbers"),
         (SQUARE, [[0, 1, 2, 3]], "three"),
         ([[0, 0], [1, np.nan], [0, 1]], [[0, 1, 2]], "rows 1 of vertices have no location"),
@@ -72,10 +73,33 @@ def test_a_plane_is_projected_exactly_far_from_the_origin():
 
 def test_projection_of_draws_keeps_their_labels():
     draws = results.draws(FIELDS, "year", "vertex", year=[5, 6, 7, 8], vertex=np.arange(36))
-    table = pd.DataFrame(POINTS[:, ::-1], [f"p{k}" for k in range(len(A))], ["Y", "X"])
+    table = pd.DataFrame(POINTS, [f"p{k}" for k in range(len(A))])
     found = MESH.project(draws.isel(vertex=slice(None, None, -1)).transpose("vertex", ...), table)
     expected = results.draws(FIELDS @ A.T, "year", "point", year=[5, 6, 7, 8], point=table.index)
     xr.testing.assert_allclose(found, expected)
+
+
+def test_only_the_mesh_s_own_ids_reorder_a_field():
+    field = FIELDS[0, 0, 0]
+    foreign = xr.DataArray(field, {"node": 100 - np.arange(36)})
+    for labelled in foreign, foreign.to_pandas(), pd.Series(field).iloc[::-1]:
+        assert np.asarray(MESH.project(labelled, POINTS)) == pytest.approx(A @ field)
+
+
+def test_masked_values_are_not_used():
+    found = MESH.project(np.ma.masked_equal(np.arange(36), 14), POINTS[:30])
+    assert np.isnan(found).tolist() == (A[:30, 14] > 0).tolist()
+    with pytest.raises(pml.GraphError, match="no location"):
+        MESH.project(FIELDS, np.ma.masked_greater(POINTS, 0.9))
+
+
+@pytest.mark.parametrize(
+    "names", ["LONGNUM LATNUM", "decimalLongitude decimalLatitude", "gps_lng gps_lat", "Y X"]
+)
+def test_names_that_show_degrees_or_the_wrong_order(names):
+    with pytest.raises(pml.GraphError, match=r"degrees|x first"):
+        MESH.project(FIELDS, pd.DataFrame(POINTS, columns=names.split()))
+    MESH.project(FIELDS, pd.DataFrame(POINTS, columns=["along", "lateral"]))
 
 
 def test_points_outside_are_named():
@@ -115,10 +139,11 @@ def test_other_reference_systems_are_converted():
         assert mesh.project(mesh.vertices[:, 0], points) == pytest.approx(metres.x.values, abs=2)
 
 
-def test_a_boundary_may_be_a_ring_of_corners():
+def test_a_boundary_may_be_a_ring_of_corners_or_a_list_of_polygons():
     ring = [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]
-    mesh = pml.Mesh.from_points([0.5, 0.5], max_edge=0.3, margin=0, boundary=ring)
-    assert meshes.mass_and_stiffness(mesh)[0].sum() == pytest.approx(3)
+    for boundary in ring, [shapely.box(0, 0, 2, 1), shapely.box(0, 0, 1, 2)]:
+        mesh = pml.Mesh.from_points([0.5, 0.5], max_edge=0.3, margin=0, boundary=boundary)
+        assert meshes.mass_and_stiffness(mesh)[0].sum() == pytest.approx(3)
 
 
 @pytest.mark.parametrize(
@@ -128,6 +153,7 @@ def test_a_boundary_may_be_a_ring_of_corners():
         ({"max_edge": (0.1, 0.5)}, "one positive length"),
         ({"margin": -1}, "0 or more"),
         ({"boundary": shapely.LineString(SQUARE)}, "encloses nothing"),
+        ({"points": pt.matrix()}, "project the field's draws"),
         ({"points": POINTS.T}, "column_stack"),
         ({"points": pd.DataFrame({"x": [1], "name": ["a"]})}, "only the two"),
         ({"points": gpd.GeoSeries([shapely.box(0, 0, 1, 1)])}, "centroid"),

@@ -84,6 +84,7 @@ def test_beside_a_graph_and_with_a_row_that_has_no_place(key):
     ("term", "options", "message"),
     [
         ("matern(east)", {}, "two columns of coordinates"),
+        ("matern(y, x)", {"table": TABLE.assign(y=0.5, x=PLACES[:, 0])}, "x first"),
         ("matern(east, east)", {}, "one column twice"),
         ("matern(east, group)", {}, "projected coordinates"),
         ("matern(east, north, max_edge=0.1)", {}, "max_edge would have no effect"),

@@ -37,7 +37,8 @@ def fit(model):
 
 def assert_published(draws, mean, low, high):
     """The mean within a quarter of a standard deviation, and the 95% interval within a half."""
-    sd = (high - low) / 4
+    sd, ours = (high - low) / 4, [float(draws.mean()), *np.quantile(draws, [0.025, 0.975])]
+    print(draws.name, np.round(ours, 4), "published", mean, low, high)
     assert float(draws.mean()) == pytest.approx(mean, abs=sd / 4)
     assert np.quantile(draws, [0.025, 0.975]) == pytest.approx([low, high], abs=sd / 2)
 

@@ -64,7 +64,7 @@ class GeneralIntegral:
         def derivatives(sd: Vector) -> tuple[Vector, Vector]:
             step = _STEP * np.where(sd > 0, sd, 1)
             changes = logp(np.outer(step, [-1, 1])) - plain[self._moving, None]
-            changes[~np.isfinite(changes).all(axis=1)] = 0  # at the edge of what is valid
+            changes[~np.isfinite(changes).all(axis=1)] = 0  # at the bound of what is valid
             down, up = (np.bincount(self._area, x) for x in changes.T)
             return (up - down) / (2 * step), -(up + down) / step**2
 

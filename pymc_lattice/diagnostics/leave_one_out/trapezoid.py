@@ -1,6 +1,6 @@
 """Integrates a Gaussian shift out of any log-likelihood, for all areas at once.
 
-The likelihood may have a narrow peak far from the Gaussian's, or several, or an edge. So the rule
+The likelihood may have a narrow peak far from the Gaussian's, or several, or a bound. So the rule
 is the trapezoidal one in u, for ``shift = centre + width sinh(u)``. Its nodes are close near the
 peak, yet span the Gaussian, and their spacing is halved until the sums settle.
 """

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_lattice.distributions.gaussian.matern import Matern
 from pymc_lattice.lattice.build.meshing.rings import diameter
-from pymc_lattice.lattice.coordinates import Points, refuse_degrees
+from pymc_lattice.lattice.coordinates import Points, check_columns
 from pymc_lattice.lattice.mesh import Mesh, barycentric
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, Places
@@ -40,7 +40,7 @@ class Surface(Effect):
             )
         xy = self._coordinates(columns, np.zeros(len(columns.labels), bool))
         xy = xy[~np.isnan(xy).any(axis=1)]
-        refuse_degrees([axis.text for axis in axes], xy, columns.table)
+        check_columns([axis.text for axis in axes], xy, columns.table)
         if not (width := len(xy) and diameter(xy)):
             raise ValueError(f"matern({self.column}) needs rows at two or more places.")
         self.mesh = mesh or Mesh.from_points(xy, **{"max_edge": _EDGE * width} | options)
