@@ -58,8 +58,8 @@ def sar() -> None:
         per_edge.append(seconds / graph.n_edges)
         report(
             f"SAR logp and gradient, {n:,} nodes (set up and compiled in {setup:.0f} s)",
-            f"{seconds * 1e6:.0f} µs, {per_edge[-1] * 1e9:.1f} ns an edge",
-            ratio=f"{per_edge[-1] / per_edge[0]:.1f}× the time an edge at 10,000",
+            f"{seconds * 1e6:.0f} µs, {per_edge[-1] * 1e9:.1f} ns per edge",
+            ratio=f"{per_edge[-1] / per_edge[0]:.1f}× the time per edge at 10,000",
             target="linear",
         )
 

@@ -79,7 +79,7 @@ def gradients() -> None:
         small, large = (in_fresh_process(first_gradient, family, n) for n in (10_000, 100_000))
         report(f"100,000-node {family}, build and first gradient", cost(large), target="< 1.5 GB")
         a, b = (run["edge_seconds"] * 1e9 for run in (large, small))
-        measure = f"100,000-node {family}, gradient time an edge"
+        measure = f"100,000-node {family}, gradient time per edge"
         report(measure, f"{a:.1f} ns", f"{b:.1f} ns at 10,000 nodes", f"{a / b:.2f}", "about 1")
 
 
