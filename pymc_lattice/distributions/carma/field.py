@@ -44,9 +44,9 @@ class CARMA(GaussianField):
     Both must be positive at every frequency. On a full torus the density and the draws are
     exact. On any other grid, `likelihood` must say how the borders are treated.
 
-    CARMA stands here for conditional autoregressive moving average, a lattice model [1]_. It is not
-    the continuous-time model of that name. The approximate likelihoods are Whittle's [2]_ and its
-    debiased form [3]_.
+    CARMA stands here for conditional autoregressive moving average, a lattice model. It is not
+    the continuous-time model of that name. The approximate likelihoods are Whittle's [1]_ and its
+    debiased form [2]_.
 
     Parameters
     ----------
@@ -83,10 +83,8 @@ class CARMA(GaussianField):
 
     References
     ----------
-    .. [1] Ippoliti, L., Martin, R. J. and Bhansali, R. J. (2013). Rational spectral density models
-       for lattice data. Spatial Statistics 6, 91-108.
-    .. [2] Whittle, P. (1954). On stationary processes in the plane. Biometrika 41, 434-449.
-    .. [3] Guillaumin, A. P., Sykulski, A. M., Olhede, S. C. and Simons, F. J. (2022). The debiased
+    .. [1] Whittle, P. (1954). On stationary processes in the plane. Biometrika 41, 434-449.
+    .. [2] Guillaumin, A. P., Sykulski, A. M., Olhede, S. C. and Simons, F. J. (2022). The debiased
        spatial Whittle likelihood. Journal of the Royal Statistical Society B 84, 1526-1557.
 
     Examples

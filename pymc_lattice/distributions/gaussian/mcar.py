@@ -32,7 +32,7 @@ class MCAR(GaussianField):
     each variable sums to zero on each component. An isolate is an independent normal vector with
     precision Φ.
 
-    This form is that of Gelfand and Vounatsou [1]_, and the one with `blocks` is Mardia's [2]_.
+    This form is that of Gelfand and Vounatsou [1]_.
 
     Parameters
     ----------
@@ -60,8 +60,6 @@ class MCAR(GaussianField):
     ----------
     .. [1] Gelfand, A. E. and Vounatsou, P. (2003). Proper multivariate conditional autoregressive
        models for spatial data analysis. Biostatistics 4, 11-25.
-    .. [2] Mardia, K. V. (1988). Multi-dimensional multivariate Gaussian Markov random fields with
-       application to image processing. Journal of Multivariate Analysis 24, 265-284.
 
     Examples
     --------
