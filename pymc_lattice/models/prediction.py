@@ -77,16 +77,15 @@ def predict(
         raise ValueError("threshold and prob describe a summary. Pass summary=True with them.")
     design, table = design_of(model), as_table(new_data)
     draws, rng = _Draws(idata, model, design), np.random.default_rng(random_seed)
-    if not summary:
-        require_memory(
-            8 * draws.count * len(table),
-            f"A value for each of {draws.count:,} draws and {len(table):,} rows",
-            "Pass summary=True, or fewer draws, as in idata.isel(draw=slice(None, None, 10)).",
-        )
     blocks = _blocks(kind, design, draws, Columns(table, table.index), rng)
     if summary:
         parts = [_summary(block, threshold, 0.95 if prob is None else prob) for _, block in blocks]
         return pd.concat(parts).set_axis(table.index)
+    require_memory(
+        8 * draws.count * len(table),
+        f"A value for each of {draws.count:,} draws and {len(table):,} rows",
+        "Pass summary=True, or fewer draws, as in idata.isel(draw=slice(None, None, 10)).",
+    )
     for rows, block in blocks:
         if rows.start == 0:
             values = np.empty((*block.shape[:2], len(table)), block.dtype)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_lattice._messages import listing, quote, warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, variable_names
+from pymc_lattice.lattice.coordinates import unmasked
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.plots.meshes import mesh_of
 
@@ -55,9 +56,7 @@ def _only_field(result: Any, mesh: Mesh) -> str:
 
 
 def _from_array(values: Any) -> xr.DataArray:
-    values = (
-        np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
-    )
+    values = unmasked(values) if np.ma.isMA(values) else np.asarray(values)
     if values.dtype.kind not in "biuf":
         raise TypeError("Pass a sampler's result or the field's draws first, and then the mesh.")
     if values.ndim not in (1, 2):
