@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_lattice.linalg.adjoint import reverse_factorize, selected_inverse
-from pymc_lattice.linalg.analysis import Plan, analyse, slot_of
+from pymc_lattice.linalg.analysis import Plan, analyse, slots_of
 from pymc_lattice.linalg.factorization import factorize, log_determinant, streamed_log_determinant
-from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
+from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.ordering import fill_reducing_order
 from pymc_lattice.linalg.triangular import lower_solution, upper_solution
 
@@ -79,17 +79,7 @@ def union_pattern(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
 def entry_numbers(plan: Plan, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The place in ``plan.slots`` of each position of A, given in the caller's order."""
     rank = fixed_indices(np.argsort(plan.order))
-    slots = _slots(plan, rank, fixed_indices(rows), fixed_indices(columns))
-    return np.searchsorted(plan.slots, slots)
-
-
-@kernel
-def _slots(plan: Plan, rank: Indices, rows: Indices, columns: Indices) -> np.ndarray:
-    slots = np.empty(len(rows), np.uint32)
-    for p in range(len(rows)):
-        i, j = np.int64(rank[rows[p]]), np.int64(rank[columns[p]])
-        slots[p] = slot_of(plan, max(i, j), min(i, j))
-    return slots
+    return np.searchsorted(plan.slots, slots_of(plan, rank[rows], rank[columns]))
 
 
 @kernel

@@ -4,8 +4,8 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from pymc_lattice.linalg.analysis import column_counts, elimination_tree, permuted_pattern
 from pymc_lattice.linalg.metis import has_metis, nested_dissection
+from pymc_lattice.linalg.tree import parents_and_counts
 
 # qdldl gives its ordering only after factoring, which is slow beyond this size.
 _MOST_ROWS_FOR_AMD = 20_000
@@ -31,8 +31,7 @@ def fill_reducing_order(pattern: sparse.csr_array) -> np.ndarray:
 
 
 def _multiplications(links: sparse.csr_array, order: np.ndarray) -> float:
-    starts, columns = permuted_pattern(links, order)
-    counts = column_counts(starts, columns, elimination_tree(starts, columns))
+    counts = parents_and_counts(links, order)[1]
     return float(np.square(counts, dtype=float).sum())
 
 

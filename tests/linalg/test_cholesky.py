@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import pymc_lattice as pml
+from pymc_lattice.linalg import analysis, tree
 from pymc_lattice.linalg.analysis import analyse
 from pymc_lattice.linalg.cholesky import (
     SparseCholesky,
@@ -42,8 +43,11 @@ def test_the_cases_cover_both_kernels():
     assert not is_small("large in pieces")
 
 
+@pytest.mark.parametrize("most_entries_for_python", [0, np.inf])
 @pytest.mark.parametrize("name", WEIGHTS)
-def test_results_equal_dense(name):
+def test_results_equal_dense(name, most_entries_for_python, monkeypatch):
+    monkeypatch.setattr(tree, "_MOST_ENTRIES_FOR_PYTHON", most_entries_for_python)
+    monkeypatch.setattr(analysis, "_POSITIONS_AT_ONCE", 1000)
     terms = terms_of(WEIGHTS[name])
     cholesky, c = SparseCholesky(terms), np.array([1.3, -1.1])
     A = (c[0] * terms[0] + c[1] * terms[1]).toarray()
