@@ -42,6 +42,12 @@ class ChebyshevTable:
             )
         return cls(low - width, width, coefficients)
 
+    def value(self, s: float) -> float:
+        """As `evaluate`, with nothing to compile."""
+        place = (s - self.start) / self.width
+        piece = int(np.clip(place, 0, len(self.coefficients) - 1))
+        return float(chebyshev.chebval(2 * (place - piece) - 1, self.coefficients[piece]))
+
     def derivative(self) -> "ChebyshevTable":
         """The table of the interpolant's exact derivative."""
         return self._derivative

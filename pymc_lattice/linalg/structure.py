@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy.sparse import csgraph
 from pymc_lattice.linalg.cholesky import SparseCholesky, union_pattern
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.linalg.null_space import NullSpace, Span, selection
+from pymc_lattice.linalg.small_cholesky import SmallCholesky, quickest_to_start
 from pymc_lattice.linalg.transforms import Basis
 
 
@@ -47,6 +49,10 @@ class Structure:
         free = self.null_space.free
         return SparseCholesky([term[free][:, free] for term in self.terms])
 
+    @cached_property
+    def _solver(self) -> SmallCholesky | SparseCholesky:
+        return quickest_to_start(self.cholesky)
+
     def matrix(self, c: Vector) -> sparse.csr_array:
         """``Q(c)``."""
         return sparse.csr_array(sum(c_k * term for c_k, term in zip(c, self.terms, strict=True)))
@@ -62,13 +68,13 @@ class Structure:
     def solve(self, c: Vector, b: Vector) -> Vector:
         """``Q(c)⁺ b``."""
         project = self.null_space.project
-        return project(self._pinned_solve(self.cholesky.factor(c), project(b)))
+        return project(self._pinned_solve(self._solver.factor(c), project(b)))
 
     def variances(self, c: Vector) -> Vector:
         """The diagonal of ``Q(c)⁺``, from the selected inverse."""
-        L = self.cholesky.factor(c)
+        L: Any = self._solver.factor(c)
         variances = np.zeros(self.n)
-        variances[self.null_space.free] = self.cholesky.inverse_diagonal(L)
+        variances[self.null_space.free] = self._solver.inverse_diagonal(L)
         # Q⁺ = (I − Σ v vᵀ) C (I − Σ v vᵀ), with C the pinned covariance.
         for v in self._orthonormal_null_vectors():
             Cv = self._pinned_solve(L, v)
@@ -80,11 +86,11 @@ class Structure:
         return Structure([sparse.diags_array(factors) @ S for S in self.terms], self.null_space)
 
     def _log_determinant(self, c: Vector) -> float:
-        return self.cholesky.log_determinant(c) + self.null_space.log_volume
+        return self._solver.log_determinant(c) + self.null_space.log_volume
 
-    def _pinned_solve(self, L: Vector, b: Vector) -> Vector:
+    def _pinned_solve(self, L: Any, b: Vector) -> Vector:
         x = np.zeros(self.n)
-        x[self.null_space.free] = self.cholesky.solve(L, b[self.null_space.free])
+        x[self.null_space.free] = self._solver.solve(L, b[self.null_space.free])
         return x
 
     def _orthonormal_null_vectors(self) -> Iterator[Vector]:

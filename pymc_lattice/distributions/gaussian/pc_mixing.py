@@ -21,8 +21,7 @@ from scipy import special
 from pymc_lattice._compat import standard_normal
 from pymc_lattice.distributions.core.arguments import as_parameter, warn_of_idle_keywords
 from pymc_lattice.lattice.graph import as_lattice
-from pymc_lattice.linalg.chebyshev import ChebyshevTable, evaluate
-from pymc_lattice.linalg.jit import fixed
+from pymc_lattice.linalg.chebyshev import ChebyshevTable
 from pymc_lattice.ops.chebyshev import Interpolate, Invert
 from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.structures.mixing_distance import LARGEST_LOGIT, log_distance_table
@@ -121,10 +120,7 @@ class Distance:
     @property
     def log_end(self) -> float:
         """``log D``."""
-        table = self.table
-        return float(
-            evaluate(table.start, table.width, fixed(table.coefficients), np.array(_CUT_LOGIT))
-        )
+        return self.table.value(_CUT_LOGIT)
 
     def log_mass(self, rate: TensorVariable) -> TensorVariable:
         """The log of the share of the exponential distribution that is kept."""
