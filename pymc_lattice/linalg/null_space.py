@@ -11,11 +11,13 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from pymc_lattice.linalg.cholesky import SparseCholesky
+from pymc_lattice.linalg.harmonic import HarmonicComplement, expand, restrict
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.small_cholesky import quickest_to_start
 from pymc_lattice.linalg.triangular import lower_solution, upper_solution
 
-# A sparse matrix, or L⁻ᵀ for the factor of a single term.
-LinearStep: TypeAlias = sparse.csr_array | SparseCholesky
+# A sparse matrix, L⁻ᵀ for the factor of a single term, or a whole U.
+LinearStep: TypeAlias = sparse.csr_array | SparseCholesky | HarmonicComplement
 
 _MOST_DENSE_BASIS_ENTRIES = 2_000_000
 
@@ -62,7 +64,9 @@ class NullSpace(ABC):
 
     @cached_property
     def _factors(self) -> list[Vector | None]:
-        return [None if sparse.issparse(s) else s.factor(np.ones(1)) for s in self.complement]
+        return [
+            s.factor(np.ones(1)) if isinstance(s, SparseCholesky) else None for s in self.complement
+        ]
 
 
 class Span(NullSpace):
@@ -148,7 +152,11 @@ class Kernel(NullSpace):
 
     def __init__(self, increments: sparse.csr_array, pins: np.ndarray) -> None:
         self.increments, self.pins, self.n = increments, pins, increments.shape[1]
-        self.gram = SparseCholesky([sparse.csr_array(increments @ increments.T)])
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """``log det(Δ Δᵀ)``, which is ``log|ΔᵀΔ|*``."""
+        return quickest_to_start(self._gram).log_determinant(np.ones(1))
 
     @cached_property
     def basis(self) -> sparse.csr_array | None:
@@ -163,11 +171,40 @@ class Kernel(NullSpace):
     def log_volume(self) -> float:
         square = self.increments[:, self.free]
         pinned = SparseCholesky([sparse.csr_array(square.T @ square)])
-        return self.gram.log_determinant(np.ones(1)) - pinned.log_determinant(np.ones(1))
+        return self.log_determinant - quickest_to_start(pinned).log_determinant(np.ones(1))
 
     @cached_property
     def complement(self) -> tuple[LinearStep, ...]:
-        return (self.gram, sparse.csr_array(self.increments.T))
+        return (self._gram, sparse.csr_array(self.increments.T))
+
+    @cached_property
+    def _gram(self) -> SparseCholesky:
+        return SparseCholesky([sparse.csr_array(self.increments @ self.increments.T)])
+
+
+class HarmonicKernel(Kernel):
+    """The kernel of a Laplacian stencil on a full rectangle, which needs no sparse factor."""
+
+    def __init__(
+        self, increments: sparse.csr_array, pins: np.ndarray, U: HarmonicComplement
+    ) -> None:
+        super().__init__(increments, pins)
+        self._U = U
+
+    @cached_property
+    def log_determinant(self) -> float:
+        return self._U.log_determinant
+
+    @cached_property
+    def log_volume(self) -> float:
+        return self._U.log_volume
+
+    @cached_property
+    def complement(self) -> tuple[LinearStep, ...]:
+        return (self._U,)
+
+    def project(self, x: Vector) -> Vector:
+        return expand(self._U.parts, restrict(self._U.parts, np.array(x, dtype=float)))
 
 
 def selection(n: int, rows: np.ndarray) -> sparse.csr_array:

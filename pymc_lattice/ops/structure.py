@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from pymc_lattice.linalg.harmonic import HarmonicComplement
 from pymc_lattice.linalg.null_space import Kernel, NullSpace, Span
 from pymc_lattice.linalg.pencil import MOST_SITES_FOR_EIGENVALUES, Pencil
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
@@ -15,6 +16,7 @@ from pymc_lattice.ops.base import with_length
 from pymc_lattice.ops.chebyshev import Interpolate
 from pymc_lattice.ops.cholesky import Factor, LogDeterminant, SolveLower, SolveUpper
 from pymc_lattice.ops.constants import fixed_value
+from pymc_lattice.ops.harmonic import HarmonicProduct
 from pymc_lattice.ops.sparse import SparseProduct
 from pymc_lattice.ops.transforms import FastTransform
 
@@ -102,7 +104,12 @@ def from_complement(null: NullSpace, y: TensorVariable) -> TensorVariable:
         spread = pt.concatenate([y[..., :pin], pt.zeros_like(y[..., :1]), y[..., pin:]], axis=-1)
         return spread - v * (y * m).sum(axis=-1, keepdims=True)
     for step in null.complement:
-        y = SparseProduct(step)(y) if sparse.issparse(step) else SolveUpper(step)(_unit(step), y)
+        if sparse.issparse(step):
+            y = SparseProduct(step)(y)
+        elif isinstance(step, HarmonicComplement):
+            y = HarmonicProduct(step)(y)
+        else:
+            y = SolveUpper(step)(_unit(step), y)
     return y
 
 
@@ -111,6 +118,8 @@ def to_complement(null: NullSpace, x: TensorVariable) -> TensorVariable:
     for step in reversed(null.complement):
         if sparse.issparse(step):
             x = SparseProduct(step, transposed=True)(x)
+        elif isinstance(step, HarmonicComplement):
+            x = HarmonicProduct(step, transposed=True)(x)
         else:
             x = SolveLower(step)(_unit(step), x)
     return x

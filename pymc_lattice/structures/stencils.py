@@ -12,8 +12,15 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.base import Lattice, remembered
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.grid import Grid, Lag, fast_basis, placements
+from pymc_lattice.linalg.harmonic import HarmonicComplement
 from pymc_lattice.linalg.laplacian import gram, laplacian, laplacian_eigenvalues
-from pymc_lattice.linalg.null_space import Kernel, KroneckerNullSpace, NullSpace, Span
+from pymc_lattice.linalg.null_space import (
+    HarmonicKernel,
+    Kernel,
+    KroneckerNullSpace,
+    NullSpace,
+    Span,
+)
 from pymc_lattice.linalg.structure import SpectralStructure, Structure
 from pymc_lattice.linalg.transforms import Basis
 from pymc_lattice.structures.first_order import grid_lags, icar_structure, levels
@@ -25,6 +32,9 @@ STENCILS = ("thin_plate", "laplacian", "isotropic", "mixed", "squared")
 Increment = dict[Lag, float]
 
 _MOST_SITES_FOR_DENSE_NULL_SPACE = 2500
+
+# On a thinner rectangle, a dense matrix for the border outgrows a sparse factor.
+_MOST_BORDER_PAIRS_PER_SITE = 100
 
 
 def second_order_structure(lattice: Lattice, stencil: str, *, scaled: bool = False) -> Structure:
@@ -89,7 +99,11 @@ def _on_grid(grid: Grid, stencil: str) -> Structure:
     if grid.boundary == "torus" and (stencil == "mixed" or len(pins) == 0):
         return Structure([Q], _dense_null_space(delta))
     kernel = Kernel(delta, pins)
-    return Structure([Q], kernel, kernel.gram.log_determinant(np.ones(1)))
+    is_rectangle = grid.mask is None and grid.ndim == 2
+    if is_rectangle and len(pins) ** 2 <= _MOST_BORDER_PAIRS_PER_SITE * grid.n_nodes:
+        U = HarmonicComplement(grid.shape, increments[0].get((1, 1), 0.0))
+        kernel = HarmonicKernel(delta, pins, U)
+    return Structure([Q], kernel, kernel.log_determinant)
 
 
 def _increments(stencil: str, ndim: int) -> list[Increment]:

@@ -1,5 +1,8 @@
+import pickle
+
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
@@ -118,6 +121,33 @@ def test_the_transform_keeps_the_constraints_and_lengths(stencil):
     y = np.eye(len(dense.nonzero_eigenvalues(Q)))
     U = dense.value(transform.backward(pt.as_tensor(y), *x.owner.inputs)).reshape(len(y), -1)
     np.testing.assert_allclose(U.T @ U, dense.covariance(Q) @ Q, atol=1e-9)
+
+
+@pytest.mark.parametrize("stencil", ["laplacian", "isotropic"])
+@pytest.mark.parametrize("shape", [(3, 3), (3, 8), (4, 4), (9, 6), (14, 17), (3, 80)])
+def test_constraints_on_rectangles(shape, stencil):
+    grid, rng = pml.Grid(shape), np.random.default_rng(0)
+    Q = dense_precision(grid, stencil)
+    check(grid, Q, stencil=stencil)
+    with pm.Model() as model:
+        x = pml.IGMRF("x", grid, stencil=stencil)
+    null, transform = x.owner.op.precision.null_space, model.rvs_to_transforms[x]
+    y, field = pt.as_tensor(np.eye(len(null.free))), rng.normal(size=shape)
+    U = dense.value(transform.backward(y, *x.owner.inputs)).reshape(len(null.free), -1).T
+    projection = dense.covariance(Q) @ Q
+    np.testing.assert_allclose(U @ U.T, projection, atol=1e-9)
+    np.testing.assert_allclose(
+        pickle.loads(pickle.dumps(null)).project(field.ravel()),
+        projection @ field.ravel(),
+        atol=1e-9,
+    )
+    pinned = np.linalg.slogdet(Q[np.ix_(null.free, null.free)])[1]
+    assert null.log_volume + pinned == pytest.approx(np.log(dense.nonzero_eigenvalues(Q)).sum())
+
+    y = pt.zeros(U.shape[1])
+    slope = pytensor.grad((transform.backward(y, *x.owner.inputs) * field).sum(), y)
+    for found in slope, transform.forward(pt.as_tensor(field), *x.owner.inputs):
+        np.testing.assert_allclose(dense.value(found), U.T @ field.ravel(), atol=1e-11)
 
 
 @pytest.mark.parametrize(
