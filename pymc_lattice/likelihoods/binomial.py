@@ -1,7 +1,5 @@
 """The binomial and Bernoulli likelihoods. eta is the logit, and d the number of trials."""
 
-import math
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,27 +7,24 @@ from pytensor.graph import Variable
 from scipy import special
 
 from pymc_lattice.likelihoods.family import Family, Parameters, Term
-from pymc_lattice.linalg.jit import inlined
+from pymc_lattice.linalg.jit import Vector
 
 
-@inlined
-def value(y: float, eta: float, d: float) -> float:
+def value(y: Vector, eta: Vector, d: Vector) -> Vector:
     """``y eta − d log(1 + exp(eta))``, without overflow."""
-    against_the_odds = d - y if eta > 0 else y
-    cost = against_the_odds * abs(eta) if against_the_odds else 0.0
-    return -d * math.log1p(math.exp(-abs(eta))) - cost
+    against_the_odds = np.where(eta > 0, d - y, y)
+    cost = np.where(against_the_odds == 0, 0.0, against_the_odds * abs(eta))
+    return -d * np.log1p(np.exp(-abs(eta))) - cost
 
 
-@inlined
-def derivatives(y: float, eta: float, d: float) -> tuple[float, float]:
+def derivatives(y: Vector, eta: Vector, d: Vector) -> tuple[Vector, Vector]:
     """The slope of `value`, and minus its second derivative."""
-    odds = math.exp(-abs(eta))
-    return y - d * (1.0 if eta > 0 else odds) / (1 + odds), d * odds / (1 + odds) ** 2
+    odds = np.exp(-abs(eta))
+    return y - d * np.where(eta > 0, 1.0, odds) / (1 + odds), d * odds / np.square(1 + odds)
 
 
-@inlined
-def _data_term(y: float, d: float) -> float:
-    return math.lgamma(d + 1) - math.lgamma(y + 1) - math.lgamma(d - y + 1)
+def _data_term(y: Vector, d: Vector) -> Vector:
+    return special.gammaln(d + 1) - special.gammaln(y + 1) - special.gammaln(d - y + 1)
 
 
 def _parameters(*params: Variable) -> Parameters:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
-from pymc_lattice.linalg.jit import Vector, inlined
+from pymc_lattice.linalg.jit import Vector
 
 
 class Term(NamedTuple):
@@ -25,24 +26,12 @@ class Parameters(NamedTuple):
     dispersion: Variable
 
 
-@inlined
-def no_term(y: float, d: float) -> float:
-    """For a part of the log-likelihood that a family lacks."""
-    return 0.0
-
-
-@inlined
-def unit_strength(eta: float, d: float) -> float:
-    """For a family whose dispersion is fixed."""
-    return 1.0
-
-
 @dataclass(frozen=True, kw_only=True)
 class Family:
     """The distribution of one value y, given a predictor eta and a dispersion d.
 
     The log-likelihood is ``value + dispersion_term + data_term``. Those, `derivatives` and
-    `strength` are scalar kernels.
+    `strength` are also traced into kernels, so they use only what a traced function may.
     """
 
     name: str
@@ -54,15 +43,15 @@ class Family:
     #: Whether the log-likelihood is exactly quadratic in eta.
     is_gaussian: bool = False
 
-    value: Callable[[float, float, float], float]
+    value: Callable[[Vector, Vector, Vector], Vector]
     #: The slope in eta, and minus the second derivative.
-    derivatives: Callable[[float, float, float], tuple[float, float]]
+    derivatives: Callable[[Vector, Vector, Vector], tuple[Vector, Vector]]
     #: The terms that are free of eta, and change with a random d.
-    dispersion_term: Callable[[float, float], float] = no_term
+    dispersion_term: Callable[[Vector, Vector], ArrayLike] = lambda y, d: 0.0
     #: The terms that no parameter changes.
-    data_term: Callable[[float, float], float] = no_term
+    data_term: Callable[[Vector, Vector], ArrayLike] = lambda y, d: 0.0
     #: How d scales the slope and the curvature near eta.
-    strength: Callable[[float, float], float] = unit_strength
+    strength: Callable[[Vector, Vector], ArrayLike] = lambda eta, d: 1.0
 
     #: Whether each y is possible.
     allows: Callable[[Vector, Vector], np.ndarray]

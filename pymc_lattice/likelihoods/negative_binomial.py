@@ -1,42 +1,34 @@
 """The negative binomial likelihood. eta is the log of the mean, and d is alpha."""
 
-import math
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from scipy import special
 
 from pymc_lattice.likelihoods import binomial, poisson
 from pymc_lattice.likelihoods.family import Family, Parameters, Term
-from pymc_lattice.linalg.jit import inlined
+from pymc_lattice.linalg.jit import Vector
 
 
-@inlined
-def _value(y: float, eta: float, d: float) -> float:
-    return binomial.value(y, eta - math.log(d), y + d)
+def _value(y: Vector, eta: Vector, d: Vector) -> Vector:
+    return binomial.value(y, eta - np.log(d), y + d)
 
 
-@inlined
-def _derivatives(y: float, eta: float, d: float) -> tuple[float, float]:
-    return binomial.derivatives(y, eta - math.log(d), y + d)
+def _derivatives(y: Vector, eta: Vector, d: Vector) -> tuple[Vector, Vector]:
+    return binomial.derivatives(y, eta - np.log(d), y + d)
 
 
-@inlined
-def _dispersion_term(y: float, d: float) -> float:
-    if not d > 0:
-        return math.nan
-    if y == 0:
-        return 0.0
-    if d < 1e5 * (y + 1):
-        return math.lgamma(y + d) - math.lgamma(d)
-    # Here that difference would lose its digits.
-    return (d - 0.5) * math.log1p(y / d) + y * (math.log(y + d) - 1)
+def _dispersion_term(y: Vector, d: Vector) -> Vector:
+    difference = special.gammaln(y + d) - special.gammaln(d)
+    # For a large d, that difference would lose its digits.
+    limit = (d - 0.5) * np.log1p(y / d) + y * (np.log(y + d) - 1)
+    term = np.where(y == 0, 0.0, np.where(d < 1e5 * (y + 1), difference, limit))
+    return np.where(d > 0, term, np.nan)
 
 
-@inlined
-def _strength(eta: float, d: float) -> float:
-    return d / (d + math.exp(eta))
+def _strength(eta: Vector, d: Vector) -> Vector:
+    return d / (d + np.exp(eta))
 
 
 def _parameters(n: Variable, p: Variable) -> Parameters:

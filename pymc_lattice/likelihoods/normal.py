@@ -1,14 +1,12 @@
 """The Normal likelihood. eta is the mean and d the precision."""
 
-import math
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_lattice.likelihoods.family import Family, Parameters, Term
-from pymc_lattice.linalg.jit import inlined
+from pymc_lattice.linalg.jit import Vector
 
 
 def precision_from(sigma: Variable) -> Variable:
@@ -16,24 +14,16 @@ def precision_from(sigma: Variable) -> Variable:
     return pt.switch(sigma > 0, pt.reciprocal(pt.square(sigma.astype("float64"))), np.nan)
 
 
-@inlined
-def _value(y: float, eta: float, d: float) -> float:
-    return -d * (y - eta) ** 2 / 2
+def _value(y: Vector, eta: Vector, d: Vector) -> Vector:
+    return -d * np.square(y - eta) / 2
 
 
-@inlined
-def _derivatives(y: float, eta: float, d: float) -> tuple[float, float]:
+def _derivatives(y: Vector, eta: Vector, d: Vector) -> tuple[Vector, Vector]:
     return d * (y - eta), d
 
 
-@inlined
-def _dispersion_term(y: float, d: float) -> float:
-    return math.log(d / (2 * math.pi)) / 2
-
-
-@inlined
-def _strength(eta: float, d: float) -> float:
-    return d
+def _dispersion_term(y: Vector, d: Vector) -> Vector:
+    return np.log(d / (2 * np.pi)) / 2
 
 
 FAMILY = Family(
@@ -44,7 +34,7 @@ FAMILY = Family(
     value=_value,
     derivatives=_derivatives,
     dispersion_term=_dispersion_term,
-    strength=_strength,
+    strength=lambda eta, d: d,
     allows=lambda y, d: np.isfinite(y),
     best_predictor=lambda y, d: y,
     saturated=lambda y, d: y,

@@ -1,29 +1,25 @@
 """The Poisson likelihood. eta is the log of the mean, and d is 1."""
 
-import math
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
 from pymc_lattice.likelihoods.family import Family, Parameters, Term
-from pymc_lattice.linalg.jit import inlined
+from pymc_lattice.linalg.jit import Vector
 
 
-@inlined
-def _value(y: float, eta: float, d: float) -> float:
-    return (y * eta if y else 0.0) - math.exp(eta)
+def _value(y: Vector, eta: Vector, d: Vector) -> Vector:
+    return np.where(y == 0, 0.0, y * eta) - np.exp(eta)
 
 
-@inlined
-def _derivatives(y: float, eta: float, d: float) -> tuple[float, float]:
-    mean = math.exp(eta)
+def _derivatives(y: Vector, eta: Vector, d: Vector) -> tuple[Vector, Vector]:
+    mean = np.exp(eta)
     return y - mean, mean
 
 
-@inlined
-def _data_term(y: float, d: float) -> float:
-    return -math.lgamma(y + 1)
+def _data_term(y: Vector, d: Vector) -> Vector:
+    return -special.gammaln(y + 1)
 
 
 FAMILY = Family(

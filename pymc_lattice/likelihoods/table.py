@@ -1,14 +1,14 @@
 """The table of families, and kernels that take a family by its row number."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_lattice.lanes.tracing import traced_choice
 from pymc_lattice.likelihoods import binomial, negative_binomial, normal, poisson
-from pymc_lattice.linalg.jit import Vector, inlined
+from pymc_lattice.linalg.jit import Vector
 
 FAMILIES = (normal.FAMILY, poisson.FAMILY, binomial.FAMILY, negative_binomial.FAMILY)
 
@@ -27,27 +27,21 @@ def is_gaussian(rows: np.ndarray) -> np.ndarray:
 
 def by_family(function: str, rows: np.ndarray, *arrays: Vector) -> Vector:
     """One of the families' NumPy functions, for observations of mixed families."""
-    result = np.empty(len(rows))
+    result = np.empty((2, len(rows)) if function == "derivatives" else len(rows))
     with np.errstate(all="ignore"):
-        for k, family in enumerate(FAMILIES):
-            result[rows == k] = getattr(family, function)(*(a[rows == k] for a in arrays))
+        for k in np.flatnonzero(np.bincount(rows)):
+            own = slice(None) if (rows == k).all() else rows == k
+            result[..., own] = getattr(FAMILIES[k], function)(*(a[own] for a in arrays))
     return result
 
 
-def _by_row(function: str, unknown: Any) -> Callable[..., Any]:
-    """``(row, *arguments) -> result``, which is `unknown` for a row that the table lacks."""
-
-    def then(k: int, own: Any, otherwise: Any) -> Callable[..., Any]:
-        return inlined(lambda row, *args: own(*args) if row == k else otherwise(row, *args))
-
-    chain = inlined(lambda row, *args: unknown)
-    for k, family in enumerate(FAMILIES):
-        chain = then(k, getattr(family, function), chain)
-    return chain
+def _by_row(function: str, n_results: int = 1) -> Callable[..., Any]:
+    """``(row, *arguments) -> result``, which is NaN for a row that the table lacks."""
+    return traced_choice([getattr(family, function) for family in FAMILIES], n_results)
 
 
-value = _by_row("value", math.nan)
-derivatives = _by_row("derivatives", (math.nan, math.nan))
-dispersion_term = _by_row("dispersion_term", math.nan)
-data_term = _by_row("data_term", math.nan)
-strength = _by_row("strength", math.nan)
+value = _by_row("value")
+derivatives = _by_row("derivatives", 2)
+dispersion_term = _by_row("dispersion_term")
+data_term = _by_row("data_term")
+strength = _by_row("strength")

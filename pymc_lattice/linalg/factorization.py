@@ -26,6 +26,12 @@ def factorize(plan: Plan, entries: Vector) -> Vector:
 
 
 @kernel
+def factorize_in_place(plan: Plan, L: Vector) -> float:
+    """Turn A, stored as L is, into L. Returns ``log|det A|``, or NaN on failure."""
+    return _multifrontal(plan, L[:0], L)
+
+
+@kernel
 def streamed_log_determinant(plan: Plan, entries: Vector) -> float:
     """``log|det A|`` without keeping L, which takes a fraction of the memory. NaN on failure."""
     return _multifrontal(plan, entries, np.zeros(0))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.experimental import structref
 from numpy.typing import ArrayLike, NDArray
 
 Vector = NDArray[np.float64]
@@ -18,7 +17,12 @@ ONE = np.uint64(1)
 def kernel(function: Callable[..., Any], *, nogil: bool = True) -> Callable[..., Any]:
     """Compile on first use, cache on disk and release the GIL."""
     # Sums may be reordered, so that they vectorise. NaN keeps its meaning: it reports failure.
-    options = {"nogil": nogil, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    return compiled(function, nogil=nogil, fastmath={"reassoc", "contract", "nsz"})
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """With these options of numba's, and cached on disk where that is possible."""
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
@@ -33,26 +37,6 @@ def brief_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of other kernels whose loops are too short to repay a call or vectorising."""
     return numba.njit(function, forceinline=True, fastmath={"contract"}, error_model="numpy")
-
-
-@structref.register
-class _BoxType(numba.types.StructRef):
-    pass
-
-
-class Box(structref.StructRefProxy):
-    """A tuple that kernels read as `content`. A bare one is converted anew at every call."""
-
-    content: Any
-
-
-structref.define_proxy(Box, _BoxType, ["content"])
-
-
-@brief_kernel
-def boxed(content: Any) -> Box:
-    """The content in a `Box`."""
-    return Box(content)
 
 
 def fixed(values: ArrayLike) -> Vector:

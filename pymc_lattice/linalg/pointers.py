@@ -3,12 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-
-from pymc_lattice.linalg.jit import Vector, kernel
 
 _RESULT = types.UniTuple(types.Array(types.float64, 1, "A"), 1)
 # numba never frees machine code, but it would free the Python objects that the code refers to.
@@ -27,16 +24,9 @@ def address_of(function: Any) -> int:
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
-@kernel
-def call(address: int, a: Vector, b: Vector, c: Vector, out: Vector) -> None:
-    """Write the function's result for three contiguous vectors to out, or NaN if it raises."""
-    has_failed, (result,) = _call(address, a, b, c)
-    for i in range(len(out)):
-        out[i] = np.nan if has_failed else result[i]
-
-
 @intrinsic
-def _call(context: Any, address: Any, a: Any, b: Any, c: Any) -> tuple[Any, Callable[..., Any]]:
+def call(context: Any, address: Any, a: Any, b: Any, c: Any) -> tuple[Any, Callable[..., Any]]:
+    """Whether the function raised, and else its result, for three contiguous vectors."""
     kinds, returned = (a, b, c), types.Tuple((types.boolean, _RESULT))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

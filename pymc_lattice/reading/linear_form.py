@@ -1,7 +1,7 @@
 """Arrays that are linear in the Gaussian unknowns, with weights that depend on hyperparameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -61,6 +61,16 @@ class Products:
         pairs, inverse = np.unique(ids * len(self) + factors, return_inverse=True)
         left, factors = np.divmod(pairs, len(self))
         return self._append(left, self.right[factors])[inverse]
+
+    def evaluator(self) -> Callable[[np.ndarray], np.ndarray]:
+        """``pool -> products``, for the products so far."""
+        factors, ids = [self.right], self.left
+        while ids.any():
+            factors.append(self.right[ids])
+            ids = self.left[ids]
+        places = np.array(factors)  # the log-prior's place stands for a factor of one
+        is_factor = places > 0
+        return lambda pool: np.multiply.reduce(pool[places], where=is_factor)
 
     def _append(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         self.left, self.right = np.r_[self.left, left], np.r_[self.right, right]

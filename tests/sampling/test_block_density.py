@@ -1,8 +1,8 @@
 """The density that the block sampler accepts by is PyMC's own, whatever the model looks like."""
 
 from functools import partial, update_wrapper
-from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.sparse
@@ -13,12 +13,13 @@ from scipy import optimize, sparse, stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6
+from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.reading import by_rows
 from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.sampling.block import kernels
-from pymc_lattice.sampling.block.likelihood import derivatives, log_likelihood
+from pymc_lattice.sampling.block import likelihood, sparse_movers, spectral_mover
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
+from pymc_lattice.sampling.block.secants import slopes
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 from tests import dense
@@ -335,7 +336,7 @@ def read(build):
 
 
 @pytest.mark.parametrize("build", MODELS + GENERAL)
-def test_density_is_the_posterior_over_the_gaussian_proposal(build):
+def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch):
     """With v = v0 + J z, logp(θ, z) − log N(z) must be log p(θ, v) − log N(v; v0, J Jᵀ) + const."""
     model, sampler = read(build)
     latent, mover, rng = sampler.latent, sampler.new_mover(), np.random.default_rng(1)
@@ -351,14 +352,16 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build):
     logp = model.compile_logp([*rvs, *model.observed_RVs, *model.potentials], mode="FAST_COMPILE")
     start = latent.theta(model.initial_point())
     mover.anchor(two_anchors(start), sampler.pool)
-    n = latent.n_unknowns if is_spectral else len(mover.z)
+    n = latent.n_unknowns if is_spectral else len(mover.layout.plan.order)
     used = np.delete(np.arange(n), [] if is_spectral else mover.layout.multipliers.rows)
 
     def at(theta, z):
         if not is_exact:
-            mover.z = z
-        state = mover.at(theta, sampler.pool(theta))
-        x, joint = mover.draw(state, SimpleNamespace(standard_normal=lambda size: z.copy()))
+            mover.space.at.z[:, 0] = z
+        for module in sparse_movers, spectral_mover:
+            monkeypatch.setattr(module, "standard_normal", lambda rng, size: z.copy())
+        state = alone(mover.offer(theta, sampler.pool(theta)))
+        x, joint = alone(mover.draw(state, None))
         point = [np.array(value) for value in values(theta, x, None)]
         v = np.concatenate(point[: len(latent.unknowns)], axis=None)
         lp, point = joint + sampler.pool(theta)[LOG_JACOBIAN], dict(zip(names, point, strict=True))
@@ -387,20 +390,37 @@ def test_the_second_move_has_the_density_of_the_rescaled_unknowns(build):
     sampler, rng = read(build)[1], np.random.default_rng(0)
     mover, start = sampler.new_mover(), np.zeros(sum(map(len, sampler.latent.places.values())))
     mover.anchor(two_anchors(start), sampler.pool)
-    mover.z = rng.normal(size=len(mover.z))
-    mover.z[mover.layout.multipliers.rows] = 0
-    x, constants = mover.at(start, sampler.pool(start)).details[1].x, []
+    space, constants = mover.space, []
+    space.at.z[:, 0] = mover._noise(rng)
+    alone(mover.offer(start, sampler.pool(start)))
+    x = space.at.x[:, 0].copy()
     # Each constraint takes one value away from its field, and that field's copy is left out.
-    n_copies = len(mover.layout.copy_entries)
+    n_copies = len(mover.layout.copies)
     rank = np.argsort(mover.layout.plan.order)
     copies, own = rank[len(x) - n_copies :], rank[: sampler.latent.n_unknowns]
     for theta in rng.normal(0, 0.5, (3, len(start))):
-        logp, scaled = kernels.rescale(mover._box, sampler.pool(start), x, sampler.pool(theta))
-        position = mover._holding(scaled, theta, sampler.pool(theta), rng).details[1]
-        np.testing.assert_allclose(position.x, scaled, atol=1e-9)
+        alone(mover.hold(x, start, sampler.pool(start), rng))
+        ((logp, scaled),) = space.rescale({0: (sampler.pool(theta),)})
+        alone(mover.hold(scaled, theta, sampler.pool(theta), rng))
+        np.testing.assert_allclose(space.at.x[:, 0], scaled, atol=1e-9)
         jacobian = np.log(scaled[own] / x[own]).sum() - np.log(scaled[copies] / x[copies]).sum()
-        constants.append(logp - position.joint - jacobian)
+        constants.append(logp - space.at.joint[0, 0] - jacobian)
     assert np.ptp(constants) < 1e-8
+
+
+@numba.njit
+def _likelihood_and_slopes(layout, work, given, at):
+    likelihood.log_likelihood(layout.data, work, given.dispersion, at.eta, at.joint, at.cancelled)
+    likelihood.put_slopes(layout.data, work, given.dispersion, at.eta)
+
+
+def log_likelihood(mover, dispersion, eta):
+    """Also leaves the slopes in the workspace."""
+    space, work = mover.space, mover.space._work
+    space.given.dispersion[:, 0], space.at.eta[: len(eta), 0] = dispersion, eta
+    work.is_active[0, 0] = work.kick[0, 0] = 1
+    _likelihood_and_slopes(space._frame, work, space.given, space.at)
+    return space.at.joint[0, 0]
 
 
 @pytest.mark.parametrize(
@@ -411,8 +431,9 @@ def test_slopes_by_finite_differences(name):
     mover, n = sampler.new_mover(), sampler.latent.predictor.shape[0]
     data, eta = mover.layout.data, np.cos(np.arange(n))
     dispersion = mover._dispersion(sampler.pool(sampler._theta))
-    expected = optimize.approx_fprime(eta, lambda at: log_likelihood(data, dispersion, at)[0])
-    np.testing.assert_allclose(derivatives(data, dispersion, eta)[0], expected, atol=1e-3)
+    expected = optimize.approx_fprime(eta, partial(log_likelihood, mover, dispersion))
+    np.testing.assert_allclose(slopes(data, dispersion, eta), expected, atol=1e-3)
+    np.testing.assert_allclose(mover.space._work.slope[:n, 0], expected, atol=1e-3)
 
 
 def test_a_density_that_has_cancelled_to_noise_is_not_trusted():
@@ -429,7 +450,7 @@ def test_a_survival_function_does_not_underflow():
         pm.Censored("y", times, lower=None, upper=2000.0, observed=np.full(10, 2000.0))
 
     mover = read(build)[1].new_mover()
-    assert log_likelihood(mover.layout.data, np.zeros(0), np.zeros(10))[0] == pytest.approx(-20000)
+    assert log_likelihood(mover, np.zeros(0), np.zeros(10)) == pytest.approx(-20000)
 
 
 def test_linear_terms_make_one_predictor_in_any_order():

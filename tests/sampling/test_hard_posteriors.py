@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
+from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.sampling.block.chain import Chain
 from pymc_lattice.sampling.block.sampler import BlockSampler
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
@@ -35,14 +36,14 @@ def test_a_refit_leaves_the_unknowns_where_they_are():
         eta = pm.Normal("a") + pml.BYM2("x", graph, pm.HalfNormal("sigma"), 0.7)
         pm.Poisson("y", pm.math.exp(eta), observed=np.arange(10) % 4)
     sampler, rng = BlockSampler(model, model.initial_point(), 0.8), np.random.default_rng(0)
-    chain = Chain(sampler, sampler.survey([np.zeros(1)], rng), rng)
+    chain = Chain(sampler, sampler.new_mover(), sampler.survey([np.zeros(1)], rng), rng)
     for _ in range(10):
-        chain.step(tuning=True)
+        alone(chain.step(tuning=True))
     mover, theta, pool = chain.mover, chain.theta, sampler.pool(chain.theta)
-    before, quadratic = mover.at(theta, pool), mover.anchors.quadratic(theta, pool)
-    after = mover.refit(before, theta, pool, None, rng)
+    before, quadratic = alone(chain.draw())[0], mover.anchors.quadratic(theta, pool)
+    after = alone(mover.refit(chain._state, theta, pool, None, rng))
     assert not np.allclose(mover.anchors.quadratic(theta, pool).w, quadratic.w)
-    np.testing.assert_allclose(mover.draw(after, rng).x, mover.draw(before, rng).x, atol=1e-9)
+    np.testing.assert_allclose(alone(mover.draw(after, rng)).x, before, atol=1e-9)
 
 
 def test_a_vague_coefficient_of_a_group_without_cases():

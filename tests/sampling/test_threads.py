@@ -35,14 +35,14 @@ def three_blas_threads():
 
 def test_blas_is_restored_when_the_first_fit_to_begin_ends_first(monkeypatch, three_blas_threads):
     began, may_end = ({n: threading.Event() for n in (5, 6)} for _ in range(2))
-    run_chain = Job.run_chain
+    run_chains = Job.run_chains
 
     def held(job, *args):
         began[job.request.draws].set()
         assert may_end[job.request.draws].wait(PATIENCE)
-        run_chain(job, *args)
+        run_chains(job, *args)
 
-    monkeypatch.setattr(Job, "run_chain", held)
+    monkeypatch.setattr(Job, "run_chains", held)
     seen, fits = [], {}
     with ThreadPoolExecutor(2) as pool:
         for n in began:
@@ -58,9 +58,9 @@ def test_blas_is_restored_when_the_first_fit_to_begin_ends_first(monkeypatch, th
 @pytest.fixture
 def seen(monkeypatch):
     """The numbers of BLAS threads with which chains ran."""
-    seen, run_chain = set(), Job.run_chain
+    seen, run_chains = set(), Job.run_chains
     monkeypatch.setattr(
-        Job, "run_chain", lambda *args: seen.update(blas_threads()) or run_chain(*args)
+        Job, "run_chains", lambda *args: seen.update(blas_threads()) or run_chains(*args)
     )
     return seen
 

@@ -1,14 +1,16 @@
 """One chain of the block sampler."""
 
 import math
-from collections.abc import Iterator
+from threading import Event
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.interweaving import Interweaving
 from pymc_lattice.sampling.block.mixture import Mixture, fit_mixture
+from pymc_lattice.sampling.block.mover import Mover, State, log_uniform
 from pymc_lattice.sampling.block.proposal import Proposal
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.search.survey import Survey
@@ -60,9 +62,11 @@ class Report(NamedTuple):
 class Chain:
     """A sweep moves z with θ fixed, and then θ with z fixed. An iteration is one or more sweeps."""
 
-    def __init__(self, sampler: BlockSampler, survey: Survey, rng: np.random.Generator) -> None:
+    def __init__(
+        self, sampler: BlockSampler, mover: Mover, survey: Survey, rng: np.random.Generator
+    ) -> None:
         self._pool, self._survey, self._rng = sampler.pool, survey, rng
-        self.mover, self._proposal = sampler.new_mover(rng), Proposal(survey)
+        self.mover, self._proposal = mover, Proposal(survey)
         self._n_sweeps, self._n_tuned, self._next_refit, self._is_tuned = 1, 0, _FIRST_REFIT, True
         self._walk = Interweaving(self._pool, survey.points.std(axis=0))
         self._watched: list[Vector] = []
@@ -74,30 +78,35 @@ class Chain:
             self.mover.anchor(self._anchors(), self._pool)
             for self.theta in rng.choice(survey.points, 20):
                 self._values = self._pool(self.theta)
-                self._state = self.mover.start(self.theta, self._values, rng)
+                self._state = alone(self.mover.start(self.theta, self._values, rng))
                 if math.isfinite(self._state.logp):
                     return
         raise ValueError("The block sampler found no valid start. Pass other initvals.")
 
-    def step(self, *, tuning: bool) -> None:
+    async def step(self, *, tuning: bool) -> None:
         """One iteration."""
         if self._n_unused and (self._n_tuned == self._next_refit or not tuning):
-            self._refit(is_last=not tuning)
+            await self._refit(is_last=not tuning)
         acceptance, n_steps, diverging, rate = 0.0, 0, False, 0.0
         n_sweeps, n_moves = self._n_sweeps, self._proposal.n_moves
         for _ in range(n_sweeps):
-            self._state, stats = self.mover.move(self._state, self.theta, self._rng, tuning)
+            # The first proposal does not depend on z, so it can be factored beside the move.
+            first = self._propose() if n_moves else None
+            if first and math.isfinite(first[1][0]):
+                self.mover.expect(*first[:2])
+            self._state, stats = await self.mover.move(self._state, self.theta, self._rng, tuning)
             acceptance, n_steps = acceptance + stats.acceptance_rate, n_steps + stats.n_steps
             diverging |= stats.diverging
-            rate += (
-                sum(self._move_theta(tuning) for _ in range(n_moves)) / n_moves if n_moves else 1
-            )
+            rate += not n_moves
+            for k in range(n_moves):
+                proposed = first if first and not k else self._propose()
+                rate += await self._move_theta(*proposed, tuning) / n_moves
             if len(self._walk.coordinates) and isinstance(self.mover, HamiltonianMover):
-                self._state, self.theta, self._values = self.mover.interweave(
+                self._state, self.theta, self._values = await self.mover.interweave(
                     self._walk, self._state, self.theta, self._values, self._rng, tuning
                 )
             if tuning:
-                self._watched.append(np.append(self.theta, self.mover.coefficients(self._state)))
+                self._watched.append(np.append(self.theta, self.mover.coefficients()))
         self._stats = acceptance / n_sweeps, n_steps, diverging, rate / n_sweeps, n_sweeps
         if tuning:
             self._n_tuned, self._n_unused = self._n_tuned + 1, self._n_unused + n_sweeps
@@ -105,13 +114,13 @@ class Chain:
             self._draws.append(self.theta)
             self._n_inexact += self._state.rounding > _NOTICEABLE_ROUNDING
 
-    def draw(self) -> tuple[Vector, tuple]:
+    async def draw(self) -> tuple[Vector, tuple]:
         """The Gaussian unknowns that go with the current θ, and the `STATS`."""
-        x, logp = self.mover.draw(self._state, self._rng)
+        x, logp = await self.mover.draw(self._state, self._rng)
         return x, (logp + self._values[LOG_JACOBIAN], *self._stats)
 
-    def tune_further(self) -> Iterator[None]:
-        """Tune in further windows until it mixes well enough. Yields after each iteration."""
+    async def tune_further(self, stop: Event) -> None:
+        """Tune in further windows until it mixes well enough, or is told to stop."""
         for window in range(MOST_EXTRA_WINDOWS + 1):
             time = float(self._correlation_times().max(initial=0))
             self._is_tuned = time < _LONGEST_CORRELATION_TIME * self._n_sweeps
@@ -119,10 +128,11 @@ class Chain:
                 self._is_tuned &= len(self._watched) > _WARY_TUNING_SWEEPS
             if self._is_tuned or window == MOST_EXTRA_WINDOWS:
                 return
-            self._refit(is_last=False)
+            await self._refit(is_last=False)
             for _ in range(EXTRA_WINDOW):
-                self.step(tuning=True)
-                yield
+                if stop.is_set():
+                    return
+                await self.step(tuning=True)
 
     def report(self) -> Report:
         """How the chain has gone so far."""
@@ -138,27 +148,34 @@ class Chain:
 
     def _has_unvisited_mode(self) -> np.ndarray:
         if not self.mover.modes or len(self._watched) < 2 * _FIRST_REFIT:
-            return np.zeros(len(self.mover.coefficients(self._state)), bool)
+            return np.zeros(len(self.mover.coefficients()), bool)
         seen = np.array(self._watched)[:, len(self.theta) :]
         modes = (self.mover.modes - seen.mean(axis=0)) / (seen.std(axis=0) + 1e-100)
         # On a large map even the only mode lies far from the draws, so the nearest counts as seen.
         nearest = modes[np.square(modes).sum(axis=1).argmin()]
         return (np.minimum(abs(modes), abs(modes - nearest)) > _MODE_DISTANCE).any(axis=0)
 
-    def _move_theta(self, tuning: bool) -> float:
+    def _propose(self) -> tuple[Vector, Vector, float]:
+        """A new θ, its pool, and the log of the Hastings correction."""
         theta, correction = self._proposal.propose(self.theta, self._rng)
-        values, acceptance = self._pool(theta), 0.0
+        return theta, self._pool(theta), correction
+
+    async def _move_theta(
+        self, theta: Vector, values: Vector, correction: float, tuning: bool
+    ) -> float:
+        floor = self._state.logp - correction + log_uniform(self._rng)
+        state, acceptance = State(math.nan, None), 0.0
         if math.isfinite(values[0]):
-            state = self.mover.at(theta, values)
+            state = await self.mover.offer(theta, values, floor)
             if math.isfinite(state.logp):
                 acceptance = math.exp(min(state.logp - self._state.logp + correction, 0))
         if tuning:
             self._proposal.learn(theta - self.theta, acceptance)
-        if self._rng.random() < acceptance:
+        if floor < state.logp < math.inf:
             self.theta, self._values, self._state = theta, values, state
         return acceptance
 
-    def _refit(self, *, is_last: bool) -> None:
+    async def _refit(self, *, is_last: bool) -> None:
         """Refit after 15, 45, 105, 225 ... iterations, and once more when tuning ends."""
         draws, times = self._tuning_draws(), self._correlation_times()
         proposal, walk = self._proposal, self._walk
@@ -186,7 +203,7 @@ class Chain:
             self._next_refit = 2 * self._n_tuned + _FIRST_REFIT
             # Anchors that have moved need a window in which to learn.
             anchors = None if self._n_tuned == _LAST_USUAL_REFIT else self._anchors()
-            self._state = self.mover.refit(
+            self._state = await self.mover.refit(
                 self._state, self.theta, self._values, anchors, self._rng
             )
         self._n_unused = 0

@@ -1,7 +1,7 @@
 """Moves the unknowns under a likelihood of which only the value and the gradient are known."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.anchors import Anchors
 from pymc_lattice.sampling.block.general_anchors import Drift, GeneralAnchors
-from pymc_lattice.sampling.block.layout import Layout
 from pymc_lattice.sampling.block.mixture import Mixture
-from pymc_lattice.sampling.block.mover import State
+from pymc_lattice.sampling.block.mover import Mover, State
 from pymc_lattice.sampling.block.secants import Probes
-from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover, state_if_accurate
+from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
+from pymc_lattice.sampling.block.workspace import Workspace
 
 _NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 12, 60
 _SHORTEST_STEP = 1e-9
@@ -34,6 +33,14 @@ class _Peak(NamedTuple):
     step: Vector
 
 
+class _Position(NamedTuple):
+    state: State
+    logp: float  # even where the state has none
+    joint: float
+    x: Vector
+    eta: Vector
+
+
 class GeneralMover(HamiltonianMover):
     """For a model with any term that has no tuned family. `start` holds the coefficients."""
 
@@ -41,15 +48,17 @@ class GeneralMover(HamiltonianMover):
 
     def __init__(
         self,
-        layout: Layout,
+        space: Workspace,
+        lane: int,
         target_accept: float,
         probes: Probes,
         start: Vector,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(layout, target_accept)
-        self._secant, self._start, self._rng = partial(probes.quadratic, self._box), start, rng
-        self._origin = np.zeros(len(self.z))
+        super().__init__(space, lane, target_accept)
+        layout = self.layout
+        self._secant, self._start, self._rng = partial(probes.quadratic, layout), start, rng
+        self._origin = np.zeros(len(layout.plan.order))
         self._peak: _Peak | None = None
         self.work = 4 * self.work + 1000 * probes.n_turns * layout.offset.length
 
@@ -60,17 +69,20 @@ class GeneralMover(HamiltonianMover):
             return State(math.nan, None)
         return self._climb(pool, self._peak, best, _NEWTON_STEPS_NEARBY)[0]
 
+    def marginals(self, pools: Sequence[Vector], best: float) -> list[State]:
+        return Mover.marginals(self, pools, best)  # F takes the time, and has no lanes
+
     def approach_mode(self, pool: Vector) -> None:
         found = self._peaks(pool, [self._peak]) if self._peak else self._first_peaks(pool)
         # The unknowns may have several modes. Each chain picks one by its mass, so R-hat can tell.
         if found:
             self._peak = max(found, key=lambda pair: pair[0] + self._rng.gumbel())[1]
 
-    def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
+    async def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
         # The quadratic's own mode may lie outside the likelihood's support.
         self.approach_mode(pool)
         assert self._peak is not None
-        return self._holding(self._peak.x, theta, pool, rng)
+        return await self.hold(self._peak.x, theta, pool, rng)
 
     def _fit_anchors(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> Anchors:
         centres, spreads = np.empty((2, len(mixture), self.layout.offset.length))
@@ -79,10 +91,9 @@ class GeneralMover(HamiltonianMover):
             if self._peak is None:
                 raise ValueError("The block sampler found no valid start. Pass other initvals.")
             _, centres[k], step = self._peak
-            quadratic = self._secant(values, centres[k], step)
-            given, peak = kernels.propose(self._box, quadratic, values, self._origin)
-            noise = self._rng.standard_normal((_N_SPREAD_DRAWS, len(self.z)))
-            gaps = np.array([kernels.locate(self._box, given, z).eta - peak.eta for z in noise])
+            self.space.condition({self.lane: (values, self._secant(values, centres[k], step))})
+            noise = self._rng.standard_normal((_N_SPREAD_DRAWS, len(self._origin)))
+            gaps = np.array([self._locate(z).eta for z in noise]) - self._locate(self._origin).eta
             # Laplace's full spread can reach over a cliff, as for a group without cases.
             spreads[k] = np.fmax(np.sqrt(np.square(gaps).mean(axis=0)) / 2, step)
         follows_theta = self.layout.dispersion.ids.any()
@@ -109,38 +120,47 @@ class GeneralMover(HamiltonianMover):
         shifts = reach * rng.uniform(0.3, 1, (_N_PAIRS_OF_STARTS, len(places)))
         shifts *= rng.choice([-1, 1], shifts.shape)
         shifts = np.vstack([np.zeros(len(places)), shifts, -shifts])
-        x = np.zeros((len(shifts) if len(places) else 1, len(self.z)))
-        at_zero = kernels.predictor_at(self._box, pool, self._origin)
+        x = np.zeros((len(shifts) if len(places) else 1, len(self._origin)))
+        A, offset = self.layout.predictor(pool)
         for place, start, shift in zip(places, self._start, shifts.T, strict=True):
-            unit = np.zeros(len(self.z))
+            unit = np.zeros(len(self._origin))
             unit[place] = 1
-            effect = abs(kernels.predictor_at(self._box, pool, unit) - at_zero).max()
+            effect = abs(A @ unit).max()
             x[:, place] = start + shift / (effect or 1)
-        etas = [kernels.predictor_at(self._box, pool, start) for start in x]
+        etas = [offset + A @ start for start in x]
         return [_Peak(start, eta, _widest_step(eta)) for start, eta in zip(x, etas, strict=True)]
 
     def _climb(
         self, pool: Vector, peak: _Peak, best: float, most_steps: int
     ) -> tuple[State, _Peak]:
         """Laplace's approximation. The likelihood need not be concave, so steps must gain."""
-        box, height = self._box, None
+        space, lane, height = self.space, self.lane, None
         for count in range(most_steps):
             quadratic = self._secant(pool, peak.eta, peak.step)
-            given, at = kernels.propose(box, quadratic, pool, self._origin)
-            if math.isnan(given.log_volume):
-                break
-            z, back = kernels.whiten(box, given, peak.x, self._origin), 1.0
+            space.condition({lane: (pool, quadratic)})
+            if math.isnan(space.trial_given.log_volume[0, lane]):
+                return State(math.nan, None, math.nan), peak
+            space.whiten({lane: (peak.x, self._origin)})
+            z, back = space.trial.z[:, lane].copy(), 1.0
             if height is None:
-                height = np.nan_to_num(kernels.locate(box, given, z).joint, nan=-np.inf)
+                height = np.nan_to_num(self._locate(z).joint, nan=-np.inf)
+            at = self._locate(self._origin)
             is_near = z @ z / 2 < 0.02 + 0.1 * max(best - at.logp, 0) and math.isfinite(at.logp)
-            while not at.joint > height - 0.01 - at.rounding and back > _SHORTEST_STEP:
+            while not at.joint > height - 0.01 - at.state.rounding and back > _SHORTEST_STEP:
                 back /= 2 if back > 0.1 else 8
-                at = kernels.locate(box, given, (1 - back) * z)
+                at = self._locate((1 - back) * z)
             step = 1e-3 / np.sqrt(quadratic.w[: len(at.eta)] + 1e-100)
             peak, height = _Peak(at.x, at.eta, np.fmin(step, _widest_step(at.eta))), at.joint
             if (count and is_near) or back <= _SHORTEST_STEP:
                 break
-        return state_if_accurate(at.logp, at.rounding), peak
+        return at.state, peak
+
+    def _locate(self, z: Vector) -> _Position:
+        """Under the trial's θ."""
+        trial, lane = self.space.trial, self.lane
+        trial.z[:, lane] = z
+        (state,), x, eta = self.space.locate([lane]), trial.x[:, lane], trial.eta[:, lane]
+        return _Position(state, trial.logp.item(lane), trial.joint.item(lane), x.copy(), eta.copy())
 
 
 def _widest_step(eta: Vector) -> Vector:

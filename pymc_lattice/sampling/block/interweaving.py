@@ -5,14 +5,14 @@ knows. This move needs neither a quadratic nor a factorisation (Yu and Meng, 201
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
 
 #: From a pool to the log-density, and to the unknowns that go with it.
-Rescaled = Callable[[Vector], tuple[float, Vector]]
+Rescaled = Callable[[Vector], Awaitable[tuple[float, Vector]]]
 
 _N_PASSES = 2
 _TARGET_ACCEPTANCE = 0.44
@@ -30,11 +30,11 @@ class Interweaving:
         self._n_sweeps = 0
         self.coordinates = np.arange(0)
 
-    def move(
+    async def move(
         self, theta: Vector, values: Vector, at: Rescaled, rng: np.random.Generator, tuning: bool
     ) -> tuple[Vector, Vector, Vector]:
         """A new θ, its pool and its unknowns."""
-        (logp, x), start = at(values), theta
+        (logp, x), start = await at(values), theta
         order = np.tile(self.coordinates, _N_PASSES)
         for i, step, choice in zip(
             order, rng.normal(size=len(order)), rng.random(len(order)), strict=True
@@ -42,7 +42,7 @@ class Interweaving:
             proposed = theta.copy()
             proposed[i] += self._steps[i] * step
             new_values = self._pool(proposed)
-            new_logp, new_x = at(new_values)
+            new_logp, new_x = await at(new_values)
             acceptance = math.exp(min(new_logp - logp, 0)) if math.isfinite(new_logp) else 0.0
             if choice < acceptance:
                 theta, values, logp, x = proposed, new_values, new_logp, new_x

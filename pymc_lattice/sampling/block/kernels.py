@@ -1,353 +1,267 @@
-"""The sparse block sampler's kernels.
+"""The sparse block sampler's kernels. They take the frames of a `Workspace`, and work in all lanes.
 
 Under the quadratic, x given θ is ``M (centre + z)`` for standard normal z, where ``M Mᵀ`` is the
 constrained inverse of P. z has one redundant direction for each constraint, which M ignores and
 which stays standard normal. The densities here are the true posterior's, in θ and z.
-"""
 
-from typing import NamedTuple
+`given` holds what one value of θ fixes, and `at` holds one z with what follows from it.
+"""
 
 import numpy as np
 
-from pymc_lattice.linalg.factorization import factorize, log_determinant
-from pymc_lattice.linalg.jit import ONE, Box, Vector, brief_kernel, kernel
-from pymc_lattice.linalg.products import dot, multiply
-from pymc_lattice.linalg.triangular import solve_lower, solve_upper
-from pymc_lattice.sampling.block.layout import Layout, add_up
-from pymc_lattice.sampling.block.likelihood import (
-    Quadratic,
-    derivatives,
-    expand,
-    log_likelihood,
-    log_likelihood_constant,
-    strengths,
-    taylor_expansion,
+from pymc_lattice.lanes.elementary import cos_and_sin
+from pymc_lattice.lanes.factor import factorize
+from pymc_lattice.lanes.frames import Frame, lane_kernel, part
+from pymc_lattice.lanes.spans import Span, clear, width_of
+from pymc_lattice.lanes.tracing import traced
+from pymc_lattice.likelihoods import table
+from pymc_lattice.sampling.block.likelihood import log_likelihood, put_slopes
+from pymc_lattice.sampling.block.maps import (
+    add_up,
+    add_weighted,
+    colour,
+    pull_back,
+    put_predictor,
 )
 
 _EPSILON = 2.0**-52
 
-
-class Conditional(NamedTuple):
-    """What one value of θ fixes."""
-
-    L: Vector
-    centre: Vector
-    squares: Vector
-    design: Vector
-    offset: Vector
-    dispersion: Vector
-    h: Vector
-    w: Vector
-    log_constant: float
-    #: What the change from x to z adds to the log-density.
-    log_volume: float
-    rounding: float
+_log, _sqrt, _cos_and_sin = traced(np.log), traced(np.sqrt), traced(cos_and_sin, 2)
+_unless_zero = traced(lambda test, value, otherwise: np.where(test == 0, otherwise, value))
+_if_over = traced(lambda test, limit, value, otherwise: np.where(test > limit, value, otherwise))
 
 
-class Position(NamedTuple):
-    """One z, with its unknowns and predictor. `logp` is its log-density, and `joint` is x's."""
+@lane_kernel
+def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
+    """Factor K at the θ of `given.products`. The volume is NaN if that fails.
 
-    z: Vector
-    x: Vector
-    eta: Vector
-    logp: float
-    joint: float
-    rounding: float
+    The quadratic is `work`'s, or else the one that `touches` the likelihood at `work.typical`.
+    """
+    _fix_weights(layout, given)
+    L, design, offset, h, w = given.L, given.design, given.offset, given.h, given.w
+    for i in range(len(w)):
+        w[i] = work.w[i]
+    for i in range(len(h)):
+        h[i] = work.h[i]
+    for i in range(len(work.typical)):
+        family, eta, d = layout.data.family[i], work.typical[i], given.dispersion[i]
+        if touches:
+            slope, w[i] = table.derivatives(family, layout.data.y[i], eta, d)
+            h[i] = slope + w[i] * eta
+        else:
+            strength = table.strength(family, eta, d)
+            h[i], w[i] = strength * h[i], strength * w[i]
+    clear(L)
+    add_up(layout.prior, given.products, L)
+    _add_data(layout, given)
+    for j in range(len(work.pivots)):
+        work.pivots[j] = L[layout.diagonal[j]]
+    volume = 0.0
+    for k in range(len(layout.copies)):
+        volume += _log(work.pivots[layout.copies[k]]) / 2
+    factorize(layout.factor, L)
+    for j in range(len(work.pivots)):
+        volume -= _log(L[layout.diagonal[j]])
+    given.log_volume[0] = volume
+    given.rounding[0] = _EPSILON * _magnification(layout, work, L)
+    for i in range(len(h)):
+        work.slope[i] = h[i]
+    add_weighted(layout, w, offset, -1.0, work.slope)
+    clear(given.centre)
+    pull_back(layout, L, design, work.slope, given.centre)
 
 
-@kernel
-def _condition(layout: Layout, quadratic: Quadratic, pool: Vector) -> Conditional:
-    """Factor K at one θ. The volume is NaN if that fails."""
-    products = expand(layout.left, layout.right, pool)
-    entries, design = add_up(layout.prior, products), add_up(layout.design, products)
-    offset, dispersion = add_up(layout.offset, products), add_up(layout.dispersion, products)
-    h, w = quadratic.h.copy(), quadratic.w.copy()
-    for i, strength in enumerate(strengths(layout.data, dispersion, quadratic.typical)):
-        h[i], w[i] = strength * h[i], strength * w[i]
-    starts, pairs, done = layout.design_starts, layout.pairs, np.uint64(0)
-    for k, (member, row) in enumerate(layout.pooled):
-        share = w[len(w) - len(layout.pooled) + k]
-        offset[row] += share * offset[member]
+@part
+def _fix_weights(layout: Frame, given: Frame) -> None:
+    """What needs only θ: the predictor's weights, the dispersions, and the terms free of x."""
+    clear(given.design)
+    clear(given.offset)
+    clear(given.dispersion)
+    add_up(layout.design, given.products, given.design)
+    add_up(layout.offset, given.products, given.offset)
+    add_up(layout.dispersion, given.products, given.dispersion)
+    data, total = layout.data, 0.0
+    for i in range(len(data.y)):
+        total += table.dispersion_term(data.family[i], data.y[i], given.dispersion[i])
+    given.log_constant[0] += total
+
+
+@part
+def _add_data(layout: Frame, given: Frame) -> None:
+    """Fill in the pooled rows of A, and add ``AᵀWA`` to K."""
+    K, design, w, n_rows = given.L, given.design, given.w, len(given.h)
+    starts, columns, pairs, done = layout.design_starts, layout.design_columns, layout.pairs, 0
+    n_pooled = len(layout.pooled) // 2
+    for k in range(n_pooled):
+        member, share = layout.pooled[2 * k], w[len(w) - n_pooled + k]
+        given.offset[layout.pooled[2 * k + 1]] += share * given.offset[member]
         for p in range(starts[member], starts[member + 1]):
             design[layout.pooled_entries[done]] += share * design[p]
-            done += ONE
-    slope, done = weighted(layout, w, offset), np.uint64(0)
-    for i in range(len(h)):
-        slope[i] = h[i] - slope[i]
-        end = np.uint64(starts[i + 1])
-        for p in range(np.uint64(starts[i]), end):
+            done += 1
+    done = 0
+    for i in range(n_rows):
+        end = starts[i + 1]
+        for p in range(starts[i], end):
             weight = w[i] * design[p]
             for q in range(p, end):
-                entries[pairs[done]] += weight * design[q]
-                done += ONE
-    columns = layout.design_columns
-    for k, (i, j) in enumerate(layout.couplings):
+                K[pairs[done]] += weight * design[q]
+                done += 1
+    for k in range(len(layout.couplings) // 2):
+        i, j = layout.couplings[2 * k], layout.couplings[2 * k + 1]
         for p in range(starts[i], starts[i + 1]):
-            weight = w[len(h) + k] * design[p]
+            weight = w[n_rows + k] * design[p]
             for q in range(starts[j], starts[j + 1]):
-                entries[pairs[done]] += weight * design[q] * (1 + (columns[p] == columns[q]))
-                done += ONE
-    L = factorize(layout.plan, entries)
-    constant = pool[0] + log_likelihood_constant(layout.data, dispersion)
-    volume = -log_determinant(layout.plan, L) / 2
-    for entry in layout.copy_entries:
-        volume += np.log(entries[entry]) / 2
-    rounding = _EPSILON * _magnification(layout, entries, L)
-    centre = _pull_back(layout, L, design, slope, np.zeros(len(layout.plan.order)))
-    squares = add_up(layout.squares, products)
-    return Conditional(
-        L, centre, squares, design, offset, dispersion, h, w, constant, volume, rounding
-    )
+                K[pairs[done]] += weight * design[q] * (2.0 if columns[p] == columns[q] else 1.0)
+                done += 1
 
 
-@kernel
-def _magnification(layout: Layout, entries: Vector, L: Vector) -> float:
+@part
+def _magnification(layout: Frame, work: Frame, L: Span) -> float:
     """About how many times the entries' relative rounding error reaches the log-determinant.
 
     That is ``Σ K_jj Var(x_j)``. The pivots give a lower bound. If it is large, a draw tells more.
     """
-    diagonal, total = layout.diagonal_entries, 0.0
-    for j in range(len(diagonal)):
-        total += entries[diagonal[j]] / L[layout.plan.diagonal[j]] ** 2
-    if not total > 100 * len(diagonal):
-        return total
-    x = np.empty(len(diagonal))
+    x, total, drawn, limit = work.force, 0.0, 0.0, 100.0 * len(work.pivots)
     for j in range(len(x)):
-        x[j] = 1.0 if j * 0.618034 % 1 < 0.5 else -1.0
-    _colour(layout, L, x)
-    drawn = 0.0
-    for j in range(len(x)):
-        drawn += entries[diagonal[j]] * x[j] ** 2
-    return max(total, drawn)
+        total += work.pivots[j] / (L[layout.diagonal[j]] * L[layout.diagonal[j]])
+    work.slope[0], is_large = total * work.is_active[0], False
+    for lane in range(width_of(x)):
+        is_large |= work.slope[0, lane] > limit
+    if is_large:
+        for j in range(len(x)):
+            x[j] = 1.0 if j * 40503 & 65535 < 32768 else -1.0  # signs without a short period
+        colour(layout, L, x)
+        for j in range(len(x)):
+            drawn += work.pivots[j] * x[j] * x[j]
+    return _if_over(total, limit, _if_over(drawn, total, drawn, total), total)
 
 
-@kernel
-def locate(box: Box, given: Conditional, z: Vector) -> Position:
-    """The position at z. Here and below, the box holds the `Layout`."""
-    layout = box.content
-    x, eta, redundant = _push_forward(layout, given, z)
-    return _position(layout, given, z, x, eta, redundant)
+@lane_kernel
+def trajectory(layout: Frame, work: Frame, given: Frame, at: Frame, n_steps: int) -> None:
+    """Move `at.z` by Hamiltonian steps, and find the rest of `at`. Without steps, z stays.
 
-
-@kernel
-def propose(
-    box: Box, quadratic: Quadratic, pool: Vector, z: Vector
-) -> tuple[Conditional, Position]:
-    """What one θ fixes, and the position at z under it."""
-    given = _condition(box.content, quadratic, pool)
-    return given, locate(box, given, z)
-
-
-@kernel
-def laplace(
-    box: Box, quadratic: Quadratic, pool: Vector, best: float, most_steps: int
-) -> tuple[float, float, Quadratic]:
-    """Laplace's approximation, its rounding error and its quadratic, by Newton's method.
-
-    The given quadratic must touch the log-likelihood at its typical predictor. Unless θ is far
-    below the best, it is replaced at least once, or the determinant would favour its own θ.
+    The Gaussian part is turned exactly. Starting and ending with a turn, not a kick, allows longer
+    steps. A lane that wants fewer than `n_steps` stands still after its own.
     """
-    layout, z = box.content, np.zeros(len(box.content.plan.order))
-    for step in range(most_steps):
-        given, at = propose(box, quadratic, pool, z)
-        deficit = max(best - at.logp, 0.0)
-        if step or deficit > 30 + len(at.eta) / 20:
-            force = _force(layout, given, at.eta)
-            if not dot(force, force) / 2 > 0.01 + 0.1 * deficit and np.isfinite(at.logp):
-                break
-        if np.isnan(given.log_volume):
-            break
-        eta = quadratic.typical.copy()
-        for i in range(len(eta)):  # no exponential is asked to grow by more than e² at once
-            eta[i] += min(max(at.eta[i] - eta[i], -2.0), 2.0)
-        quadratic = taylor_expansion(layout.data, given.dispersion, eta)
-    return at.logp, at.rounding, quadratic
+    z, x, momentum = at.z, at.x, work.momentum
+    gain = redundant = last_kick = 0.0
+    for j in range(len(z) if n_steps else 0):
+        gain += momentum[j] * momentum[j]
+    for step in range(n_steps + 1):
+        if n_steps:
+            work.kick[0] = _if_over(work.n_steps[0], step, work.angle[0], 0.0)
+            cos, sin = _cos_and_sin((last_kick + work.kick[0]) / 2)
+            last_kick = work.kick[0]
+            for j in range(len(z)):
+                own, speed = z[j], momentum[j]
+                z[j], momentum[j] = cos * own + sin * speed, cos * speed - sin * own
+        for j in range(len(z)):
+            x[j] = given.centre[j] + z[j]
+        redundant = colour(layout, given.L, x)
+        put_predictor(layout, given.design, given.offset, x, at.eta)
+        if step < n_steps:
+            kick = work.kick[0]
+            _find_force(layout, work, given, at.eta)
+            for j in range(len(z)):
+                momentum[j] += _unless_zero(kick, kick * work.force[j], 0.0)
+    for j in range(len(z) if n_steps else 0):
+        gain -= momentum[j] * momentum[j]
+    at.gain[0] = gain / 2
+    _evaluate(layout, work, given, at)
+    squares, products = layout.squares, given.products
+    for p in range(layout.n_own_squares, len(squares.ids)):
+        weight = squares.constants[p] * products[squares.ids[p]]
+        redundant += weight * x[layout.square_rows[p]] * x[layout.square_columns[p]]
+    at.logp[0] = at.joint[0] + given.log_volume[0] - redundant / 2
+    rounding = given.rounding[0]
+    for i in range(len(at.eta)):
+        error = _EPSILON * at.eta[i]
+        rounding += given.w[i] * error * error
+    at.rounding[0] += rounding
 
 
-@brief_kernel
-def in_model_order(box: Box, x: Vector) -> Vector:
-    """The model's own unknowns."""
-    return multiply(box.content.to_model, x)
+@part
+def _evaluate(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
+    """The joint log-density of θ, x and the data, and its rounding error."""
+    squares, x, own, noise = layout.squares, at.x, 0.0, 0.0
+    for p in range(layout.n_own_squares):
+        weight = squares.constants[p] * given.products[squares.ids[p]]
+        term = weight * x[layout.square_rows[p]] * x[layout.square_columns[p]]
+        own, noise = own + term, noise + term * term
+    log_likelihood(layout.data, work, given.dispersion, at.eta, at.joint, at.cancelled)
+    at.joint[0] += given.log_constant[0] - own / 2
+    at.rounding[0] = _EPSILON * (_sqrt(noise) + at.cancelled[0])
 
 
-@kernel
-def predictor_at(box: Box, pool: Vector, x: Vector) -> Vector:
-    """The predictor at one θ and x."""
-    layout = box.content
-    products = expand(layout.left, layout.right, pool)
-    return _predictor(layout, add_up(layout.design, products), add_up(layout.offset, products), x)
+@part
+def _find_force(layout: Frame, work: Frame, given: Frame, eta: Span) -> None:
+    """The gradient in z of what the quadratic leaves out, for the lanes that kick."""
+    put_slopes(layout.data, work, given.dispersion, eta)
+    for i in range(len(eta)):
+        work.slope[i] -= given.h[i]
+    add_weighted(layout, given.w, eta, 1.0, work.slope)
+    clear(work.force)
+    pull_back(layout, given.L, given.design, work.slope, work.force)
 
 
-@kernel
-def whiten(box: Box, given: Conditional, x: Vector, noise: Vector) -> Vector:
-    """A z with these unknowns, whose redundant part is that of the standard normal noise."""
-    layout = box.content
-    for row in layout.multipliers.rows:
-        noise[row] = 0.0
-    gap, Q_gap = _push_forward(layout, given, noise)[0], np.zeros(len(x))
-    for j in range(len(x)):
-        gap[j] = x[j] - gap[j]
-    for p in range(len(given.squares)):
-        row, column = layout.square_rows[p], layout.square_columns[p]
-        Q_gap[row] += given.squares[p] * gap[column] / 2
-        Q_gap[column] += given.squares[p] * gap[row] / 2
-    change = _predictor(layout, given.design, np.zeros(len(given.h)), gap)
-    slope = weighted(layout, given.w, change)
-    z = _pull_back(layout, given.L, given.design, slope, Q_gap)
+@lane_kernel
+def foresee_gain(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
+    """Set `at.gain` to what a further step of Newton's method would add to the log-density."""
+    _find_force(layout, work, given, at.eta)
+    total = 0.0
+    for j in range(len(work.force)):
+        total += work.force[j] * work.force[j]
+    at.gain[0] = total / 2
+
+
+@lane_kernel
+def whiten(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
+    """Find a z that gives `at.x`. Its redundant part stays that of `at.z`, which is noise."""
+    z, gap, Q_gap, squares = at.z, work.momentum, work.force, layout.squares
     for j in range(len(z)):
-        z[j] += noise[j]
-    return z
+        gap[j] = given.centre[j] + z[j]
+    colour(layout, given.L, gap)
+    for j in range(len(z)):
+        gap[j] = at.x[j] - gap[j]
+    clear(Q_gap)
+    for p in range(len(squares.ids)):
+        row, column = layout.square_rows[p], layout.square_columns[p]
+        weight = squares.constants[p] / 2 * given.products[squares.ids[p]]
+        Q_gap[row] += weight * gap[column]
+        Q_gap[column] += weight * gap[row]
+    clear(work.slope)
+    put_predictor(layout, given.design, work.slope, gap, at.eta)
+    add_weighted(layout, given.w, at.eta, 1.0, work.slope)
+    pull_back(layout, given.L, given.design, work.slope, Q_gap)
+    for j in range(len(z)):
+        z[j] += Q_gap[j]
 
 
-@kernel
-def rescale(box: Box, old_pool: Vector, x: Vector, pool: Vector) -> tuple[float, Vector]:
+@lane_kernel
+def rescale(layout: Frame, work: Frame, old: Frame, given: Frame, at: Frame) -> None:
     """The unknowns that keep their size in prior units as θ changes, and the log-density of that.
 
     The copies scale with their own precision, so they add nothing to it.
     """
-    layout, (precisions, ranks, fields) = box.content, box.content.scales
-    products, logp = expand(layout.left, layout.right, pool), pool[0]
-    factors = add_up(precisions, expand(layout.left, layout.right, old_pool))
-    for k, precision in enumerate(add_up(precisions, products)):
-        if factors[k] == precision:
-            factors[k] = 1.0
-        else:
-            factors[k] = np.sqrt(factors[k] / precision)
-            logp += ranks[k] * np.log(factors[k])
-    scaled, squares = np.empty(len(x)), add_up(layout.squares, products)
-    for j in range(len(x)):
-        scaled[j] = factors[fields[j]] * x[j]
-    for p in range(layout.n_own_squares):
-        logp -= squares[p] * scaled[layout.square_rows[p]] * scaled[layout.square_columns[p]] / 2
-    design, dispersion = add_up(layout.design, products), add_up(layout.dispersion, products)
-    eta = _predictor(layout, design, add_up(layout.offset, products), scaled)
-    logp += log_likelihood_constant(layout.data, dispersion)
-    fit, cancelled = log_likelihood(layout.data, dispersion, eta)
-    return logp + fit if _EPSILON * cancelled < 1 else np.nan, scaled
+    scales, factors, precisions, log_jacobian = layout.scales, work.factors, work.precisions, 0.0
+    clear(factors)
+    clear(precisions)
+    add_up(scales.precisions, old.products, factors)
+    add_up(scales.precisions, given.products, precisions)
+    for k in range(len(scales.ranks)):
+        factors[k] = _unless_zero(factors[k] - precisions[k], _sqrt(factors[k] / precisions[k]), 1)
+        log_jacobian += scales.ranks[k] * _log(factors[k])
+    for j in range(len(at.x)):
+        at.x[j] = factors[scales.fields[j]] * at.x[j]
+    _fix_weights(layout, given)
+    put_predictor(layout, given.design, given.offset, at.x, at.eta)
+    _evaluate(layout, work, given, at)
+    at.logp[0] = _if_over(1.0, _EPSILON * at.cancelled[0], at.joint[0] + log_jacobian, np.nan)
 
 
-@kernel
-def trajectory(
-    box: Box,
-    given: Conditional,
-    start: Position,
-    momentum: Vector,
-    angle: float,
-    n_steps: int,
-) -> tuple[Position, float]:
-    """Hamiltonian steps that rotate the Gaussian part exactly, and their log acceptance ratio.
-
-    Starting and ending with a rotation, not a kick, allows longer steps.
-    """
-    layout = box.content
-    for row in layout.multipliers.rows:
-        momentum[row] = 0.0
-    energy = dot(momentum, momentum) / 2 - start.logp
-    z = start.z.copy()
-    for step in range(n_steps + 1):
-        turn = angle if 0 < step < n_steps else angle / 2
-        cos, sin = np.cos(turn), np.sin(turn)
-        for j in range(len(z)):
-            z[j], momentum[j] = cos * z[j] + sin * momentum[j], cos * momentum[j] - sin * z[j]
-        x, eta, redundant = _push_forward(layout, given, z)
-        if step < n_steps:
-            force = _force(layout, given, eta)
-            for j in range(len(z)):
-                momentum[j] += angle * force[j]
-    end = _position(layout, given, z, x, eta, redundant)
-    return end, energy - (dot(momentum, momentum) / 2 - end.logp)
-
-
-@kernel
-def _position(
-    layout: Layout, given: Conditional, z: Vector, x: Vector, eta: Vector, redundant: float
-) -> Position:
-    rows, columns, own, noise = layout.square_rows, layout.square_columns, 0.0, 0.0
-    for p in range(layout.n_own_squares):
-        term = given.squares[p] * x[rows[p]] * x[columns[p]]
-        own, noise = own + term, noise + term * term
-    for p in range(layout.n_own_squares, len(rows)):
-        redundant += given.squares[p] * x[rows[p]] * x[columns[p]]
-    fit, cancelled = log_likelihood(layout.data, given.dispersion, eta)
-    rounding = given.rounding + _EPSILON * (np.sqrt(noise) + cancelled)
-    for i in range(len(eta)):
-        rounding += given.w[i] * (_EPSILON * eta[i]) ** 2
-    joint = given.log_constant - own / 2 + fit
-    return Position(z, x, eta, joint + given.log_volume - redundant / 2, joint, rounding)
-
-
-@kernel
-def _force(layout: Layout, given: Conditional, eta: Vector) -> Vector:
-    """The gradient in z of what the quadratic leaves out."""
-    slope = derivatives(layout.data, given.dispersion, eta)[0]
-    for i, pull in enumerate(weighted(layout, given.w, eta)):
-        slope[i] += pull - given.h[i]
-    return _pull_back(layout, given.L, given.design, slope, np.zeros(len(given.centre)))
-
-
-@kernel
-def weighted(layout: Layout, w: Vector, eta: Vector) -> Vector:
-    """``W eta``, for the symmetric matrix of the weights."""
-    product = np.empty(len(eta))
-    for i in range(len(eta)):
-        product[i] = w[i] * eta[i]
-    for k, (i, j) in enumerate(layout.couplings):
-        product[i] += w[len(eta) + k] * eta[j]
-        product[j] += w[len(eta) + k] * eta[i]
-    return product
-
-
-@kernel
-def _push_forward(layout: Layout, given: Conditional, z: Vector) -> tuple[Vector, Vector, float]:
-    """``x = M (centre + z)``, its predictor, and the squared length of z's redundant part."""
-    x = np.empty(len(z))
-    for j in range(len(z)):
-        x[j] = given.centre[j] + z[j]
-    redundant = _colour(layout, given.L, x)
-    return x, _predictor(layout, given.design, given.offset.copy(), x), redundant
-
-
-@kernel
-def _colour(layout: Layout, L: Vector, x: Vector) -> float:
-    """Overwrite x with ``M x``. Returns the squared length of the part that M ignores."""
-    (rows, starts, columns, slots, signs), redundant = layout.multipliers, 0.0
-    # These values make the multipliers' rows of L S x vanish, which is to say C x = 0.
-    for k in range(len(rows)):
-        total = 0.0
-        for p in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-            total += signs[p] * L[slots[p]] * x[columns[p]]
-        x[rows[k]] = total / L[layout.plan.diagonal[rows[k]]]
-        redundant += x[rows[k]] ** 2
-    solve_upper(layout.plan, L, x)
-    for row in rows:
-        x[row] = 0.0
-    return redundant
-
-
-@kernel
-def _predictor(layout: Layout, design: Vector, eta: Vector, x: Vector) -> Vector:
-    """Add ``A x`` to eta, and return it."""
-    starts, columns = layout.design_starts, layout.design_columns
-    for i in range(len(eta)):
-        total = 0.0
-        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            total += design[p] * x[columns[p]]
-        eta[i] += total
-    return eta
-
-
-@kernel
-def _pull_back(layout: Layout, L: Vector, design: Vector, slope: Vector, g: Vector) -> Vector:
-    """``Mᵀ (Aᵀ slope + g)``, which overwrites g."""
-    starts, columns = layout.design_starts, layout.design_columns
-    for i in range(len(slope)):
-        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            g[columns[p]] += design[p] * slope[i]
-    solve_lower(layout.plan, L, g)
-    rows, starts, columns, slots, signs = layout.multipliers
-    for k in range(len(rows) - 1, -1, -1):
-        share = g[rows[k]] / L[layout.plan.diagonal[rows[k]]]
-        for p in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-            g[columns[p]] += signs[p] * L[slots[p]] * share
-        g[rows[k]] = 0.0
-    return g
+@lane_kernel
+def copy_lanes(work: Frame, source: Frame, target: Frame) -> None:
+    """Copy the active lanes."""
+    is_active, new, old = work.is_active[0], source.rows, target.rows
+    for i in range(len(old)):
+        old[i] = _unless_zero(is_active, new[i], old[i])

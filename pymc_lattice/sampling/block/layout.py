@@ -12,17 +12,17 @@ value and the changes since. A large precision then never meets the level, which
 rounding noise.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pymc_lattice.linalg.analysis import Plan, analyse, panel_shape
+from pymc_lattice.linalg.analysis import Plan, analyse
 from pymc_lattice.linalg.cholesky import entry_numbers, union_pattern
-from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
+from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices
 from pymc_lattice.linalg.ordering import fill_reducing_order
-from pymc_lattice.linalg.products import Rows, as_rows
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.general import General
 from pymc_lattice.reading.latent_model import LatentModel
@@ -30,7 +30,7 @@ from pymc_lattice.reading.linear_form import OFFSET
 from pymc_lattice.reading.unknowns import Field, Unknown, Walk
 from pymc_lattice.sampling.block.likelihood import Data
 
-_MOST_PAIRS = 100_000_000
+_MOST_PAIRS, _PAIRS_IN_A_BATCH = 100_000_000, 2_000_000
 _MOST_LEVELS_PER_SITE = 4
 _MOST_COEFFICIENTS = 16
 
@@ -53,6 +53,11 @@ class Terms(NamedTuple):
     constants: Vector
     ids: Indices
 
+    def values(self, products: Vector) -> Vector:
+        """The vector."""
+        terms = self.constants * products[self.ids]
+        return np.bincount(self.targets, terms, self.length).astype(float, copy=False)
+
 
 class Scales(NamedTuple):
     """Each field's mean prior precision and number of free values, and each unknown's field."""
@@ -66,9 +71,9 @@ class Layout(NamedTuple):
     """All that the kernels need. Unknowns are in elimination order."""
 
     plan: Plan
-    left: Indices
-    right: Indices
-    prior: Terms  # Q and C, at the plan's slots
+    products: Callable[[Vector], Vector]  # from the pool
+    n_products: int
+    prior: Terms  # Q and C, stored as L is
     squares: Terms  # the coefficients of xᵀQx, whose two factors follow
     square_rows: Indices
     square_columns: Indices
@@ -76,19 +81,24 @@ class Layout(NamedTuple):
     design: Terms  # the entries of A, whose CSR pattern follows
     design_starts: Indices
     design_columns: Indices
-    pairs: Indices  # for each row of A, the entry of K that each pair of its entries adds to
+    pairs: Indices  # for each row of A, the slot of K that each pair of its entries adds to
     couplings: Indices  # the two rows of each entry of W off its diagonal, whose pairs come last
     pooled: Indices  # each row of A that has a share in an added row, and that row
     pooled_entries: Indices  # where each entry of those rows goes
     offset: Terms
     dispersion: Terms
-    diagonal_entries: Indices  # of K, for each column
-    copy_entries: Indices  # those of the copies
-    to_model: Rows  # the matrix that gives the model's own unknowns
+    copies: Indices
+    to_model: sparse.csr_array  # gives the model's own unknowns
     scales: Scales
     coefficients: Indices  # the unknowns of short vectors, such as an intercept
     multipliers: Multipliers
     data: Data
+
+    def predictor(self, pool: Vector) -> tuple[sparse.csr_array, Vector]:
+        """A and the offset, without the values of pooled rows."""
+        products, shape = self.products(pool), (self.offset.length, len(self.plan.order))
+        A = self.design.values(products), self.design_columns, self.design_starts
+        return sparse.csr_array(A, shape), self.offset.values(products)
 
 
 class _Entries(NamedTuple):
@@ -129,18 +139,14 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     coupled = A[couplings[:, 0]].T @ A[couplings[:, 1]]
     pattern = union_pattern([lower, sparse.csr_array(A.T @ A + coupled + coupled.T)])
     plan = analyse(pattern, _order(latent, pattern, C, pins, sparse.csc_array(levels)), signs)
-    rank, pairs = (
-        np.argsort(plan.order),
-        _pairs(*map(fixed_indices, (A.indptr, A.indices, couplings))),
-    )
+    rank = np.argsort(plan.order)
     dispersions = map(np.concatenate, zip(observations.dispersion, *latent.parameters, strict=True))
-    diagonal = entry_numbers(plan, plan.order, plan.order)
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
         plan=plan,
-        left=fixed_indices(latent.products.left),
-        right=fixed_indices(latent.products.right),
-        prior=_terms(len(plan.slots), entry_numbers(plan, *prior[:2]), *prior[2:]),
+        products=latent.products.evaluator(),
+        n_products=len(latent.products),
+        prior=_terms(plan.panel_start[-1], _slots(plan, *prior[:2]), *prior[2:]),
         squares=_one_each(twice_off_diagonal, Q.ids),
         square_rows=fixed_indices(rank[Q.rows]),
         square_columns=fixed_indices(rank[Q.columns]),
@@ -150,15 +156,16 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         ),
         design_starts=fixed_indices(A.indptr),
         design_columns=fixed_indices(rank[A.indices]),
-        pairs=fixed_indices(entry_numbers(plan, *pairs)),
+        pairs=np.concatenate([_slots(plan, *pairs) for pairs in _pairs(A, couplings)]),
         couplings=fixed_indices(couplings),
         pooled=fixed_indices(pooled),
         pooled_entries=fixed_indices(pooled_entries),
         offset=_terms(n_rows, offset.rows, offset.constants, offset.ids),
         dispersion=_one_each(*dispersions),
-        diagonal_entries=fixed_indices(diagonal),
-        copy_entries=fixed_indices(diagonal[rank[n + k :]]),
-        to_model=as_rows(to_model)._replace(columns=fixed_indices(rank[to_model.indices])),
+        copies=fixed_indices(rank[n + k :]),
+        to_model=sparse.csr_array(
+            (to_model.data, rank[to_model.indices], to_model.indptr), (latent.n_unknowns, size)
+        ),
         scales=_scales(latent, pins, plan.order, n),
         coefficients=fixed_indices(rank[coefficient_places(latent)]),
         multipliers=_multipliers(plan, signs[plan.order]),
@@ -166,13 +173,8 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     )
 
 
-@kernel
-def add_up(terms: Terms, products: Vector) -> Vector:
-    """The vector that the terms describe."""
-    values = np.zeros(terms.length)
-    for p in range(len(terms.ids)):
-        values[terms.targets[p]] += terms.constants[p] * products[terms.ids[p]]
-    return values
+def _slots(plan: Plan, rows: np.ndarray, columns: np.ndarray) -> Indices:
+    return plan.slots[entry_numbers(plan, rows, columns)]
 
 
 def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Terms:
@@ -318,46 +320,31 @@ def _order(
 
 
 def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:
-    entries = _entries_in_rows(plan, signs < 0)
-    rows, columns, slots = entries[np.argsort(entries[:, 0], kind="stable")].T
-    own = np.flatnonzero(signs < 0)
-    starts = np.searchsorted(rows, np.r_[own, len(signs)])
+    found = np.flatnonzero(signs[plan.rows] < 0)
+    found = found[np.argsort(plan.rows[found], kind="stable")]
+    s = np.searchsorted(plan.row_start, found, side="right") - 1
+    depth, heights = found - plan.row_start[s], np.diff(plan.row_start)[s]
+    entry, j = _ranges(np.minimum(depth, np.diff(plan.first)[s]))
+    columns, own = plan.first[s][entry] + j, np.flatnonzero(signs < 0)
+    slots = (plan.panel_start[s] + depth)[entry] + j * heights[entry]
+    starts = np.searchsorted(plan.rows[found][entry], np.r_[own, len(signs)])
     indices = [fixed_indices(np.asarray(part)) for part in (own, starts, columns, slots)]
     return Multipliers._make([*indices, fixed(signs[columns])])
 
 
-@kernel
-def _entries_in_rows(plan: Plan, is_wanted: np.ndarray) -> np.ndarray:
-    """The row, column and slot of each entry of L in these rows, left of the diagonal."""
-    found = []
-    for s in range(len(plan.sign)):
-        height, width = panel_shape(plan, s)
-        for i in range(height):
-            row = np.int64(plan.rows[plan.row_start[s] + i])
-            for j in range(min(i, width) if is_wanted[row] else 0):
-                found.append(row)
-                found.append(plan.first[s] + j)
-                found.append(plan.panel_start[s] + j * height + i)
-    return np.array(found).reshape(-1, 3)
+def _pairs(A: sparse.csr_array, couplings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The columns of each pair of entries in a row, and then across coupled rows, in batches."""
+    lengths, (i, j) = np.diff(A.indptr), couplings.T
+    coupling, within = _ranges(lengths[i])
+    first = np.r_[np.arange(A.nnz), A.indptr[i][coupling] + within]
+    starts = np.r_[np.arange(A.nnz), A.indptr[j][coupling]]
+    counts = np.r_[np.repeat(A.indptr[1:], lengths), A.indptr[j + 1][coupling]] - starts
+    for batch in np.array_split(np.arange(len(first)), 1 + counts.sum() // _PAIRS_IN_A_BATCH):
+        entry, within = _ranges(counts[batch])
+        yield A.indices[first[batch][entry]], A.indices[starts[batch][entry] + within]
 
 
-@kernel
-def _pairs(starts: Indices, columns: Indices, couplings: Indices) -> tuple[np.ndarray, np.ndarray]:
-    count = np.int64(0)
-    for i in range(len(starts) - 1):
-        length = np.int64(starts[i + 1]) - np.int64(starts[i])
-        count += length * (length + 1) // 2
-    for i, j in couplings:
-        count += np.int64(starts[i + 1] - starts[i]) * np.int64(starts[j + 1] - starts[j])
-    first, second, done = np.empty(count, np.uint32), np.empty(count, np.uint32), 0
-    for i in range(len(starts) - 1):
-        for p in range(starts[i], starts[i + 1]):
-            for q in range(p, starts[i + 1]):
-                first[done], second[done] = columns[p], columns[q]
-                done += 1
-    for i, j in couplings:
-        for p in range(starts[i], starts[i + 1]):
-            for q in range(starts[j], starts[j + 1]):
-                first[done], second[done] = columns[p], columns[q]
-                done += 1
-    return first, second
+def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each k with each number below ``counts[k]``."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

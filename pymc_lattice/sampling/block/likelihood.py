@@ -1,11 +1,14 @@
 """The likelihoods in kernels, and the quadratics that stand in for them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.lanes.frames import Frame, part
+from pymc_lattice.lanes.spans import Span, as_array, width_of
 from pymc_lattice.likelihoods import table
-from pymc_lattice.linalg.jit import Indices, Vector, kernel
+from pymc_lattice.linalg.jit import Indices, Vector
 from pymc_lattice.linalg.pointers import call
 from pymc_lattice.reading.general import General
 
@@ -36,84 +39,67 @@ class Quadratic(NamedTuple):
     typical: Vector
 
 
-@kernel
-def expand(left: Indices, right: Indices, pool: Vector) -> Vector:
-    """The values of the `Products`."""
-    products = np.ones(len(left))
-    for k in range(1, len(left)):
-        products[k] = products[left[k]] * pool[right[k]]
-    return products
-
-
-@kernel
-def log_likelihood(data: Data, dispersion: Vector, eta: Vector) -> tuple[float, float]:
-    """The terms that depend on the predictor, and the size of any that cancelled within F."""
-    total, n = 0.0, len(data.y)
-    for i in range(n):
-        total += table.value(data.family[i], data.y[i], eta[i], dispersion[i])
-    if len(eta) == n:
-        return total, 0.0
-    found = np.empty(2)
-    call(
-        data.general.value,
-        eta[n : data.n_predictors],
-        dispersion[n:],
-        data.general.constants,
-        found,
-    )
-    return total + found[0], found[1] - abs(found[0]) if np.isfinite(found[1]) else 0.0
-
-
-@kernel
-def log_likelihood_constant(data: Data, dispersion: Vector) -> float:
-    """The terms that depend on the dispersion alone."""
-    total = 0.0
+@part
+def log_likelihood(
+    data: Frame, work: Frame, dispersion: Span, eta: Span, total: Span, cancelled: Span
+) -> None:
+    """Set the sum of the terms that depend on eta, and the size of any that cancelled within F."""
+    tuned, found = 0.0, work.own_result
     for i in range(len(data.y)):
-        total += table.dispersion_term(data.family[i], data.y[i], dispersion[i])
-    return total
+        tuned += table.value(data.family[i], data.y[i], eta[i], dispersion[i])
+    total[0], cancelled[0] = tuned, 0.0
+    for lane in range(width_of(eta) if len(eta) > len(data.y) else 0):
+        if work.is_active[0, lane]:
+            _call_in_lane(data.general.value, data, work, dispersion, eta, lane, 2)
+            total[0, lane] += found[0]
+            cancelled[0, lane] = found[1] - abs(found[0]) if math.isfinite(found[1]) else 0.0
 
 
-@kernel
+@part
+def put_slopes(data: Frame, work: Frame, dispersion: Span, eta: Span) -> None:
+    """Set `work.slope`. F is called only for the lanes that kick."""
+    slope, n, found = work.slope, len(data.y), work.own_result
+    for i in range(n):
+        slope[i] = table.derivatives(data.family[i], data.y[i], eta[i], dispersion[i])[0]
+    for i in range(n, len(eta)):
+        slope[i] = 0.0
+    for lane in range(width_of(eta) if len(eta) > n else 0):
+        if work.kick[0, lane]:
+            count = data.n_predictors - n
+            _call_in_lane(data.general.gradient, data, work, dispersion, eta, lane, count)
+            # A row without exposure gives 0 / 0. Any slope will do, since it only steers proposals.
+            for i in range(count):
+                slope[n + i, lane] = found[i] if math.isfinite(found[i]) else 0.0
+
+
+@part
+def _call_in_lane(
+    address: int, data: Frame, work: Frame, dispersion: Span, eta: Span, lane: int, count: int
+) -> None:
+    own_eta, parameters, n = work.own_eta, work.own_parameters, len(data.y)
+    for i in range(len(own_eta)):
+        own_eta[i] = eta[n + i, lane]
+    for i in range(len(parameters)):
+        parameters[i] = dispersion[n + i, lane]
+    constants = as_array(data.general.constants)
+    has_failed, (result,) = call(address, as_array(own_eta), as_array(parameters), constants)
+    for i in range(count):
+        work.own_result[i] = np.nan if has_failed else result[i]
+
+
 def data_constant(data: Data, dispersion: Vector) -> float:
     """The terms that no parameter changes."""
-    total = 0.0
-    for i in range(len(data.y)):
-        total += table.data_term(data.family[i], data.y[i], dispersion[i])
-    return total
+    return float(table.by_family("data_term", data.family, data.y, dispersion[: len(data.y)]).sum())
 
 
-@kernel
-def derivatives(data: Data, dispersion: Vector, eta: Vector) -> tuple[Vector, Vector]:
-    """The slope in each predictor, and minus each tuned observation's second derivative."""
-    slope, curvature, n = np.zeros(len(eta)), np.empty(len(data.y)), len(data.y)
-    for i in range(n):
-        slope[i], curvature[i] = table.derivatives(data.family[i], data.y[i], eta[i], dispersion[i])
-    if len(eta) > n:
-        general, end = data.general, data.n_predictors
-        call(general.gradient, eta[n:end], dispersion[n:], general.constants, slope[n:end])
-        # A row without exposure gives 0 / 0. Any slope will do, since slopes only steer proposals.
-        for i in range(n, end):
-            slope[i] = slope[i] if np.isfinite(slope[i]) else 0.0
-    return slope, curvature
+def derivatives(data: Data, dispersion: Vector, eta: Vector) -> Vector:
+    """The slope and minus the second derivative, where all observations are tuned."""
+    return table.by_family("derivatives", data.family, data.y, eta, dispersion)
 
 
-@kernel
 def strengths(data: Data, dispersion: Vector, typical: Vector) -> Vector:
     """How the dispersion scales each observation's slope and curvature."""
-    f = np.empty(len(typical))
-    for i in range(len(f)):
-        f[i] = table.strength(data.family[i], typical[i], dispersion[i])
-    return f
-
-
-@kernel
-def taylor_expansion(data: Data, dispersion: Vector, eta: Vector) -> Quadratic:
-    """The quadratic that touches the log-likelihood at eta."""
-    h, w = derivatives(data, dispersion, eta)
-    f = strengths(data, dispersion, eta)
-    for i in range(len(eta)):
-        h[i], w[i] = (h[i] + w[i] * eta[i]) / f[i], w[i] / f[i]
-    return Quadratic(h, w, eta)
+    return table.by_family("strength", data.family, typical, dispersion)
 
 
 def saturated_predictor(data: Data, dispersion: Vector) -> Vector:

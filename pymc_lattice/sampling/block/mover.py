@@ -1,5 +1,6 @@
 """What a chain asks of the part that handles the Gaussian unknowns."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,11 @@ from pymc_lattice.sampling.block.mixture import Mixture
 
 # A quarter turn gives an independent draw. A little more offsets the stickiness of rejections.
 FULL_TURN = 1.85
+
+
+def log_uniform(rng: np.random.Generator) -> float:
+    """A move is accepted if the log of its ratio is above this."""
+    return math.log1p(-rng.random())
 
 
 class State(NamedTuple):
@@ -38,7 +44,10 @@ class MoveStats(NamedTuple):
 
 
 class Mover(ABC):
-    """One chain's Gaussian unknowns. With Gaussian data they are integrated out, and only drawn."""
+    """One chain's Gaussian unknowns. With Gaussian data they are integrated out, and only drawn.
+
+    A chain's calls are coroutines, so that chains in lockstep can share the work.
+    """
 
     #: About how many multiplications `marginal` takes.
     work: float
@@ -52,24 +61,31 @@ class Mover(ABC):
         """The state with the unknowns integrated out. It may be rough far below the `best` logp."""
 
     @abstractmethod
-    def draw(self, state: State, rng: np.random.Generator) -> Draw:
-        """The unknowns that go with a state from `at`."""
+    async def draw(self, state: State, rng: np.random.Generator) -> Draw:
+        """The unknowns that go with the chain's state."""
 
-    def at(self, theta: Vector, pool: Vector) -> State:
-        """A chain's state at θ, which gave this pool."""
+    def marginals(self, pools: Sequence[Vector], best: float) -> list[State]:
+        """`marginal` for each pool."""
+        return [self.marginal(pool, best) for pool in pools]
+
+    async def offer(self, theta: Vector, pool: Vector, floor: float = -np.inf) -> State:
+        """The state at θ, which gave this pool. The chain takes it if logp is above the floor."""
         return self.marginal(pool)
 
-    def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
-        """A chain's first state."""
-        return self.at(theta, pool)
+    def expect(self, theta: Vector, pool: Vector) -> None:  # noqa: B027
+        """Announce the next `offer`, which only a `move` will precede."""
 
-    def move(
+    async def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
+        """A chain's first state."""
+        return await self.offer(theta, pool)
+
+    async def move(
         self, state: State, theta: Vector, rng: np.random.Generator, tuning: bool
     ) -> tuple[State, MoveStats]:
         """Update the unknowns with θ fixed."""
         return state, MoveStats()
 
-    def coefficients(self, state: State) -> Vector:
+    def coefficients(self) -> Vector:
         """The few unknowns whose mixing is watched. Exact draws need no watching."""
         return np.zeros(0)
 
@@ -77,9 +93,9 @@ class Mover(ABC):
         """Start any approximation in `marginal` from the mode given this θ."""
 
     def anchor(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> None:  # noqa: B027
-        """Before a chain starts, prepare any approximation in `at` for each component."""
+        """Before a chain starts, prepare any approximation in `offer` for each component."""
 
-    def refit(
+    async def refit(
         self,
         state: State,
         theta: Vector,

@@ -1,8 +1,7 @@
 """The block sampler for one model: what all of its chains share."""
 
-import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from threading import Event
@@ -11,26 +10,17 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice._messages import listing
-from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.linalg.jit import Vector, fixed_indices
+from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
 from pymc_lattice.reading.functions import ModelFunctions
-from pymc_lattice.reading.general import compile_general
 from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import LatentModel, read_model
-from pymc_lattice.reading.propriety import require_proper
+from pymc_lattice.reading.latent_model import read_model
 from pymc_lattice.sampling.block.funnels import describe_funnel
-from pymc_lattice.sampling.block.general_mover import GeneralMover
-from pymc_lattice.sampling.block.layout import coefficient_places, lay_out
-from pymc_lattice.sampling.block.likelihood import expand
 from pymc_lattice.sampling.block.mover import Mover
+from pymc_lattice.sampling.block.movers import Movers, check_start
 from pymc_lattice.sampling.block.search.landscape import Landscape
 from pymc_lattice.sampling.block.search.population import Population, explore
 from pymc_lattice.sampling.block.search.survey import Explorer, Survey, survey
-from pymc_lattice.sampling.block.secants import Probes
-from pymc_lattice.sampling.block.sparse_movers import ExactMover
-from pymc_lattice.sampling.block.spectral_mover import SpectralMover
-from pymc_lattice.sampling.block.tuned_mover import TunedMover
 
 DEFAULT_TUNE = 300
 DEFAULT_TARGET_ACCEPT = 0.8
@@ -48,14 +38,18 @@ class BlockSampler:
     """Reads and compiles a model, or raises `NotUnderstood` or `ImproperPosterior`."""
 
     def __init__(
-        self, model: pm.Model, point: Mapping[str, np.ndarray], target_accept: float
+        self,
+        model: pm.Model,
+        point: Mapping[str, np.ndarray],
+        target_accept: float,
+        chains_per_core: float = 1,
     ) -> None:
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
         try:
             self.latent = latent = read_model(ModelGraph(model, point))
             start, self._theta = time.perf_counter(), latent.theta(point)
-            self._new_mover = mover_factory(latent, target_accept)
+            self.movers = Movers(latent, target_accept, chains_per_core)
             self.functions, prior = ModelFunctions(latent), latent.log_prior()
             total = prior + latent.log_normaliser()
             self.pool = self.functions.pool(total, latent.log_jacobian(), prior)
@@ -67,7 +61,7 @@ class BlockSampler:
 
     def new_mover(self, rng: np.random.Generator | None = None) -> Mover:
         """A mover for one chain or search."""
-        return self._new_mover(rng or np.random.default_rng(0))
+        return self.movers.new([rng or np.random.default_rng(0)])[0]
 
     def handicap(self) -> str:
         """Why NUTS would do better, if it would."""
@@ -114,11 +108,11 @@ class BlockSampler:
 
     def reshapes(self, theta: Vector, steps: Vector) -> np.ndarray:
         """For each coordinate, whether its step notably changes a precision or a design weight."""
-        latent, products = self.latent, self.latent.products
+        latent, products = self.latent, self.latent.products.evaluator()
         ids = np.unique(np.r_[self._precision_ids(), latent.predictor.ids])
 
         def weights(at: Vector) -> Vector:
-            return expand(*map(fixed_indices, (products.left, products.right)), self.pool(at))[ids]
+            return products(self.pool(at))[ids]
 
         middle = weights(theta)
         changes = [abs(weights(theta + s) - weights(theta - s)) / 2 for s in np.diag(steps)]
@@ -133,40 +127,3 @@ class BlockSampler:
         """The random factors of the priors' precisions and of the dispersions."""
         ids = np.flatnonzero(np.bincount(self._precision_ids())[1:]) + 1
         return self.pool(theta)[self.latent.products.right[ids]]
-
-
-def mover_factory(
-    latent: LatentModel, target_accept: float
-) -> Callable[[np.random.Generator], Mover]:
-    """Makes the fastest kind of mover that the model allows, one for each chain."""
-    require_proper(latent)
-    if latent.cut:
-        probes = Probes(latent.predictor, len(latent.observations.y), latent.cut.couplings.groups)
-        pooled = np.c_[probes.pools.members, probes.pools.rows]
-        layout = lay_out(latent, probes.couplings, pooled)  # which may refuse, so it goes first
-        data = layout.data._replace(general=compile_general(latent.graph, latent.cut))
-        at_start = ModelGraph(latent.graph.model, latent.graph.initial_point, distance=0)
-        start = latent.deviations(at_start)[coefficient_places(latent)]
-        return partial(GeneralMover, layout._replace(data=data), target_accept, probes, start)
-    if (spectral := SpectralMover.if_possible(latent)) is not None:
-        return lambda rng: spectral
-    layout = lay_out(latent, *np.zeros((2, 0, 2), int))
-    if is_gaussian(latent.observations.family).all():
-        return lambda rng: ExactMover(layout)
-    return lambda rng: TunedMover(layout, target_accept)
-
-
-def check_start(mover: Mover, pool: Callable[[Vector], Vector], theta: Vector) -> None:
-    """Refuse a model whose density cannot be computed at the initial point or in line with it."""
-    if not np.isfinite(pool(theta)).all():
-        raise NotUnderstood("its log-density is not finite at the initial point")
-    steps = (t * axis for t in (8, -8, 40, -40) for axis in np.eye(len(theta)))
-    with np.errstate(all="ignore"):
-        if not any(
-            math.isfinite(mover.marginal(pool(theta + s)).logp) for s in [0 * theta, *steps]
-        ):
-            raise NotUnderstood(
-                "its likelihood cannot be computed near the initial point"
-                if isinstance(mover, GeneralMover)
-                else "the precision of its Gaussian unknowns is singular to rounding"
-            )

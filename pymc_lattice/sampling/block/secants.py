@@ -4,13 +4,16 @@ With the predictor's posterior mean and standard deviation, this is a regression
 the predictor, at two points. It needs no second derivative, and is taken anew for each θ.
 """
 
+from functools import partial
+
 import numpy as np
 
-from pymc_lattice.linalg.jit import Box, Indices, Vector, fixed, fixed_indices, kernel
+from pymc_lattice.likelihoods import table
+from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, fixed, fixed_indices, kernel
+from pymc_lattice.linalg.pointers import call
 from pymc_lattice.reading.linear_form import LinearForm
-from pymc_lattice.sampling.block.kernels import weighted
-from pymc_lattice.sampling.block.layout import Layout, add_up
-from pymc_lattice.sampling.block.likelihood import Quadratic, derivatives, expand
+from pymc_lattice.sampling.block.layout import Layout
+from pymc_lattice.sampling.block.likelihood import Data, Quadratic
 from pymc_lattice.sampling.block.pooling import Pools
 
 # Each member of a group costs two gradients. A larger group is pooled, or else moved as one.
@@ -53,22 +56,24 @@ class Probes:
         # With mixed signs, a weak tie through a total all but cancels.
         self._signs = fixed(np.random.default_rng(0).choice([-1, 1], len(sizes))[groups])
 
-    def quadratic(self, box: Box, pool: Vector, centre: Vector, spread: Vector) -> Quadratic:
+    def quadratic(self, layout: Layout, pool: Vector, centre: Vector, spread: Vector) -> Quadratic:
         """The secant through centre ± spread, made to curve downwards in every direction."""
         pools, steps = self.pools, spread.copy()
         steps[pools.members] = spread[pools.rows]
-        slope, w = _secants(box, pool, centre, steps, self._signs, self._turns, self._is_alone)
+        dispersion = layout.dispersion.values(layout.products(pool))
+        secants = partial(_secants, layout.data, layout.couplings, dispersion, centre)
+        slope, w = secants(steps, self._signs, self._turns, self._is_alone)
         for places in self._blocks:
             w[places] = _positive_definite(w[places])
         if pools.count:
             members, means = pools.members, slice(-pools.count, None)
             steps[members] = contrasts = pools.contrasts(spread)
             arguments = abs(steps), fixed(np.copysign(1, steps)), self._one_turn, self._is_alone
-            slope[members], apart = (x[members] for x in _secants(box, pool, centre, *arguments))
+            slope[members], apart = (x[members] for x in secants(*arguments))
             w[members], weights, shares = pools.split(w[members], apart, contrasts)
             w[: len(centre)][means], centre = weights, centre.copy()
             centre[means], w = pools.total(shares * centre[members]), np.r_[w, shares]
-        return Quadratic(_intercepts(box, slope, w, centre), w, np.zeros(0))
+        return Quadratic(_intercepts(layout.couplings, slope, w, centre), w, np.zeros(0))
 
 
 def _positive_definite(matrices: Vector) -> Vector:
@@ -95,8 +100,9 @@ def _floored(values: Vector) -> Vector:
 
 @kernel
 def _secants(
-    box: Box,
-    pool: Vector,
+    data: Data,
+    couplings: Indices,
+    dispersion: Vector,
     centre: Vector,
     spread: Vector,
     signs: Vector,
@@ -104,23 +110,21 @@ def _secants(
     is_alone: np.ndarray,
 ) -> tuple[Vector, Vector]:
     """The mean slopes and the weights. Those of predictors that stand alone are made positive."""
-    layout: Layout = box.content
-    dispersion, n = add_up(layout.dispersion, expand(layout.left, layout.right, pool)), len(centre)
-    slope, w = np.empty(n), np.zeros(n + len(layout.couplings))
+    n = len(centre)
+    slope, w = np.empty(n), np.zeros(n + len(couplings))
     for turn in range(turns.max() + 1):
         ahead, behind = centre.copy(), centre.copy()
         for i in range(n):
             if turns[i] == turn:
                 step = signs[i] * max(spread[i], 1e-9 * abs(centre[i]), 1e-100)
                 ahead[i], behind[i] = centre[i] + step, centre[i] - step
-        up = derivatives(layout.data, dispersion, ahead)[0]
-        down = derivatives(layout.data, dispersion, behind)[0]
+        up, down = slopes(data, dispersion, ahead), slopes(data, dispersion, behind)
         for i in range(n):
             if turns[i] == turn:
                 slope[i], w[i] = (up[i] + down[i]) / 2, (down[i] - up[i]) / (ahead[i] - behind[i])
                 if is_alone[i] and w[i] < 0:
                     w[i] *= -_SHARE_OF_NEGATIVE
-        for k, (i, j) in enumerate(layout.couplings):
+        for k, (i, j) in enumerate(couplings):
             if turns[i] == turn or turns[j] == turn:
                 moved, other = (i, j) if turns[i] == turn else (j, i)
                 w[n + k] += (down[other] - up[other]) / (ahead[moved] - behind[moved]) / 2
@@ -128,9 +132,25 @@ def _secants(
 
 
 @kernel
-def _intercepts(box: Box, slope: Vector, w: Vector, centre: Vector) -> Vector:
-    """The h of the quadratic with this slope at the centre."""
-    h = weighted(box.content, w, centre)
-    for i in range(len(h)):
-        h[i] += slope[i]
-    return h
+def slopes(data: Data, dispersion: Vector, eta: Vector) -> Vector:
+    """The slope in each predictor, or zero where it is not finite."""
+    slope, n, end = np.zeros(len(eta)), len(data.y), data.n_predictors
+    for i in range(n):
+        slope[i] = table.derivatives(data.family[i], data.y[i], eta[i], dispersion[i])[0]
+    general = data.general
+    has_failed, (found,) = call(general.gradient, eta[n:end], dispersion[n:], general.constants)
+    for i in range(0 if has_failed else end - n):
+        slope[n + i] = found[i] if np.isfinite(found[i]) else 0.0
+    return slope
+
+
+@brief_kernel
+def _intercepts(couplings: Indices, slope: Vector, w: Vector, centre: Vector) -> Vector:
+    """The h of the quadratic with this slope at the centre, in the place of the slope."""
+    for i in range(len(slope)):
+        slope[i] += w[i] * centre[i]
+    for k in range(len(couplings)):
+        i, j = couplings[k, 0], couplings[k, 1]
+        slope[i] += w[len(slope) + k] * centre[j]
+        slope[j] += w[len(slope) + k] * centre[i]
+    return slope

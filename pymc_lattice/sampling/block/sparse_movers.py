@@ -2,44 +2,62 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from pymc_lattice.linalg.jit import Vector, boxed
-from pymc_lattice.sampling.block import kernels
+from pymc_lattice.lanes.lockstep import together
+from pymc_lattice.lanes.normals import standard_normal
+from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.anchors import Anchors
 from pymc_lattice.sampling.block.interweaving import Interweaving
-from pymc_lattice.sampling.block.layout import Layout, add_up
-from pymc_lattice.sampling.block.likelihood import Quadratic, data_constant, expand
+from pymc_lattice.sampling.block.likelihood import Quadratic, data_constant
 from pymc_lattice.sampling.block.mixture import Mixture
-from pymc_lattice.sampling.block.mover import FULL_TURN, Draw, Mover, MoveStats, State
+from pymc_lattice.sampling.block.mover import FULL_TURN, Draw, Mover, MoveStats, State, log_uniform
+from pymc_lattice.sampling.block.workspace import Workspace
 
 _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0
+# Short steps free a chain from places where the likelihood is unusually steep. They come in turn,
+# not at random, since all lanes wait for the longest trajectory.
+_SHORT_STEP, _MOVES_BETWEEN_SHORT_STEPS = 0.3, 20
 
 
 class ExactMover(Mover):
-    """For Gaussian data, where the quadratic is the likelihood."""
+    """For Gaussian data, where the quadratic is the likelihood. It has one lane of a workspace."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self._box, plan = layout, boxed(layout), layout.plan
-        self.z = np.zeros(len(plan.order))
-        self._exact = Quadratic(layout.data.y.copy(), *np.ones((2, len(layout.data.y))))
+    def __init__(self, space: Workspace, lane: int) -> None:
+        self.space, self.lane, self.layout = space, lane, space.layout
+        layout, plan = self.layout, self.layout.plan
+        self._exact = Quadratic(layout.data.y, *np.ones((2, len(layout.data.y))))
         heights, widths = np.diff(plan.row_start).astype(float), np.diff(plan.first)
         # Indices and memory cost far more for each entry than a dense product does.
         self.work = float(widths @ heights**2 / 4 + 25 * (widths @ heights + len(layout.pairs)))
 
     def marginal(self, pool: Vector, best: float = -np.inf) -> State:
-        return _state(*kernels.propose(self._box, self._exact, pool, self.z))
+        return self.marginals([pool], best)[0]
 
-    def draw(self, state: State, rng: np.random.Generator) -> Draw:
-        z = rng.standard_normal(len(self.z))
+    def marginals(self, pools: Sequence[Vector], best: float) -> list[State]:
+        space, states = self.space, []
+        for start in range(0, len(pools), space.width):
+            batch = dict(enumerate(pools[start : start + space.width]))
+            space.condition({lane: (pool, self._exact) for lane, pool in batch.items()})
+            space.trial.z[:] = 0
+            states += space.locate(batch)
+        return states
+
+    async def offer(self, theta: Vector, pool: Vector, floor: float = -np.inf) -> State:
+        return await together(self.space.offer, self.lane, pool, self._exact, floor)
+
+    async def draw(self, state: State, rng: np.random.Generator) -> Draw:
+        x, joint = await together(self.space.redraw, self.lane, self._noise(rng))
+        return Draw(self.layout.to_model @ x, joint)
+
+    def _noise(self, rng: np.random.Generator) -> Vector:
+        z = standard_normal(rng, len(self.layout.plan.order))
         z[self.layout.multipliers.rows] = 0
-        position = kernels.locate(self._box, state.details[0], z)
-        return Draw(kernels.in_model_order(self._box, position.x), position.joint)
+        return z
 
 
 class HamiltonianMover(ExactMover):
@@ -47,46 +65,47 @@ class HamiltonianMover(ExactMover):
 
     anchors: Anchors
 
-    def __init__(self, layout: Layout, target_accept: float) -> None:
-        super().__init__(layout)
-        self._target_accept, self._n_tuned = target_accept, np.zeros(1)
-        self._momenta: list[Vector] = []
+    def __init__(self, space: Workspace, lane: int, target_accept: float) -> None:
+        super().__init__(space, lane)
+        self._target_accept, self._n_tuned, self._n_moves = target_accept, np.zeros(1), 0
         self._constant = 0.0
 
-    def at(self, theta: Vector, pool: Vector) -> State:
+    def expect(self, theta: Vector, pool: Vector) -> None:
+        if self.space.spare:
+            self.space.expect(pool, self.anchors.quadratic(theta, pool))
+
+    async def offer(self, theta: Vector, pool: Vector, floor: float = -np.inf) -> State:
         quadratic = self.anchors.quadratic(theta, pool)
-        return _state(*kernels.propose(self._box, quadratic, pool, self.z))
+        return await together(self.space.offer, self.lane, pool, quadratic, floor)
 
-    def draw(self, state: State, rng: np.random.Generator) -> Draw:
-        position = state.details[1]
-        return Draw(kernels.in_model_order(self._box, position.x), position.joint + self._constant)
+    async def draw(self, state: State, rng: np.random.Generator) -> Draw:
+        at = self.space.at
+        x = self.layout.to_model @ at.x[:, self.lane]
+        return Draw(x, at.joint.item(self.lane) + self._constant)
 
-    def move(
+    async def move(
         self, state: State, theta: Vector, rng: np.random.Generator, tuning: bool
     ) -> tuple[State, MoveStats]:
-        # Varying the step frees a chain from places where the likelihood is unusually steep.
-        length, shrink, choice = rng.random(), rng.random(), rng.random()
         shares, log_angles = self.anchors.shares(theta), self.anchors.log_angles
-        turn, largest = FULL_TURN * (0.9 + 0.2 * length), math.exp(sum(shares * log_angles))
-        n_steps = math.ceil(turn / (largest * (0.3 if shrink < 0.05 else 0.8 + 0.4 * shrink)))
-        n_steps = min(n_steps, _MOST_STEPS)
-        if not self._momenta:  # in batches, since each call gives up the GIL
-            self._momenta = list(rng.standard_normal((1 + 2**15 // len(self.z), len(self.z))))
-        (given, start), momentum = state.details, self._momenta.pop()
+        turn, largest = FULL_TURN * (0.9 + 0.2 * rng.random()), math.exp(shares @ log_angles)
+        self._n_moves += 1
+        is_short = self._n_moves % _MOVES_BETWEEN_SHORT_STEPS == 0
+        step = largest * (_SHORT_STEP if is_short else 0.8 + 0.4 * rng.random())
+        n_steps = min(math.ceil(turn / step), _MOST_STEPS)
         angle = min(turn / n_steps, 1.2 * largest)
-        end, log_ratio = kernels.trajectory(self._box, given, start, momentum, angle, n_steps)
+        floor, space, lane = log_uniform(rng), self.space, self.lane
+        log_ratio, end = await together(space.move, lane, self._noise(rng), angle, n_steps, floor)
         acceptance = math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
-        if choice < acceptance:
-            self.z, state = end.z, State(end.logp, (given, end), end.rounding)
         if tuning:
             self._n_tuned += shares
             change = (acceptance - self._target_accept) * 2 / (self._n_tuned + 3) ** 0.75
             np.minimum(log_angles + shares * change, math.log(3), out=log_angles)
-            self.anchors.learn(theta, given.dispersion, state.details[1].eta)
-        return state, MoveStats(acceptance, n_steps, not log_ratio > -_DIVERGENT_ENERGY)
+            self.anchors.learn(theta, space.given.dispersion[:, lane], space.at.eta[:, lane].copy())
+        stats = MoveStats(acceptance, n_steps, not log_ratio > -_DIVERGENT_ENERGY)
+        return end if floor < log_ratio < math.inf else state, stats
 
-    def coefficients(self, state: State) -> Vector:
-        return state.details[1].x[self.layout.coefficients]
+    def coefficients(self) -> Vector:
+        return self.space.at.x[self.layout.coefficients, self.lane]
 
     @abstractmethod
     def _fit_anchors(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> Anchors:
@@ -96,7 +115,7 @@ class HamiltonianMover(ExactMover):
         self.anchors, self._n_tuned = self._fit_anchors(mixture, pool), np.zeros(len(mixture))
         self._constant = data_constant(self.layout.data, self._dispersion(pool(mixture.centres[0])))
 
-    def refit(
+    async def refit(
         self,
         state: State,
         theta: Vector,
@@ -106,16 +125,15 @@ class HamiltonianMover(ExactMover):
     ) -> State:
         # The same z could now stand for unknowns far out in a tail.
         before, self.anchors = self.anchors, self.anchors.refitted(mixture)
-        if not math.isfinite(
-            (refitted := self._holding(state.details[1].x, theta, pool, rng)).logp
-        ):
+        refitted = await self.hold(self.space.at.x[:, self.lane].copy(), theta, pool, rng)
+        if not math.isfinite(refitted.logp):
             self.anchors = before
             return state
         count = len(self.anchors.log_angles)
         self._n_tuned = np.full(count, self._n_tuned.sum() / count / 2)
         return refitted
 
-    def interweave(
+    async def interweave(
         self,
         walk: Interweaving,
         state: State,
@@ -125,32 +143,18 @@ class HamiltonianMover(ExactMover):
         tuning: bool,
     ) -> tuple[State, Vector, Vector]:
         """The state, θ and pool after the walk."""
-        rescaled = partial(kernels.rescale, self._box, pool, state.details[1].x)
-        new_theta, new_pool, x = walk.move(theta, pool, rescaled, rng, tuning)
+        rescaled = partial(together, self.space.rescale, self.lane)
+        new_theta, new_pool, x = await walk.move(theta, pool, rescaled, rng, tuning)
         if new_theta is not theta:
-            moved = self._holding(x, new_theta, new_pool, rng)
+            moved = await self.hold(x, new_theta, new_pool, rng)
             if math.isfinite(moved.logp):
                 return moved, new_theta, new_pool
         return state, theta, pool
 
-    def _holding(self, x: Vector, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
-        """The state at θ with these unknowns. z is found anew, unless that state is not valid."""
-        given = self.at(theta, pool).details[0]
-        z = kernels.whiten(self._box, given, x, rng.standard_normal(len(x)))
-        state = _state(given, kernels.locate(self._box, given, z))
-        if math.isfinite(state.logp):
-            self.z = z
-        return state
+    async def hold(self, x: Vector, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
+        """The state at θ with these unknowns, which becomes the mover's own if it is valid."""
+        quadratic = self.anchors.quadratic(theta, pool)
+        return await together(self.space.hold, self.lane, pool, quadratic, x, self._noise(rng))
 
     def _dispersion(self, pool: Vector) -> Vector:
-        layout = self.layout
-        return add_up(layout.dispersion, expand(layout.left, layout.right, pool))
-
-
-def _state(given: Any, position: Any) -> State:
-    return state_if_accurate(position.logp, position.rounding, (given, position))
-
-
-def state_if_accurate(logp: float, rounding: float, details: Any = None) -> State:
-    """Noise can look like a mode. Far from any, a few right digits are enough to climb by."""
-    return State(logp if rounding < 1 + 1e-6 * abs(logp) else math.nan, details, rounding)
+        return self.layout.dispersion.values(self.layout.products(pool))

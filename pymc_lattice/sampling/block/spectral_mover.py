@@ -6,14 +6,14 @@ import numpy as np
 from scipy import linalg
 
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.lanes.normals import standard_normal
 from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices, kernel
+from pymc_lattice.linalg.jit import Vector, fixed, kernel
 from pymc_lattice.linalg.structure import SpectralStructure
 from pymc_lattice.linalg.transforms import fast_transform
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.linear_form import OFFSET, Weights
 from pymc_lattice.reading.unknowns import Independent, Unknown
-from pymc_lattice.sampling.block.likelihood import expand
 from pymc_lattice.sampling.block.mover import Draw, Mover, State
 
 # Each covariate or offset is held as a dense image.
@@ -38,7 +38,7 @@ class SpectralMover(Mover):
         structure, observations = field.structure, latent.observations
         assert isinstance(structure, SpectralStructure)
         self._field, self._n_unknowns = field, latent.n_unknowns
-        self._products = fixed_indices(latent.products.left), fixed_indices(latent.products.right)
+        self._products = latent.products.evaluator()
         self._inverse = structure.basis.arguments(inverse=True)
         self._eigenvalues = fixed(structure.eigenvalues)
         self._is_free = fixed(structure.eigenvalues.any(axis=0) | (field.n_constraints == 0))
@@ -88,7 +88,7 @@ class SpectralMover(Mover):
         return cls(latent, field, Weights(constants[own][:1], ids[own][:1]))
 
     def marginal(self, pool: Vector, best: float = -np.inf) -> State:
-        products, p = expand(*self._products, pool), len(self._others)
+        products, p = self._products(pool), len(self._others)
         scalars = self._scalars.constants * products[self._scalars.ids]
         gain, w, c = scalars[0], scalars[1], scalars[2 : len(scalars) - p]
         spectrum = self._eigenvalues, self._is_free
@@ -110,9 +110,9 @@ class SpectralMover(Mover):
         given = _Given(c, gain, w, mixing, root, mean, scalars[len(scalars) - p :], constant)
         return State(constant - (log_determinant + squares) / 2, given)
 
-    def draw(self, state: State, rng: np.random.Generator) -> Draw:
+    async def draw(self, state: State, rng: np.random.Generator) -> Draw:
         (c, gain, w, mixing, root, beta, precisions, constant), field = state.details, self._field
-        x = rng.standard_normal(self._n_unknowns)
+        x = standard_normal(rng, self._n_unknowns)
         if len(beta):
             beta = beta + linalg.lapack.dtrtrs(root, x[self._others], lower=True, trans=1)[0]
             x[self._others] = beta

@@ -1,26 +1,25 @@
 """The quadratics of the tuned families, whose curvature and dependence on θ are known."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.anchors import Anchors
-from pymc_lattice.sampling.block.layout import Layout
 from pymc_lattice.sampling.block.likelihood import (
     Data,
     Quadratic,
     derivatives,
     saturated_predictor,
     strengths,
-    taylor_expansion,
 )
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.mover import State
-from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover, state_if_accurate
+from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
+from pymc_lattice.sampling.block.workspace import Workspace
 
 _NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 8, 40
 _MOST_EXCESS = 4.0
@@ -72,40 +71,70 @@ class TunedAnchors(Anchors):
 class TunedMover(HamiltonianMover):
     """For a model whose observations all have a tuned family."""
 
-    def __init__(self, layout: Layout, target_accept: float) -> None:
-        super().__init__(layout, target_accept)
-        self._expansion: Quadratic | None = None
+    def __init__(self, space: Workspace, lane: int, target_accept: float) -> None:
+        super().__init__(space, lane, target_accept)
+        self._typical: Vector | None = None  # the predictor from which Newton's method starts
         self.work *= 2.5
 
-    def marginal(self, pool: Vector, best: float = -np.inf) -> State:
-        if self._expansion is None:
-            self.approach_mode(pool)
-        return self._laplace(pool, best, _NEWTON_STEPS_NEARBY)[0]
+    def marginals(self, pools: Sequence[Vector], best: float) -> list[State]:
+        if self._typical is None and pools:
+            self.approach_mode(pools[0])
+        return [state for state, _ in self._laplace(pools, best, _NEWTON_STEPS_NEARBY)]
 
     def approach_mode(self, pool: Vector) -> None:
-        if self._expansion is None:
-            data, dispersion = self.layout.data, self._dispersion(pool)
-            self._expansion = taylor_expansion(
-                data, dispersion, saturated_predictor(data, dispersion)
-            )
-        state, expansion = self._laplace(pool, -np.inf, _NEWTON_STEPS_AFAR)
+        if self._typical is None:
+            self._typical = saturated_predictor(self.layout.data, self._dispersion(pool))
+        ((state, eta),) = self._laplace([pool], -np.inf, _NEWTON_STEPS_AFAR)
         if math.isfinite(state.logp):
-            self._expansion = expansion
+            self._typical = eta
 
     def _fit_anchors(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> Anchors:
         data, (h, w) = self.layout.data, np.empty((2, len(mixture), len(self.layout.data.y)))
         for count, k in enumerate(np.argsort(-mixture.shares)):
             values = pool(mixture.centres[k])
             self.approach_mode(values)
-            assert self._expansion is not None
+            assert self._typical is not None
             if count == 0:
-                typical, dispersion = self._expansion.typical, self._dispersion(values)
-            own = strengths(data, dispersion, self._expansion.typical)
-            h[k], w[k] = self._expansion[:2] * (own / strengths(data, dispersion, typical))
+                typical, dispersion = self._typical, self._dispersion(values)
+            slope, curvature = derivatives(data, dispersion, self._typical)
+            f = strengths(data, dispersion, typical)
+            h[k], w[k] = (slope + curvature * self._typical) / f, curvature / f
         return TunedAnchors(data, typical, mixture, None, h, w)
 
-    def _laplace(self, pool: Vector, best: float, most_steps: int) -> tuple[State, Quadratic]:
-        logp, rounding, expansion = kernels.laplace(
-            self._box, self._expansion, pool, best, most_steps
-        )
-        return state_if_accurate(logp, rounding), expansion
+    def _laplace(
+        self, pools: Sequence[Vector], best: float, most_steps: int
+    ) -> list[tuple[State, Vector]]:
+        """Laplace's approximation and its predictor, by Newton's method, one pool in each lane.
+
+        Unless θ is far below the best, the quadratic is replaced at least once, or the determinant
+        would favour the θ of the first.
+        """
+        space, found, queue = self.space, {}, list(enumerate(pools))
+        far = 30 + len(self.layout.data.y) / 20
+        running: dict[int, tuple[int, Vector, Any, int]] = {}
+        while queue or running:
+            for lane in range(space.width):
+                if queue and lane not in running:
+                    running[lane] = *queue.pop(), self._typical, 0
+            states = space.newton_step({lane: own[1:3] for lane, own in running.items()})
+            gains: Sequence[float] = ()
+            for (lane, (k, pool, eta, step)), state in zip(
+                list(running.items()), states, strict=True
+            ):
+                deficit = max(best - space.trial.logp.item(lane), 0.0)
+                is_done = step + 1 == most_steps or math.isnan(
+                    space.trial_given.log_volume[0, lane]
+                )
+                if (
+                    not is_done
+                    and (step or deficit > far)
+                    and math.isfinite(space.trial.logp[0, lane])
+                ):
+                    gains = gains or space.foreseen_gains()
+                    is_done = not gains[lane] > 0.01 + 0.1 * deficit
+                if is_done:
+                    found[k] = state, running.pop(lane)[2]
+                else:  # no exponential is asked to grow by more than e² at once
+                    change = np.minimum(np.maximum(space.trial.eta[:, lane] - eta, -2), 2)
+                    running[lane] = k, pool, eta + change, step + 1
+        return [found[k] for k in range(len(pools))]

@@ -103,7 +103,7 @@ def sample(
     try:
         if sampler == "nuts":
             raise NotUnderstood("NUTS was asked for")
-        job = Job(_request(model, options, keep))
+        job = Job(_request(model, options, keep, executor))
         if sampler == "auto" and (handicap := job.sampler.handicap()):
             raise NotUnderstood(handicap)
     except NotUnderstood as reason:
@@ -138,7 +138,7 @@ def sample(
     return result
 
 
-def _request(model: pm.Model, options: Options, keep: Keep) -> Request:
+def _request(model: pm.Model, options: Options, keep: Keep, executor: Executor | None) -> Request:
     others = options.keys() - arguments.FOLLOWED - arguments.FOR_NUTS_ONLY
     others |= options.get("idata_kwargs", {}).keys() - arguments.FOLLOWED_IDATA_KWARGS
     if others:
@@ -154,6 +154,7 @@ def _request(model: pm.Model, options: Options, keep: Keep) -> Request:
         target_accept=options.get("target_accept", DEFAULT_TARGET_ACCEPT),
         blas_threads=arguments.blas_threads(options, 1),
         tunes_as_needed="tune" not in options,
+        chains_per_core=1 if executor else options["chains"] / options["cores"],
     )
 
 

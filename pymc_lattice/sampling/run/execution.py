@@ -35,8 +35,11 @@ def run_on_threads(
         try:
             explorer = partial(pool.map, partial(call, job.sampler.explore))
             survey = _search(job, search_rng, explorer, bar)
+            groups = _groups(chains, cores, job.sampler.movers.width)
+            spare = pool if cores >= 2 * chains else None
             futures = [
-                pool.submit(call, job.run_chain, survey, rngs[k], output, k) for k in range(chains)
+                pool.submit(call, job.run_chains, survey, {k: rngs[k] for k in own}, output, spare)
+                for own in groups
             ]
             _follow(job, output, futures, bar, lambda chain, result: None)
         finally:
@@ -75,6 +78,12 @@ def progress_bar(shown: bool, theme: Theme | None) -> Progress:
     return Progress(*columns, console=console, disable=not shown, auto_refresh=False)
 
 
+def _groups(chains: int, cores: int, width: int) -> list[list[int]]:
+    """The chains that run in lockstep. The draws do not depend on this."""
+    n_groups = max(-(-chains // width), min(cores, chains))
+    return [group.tolist() for group in np.array_split(np.arange(chains), n_groups)]
+
+
 def _search(job: Job, rng: np.random.Generator, explorer: Explorer, bar: Progress) -> Survey:
     status = bar.console.status("Searching for the modes of the hyperparameters")
     with nullcontext() if bar.disable else status:
@@ -89,7 +98,7 @@ def _follow(
     on_result: Callable[[int, Any], None],
 ) -> None:
     total, waiting = job.request.tune + job.request.draws, {f: k for k, f in enumerate(futures)}
-    tasks = [bar.add_task(f"Chain {k}", total=total) for k in range(len(futures))]
+    tasks = [bar.add_task(f"Chain {k}", total=total) for k in range(len(output.progress))]
     try:
         with bar:
             while waiting:

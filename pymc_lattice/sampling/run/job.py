@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import repeat
 from threading import Event
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
+from pymc_lattice.lanes.lockstep import in_lockstep
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.errors import failures_as_not_understood
 from pymc_lattice.sampling.block.chain import STATS, Chain, Report
@@ -40,6 +43,8 @@ class Request:
     blas_threads: int | None = 1
     #: Whether a chain may tune for longer than `tune`.
     tunes_as_needed: bool = False
+    #: This affects only the speed.
+    chains_per_core: float = 1
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,9 @@ class Job:
         with COMPILE_LOCK:
             points = _initial_points(model, request.initvals)
         with COMPILE_LOCK, failures_as_not_understood():
-            self.sampler = BlockSampler(model, points[0], request.target_accept)
+            self.sampler = BlockSampler(
+                model, points[0], request.target_accept, request.chains_per_core
+            )
             variables = recorded_variables(model, request.var_names)
             latent, start = self.sampler.latent, time.perf_counter()
             self._values = self.sampler.functions.with_predictions(variables)
@@ -93,24 +100,39 @@ class Job:
         )
         return Output(tuning, draws, [0] * chains)
 
-    def run_chain(
-        self, survey: Survey, rng: np.random.Generator, output: Output, row: int, stop: Event
+    def run_chains(
+        self,
+        survey: Survey,
+        rngs: Mapping[int, np.random.Generator],
+        output: Output,
+        spare: Executor | None,
+        stop: Event,
     ) -> None:
-        """Run one chain into a row of the output, until it ends or is told to stop."""
-        request = self.request
+        """Run chains in lockstep into these rows of the output, until they end or must stop."""
         if stop.is_set():
             return
-        chain = Chain(self.sampler, survey, rng)
+        movers = self.sampler.movers.new(list(rngs.values()), spare)
+        chains = map(Chain, repeat(self.sampler), movers, repeat(survey), rngs.values())
+        in_lockstep(
+            [
+                self._run(*pair, output, stop)
+                for pair in zip(list(chains), rngs.items(), strict=True)
+            ]
+        )
+
+    async def _run(
+        self, chain: Chain, own: tuple[int, np.random.Generator], output: Output, stop: Event
+    ) -> None:
+        request, (row, rng) = self.request, own
         for i in range(request.tune + request.draws):
-            for _ in chain.tune_further() if request.tunes_as_needed and i == request.tune else ():
-                if stop.is_set():
-                    break
+            if request.tunes_as_needed and i == request.tune:
+                await chain.tune_further(stop)
             if stop.is_set():
                 break
             tuning = i < request.tune
-            chain.step(tuning=tuning)
+            await chain.step(tuning=tuning)
             if request.save_tuning or not tuning:
-                x, stats = chain.draw()
+                x, stats = await chain.draw()
                 values = dict(zip(self.shapes, self._values(chain.theta, x, rng), strict=True))
                 (output.tuning if tuning else output.draws).record(row, values, stats)
             output.progress[row] = i + 1
@@ -130,7 +152,7 @@ def run_remote_chain(pickled_request: bytes, survey: Survey, rng: np.random.Gene
     with _on_worker(pickled_request) as job:
         job.require_room(1)
         output = job.allocate(1)
-        job.run_chain(survey, rng, output, 0, Event())
+        job.run_chains(survey, {0: rng}, output, None, Event())
     return output
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice._messages import warn
+from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.sampling.block.chain import STATS, Chain
 from pymc_lattice.sampling.block.doubts import doubts
@@ -72,9 +73,9 @@ class BlockStep(CompiledStep):
             survey = sampler.survey([sampler.latent.theta(point)], self.rng)
             for doubt in doubts(sampler.latent, survey):
                 warn(doubt)
-            compiled["chain"] = Chain(sampler, survey, self.rng)
+            compiled["chain"] = Chain(sampler, sampler.new_mover(self.rng), survey, self.rng)
         chain = compiled["chain"]
-        chain.step(tuning=self.tune)
-        x, stats = chain.draw()
+        alone(chain.step(tuning=self.tune))
+        x, stats = alone(chain.draw())
         values = compiled["values"](chain.theta, x, self.rng)
         return self._updated(point, values), [dict(zip(STATS, stats, strict=True))]

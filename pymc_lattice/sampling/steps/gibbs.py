@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.reading.functions import ModelFunctions
@@ -15,7 +16,8 @@ from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.predictions import find_predictions
-from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, check_start, mover_factory
+from pymc_lattice.sampling.block.movers import Movers, check_start
+from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT
 from pymc_lattice.sampling.steps.compiled import CompiledStep
 from pymc_lattice.sampling.steps.conjugacy import gamma_conditional
 
@@ -86,10 +88,10 @@ class GibbsStep(CompiledStep):
     def _sweep(self, theta: np.ndarray) -> np.ndarray:
         """Draw the fields and return them; then draw the precisions, into theta."""
         compiled = self._compiled
-        state = compiled["mover"].marginal(compiled["pool"](theta))
+        state = alone(compiled["mover"].offer(theta, compiled["pool"](theta)))
         if not np.isfinite(state.logp):
             raise FloatingPointError("The field's conditional is singular. Use narrower priors.")
-        x = compiled["mover"].draw(state, self.rng).x
+        x = alone(compiled["mover"].draw(state, self.rng)).x
         # Given the fields, the precisions are independent.
         gammas = iter(compiled["gammas"](theta, x) if compiled["places"] else ())
         for place, shape, rate in zip(compiled["places"], gammas, gammas, strict=True):
@@ -113,7 +115,7 @@ class GibbsStep(CompiledStep):
         gammas = [p for rv in precisions for p in gamma_conditional(latent, rv, precisions)]
         functions, owned = ModelFunctions(latent), [*listed, *predictions]
         pool = functions.pool(pm.math.constant(0.0))
-        mover = mover_factory(latent, DEFAULT_TARGET_ACCEPT)(self.rng)
+        (mover,) = Movers(latent, DEFAULT_TARGET_ACCEPT).new([self.rng])
         check_start(mover, pool, latent.theta(point))
         return {
             "latent": latent,

@@ -1,11 +1,12 @@
 """The marginal posterior of θ, as the search sees it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import compress
 from typing import NamedTuple
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mover import Mover
+from pymc_lattice.sampling.block.mover import Mover, State
 
 #: Where `BlockSampler.pool` puts the log-prior of θ.
 LOG_PRIOR = -1
@@ -37,16 +38,25 @@ class Landscape:
         self.at_limit: Vector | None = None
 
     def __call__(self, theta: Vector) -> Height:
-        pool = self._pool(theta)
-        prior = _or_lowest(pool[LOG_PRIOR])
-        if not math.isfinite(pool[0] + prior) or abs(theta).max() > _LARGEST_THETA:
-            return Height(prior, -math.inf)
-        state = self._mover.marginal(pool, self.best)
-        height = Height(prior, _or_lowest(state.logp - prior))
-        self.best = max(self.best, height.total)
-        if state.rounding > _NEAR_THE_LIMIT and height.total > self._height_at_limit:
-            self.at_limit, self._height_at_limit = theta, height.total
-        return height
+        return self.heights([theta])[0]
+
+    def heights(self, points: Iterable[Vector]) -> list[Height]:
+        """Those of several points, which can share the vector unit."""
+        pools = [(theta, self._pool(theta)) for theta in points]
+        is_sound = [
+            math.isfinite(pool[0] + pool[LOG_PRIOR]) and not abs(theta).max() > _LARGEST_THETA
+            for theta, pool in pools
+        ]
+        sound = [pool for _, pool in compress(pools, is_sound)]
+        states, heights = iter(self._mover.marginals(sound, self.best)), []
+        for (theta, pool), has_state in zip(pools, is_sound, strict=True):
+            state = next(states) if has_state else State(math.nan, None)
+            prior = _or_lowest(pool[LOG_PRIOR])
+            heights.append(height := Height(prior, _or_lowest(state.logp - prior)))
+            self.best = max(self.best, height.total)
+            if state.rounding > _NEAR_THE_LIMIT and height.total > self._height_at_limit:
+                self.at_limit, self._height_at_limit = theta, height.total
+        return heights
 
     def prior_alone(self, theta: Vector) -> Height:
         """The prior in the place of the likelihood, which needs no factorisation."""

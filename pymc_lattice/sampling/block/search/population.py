@@ -55,7 +55,7 @@ class Population:
 
     def add(self, landscape: Landscape, distribution: Start | Mixture, points: Vector) -> None:
         """Take in new points from this distribution."""
-        heights = np.array([landscape(point).total for point in points])
+        heights = np.array([height.total for height in landscape.heights(points)])
         is_valid = heights > -np.inf
         source = Source(distribution, len(points), int(is_valid.sum()))
         self.sources.append(source)

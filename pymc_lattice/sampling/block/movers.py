@@ -1,0 +1,83 @@
+"""Chooses the fastest kind of mover that a model allows, and how many share the vector unit."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from pymc_lattice.lanes.factor import has_lanes
+from pymc_lattice.likelihoods.table import is_gaussian
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.reading.general import compile_general
+from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.reading.propriety import require_proper
+from pymc_lattice.sampling.block.general_mover import GeneralMover
+from pymc_lattice.sampling.block.layout import coefficient_places, lay_out
+from pymc_lattice.sampling.block.mover import Mover
+from pymc_lattice.sampling.block.secants import Probes
+from pymc_lattice.sampling.block.sparse_movers import ExactMover
+from pymc_lattice.sampling.block.spectral_mover import SpectralMover
+from pymc_lattice.sampling.block.tuned_mover import TunedMover
+from pymc_lattice.sampling.block.workspace import Workspace, as_frame
+
+
+class Movers:
+    """Makes one mover for each chain. Up to `width` of them can work in lockstep."""
+
+    def __init__(
+        self, latent: LatentModel, target_accept: float, chains_per_core: float = 1
+    ) -> None:
+        require_proper(latent)
+        self.width, self.is_large, self._target_accept = 1, False, target_accept
+        self._spectral = None if latent.cut else SpectralMover.if_possible(latent)
+        if self._spectral:
+            return
+        self._general = None
+        if latent.cut:
+            groups = latent.cut.couplings.groups
+            probes = Probes(latent.predictor, len(latent.observations.y), groups)
+            pooled = np.c_[probes.pools.members, probes.pools.rows]
+            layout = lay_out(latent, probes.couplings, pooled)  # which may refuse, so it goes first
+            data = layout.data._replace(general=compile_general(latent.graph, latent.cut))
+            at_start = ModelGraph(latent.graph.model, latent.graph.initial_point, distance=0)
+            self._general = probes, latent.deviations(at_start)[coefficient_places(latent)]
+            self._layout = layout._replace(data=data)
+        else:
+            self._layout = lay_out(latent, *np.zeros((2, 0, 2), int))
+        self._frame, self.is_large = as_frame(self._layout), not has_lanes(self._layout.plan)
+        if not self.is_large:
+            # A second lane is free on any CPU. Each further width would be compiled anew.
+            self.width = 4 if chains_per_core > 2 else 2
+
+    def new(
+        self, rngs: Sequence[np.random.Generator], spare: Executor | None = None
+    ) -> list[Mover]:
+        """One for each generator. A large factor's mover gives work to any `spare` thread."""
+        if self._spectral:
+            return [self._spectral] * len(rngs)
+        spare, accept = spare if self.is_large else None, self._target_accept
+        space = Workspace(self._layout, self._frame, self.width, len(rngs), spare)
+        if self._general:
+            return [GeneralMover(space, k, accept, *self._general, x) for k, x in enumerate(rngs)]
+        if is_gaussian(self._layout.data.family).all():
+            return [ExactMover(space, lane) for lane in range(len(rngs))]
+        return [TunedMover(space, lane, accept) for lane in range(len(rngs))]
+
+
+def check_start(mover: Mover, pool: Callable[[Vector], Vector], theta: Vector) -> None:
+    """Refuse a model whose density cannot be computed at the initial point or in line with it."""
+    if not np.isfinite(pool(theta)).all():
+        raise NotUnderstood("its log-density is not finite at the initial point")
+    steps = (t * axis for t in (8, -8, 40, -40) for axis in np.eye(len(theta)))
+    with np.errstate(all="ignore"):
+        if not any(
+            math.isfinite(mover.marginal(pool(theta + s)).logp) for s in [0 * theta, *steps]
+        ):
+            raise NotUnderstood(
+                "its likelihood cannot be computed near the initial point"
+                if isinstance(mover, GeneralMover)
+                else "the precision of its Gaussian unknowns is singular to rounding"
+            )

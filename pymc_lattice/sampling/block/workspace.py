@@ -1,0 +1,224 @@
+"""The memory of the chains that share the vector unit, and the operations that they ask of it."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import numpy as np
+
+from pymc_lattice.lanes.factor import pattern_of
+from pymc_lattice.lanes.frames import Frame, buffers
+from pymc_lattice.lanes.spans import aligned_zeros
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.sampling.block import kernels
+from pymc_lattice.sampling.block.layout import Layout
+from pymc_lattice.sampling.block.likelihood import Quadratic
+from pymc_lattice.sampling.block.mover import State
+
+_NUMBERS = "logp", "joint", "rounding", "gain", "cancelled"
+
+
+def as_frame(layout: Layout) -> Frame:
+    """The layout as the kernels take it."""
+
+    def framed(value: Any) -> Any:
+        if not isinstance(value, tuple):
+            return value
+        return Frame(**{name: framed(own) for name, own in value._asdict().items()})  # type: ignore[attr-defined]
+
+    skipped = "plan", "products", "to_model"
+    fields = {name: framed(own) for name, own in layout._asdict().items() if name not in skipped}
+    return Frame(factor=pattern_of(layout.plan), diagonal=layout.plan.diagonal, **fields)
+
+
+class Workspace:
+    """Each lane's own θ and z, which are `given` and `at`, and one trial of each.
+
+    An operation takes the arguments of some lanes, and leaves the others' own states alone. The
+    trials last only until the next one. Chains use the first `n_chains` lanes.
+    """
+
+    def __init__(
+        self, layout: Layout, frame: Frame, width: int, n_chains: int, spare: Executor | None
+    ) -> None:
+        self.layout, self.width, self._frame, self._n_chains = layout, width, frame, n_chains
+        self.given, self.trial_given = _conditional(layout, width), _conditional(layout, width)
+        self.at, self.trial = _position(layout, width), _position(layout, width)
+        # Two, so that a factorisation can run beside a trajectory.
+        self._work, self._factor_work = _scratch(layout, width), _scratch(layout, width)
+        self._quadratics: list[Quadratic | None] = [None] * width
+        self.spare, self._early = spare, list[Future]()
+
+    def offer(self, requests: Mapping[int, tuple[Vector, Quadratic, float]]) -> list[State]:
+        """The states at new pools and the same z. Each is kept if its logp is above its floor."""
+        if self._early:
+            self._early.pop().result()
+        else:
+            self.condition({lane: request[:2] for lane, request in requests.items()})
+        self.trial.z[:] = self.at.z
+        states = self.locate(requests)
+        pairs = zip(requests.items(), states, strict=True)
+        self._keep([lane for (lane, own), state in pairs if state.logp > own[2]], with_theta=True)
+        return states
+
+    def expect(self, pool: Vector, quadratic: Quadratic) -> None:
+        """If there is a spare thread, start on the only lane's next `offer`."""
+        if self.spare:
+            self._early.append(self.spare.submit(self.condition, {0: (pool, quadratic)}))
+
+    def hold(self, requests: Mapping[int, tuple[Vector, Quadratic, Vector, Vector]]) -> list[State]:
+        """The states at new pools with given unknowns, and noise for `whiten`. Valid ones stay."""
+        self.condition({lane: request[:2] for lane, request in requests.items()})
+        self.whiten({lane: request[2:] for lane, request in requests.items()})
+        states = self.locate(requests)
+        pairs = zip(requests, states, strict=True)
+        self._keep([lane for lane, state in pairs if math.isfinite(state.logp)], with_theta=True)
+        return states
+
+    def move(
+        self, requests: Mapping[int, tuple[Vector, float, int, float]]
+    ) -> list[tuple[float, State]]:
+        """From a momentum, an angle and a number of steps to the log acceptance ratio and the end.
+
+        The end is kept if that ratio is above the last argument.
+        """
+        work, trial = self._work, self.trial
+        work.n_steps[0] = 0
+        for lane, (momentum, angle, n_steps, _) in requests.items():
+            work.momentum[:, lane], work.angle[0, lane] = momentum, angle
+            work.n_steps[0, lane] = n_steps
+        trial.z[:], n_steps = self.at.z, max(request[2] for request in requests.values())
+        _activate(work, requests)
+        kernels.trajectory(self._frame, work, self.given, trial, n_steps)
+        rows = zip(*(x[0].tolist() for x in (trial.logp, self.at.logp, trial.gain)), strict=True)
+        ratios = [new - old + gain for new, old, gain in rows]
+        ends = [
+            (ratios[lane], State(trial.logp.item(lane), None, trial.rounding.item(lane)))
+            for lane in requests
+        ]
+        self._keep([k for k, own in requests.items() if own[3] < ratios[k] < math.inf])
+        return ends
+
+    def redraw(self, requests: Mapping[int, tuple[Vector]]) -> list[tuple[Vector, float]]:
+        """The unknowns at another z, and their joint log-density."""
+        for lane, (z,) in requests.items():
+            self.trial.z[:, lane] = z
+        _activate(self._work, requests)
+        kernels.trajectory(self._frame, self._work, self.given, self.trial, 0)
+        return [(self.trial.x[:, lane], self.trial.joint.item(lane)) for lane in requests]
+
+    def rescale(self, requests: Mapping[int, tuple[Vector]]) -> list[tuple[float, Vector]]:
+        """`kernels.rescale`, from each lane's own θ and x to a new pool."""
+        for lane, (pool,) in requests.items():
+            self._set_pool(lane, pool)
+        self.trial.x[:] = self.at.x
+        _activate(self._work, requests)
+        kernels.rescale(self._frame, self._work, self.given, self.trial_given, self.trial)
+        return [(self.trial.logp.item(lane), self.trial.x[:, lane].copy()) for lane in requests]
+
+    def condition(self, requests: Mapping[int, tuple[Vector, Quadratic]]) -> None:
+        """Make these pools and quadratics the trial."""
+        work = self._factor_work
+        for lane, (pool, quadratic) in requests.items():
+            self._set_pool(lane, pool)
+            if quadratic is not self._quadratics[lane]:
+                work.h[:, lane], work.w[:, lane], work.typical[:, lane] = quadratic
+                self._quadratics[lane] = quadratic
+        _activate(work, requests)
+        kernels.condition(self._frame, work, self.trial_given, False)
+
+    def newton_step(self, requests: Mapping[int, tuple[Vector, Vector]]) -> list[State]:
+        """Make the trial the peak of the quadratic that touches the likelihood at a predictor."""
+        for lane, (pool, eta) in requests.items():
+            self._set_pool(lane, pool)
+            self._factor_work.typical[:, lane], self._quadratics[lane] = eta, None
+        _activate(self._factor_work, requests)
+        kernels.condition(self._frame, self._factor_work, self.trial_given, True)
+        self.trial.z[:] = 0
+        return self.locate(requests)
+
+    def foreseen_gains(self) -> Sequence[float]:
+        """What a further `newton_step` would add to the log-density, in each lane."""
+        self._work.kick[0] = self._work.is_active[0]
+        kernels.foresee_gain(self._frame, self._work, self.trial_given, self.trial)
+        return self.trial.gain[0].tolist()
+
+    def whiten(self, requests: Mapping[int, tuple[Vector, Vector]]) -> None:
+        """Make the trial's z give these unknowns. Its redundant part is the noise's."""
+        for lane, (x, noise) in requests.items():
+            self.trial.x[:, lane], self.trial.z[:, lane] = x, noise
+        self.trial.z[self.layout.multipliers.rows] = 0
+        kernels.whiten(self._frame, self._work, self.trial_given, self.trial)
+
+    def locate(self, lanes: Collection[int]) -> list[State]:
+        """Complete the trial from its z."""
+        trial = self.trial
+        _activate(self._work, lanes)
+        kernels.trajectory(self._frame, self._work, self.trial_given, trial, 0)
+        return [_if_accurate(trial.logp.item(k), trial.rounding.item(k)) for k in lanes]
+
+    def _set_pool(self, lane: int, pool: Vector) -> None:
+        self.trial_given.products[:, lane] = self.layout.products(pool)
+        self.trial_given.log_constant[0, lane] = pool[0]
+
+    def _keep(self, lanes: Collection[int], *, with_theta: bool = False) -> None:
+        if len(lanes) == self._n_chains:
+            self.at, self.trial = self.trial, self.at
+            if with_theta:
+                self.given, self.trial_given = self.trial_given, self.given
+        elif lanes:
+            _activate(self._work, lanes)
+            kernels.copy_lanes(self._work, self.trial.all, self.at.all)
+            if with_theta:
+                kernels.copy_lanes(self._work, self.trial_given.all, self.given.all)
+
+
+def _if_accurate(logp: float, rounding: float) -> State:
+    """Noise can look like a mode. Far from any, a few right digits are enough to climb by."""
+    is_accurate = rounding < 1 + 1e-6 * abs(logp) < math.inf
+    return State(logp if is_accurate else math.nan, None, rounding)
+
+
+def _activate(work: Frame, lanes: Collection[int]) -> None:
+    work.is_active[0] = [lane in lanes for lane in range(work.is_active.shape[1])]
+
+
+def _conditional(layout: Layout, width: int) -> Frame:
+    n_rows = layout.offset.length
+    return buffers(
+        width,
+        products=layout.n_products,
+        L=layout.prior.length,
+        centre=len(layout.plan.order),
+        design=layout.design.length,
+        offset=n_rows,
+        dispersion=layout.dispersion.length,
+        h=n_rows,
+        w=n_rows + len(layout.couplings) + len(layout.pooled),
+        log_constant=1,
+        log_volume=1,  # what the change from x to z adds to the log-density
+        rounding=1,
+    )
+
+
+def _position(layout: Layout, width: int) -> Frame:
+    """`logp` is the log-density of z, and `joint` is that of x."""
+    n = len(layout.plan.order)
+    return buffers(width, z=n, x=n, eta=layout.offset.length, **dict.fromkeys(_NUMBERS, 1))
+
+
+def _scratch(layout: Layout, width: int) -> Frame:
+    n, n_rows, n_tuned = len(layout.plan.order), layout.offset.length, len(layout.data.y)
+    lengths = dict.fromkeys(("is_active", "angle", "n_steps", "kick"), 1)
+    lengths |= dict.fromkeys(("momentum", "force", "pivots"), n)
+    lengths |= dict.fromkeys(("factors", "precisions"), len(layout.scales.ranks))
+    lengths |= {"slope": n_rows, "h": n_rows, "typical": n_rows if n_rows == n_tuned else 0}
+    lengths["w"] = n_rows + len(layout.couplings) + len(layout.pooled)
+    return Frame(
+        **{name: aligned_zeros(length, width) for name, length in lengths.items()},
+        # One lane's arguments and result, for F.
+        own_eta=np.zeros(layout.data.n_predictors - n_tuned),
+        own_parameters=np.zeros(layout.dispersion.length - n_tuned),
+        own_result=np.zeros(2 + n_rows - n_tuned),
+    )
