@@ -12,6 +12,8 @@ from pytensor.tensor import TensorVariable
 
 # Runs each Op's Python code, so it needs no compiler and no time to start.
 PYTHON_MODE = Mode(linker="py", optimizer=None)
+# PyTensor's FAST_COMPILE without its linker, whose first use compiles a C module.
+QUICK_MODE = Mode(linker="py", optimizer="fast_compile").including("py_only")
 
 
 def fixed_value(x: Any) -> np.ndarray | None:
@@ -33,6 +35,6 @@ def known_shape(x: TensorVariable) -> tuple[int, ...] | None:
     if None not in x.type.shape:
         return x.type.shape
     try:
-        return tuple(pytensor.function([], x.shape, mode="FAST_COMPILE")().tolist())
+        return tuple(pytensor.function([], x.shape, mode=QUICK_MODE)().tolist())
     except pytensor.graph.utils.MissingInputError:
         return None

@@ -37,6 +37,10 @@ class SparseProduct(KernelOp):
     def kernel(self) -> tuple[Callable[..., np.ndarray], tuple[Any, ...]]:
         return multiply, (self._rows,)
 
+    def compute(self, *inputs: Any) -> np.ndarray:
+        # A model's initial point needs this product, and should not wait for the kernel.
+        return self.matrix @ np.asarray(inputs[0], float)
+
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         return [SparseProduct(self._source, transposed=not self._transposed)(cotangents[0])]
 

@@ -11,6 +11,7 @@ from pymc_lattice._messages import quote
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_labels, is_default_index, match_ids
+from pymc_lattice.ops.constants import QUICK_MODE
 
 
 def register_dims(
@@ -38,7 +39,7 @@ def register_dims(
             _check_order(f"The coordinate {dim!r}", as_labels(model.coords[dim]), lattice, True)
     if unknown := [dim for dim in dims if dim not in model.dim_lengths]:
         raise ValueError(f"The model has no coordinate {unknown[0]!r}. Add it to its coords.")
-    return tuple(int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) for dim in dims)
+    return tuple(int(model.dim_lengths[dim].eval(mode=QUICK_MODE)) for dim in dims)
 
 
 def check_labels(name: str, values: Any, axes: Sequence[Lattice | None]) -> None:
