@@ -197,3 +197,21 @@ def test_a_result_with_every_free_variable_is_an_ordinary_one():
     with path() as model:
         pm.Deterministic("twice", 2 * model["x"])
         assert type(pml.sample(var_names=["x", "sigma"], **SHORT)) is result_class()
+
+
+@pytest.mark.parametrize("keep", [Keep(), Keep(3, True)])
+def test_storage_returns_what_it_was_given(keep):
+    rng, shapes = np.random.default_rng(0), {"a": (), "b": (600,), "c": (200, 151), "d": (60_000,)}
+    given = {name: rng.normal(5, size=(2, 40, *shape)) for name, shape in shapes.items()}
+    given |= {"e": rng.poisson(3, (2, 40, 1200)), "f": given["c"].swapaxes(2, 3)}
+    storage = Storage({k: (v.shape[2:], v.dtype) for k, v in given.items()}, {}, 2, 40, keep)
+    for draw, chain in np.ndindex(40, 2):
+        storage.record(1 - chain, {k: v[1 - chain, draw] for k, v in given.items()}, ())
+    groups = storage.finished()[1]
+    for name, values in given.items():
+        if keep.reduces(values.shape[2:]):
+            expected = np.stack([values.mean(axis=1), values.var(axis=1, ddof=1)], axis=1)
+            np.testing.assert_allclose(groups["posterior_moments"][name], expected, rtol=1e-12)
+            np.testing.assert_array_equal(groups["posterior_thinned"][name], values[:, ::3])
+        else:
+            np.testing.assert_array_equal(groups["posterior"][name], values)

@@ -7,8 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_lattice._memory import require_memory
+from pymc_lattice.linalg.jit import Vector, fixed, kernel
 
 SMALLEST_LARGE_VARIABLE = 1000
+
+# NumPy gives up the GIL for longer copies than the first of these. Up to the second, winning it
+# back would take longer than the copy.
+_BRIEF_COPIES = range(501, 50_000)
+# In floats. One write to each page of a stretch is enough for NumPy to give up the GIL.
+_PAGE, _STRETCH = 512, 512 * 1024
 
 Shapes = Mapping[str, tuple[tuple[int, ...], np.dtype]]
 
@@ -49,19 +56,17 @@ class Storage:
 
     def record(self, chain: int, values: Mapping[str, np.ndarray], stats: tuple) -> None:
         """Store a chain's next draw."""
-        draw = self.lengths[chain]
+        draw = self.lengths.item(chain)
         for name, array in self.groups["posterior"].items():
-            array[chain, draw] = values[name]
+            _store(array, chain, draw, values[name])
         for array, stat in zip(self.groups["sample_stats"].values(), stats, strict=True):
             array[chain, draw] = stat
         if self.keep.every and draw % self.keep.every == 0:
             for name, array in self.groups["posterior_thinned"].items():
-                array[chain, draw // self.keep.every] = values[name]
+                _store(array, chain, draw // self.keep.every, values[name])
         for name, array in self.groups["posterior_moments"].items():
-            (mean, squares), change = array[chain], values[name] - array[chain, 0]
-            mean += change / (draw + 1)
-            squares += change * change * (draw / (draw + 1))
-        self.lengths[chain] += 1
+            _add_to_moments(array[chain].reshape(2, -1), fixed(values[name]).ravel(), draw)
+        self.lengths[chain] = draw + 1
 
     def absorb(self, chain: int, other: "Storage") -> None:
         """Take over the one chain of another storage."""
@@ -105,6 +110,28 @@ def require_room(n_bytes: int, variables: Shapes, remedy: str) -> None:
         name = max(sizes, key=sizes.__getitem__)
         remedy = f"The largest variable is {name!r}, of size {sizes[name]:,}. {remedy}"
     require_memory(n_bytes, "Storing the draws", remedy)
+
+
+def _store(array: np.ndarray, chain: int, draw: int, value: np.ndarray) -> None:
+    size = math.prod(array.shape[2:])
+    if size not in _BRIEF_COPIES or array.dtype.char != "d":
+        array[chain, draw] = value
+        return
+    floats, start = array[chain].ravel(), draw * size
+    if draw % (n_rows := _STRETCH // size + 1) == 0:
+        # The system provides fresh memory at the first write, which should not hold the GIL.
+        floats[start : start + n_rows * size : _PAGE] = 0.0
+    floats.data[start : start + size] = np.asarray(value, float).ravel().data
+
+
+@kernel
+def _add_to_moments(moments: Vector, x: Vector, count: int) -> None:
+    """Welford's update of the mean and the sum of squares of `count` draws."""
+    mean, squares, share = moments[0], moments[1], 1 / (count + 1)
+    for j in range(len(x)):
+        change = x[j] - mean[j]
+        mean[j] += change * share
+        squares[j] += change * change * (count * share)
 
 
 def _allocate(variables: Shapes, chains: int, draws: int) -> dict[str, np.ndarray]:
