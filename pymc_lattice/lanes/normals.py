@@ -26,11 +26,15 @@ _FEWEST_WITHOUT_GIL = 10_000
 
 def standard_normal(rng: np.random.Generator, size: int) -> Vector:
     """A new vector of independent draws."""
-    draws = np.empty(size + -size % (2 * _WIDTH))
-    # The exponents' bits are hardly random, which the mixing steps mend.
-    seeds = rng.random(_N_WORDS * _WIDTH)
-    (_fill if size < _FEWEST_WITHOUT_GIL else _fill_without_gil)(seeds, draws)
+    seeds, draws = seeds_and_room(rng, size)
+    (fill_normals if size < _FEWEST_WITHOUT_GIL else _fill_without_gil)(seeds, draws)
     return draws[:size]
+
+
+def seeds_and_room(rng: np.random.Generator, size: int) -> tuple[Vector, Vector]:
+    """What `fill_normals` takes to make at least this many draws."""
+    # The exponents' bits are hardly random, which the mixing steps mend.
+    return rng.random(_N_WORDS * _WIDTH), np.empty(size + -size % (2 * _WIDTH))
 
 
 def _rotated(bits: Any, count: int) -> Any:
@@ -66,7 +70,8 @@ def _in_lanes(context: Any, array: Any) -> Any:
 
 
 @partial(lane_kernel, nogil=False)
-def _fill(seeds: Vector, draws: Vector) -> None:
+def fill_normals(seeds: Vector, draws: Vector) -> None:
+    """A kernel that calls this must be a `lane_kernel`, or it would pass on its looser rounding."""
     state, rows = _in_lanes(seeds), _in_lanes(draws)
     a, b, c, d = state[0], state[1], state[2], state[3]
     for _ in range(_N_MIXING_STEPS):
@@ -77,4 +82,4 @@ def _fill(seeds: Vector, draws: Vector) -> None:
 
 @lane_kernel
 def _fill_without_gil(seeds: Vector, draws: Vector) -> None:
-    _fill(seeds, draws)
+    fill_normals(seeds, draws)

@@ -16,13 +16,14 @@ from pymc_lattice._compat import IS_PYMC_6
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.reading import by_rows
 from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.sampling.block import likelihood, sparse_movers, spectral_mover
+from pymc_lattice.sampling.block import likelihood
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.secants import slopes
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 from tests import dense
+from tests.sampling.fixed_normals import fix_normals
 from tests.sampling.general_models import LIKELIHOODS
 
 pytestmark = [
@@ -358,10 +359,9 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
     def at(theta, z):
         if not is_exact:
             mover.space.at.z[:, 0] = z
-        for module in sparse_movers, spectral_mover:
-            monkeypatch.setattr(module, "standard_normal", lambda rng, size: z.copy())
+        fix_normals(monkeypatch, z)
         state = alone(mover.offer(theta, sampler.pool(theta)))
-        x, joint = alone(mover.draw(state, None))
+        x, joint = alone(mover.draw(state, np.random.default_rng(0)))
         point = [np.array(value) for value in values(theta, x, None)]
         v = np.concatenate(point[: len(latent.unknowns)], axis=None)
         lp, point = joint + sampler.pool(theta)[LOG_JACOBIAN], dict(zip(names, point, strict=True))

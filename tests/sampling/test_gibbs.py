@@ -6,8 +6,10 @@ from scipy import fft, stats
 from skimage import data
 
 import pymc_lattice as pml
+from pymc_lattice.sampling.steps import sweeps
 from tests import dense
 from tests.posteriors import assert_moments, assert_same_posterior, draws_of
+from tests.sampling.fixed_normals import fix_normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -60,7 +62,7 @@ def test_camera(sampler):
     assert_moments(idata, "tau", *exact)
 
 
-def test_the_conditional_of_the_field(reference, without_compiling):
+def test_the_conditional_of_the_field(reference, without_compiling, monkeypatch):
     expected = reference["denoising.conditional"]["value"]
     for lattice in pml.Grid(4), pml.Graph.from_edges([0, 1, 2], [1, 2, 3]):
         with pm.Model() as model:
@@ -69,7 +71,7 @@ def test_the_conditional_of_the_field(reference, without_compiling):
             step = pml.GibbsStep([x])
         draws = []
         for z in np.eye(9, 8, -1):  # zero, then a unit vector for each normal that it may draw
-            step.rng = type("Fixed", (), {"standard_normal": lambda self, n, z=z: z[:n].copy()})()
+            fix_normals(monkeypatch, z)
             draws.append(step.step(model.initial_point())[0]["x"])
         np.testing.assert_allclose(draws[0], expected["mean"], atol=1e-10)
         np.testing.assert_allclose(
@@ -137,3 +139,20 @@ def test_says_why_a_model_is_not_conjugate(prior, use, likelihood, reason):
         likelihood("y", x, observed=[1, 3, 2, 5])
         with pytest.raises(ValueError, match=reason):
             pml.GibbsStep([x, t])
+
+
+def test_sweeps_among_the_modes_are_the_sweeps_on_the_grid(monkeypatch):
+    rng = np.random.default_rng(0)
+    image, covariates = rng.normal(size=(6, 5)), rng.normal(size=(6, 5, 2))
+    with pm.Model() as model:
+        tau, noise, ridge = (pm.Gamma(name, 3, 2) for name in ("tau", "noise", "ridge"))
+        beta, level = pm.Normal("beta", 1, tau=ridge, shape=2), pm.Normal("level", tau=tau)
+        x = pml.ICAR("x", pml.Grid(image.shape), tau=2 * tau, mu=level)
+        pm.Normal("y", 0.5 * x + pt.dot(covariates, beta), tau=3 * noise, observed=image)
+    step = pml.GibbsStep(model.free_RVs, sweeps=5, model=model, rng=1)
+    assert step._compiled["sweeps"]._shares is not None
+    monkeypatch.setattr(sweeps, "_shares", lambda *_: None)
+    plain = pml.GibbsStep(model.free_RVs, sweeps=5, model=model, rng=1)
+    found, expected = (own.step(model.initial_point())[0] for own in (step, plain))
+    for name in expected:
+        np.testing.assert_allclose(found[name], expected[name], atol=1e-10)

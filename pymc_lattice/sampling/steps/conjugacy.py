@@ -1,6 +1,7 @@
 """The Gamma conditional of a precision, read from the model."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,10 +15,20 @@ from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
 from pymc_lattice.reading.latent_model import LatentModel
 
 
+class GammaConditional(NamedTuple):
+    """The distribution of a precision kappa given all else."""
+
+    shape: Variable
+    rate: Variable
+    #: The rate is the prior's, plus the quadratic form of each of these terms over 2 kappa.
+    prior_rate: Variable
+    terms: list[Variable]
+
+
 def gamma_conditional(
     latent: LatentModel, kappa: Variable, precisions: Sequence[Variable]
-) -> tuple[Variable, Variable]:
-    """The shape and the rate of kappa given all else. `precisions` are drawn at the same time."""
+) -> GammaConditional:
+    """`precisions` are drawn at the same time as kappa."""
     graph, op, model = latent.graph, kappa.owner.op, latent.graph.model
     is_plain = isinstance(model.rvs_to_transforms[kappa], LogTransform) and kappa.ndim == 0
     if not isinstance(op, pm.Gamma | pm.Exponential) or not is_plain:
@@ -27,6 +38,7 @@ def gamma_conditional(
         )
     *alpha, scale = op.dist_params(kappa.owner)
     shape, rate = alpha[0] if alpha else pt.constant(1.0), 1 / scale.astype("float64")
+    prior_rate, terms = rate, []
     for term in [*model.basic_RVs, *model.potentials]:
         if term in latent.predictions or kappa not in graph.parents(term):
             continue
@@ -37,7 +49,8 @@ def gamma_conditional(
             raise NotUnderstood(f"{kappa.name!r} is not conjugate, since it enters {term.name!r}")
         count, squares = _sum_of_squares(graph, term, kappa)
         shape, rate = shape + count / np.float64(2), rate + squares / (2 * kappa)
-    return shape, rate
+        terms.append(term)
+    return GammaConditional(shape, rate, prior_rate, terms)
 
 
 def _sum_of_squares(graph: ModelGraph, rv: Variable, kappa: Variable) -> tuple[int, Variable]:

@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice.distributions.core.random_variable import is_field
-from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.reading.functions import ModelFunctions
@@ -16,10 +15,8 @@ from pymc_lattice.reading.gaussian_priors import as_unknown
 from pymc_lattice.reading.graph import ModelGraph
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.predictions import find_predictions
-from pymc_lattice.sampling.block.movers import Movers, check_start
-from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT
 from pymc_lattice.sampling.steps.compiled import CompiledStep
-from pymc_lattice.sampling.steps.conjugacy import gamma_conditional
+from pymc_lattice.sampling.steps.sweeps import Sweeps
 
 
 class GibbsStep(CompiledStep):
@@ -81,22 +78,8 @@ class GibbsStep(CompiledStep):
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         compiled = self._compiled
         theta = compiled["latent"].theta(point)
-        for _ in range(self._sweeps if compiled["places"] else 1):
-            x = self._sweep(theta)
+        x = compiled["sweeps"].run(theta, self._sweeps, self.rng)
         return self._updated(point, compiled["values"](theta, x, self.rng)), [{}]
-
-    def _sweep(self, theta: np.ndarray) -> np.ndarray:
-        """Draw the fields and return them; then draw the precisions, into theta."""
-        compiled = self._compiled
-        state = alone(compiled["mover"].offer(theta, compiled["pool"](theta)))
-        if not np.isfinite(state.logp):
-            raise FloatingPointError("The field's conditional is singular. Use narrower priors.")
-        x = alone(compiled["mover"].draw(state, self.rng)).x
-        # Given the fields, the precisions are independent.
-        gammas = iter(compiled["gammas"](theta, x) if compiled["places"] else ())
-        for place, shape, rate in zip(compiled["places"], gammas, gammas, strict=True):
-            theta[place] = np.log(self.rng.standard_gamma(shape) / rate)
-        return x
 
     def _read_model(self) -> dict[str, Any]:
         model, point = self._model, self._model.initial_point(0)
@@ -112,17 +95,8 @@ class GibbsStep(CompiledStep):
         if not is_gaussian(latent.observations.family).all():
             raise NotUnderstood("the field's data are not Normal, so its conditional is not either")
         precisions = [rv for rv in listed if rv not in gaussian]
-        gammas = [p for rv in precisions for p in gamma_conditional(latent, rv, precisions)]
         functions, owned = ModelFunctions(latent), [*listed, *predictions]
-        pool = functions.pool(pm.math.constant(0.0))
-        (mover,) = Movers(latent, DEFAULT_TARGET_ACCEPT).new([self.rng])
-        check_start(mover, pool, latent.theta(point))
-        return {
-            "latent": latent,
-            "owned": owned,
-            "mover": mover,
-            "pool": pool,
-            "places": [latent.places[rv][0] for rv in precisions],
-            "gammas": functions.of_unknowns(gammas) if gammas else None,
-            "values": functions.value_variables(owned),
-        }
+        sweeps = Sweeps(latent, functions, precisions, self.rng)
+        sweeps.check_start(latent.theta(point))
+        values = functions.value_variables(owned)
+        return {"latent": latent, "owned": owned, "sweeps": sweeps, "values": values}

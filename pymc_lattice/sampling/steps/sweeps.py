@@ -1,0 +1,77 @@
+"""One round of the Gibbs sampler: the Gaussian unknowns, and then the precisions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Variable
+
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.lanes.lockstep import alone
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.reading.functions import ModelFunctions
+from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.sampling.block.mover import Mover, State
+from pymc_lattice.sampling.block.movers import Movers, check_start
+from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT
+from pymc_lattice.sampling.block.spectral_mover import SpectralMover
+from pymc_lattice.sampling.steps.conjugacy import GammaConditional, gamma_conditional
+
+
+class Sweeps:
+    """Raises `NotUnderstood` unless the precisions are conjugate."""
+
+    def __init__(
+        self,
+        latent: LatentModel,
+        functions: ModelFunctions,
+        precisions: Sequence[Variable],
+        rng: np.random.Generator,
+    ) -> None:
+        gammas = [gamma_conditional(latent, rv, precisions) for rv in precisions]
+        self._places = [latent.places[rv][0] for rv in precisions]
+        self._pool = functions.pool(pm.math.constant(0.0))
+        (self._mover,) = Movers(latent, DEFAULT_TARGET_ACCEPT).new([rng])
+        self._shares = _shares(latent, self._mover, gammas)
+        rates = [gamma.rate if self._shares is None else gamma.prior_rate for gamma in gammas]
+        outputs = [gamma.shape for gamma in gammas] + rates
+        self._gammas = functions.of_unknowns(outputs) if gammas else lambda theta, x: ()
+
+    def check_start(self, theta: Vector) -> None:
+        """Refuse a model whose density cannot be computed near θ."""
+        check_start(self._mover, self._pool, theta)
+
+    def run(self, theta: Vector, count: int, rng: np.random.Generator) -> Vector:
+        """Update θ in place, and return the last draw of the unknowns."""
+        mover, places = self._mover, self._places
+        for n_left in reversed(range(count if places else 1)):
+            state, added = self._state(theta), [0.0] * len(places)
+            if self._shares is None:
+                x = alone(mover.draw(state, rng)).x
+            else:
+                assert isinstance(mover, SpectralMover)
+                x, (field, noise, others) = mover.draw_with_squares(state, rng, on_grid=not n_left)
+                added = self._shares.dot([field, noise, *others]) / (2 * np.exp(theta[places]))
+            # Given the unknowns, the precisions are independent.
+            gammas = list(map(float, self._gammas(theta, x)))
+            for k, place in enumerate(places):
+                shape, rate = gammas[k], gammas[len(places) + k] + added[k]
+                theta[place] = np.log(rng.standard_gamma(shape) / rate)
+        return x
+
+    def _state(self, theta: Vector) -> State:
+        state = alone(self._mover.offer(theta, self._pool(theta)))
+        if not np.isfinite(state.logp):
+            raise FloatingPointError("The field's conditional is singular. Use narrower priors.")
+        return state
+
+
+def _shares(latent: LatentModel, mover: Mover, gammas: Sequence[GammaConditional]) -> Vector | None:
+    """Which of a spectral mover's `Squares` go to each precision, if they are all that it needs."""
+    if not isinstance(mover, SpectralMover) or any(u.increments for u in latent.unknowns.values()):
+        return None
+    # All observations have one precision, so any of them stands for the noise.
+    owners = [*filter(is_field, latent.unknowns), latent.observed[0]]
+    owners += [rv for rv, u in latent.unknowns.items() if not is_field(rv) for _ in range(u.size)]
+    shares = [[owner in gamma.terms for owner in owners] for gamma in gammas]
+    return np.array(shares, float).reshape(len(gammas), len(owners))
