@@ -13,13 +13,15 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pymc_lattice.lanes.elementary import bits_of, cos_and_sin
-from pymc_lattice.lanes.frames import lane_kernel
+from pymc_lattice.lanes.frames import lane_kernel, part
 from pymc_lattice.lanes.spans import SpanType
 from pymc_lattice.lanes.tracing import traced
 from pymc_lattice.lanes.values import LanesType
 from pymc_lattice.linalg.jit import Vector
 
-_WIDTH, _N_WORDS, _N_MIXING_STEPS = 4, 4, 8
+Seeds = tuple[float, float]
+
+_WIDTH, _N_WORDS = 4, 4
 # Below this, winning back the GIL would take longer than the draws.
 _FEWEST_WITHOUT_GIL = 10_000
 
@@ -31,10 +33,10 @@ def standard_normal(rng: np.random.Generator, size: int) -> Vector:
     return draws[:size]
 
 
-def seeds_and_room(rng: np.random.Generator, size: int) -> tuple[Vector, Vector]:
+def seeds_and_room(rng: np.random.Generator, size: int) -> tuple[Seeds, Vector]:
     """What `fill_normals` takes to make at least this many draws."""
-    # The exponents' bits are hardly random, which the mixing steps mend.
-    return rng.random(_N_WORDS * _WIDTH), np.empty(size + -size % (2 * _WIDTH))
+    # One at a time, since NumPy gives up the GIL to fill an array of any size.
+    return (rng.random(), rng.random()), np.empty(size + -size % (2 * _WIDTH))
 
 
 def _rotated(bits: Any, count: int) -> Any:
@@ -69,17 +71,36 @@ def _in_lanes(context: Any, array: Any) -> Any:
     return kind(array), generate
 
 
+@part
+def _scrambled(bits: np.uint64) -> np.uint64:
+    """SplitMix64's output for the state after this one."""
+    bits += np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@part
+def _first_rows(words: Vector) -> tuple[Any, ...]:
+    """A function of its own, so that the array outlives the span."""
+    rows = _in_lanes(words)
+    return rows[0], rows[1], rows[2], rows[3]
+
+
 @partial(lane_kernel, nogil=False)
-def fill_normals(seeds: Vector, draws: Vector) -> None:
+def fill_normals(seeds: Seeds, draws: Vector) -> None:
     """A kernel that calls this must be a `lane_kernel`, or it would pass on its looser rounding."""
-    state, rows = _in_lanes(seeds), _in_lanes(draws)
-    a, b, c, d = state[0], state[1], state[2], state[3]
-    for _ in range(_N_MIXING_STEPS):
-        a, b, c, d = _next(a, b, c, d)[2:]
+    words = np.empty(_N_WORDS * _WIDTH)
+    first, second = np.uint64(seeds[0] * 2.0**53), np.uint64(seeds[1] * 2.0**53)
+    for k in range(len(words)):
+        first, second = _scrambled(first), _scrambled(second ^ first)
+        words[k] = np.uint64(second).view(np.float64)
+    a, b, c, d = _first_rows(words)
+    rows = _in_lanes(draws)
     for i in range(0, len(rows), 2):
         rows[i], rows[i + 1], a, b, c, d = _next(a, b, c, d)
 
 
 @lane_kernel
-def _fill_without_gil(seeds: Vector, draws: Vector) -> None:
+def _fill_without_gil(seeds: Seeds, draws: Vector) -> None:
     fill_normals(seeds, draws)

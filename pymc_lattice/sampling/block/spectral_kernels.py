@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_lattice.lanes.elementary import bits_of
 from pymc_lattice.lanes.frames import lane_kernel
-from pymc_lattice.lanes.normals import fill_normals
+from pymc_lattice.lanes.normals import Seeds, fill_normals
 from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, kernel
 from pymc_lattice.linalg.transforms import fast_transform
 
@@ -68,9 +68,23 @@ def integrate_briefly(
     return integrate(eigenvalues, is_free, images, c, gain, w)
 
 
+@brief_kernel
+def congruent(gram: Vector, mixing: Vector) -> Vector:
+    """``mixingᵀ gram mixing``, for which NumPy would give up the GIL twice."""
+    n, p = mixing.shape
+    result = np.zeros((p, p))
+    for a in range(n):
+        for i in range(p):
+            if mixing[a, i] != 0:
+                for b in range(n):
+                    for j in range(p):
+                        result[i, j] += mixing[a, i] * gram[a, b] * mixing[b, j]
+    return result
+
+
 @lane_kernel
 def draw_unknowns(
-    seeds: Vector,
+    seeds: Seeds,
     x: Vector,
     start: int,
     others: Indices,

@@ -18,6 +18,7 @@ from pymc_lattice.reading.unknowns import Independent, Unknown
 from pymc_lattice.sampling.block.mover import Draw, Mover, State
 from pymc_lattice.sampling.block.spectral_kernels import (
     combine,
+    congruent,
     draw_unknowns,
     integrate,
     integrate_briefly,
@@ -117,12 +118,12 @@ class SpectralMover(Mover):
     def marginal(self, pool: Vector, best: float = -np.inf) -> State:
         products, p = self._products(pool), len(self._others)
         scalars = self._scalars.constants * products[self._scalars.ids]
-        gain, w, c = scalars[0], scalars[1], scalars[2 : len(scalars) - p]
+        gain, w, c = scalars.item(0), scalars.item(1), scalars[2 : len(scalars) - p]
         precisions = scalars[len(scalars) - p :]
         gram, log_determinant = self._integrate_images(c, gain, w)
         mixing = self._mixing * products[self._image_ids]
-        gram = mixing.T.dot(gram).dot(mixing)
-        root, mean, squares = np.empty((0, 0)), np.empty(0), gram[p, p]
+        gram = congruent(gram, mixing)
+        root, mean, squares = np.empty((0, 0)), np.empty(0), gram.item(p, p)
         if p:
             precision = gram[:p, :p] + np.diag(precisions)
             root, failed = linalg.lapack.dpotrf(precision, lower=True)
@@ -135,7 +136,7 @@ class SpectralMover(Mover):
             squares = self._integrate(*self._modes, fixed(residual), c, gain, w)[0][0, 0]
             squares += precisions @ mean**2
             log_determinant += 2 * np.log(root.diagonal()).sum()
-        constant = pool[0] + self._field.size * np.log(w / math.tau) / 2
+        constant = pool.item(0) + self._field.size * np.log(w / math.tau) / 2
         regression = mixing, np.ascontiguousarray(root), mean
         given = _Given((c, gain, w), regression, precisions, constant)
         return State(constant - (log_determinant + squares) / 2, given)
