@@ -75,6 +75,7 @@ class SpectralMover(Mover):
         symbols = _other_symbols(latent, field)
         images = np.vstack([observations.y, form.matrix[:, symbols].T.toarray()])
         self._images = fixed([structure.basis.forward(image) for image in images])
+        # Of a full pass, even with a quadrature, since a larger search would not repay its time.
         self.work = 3.0 * self._images.size * (len(images) + 2)
         self._integrate = integrate_briefly if self.work < _LEAST_WORK_WITHOUT_GIL else integrate
         self._integrate_images = partial(self._integrate, *self._modes, self._images)
