@@ -14,6 +14,7 @@ from scipy import optimize, sparse, stats
 import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6
 from pymc_lattice.lanes.lockstep import alone
+from pymc_lattice.linalg import analysis
 from pymc_lattice.reading import by_rows
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.sampling.block import likelihood
@@ -63,6 +64,23 @@ def zero_sum_factor():
     areas = pml.Leroux.dist(pml.Grid(5), pm.Uniform("rho"), constrained=True)
     x = pml.Kronecker("x", pml.ICAR.dist(pml.Grid(4)), areas, sigma=scale())
     pm.Normal("y", x, 0.5, observed=IMAGE)
+
+
+def interaction(order, constrained=True):
+    x = pml.SpaceTime("x", MAP, 4, "IV", order, sigma=scale(), constrained=constrained)
+    pm.Poisson("y", pt.exp(pm.Normal("a") + x), observed=np.tile(COUNTS, (4, 1)))
+
+
+def type_four():
+    interaction(1)
+
+
+def type_four_of_second_order():
+    interaction(2)
+
+
+def type_four_with_free_levels():
+    interaction(1, constrained=False)
 
 
 def transform_with_a_zero_sum():
@@ -204,6 +222,7 @@ MODELS = [
     *(zero_sum_effects, random_walks, autoregressions, multivariate_normals, free_levels),
     *(transform_denoising, transform_with_covariates, transform_on_a_torus),
     *(zero_sum_leroux, zero_sum_factor, transform_with_a_zero_sum),
+    *(type_four, type_four_of_second_order, type_four_with_free_levels),
 ]
 
 
@@ -380,6 +399,13 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
         constants.append(ours - (expected - proposal))
     assert np.isfinite(constants).all()
     assert np.ptp(constants) < 1e-6
+
+
+@pytest.mark.parametrize("build", [bym2_poisson, type_four, zero_sum_factor, GENERAL[-1]])
+def test_density_with_the_dense_panels_of_a_large_factor(build, monkeypatch):
+    monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
+    assert read(build)[1].movers.is_large
+    test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
 
 
 @pytest.mark.parametrize(

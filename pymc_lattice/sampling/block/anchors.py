@@ -11,6 +11,7 @@ from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.proposal import memberships
 
 _FIRST_ANGLE = 0.3
+_WHOLE = np.ones(1)
 
 
 class Anchors(ABC):
@@ -31,7 +32,7 @@ class Anchors(ABC):
 
     def shares(self, theta: Vector) -> Vector:
         """How much each anchor counts at θ."""
-        return np.ones(1) if len(self._counts) == 1 else memberships(theta, *self._arrays)[0]
+        return _WHOLE if len(self._counts) == 1 else memberships(theta, *self._arrays)[0]
 
     @abstractmethod
     def quadratic(self, theta: Vector, pool: Vector) -> Quadratic:
@@ -44,10 +45,6 @@ class Anchors(ABC):
     @abstractmethod
     def refitted(self, mixture: Mixture | None = None) -> "Anchors":
         """Anchors that are fitted to the draws, and moved to any new mixture."""
-
-    def _count(self, shares: Vector, values: list[Vector]) -> None:
-        self._counts += shares
-        self._sums += shares[:, None, None] * np.array(values)
 
     def _means(self) -> tuple[Vector, np.ndarray]:
         """The mean of each counted value for each anchor, and which anchors the draws visited."""

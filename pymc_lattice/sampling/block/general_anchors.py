@@ -71,7 +71,8 @@ class GeneralAnchors(Anchors):
     def learn(self, theta: Vector, dispersion: Vector, eta: Vector) -> None:
         shares = self.shares(theta)
         gap = eta - self._centre(theta, shares)
-        self._count(shares, [gap, (gap / (shares @ self._spreads)) ** 2])
+        self._counts += shares
+        self._sums += shares[:, None, None] * np.array([gap, (gap / (shares @ self._spreads)) ** 2])
         if self._drift:
             change = self._drift.standardised(theta - shares @ self._mixture.centres)
             self._squares += np.outer(change, change)

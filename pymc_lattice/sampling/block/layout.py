@@ -17,17 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from pymc_lattice.linalg.analysis import Plan, analyse
 from pymc_lattice.linalg.cholesky import entry_numbers, union_pattern
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices
-from pymc_lattice.linalg.ordering import fill_reducing_order
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.general import General
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.reading.linear_form import OFFSET
 from pymc_lattice.reading.unknowns import Field, Unknown, Walk
+from pymc_lattice.sampling.block.elimination import elimination_order
 from pymc_lattice.sampling.block.likelihood import Data
 
 _MOST_PAIRS, _PAIRS_IN_A_BATCH = 100_000_000, 2_000_000
@@ -138,7 +137,10 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     lower = sparse.csr_array((np.ones(len(prior.rows), bool), prior[:2]), (size, size))
     coupled = A[couplings[:, 0]].T @ A[couplings[:, 1]]
     pattern = union_pattern([lower, sparse.csr_array(A.T @ A + coupled + coupled.T)])
-    plan = analyse(pattern, _order(latent, pattern, C, pins, sparse.csc_array(levels)), signs)
+    order = elimination_order(
+        pattern, C, pins, sparse.csc_array(levels), coefficient_places(latent)
+    )
+    plan = analyse(pattern, order, signs)
     rank = np.argsort(plan.order)
     dispersions = map(np.concatenate, zip(observations.dispersion, *latent.parameters, strict=True))
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
@@ -294,29 +296,6 @@ def coefficient_places(latent: LatentModel) -> np.ndarray:
     unknowns = latent.unknowns.values()
     is_short = [u.structure.n == 1 and u.size <= _MOST_COEFFICIENTS for u in unknowns]
     return np.flatnonzero(np.repeat(is_short, [u.size for u in unknowns]))
-
-
-def _order(
-    latent: LatentModel,
-    pattern: sparse.csr_array,
-    C: sparse.csr_array,
-    pins: np.ndarray,
-    levels: sparse.csc_array,
-) -> np.ndarray:
-    """Each group of constraints that share sites follows its last site; then its copies and levels.
-
-    Coefficients come last. Before the constraints, an intercept's pivot would be all but lost.
-    """
-    (k, n), links = C.shape, C.tocoo()
-    place = np.argsort(fill_reducing_order(sparse.csr_array(pattern[:n, :n]))).astype(float)
-    bipartite = sparse.csr_array((np.ones(links.nnz), (n + links.row, links.col)), (n + k, n + k))
-    group = csgraph.connected_components(bipartite, directed=False)[1]
-    place[coefficient_places(latent)] += n
-    last = np.zeros(n + k)
-    np.maximum.at(last, group[:n], place)
-    of_levels = last[group[levels.indices[levels.indptr[:-1]]]]
-    keys = place, of_levels + 0.75, last[group[n:]] + 0.25, last[group[pins]] + 0.5
-    return np.argsort(np.concatenate(keys), kind="stable")
 
 
 def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:

@@ -52,7 +52,11 @@ class ExactMover(Mover):
 
     async def draw(self, state: State, rng: np.random.Generator) -> Draw:
         x, joint = await together(self.space.redraw, self.lane, self._noise(rng))
-        return Draw(self.layout.to_model @ x, joint)
+        return Draw(self._in_model_order(x), joint)
+
+    def _in_model_order(self, x: Vector) -> Vector:
+        to_model = self.layout.to_model
+        return x[to_model.indices] if len(to_model.data) == to_model.shape[0] else to_model @ x
 
     def _noise(self, rng: np.random.Generator) -> Vector:
         z = standard_normal(rng, len(self.layout.plan.order))
@@ -80,7 +84,7 @@ class HamiltonianMover(ExactMover):
 
     async def draw(self, state: State, rng: np.random.Generator) -> Draw:
         at = self.space.at
-        x = self.layout.to_model @ at.x[:, self.lane]
+        x = self._in_model_order(at.x[:, self.lane])
         return Draw(x, at.joint.item(self.lane) + self._constant)
 
     async def move(

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_lattice.likelihoods import table
 from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.jit import Indices, Vector, kernel
 from pymc_lattice.sampling.block.anchors import Anchors
 from pymc_lattice.sampling.block.likelihood import (
     Data,
@@ -46,14 +47,13 @@ class TunedAnchors(Anchors):
 
     def learn(self, theta: Vector, dispersion: Vector, eta: Vector) -> None:
         data, shares = self._data, self.shares(theta)
-        h, w, typical = self._only or self._blend(shares)
-        f, gap = strengths(data, dispersion, typical), eta - typical
-        slope, curvature = derivatives(data, dispersion, eta) / f
-        f[is_gaussian(data.family)] = 0  # their quadratic is exact, whatever the spread
-        self._count(shares, [slope - h + w * eta, curvature, w, gap, gap**2, f])
+        quadratic, arrays = self._only or self._blend(shares), (dispersion.copy(), eta, shares)
+        self._counts += shares
+        _add_draw(data.family, data.y, *quadratic, *arrays, self._sums)
 
     def refitted(self, mixture: Mixture | None = None) -> Anchors:
         (error, curvature, blended, gap, square, f), is_visited = self._means()
+        f = f * ~is_gaussian(self._data.family)  # their quadratic is exact, whatever the spread
         # A rare draw on a cliff, as for a group without cases, gives a mean curvature that is far
         # too high for the spread of the draws.
         excess = curvature * f * (square - gap**2)
@@ -66,6 +66,28 @@ class TunedAnchors(Anchors):
 
     def _blend(self, shares: Vector) -> Quadratic:
         return Quadratic(shares @ self._h, shares @ self._w, self._typical)
+
+
+@kernel
+def _add_draw(
+    families: Indices,
+    y: Vector,
+    h: Vector,
+    w: Vector,
+    typical: Vector,
+    dispersion: Vector,
+    eta: Vector,
+    shares: Vector,
+    sums: Vector,
+) -> None:
+    """Add to each anchor's sums of the six values whose means `refitted` needs."""
+    for i in range(len(y)):
+        f, gap = table.strength(families[i], typical[i], dispersion[i]), eta[i] - typical[i]
+        slope, curvature = table.derivatives(families[i], y[i], eta[i], dispersion[i])
+        values = slope / f - h[i] + w[i] * eta[i], curvature / f, w[i], gap, gap * gap, f
+        for k in range(len(shares)):
+            for which in range(len(values)):
+                sums[k, which, i] += shares[k] * values[which]
 
 
 class TunedMover(HamiltonianMover):

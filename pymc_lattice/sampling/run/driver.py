@@ -19,7 +19,8 @@ from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_T
 from pymc_lattice.sampling.run import arguments
 from pymc_lattice.sampling.run.arguments import Options
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
-from pymc_lattice.sampling.run.execution import progress_bar, run_on_executor, run_on_threads
+from pymc_lattice.sampling.run.display import Display
+from pymc_lattice.sampling.run.execution import run_on_executor, run_on_threads
 from pymc_lattice.sampling.run.job import Job, Request
 from pymc_lattice.sampling.run.nuts import choose_sampler, sample_with
 from pymc_lattice.sampling.run.partial import guarded
@@ -99,11 +100,15 @@ def sample(
     options.setdefault("cores", min(4, _available_cores()))
     options.setdefault("chains", max(2, options["cores"]))
     say = _log.debug if options.get("quiet") else _log.info
+    theme = options.get("progressbar_theme")
+    display = Display(arguments.shows_progress(options), None if isinstance(theme, str) else theme)
 
     try:
         if sampler == "nuts":
             raise NotUnderstood("NUTS was asked for")
-        job = Job(_request(model, options, keep, executor))
+        request = _request(model, options, keep, executor)
+        with display.stage("Reading the model"):
+            job = Job(request)
         if sampler == "auto" and (handicap := job.sampler.handicap()):
             raise NotUnderstood(handicap)
     except NotUnderstood as reason:
@@ -128,7 +133,7 @@ def sample(
     if job is None:
         result = sample_with(name, model, options, keep, executor)
     else:
-        result = _run(job, options, executor)
+        result = _run(job, options, executor, display)
         say(f"Sampling took {result['posterior'].attrs['sampling_time']:.0f} seconds.")
     wants_checks = options.get("compute_convergence_checks", True) and not options.get("quiet")
     if wants_checks and name in ("block", "nutpie"):  # PyMC has checked the others
@@ -177,17 +182,16 @@ def _followed_by_block_sampler(job: Job, options: Options) -> Options:
     return arguments.without(options, arguments.FOR_NUTS_ONLY | styles, "The block sampler", remedy)
 
 
-def _run(job: Job, options: Mapping[str, Any], executor: Executor | None) -> Any:
+def _run(job: Job, options: Mapping[str, Any], executor: Executor | None, display: Display) -> Any:
     model = job.request.model
     labeller = Labeller(model, options.get("idata_kwargs", {}), job.shapes, job.request.keep)
     job.require_room(options["chains"], labeller.log_likelihood_bytes(model, options))
     rng, chains = get_random_generator(options.get("random_seed")), options["chains"]
-    bar = progress_bar(arguments.shows_progress(options), options.get("progressbar_theme"))
     start = time.perf_counter()
     if executor is None:
-        survey, output = run_on_threads(job, rng, chains, options["cores"], bar)
+        survey, output = run_on_threads(job, rng, chains, options["cores"], display)
     else:
-        survey, output = run_on_executor(job, rng, chains, executor, bar)
+        survey, output = run_on_executor(job, rng, chains, executor, display)
     reports = list(output.reports.values())
     messages = list(doubts(job.sampler.latent, survey, reports))
     attrs = provenance() | {

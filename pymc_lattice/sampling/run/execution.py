@@ -3,18 +3,15 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import nullcontext
 from functools import partial
 from threading import Event
 from typing import Any
 
 import cloudpickle
 import numpy as np
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-from rich.theme import Theme
 
 from pymc_lattice.sampling.block.search.survey import Explorer, Survey
+from pymc_lattice.sampling.run.display import Display
 from pymc_lattice.sampling.run.job import Job, Output, explore_remotely, run_remote_chain
 from pymc_lattice.sampling.run.threads import limited_blas
 
@@ -22,7 +19,7 @@ _log = logging.getLogger("pymc.lattice")
 
 
 def run_on_threads(
-    job: Job, rng: np.random.Generator, chains: int, cores: int, bar: Any
+    job: Job, rng: np.random.Generator, chains: int, cores: int, display: Display
 ) -> tuple[Survey, Output]:
     """The kernels release the GIL, so threads run the populations and the chains side by side."""
     (search_rng, *rngs), output, stop = rng.spawn(1 + chains), job.allocate(chains), Event()
@@ -34,21 +31,21 @@ def run_on_threads(
     with limited_blas(job.request.blas_threads), ThreadPoolExecutor(cores) as pool:
         try:
             explorer = partial(pool.map, partial(call, job.sampler.explore))
-            survey = _search(job, search_rng, explorer, bar)
+            survey = _search(job, search_rng, explorer, display)
             groups = _groups(chains, cores, job.sampler.movers.width)
             spare = pool if cores >= 2 * chains else None
             futures = [
                 pool.submit(call, job.run_chains, survey, {k: rngs[k] for k in own}, output, spare)
                 for own in groups
             ]
-            _follow(job, output, futures, bar, lambda chain, result: None)
+            _follow(job, output, futures, display, lambda chain, result: None)
         finally:
             stop.set()
     return survey, output
 
 
 def run_on_executor(
-    job: Job, rng: np.random.Generator, chains: int, executor: Executor, bar: Any
+    job: Job, rng: np.random.Generator, chains: int, executor: Executor, display: Display
 ) -> tuple[Survey, Output]:
     """Each population and each chain is one task, which compiles the model where it runs."""
     (search_rng, *rngs), output = rng.spawn(1 + chains), job.allocate(chains)
@@ -65,17 +62,10 @@ def run_on_executor(
         output.progress[chain], output.reports[chain] = result.progress[0], result.reports[0]
 
     with limited_blas(job.request.blas_threads):
-        survey = _search(job, search_rng, explorer, bar)
+        survey = _search(job, search_rng, explorer, display)
     futures = [executor.submit(run_remote_chain, request, survey, own) for own in rngs]
-    _follow(job, output, futures, bar, absorb)
+    _follow(job, output, futures, display, absorb)
     return survey, output
-
-
-def progress_bar(shown: bool, theme: Theme | None) -> Progress:
-    """A bar with one line for each chain."""
-    columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
-    console = Console(theme=theme)
-    return Progress(*columns, console=console, disable=not shown, auto_refresh=False)
 
 
 def _groups(chains: int, cores: int, width: int) -> list[list[int]]:
@@ -84,9 +74,8 @@ def _groups(chains: int, cores: int, width: int) -> list[list[int]]:
     return [group.tolist() for group in np.array_split(np.arange(chains), n_groups)]
 
 
-def _search(job: Job, rng: np.random.Generator, explorer: Explorer, bar: Progress) -> Survey:
-    status = bar.console.status("Searching for the modes of the hyperparameters")
-    with nullcontext() if bar.disable else status:
+def _search(job: Job, rng: np.random.Generator, explorer: Explorer, display: Display) -> Survey:
+    with display.stage("Searching for the modes of the hyperparameters"):
         return job.sampler.survey(job.starts, rng, explorer)
 
 
@@ -94,19 +83,16 @@ def _follow(
     job: Job,
     output: Output,
     futures: list[Future],
-    bar: Progress,
+    display: Display,
     on_result: Callable[[int, Any], None],
 ) -> None:
     total, waiting = job.request.tune + job.request.draws, {f: k for k, f in enumerate(futures)}
-    tasks = [bar.add_task(f"Chain {k}", total=total) for k in range(len(output.progress))]
     try:
-        with bar:
+        with display.bars(len(output.progress), total) as show:
             while waiting:
                 for future in wait(waiting, 0.2, FIRST_EXCEPTION).done:
                     on_result(waiting.pop(future), future.result())
-                for task, completed in zip(tasks, output.progress, strict=True):
-                    bar.update(task, completed=completed)
-                bar.refresh()
+                show(output.progress)
     except KeyboardInterrupt:
         if not output.draws.lengths.any():
             raise
