@@ -8,14 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import types
 from numba.extending import overload
 
-from pymc_lattice.lanes.frames import PART_OPTIONS, Frame
+from pymc_lattice.lanes.frames import PART_OPTIONS, Frame, part
 from pymc_lattice.lanes.spans import Span, as_array
 from pymc_lattice.lanes.tracing import traced
 from pymc_lattice.linalg import factorization, triangular
-from pymc_lattice.linalg.analysis import Plan
+from pymc_lattice.linalg.analysis import Plan, count_twigs, ranges, update_targets
 from pymc_lattice.linalg.jit import fixed_indices
 
 _sqrt = traced(np.sqrt)
@@ -26,16 +25,17 @@ def has_lanes(plan: Plan) -> bool:
     return len(plan.targets) > 0
 
 
-def pattern_of(plan: Plan) -> Frame | Plan:
-    """The first argument of the functions here."""
-    if not has_lanes(plan):
-        return plan
+def pattern_of(plan: Plan) -> Frame:
+    """The first argument of the functions here. A large plan must have its twigs first."""
     heights = np.diff(plan.row_start)
     height, top = heights[plan.supernode].astype(int), plan.row_start[plan.supernode]
-    ends = np.cumsum(height)
-    rows = plan.rows[np.arange(ends[-1]) + np.repeat(top - (ends - height), height)]
-    shapes = {"first": plan.first, "heights": heights, "signs": plan.sign, "targets": plan.targets}
-    return Frame(diagonal=plan.diagonal, ends=fixed_indices(ends), rows=rows, **shapes)
+    columns = {"diagonal": plan.diagonal, "ends": fixed_indices(np.cumsum(height))}
+    columns |= {"first": plan.first, "heights": heights}
+    if has_lanes(plan):
+        rows = plan.rows[ranges(top, height)]  # of each slot
+        return Frame(signs=plan.sign, targets=plan.targets, rows=rows, **columns)
+    count = count_twigs(plan)
+    return Frame(signs=plan.sign[:count], targets=update_targets(plan, count), plan=plan, **columns)
 
 
 def _or_if_large(large: Callable[..., Any]) -> Callable[[Any], Any]:
@@ -43,7 +43,7 @@ def _or_if_large(large: Callable[..., Any]) -> Callable[[Any], Any]:
 
     def register(small: Any) -> Any:
         def choose(pattern: Any, *spans: Any) -> Any:
-            return large if isinstance(pattern, types.BaseTuple) else small
+            return large if "plan" in pattern.places else small
 
         overload(small, jit_options=PART_OPTIONS, strict=False)(choose)
         return small
@@ -51,22 +51,30 @@ def _or_if_large(large: Callable[..., Any]) -> Callable[[Any], Any]:
     return register
 
 
-def _factorize_panels(pattern: Any, L: Span) -> None:
-    if np.isnan(factorization.factorize_in_place(pattern, as_array(L))):
+def _factorize_large(pattern: Frame, L: Span) -> None:
+    _factorize_by_columns(pattern, L)
+    values = as_array(L)
+    if np.isnan(factorization.multifrontal(pattern.plan, values[:0], values, len(pattern.signs))):
         L[0] = np.nan
 
 
-def _lower_by_panels(pattern: Any, L: Span, x: Span) -> None:
-    triangular.solve_lower(pattern, as_array(L), as_array(x))
+def _lower_by_panels(pattern: Frame, L: Span, x: Span) -> None:
+    triangular.solve_lower(pattern.plan, as_array(L), as_array(x))
 
 
-def _upper_by_panels(pattern: Any, L: Span, x: Span) -> None:
-    triangular.solve_upper(pattern, as_array(L), as_array(x))
+def _upper_by_panels(pattern: Frame, L: Span, x: Span) -> None:
+    triangular.solve_upper(pattern.plan, as_array(L), as_array(x))
 
 
-@_or_if_large(_factorize_panels)
-def factorize(pattern: Any, L: Span) -> None:
+@_or_if_large(_factorize_large)
+def factorize(pattern: Frame, L: Span) -> None:
     """Turn A, stored as L is, into L. A pivot of the wrong sign leaves a NaN on the diagonal."""
+    _factorize_by_columns(pattern, L)
+
+
+@part
+def _factorize_by_columns(pattern: Frame, L: Span) -> None:
+    """Each supernode that has a sign here subtracts its outer product at the targets."""
     done = top = end = 0
     for s in range(len(pattern.signs)):
         first, height, sign = pattern.first[s], pattern.heights[s], pattern.signs[s]
@@ -91,7 +99,7 @@ def factorize(pattern: Any, L: Span) -> None:
 
 
 @_or_if_large(_lower_by_panels)
-def solve_lower(pattern: Any, L: Span, x: Span) -> None:
+def solve_lower(pattern: Frame, L: Span, x: Span) -> None:
     """Overwrite x with ``L⁻¹ x``."""
     for j in range(len(x)):
         top = pattern.diagonal[j]
@@ -101,7 +109,7 @@ def solve_lower(pattern: Any, L: Span, x: Span) -> None:
 
 
 @_or_if_large(_upper_by_panels)
-def solve_upper(pattern: Any, L: Span, x: Span) -> None:
+def solve_upper(pattern: Frame, L: Span, x: Span) -> None:
     """Overwrite x with ``L⁻ᵀ x``."""
     for k in range(len(x)):
         j = len(x) - 1 - k

@@ -12,6 +12,7 @@ from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, inlin
 # With fewer multiplications than this for each entry of L, BLAS calls cost more than they save.
 _SMALL_WORK_PER_ENTRY = 48
 _MOST_SMALL_UPDATES = 2_000_000
+_TALLEST_TWIG = 18
 _POSITIONS_AT_ONCE = 2**17
 
 
@@ -35,8 +36,18 @@ class Plan(NamedTuple):
     targets: Indices  # where each update lands, for a small factor; otherwise empty
 
 
-def analyse(pattern: sparse.csr_array, order: np.ndarray, signs: np.ndarray | None = None) -> Plan:
-    """The plan for a symmetric pattern that includes its diagonal."""
+def analyse(
+    pattern: sparse.csr_array,
+    order: np.ndarray,
+    signs: np.ndarray | None = None,
+    *,
+    twigs_first: bool = False,
+) -> Plan:
+    """The plan for a symmetric pattern that includes its diagonal.
+
+    With `twigs_first`, a large factor starts with the supernodes that `count_twigs` counts. It must
+    then be factored in place, since it is not in postorder.
+    """
     n = len(order)
     parent, counts = tree.parents_and_counts(pattern, order)
     require_memory(
@@ -60,11 +71,12 @@ def analyse(pattern: sparse.csr_array, order: np.ndarray, signs: np.ndarray | No
     below = counts[first[1:] - 1] - 1
     n_updates = int((below * (below + 1) // 2).sum())
     is_small = is_small and n_updates <= _MOST_SMALL_UPDATES
-    if is_small:
+    if is_small or twigs_first:
         # Runs of independent supernodes of one shape suit the processor's branch predictor.
-        levels = np.zeros(n, int)
+        levels = np.repeat(np.where(is_small | (width + below <= _TALLEST_TWIG), 0, n), width)
         tree.walk(tree.fill_levels, pattern)(parent, levels)
-        runs = np.lexsort((below, width, levels[first[1:] - 1]))
+        keys = np.array([below, width, levels[first[1:] - 1]])
+        runs = np.lexsort(np.where(keys[2] < n, keys, n))
         moved = np.argsort(np.repeat(np.argsort(runs), width), kind="stable")
         order, signs, width, below = order[moved], signs[moved], width[runs], below[runs]
         first = _starts(width)
@@ -92,7 +104,7 @@ def analyse(pattern: sparse.csr_array, order: np.ndarray, signs: np.ndarray | No
     slots = _lower_slots(plan, starts, columns)
     slots.sort()
     if is_small:
-        plan = plan._replace(targets=fixed_indices(_update_targets(plan, width, below)))
+        plan = plan._replace(targets=update_targets(plan, len(width)))
     return plan._replace(slots=fixed_indices(slots))
 
 
@@ -130,13 +142,20 @@ def _lower_slots(plan: Plan, starts: Indices, rows: Indices) -> Indices:
     return slots_of(plan, rows, columns)
 
 
-def _update_targets(plan: Plan, width: np.ndarray, below: np.ndarray) -> Indices:
-    """For each supernode, the lower triangle of its rows below the panel, column by column."""
-    a = _ranges(plan.row_start[:-1] + width, below)
-    lengths = np.repeat(plan.row_start[1:], below) - a
-    return slots_of(plan, plan.rows[_ranges(a, lengths)], np.repeat(plan.rows[a], lengths))
+def count_twigs(plan: Plan) -> int:
+    """How many of the first supernodes are too short to repay a dense front."""
+    return int(np.argmax(np.r_[np.diff(plan.row_start) > _TALLEST_TWIG, True]))
 
 
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def update_targets(plan: Plan, count: int) -> Indices:
+    """For the first supernodes, the lower triangle of the rows below each, column by column."""
+    starts, width = plan.row_start[: count + 1].astype(int), np.diff(plan.first[: count + 1])
+    below = np.diff(starts) - width
+    a = ranges(starts[:-1] + width, below)
+    lengths = np.repeat(starts[1:], below) - a
+    return slots_of(plan, plan.rows[ranges(a, lengths)], np.repeat(plan.rows[a], lengths))
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Runs of consecutive integers, laid end to end."""
     return np.repeat(starts - _starts(lengths)[:-1], lengths) + np.arange(lengths.sum())

@@ -404,6 +404,7 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
 @pytest.mark.parametrize("build", [bym2_poisson, type_four, zero_sum_factor, GENERAL[-1]])
 def test_density_with_the_dense_panels_of_a_large_factor(build, monkeypatch):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
+    monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
     assert read(build)[1].movers.is_large
     test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
 

@@ -48,6 +48,7 @@ def test_a_seed_gives_the_same_draws_whatever_cores_is(data):
 
 def test_a_spare_core_factors_beside_the_trajectory(monkeypatch):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
+    monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
     calls, expect = [], Workspace.expect
     monkeypatch.setattr(Workspace, "expect", lambda *args: calls.append(expect(*args)))
     alone = draws("Poisson", chains=1, cores=1)

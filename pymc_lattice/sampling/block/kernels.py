@@ -99,7 +99,8 @@ def _add_data(layout: Frame, given: Frame) -> None:
             design[layout.pooled_entries[done]] += share * design[p]
             done += 1
     done = 0
-    for i in range(n_rows):
+    for k in range(n_rows):
+        i = layout.row_order[k]
         end = starts[i + 1]
         for p in range(starts[i], end):
             weight = w[i] * design[p]

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_lattice.linalg.analysis import Plan, analyse
-from pymc_lattice.linalg.cholesky import entry_numbers, union_pattern
+from pymc_lattice.linalg.analysis import Plan, analyse, ranges, slots_of
+from pymc_lattice.linalg.cholesky import union_pattern
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.general import General
@@ -80,7 +80,8 @@ class Layout(NamedTuple):
     design: Terms  # the entries of A, whose CSR pattern follows
     design_starts: Indices
     design_columns: Indices
-    pairs: Indices  # for each row of A, the slot of K that each pair of its entries adds to
+    row_order: Indices  # of A's rows, so that their pairs pass through K once
+    pairs: Indices  # for each of those rows, the slot of K that each pair of its entries adds to
     couplings: Indices  # the two rows of each entry of W off its diagonal, whose pairs come last
     pooled: Indices  # each row of A that has a share in an added row, and that row
     pooled_entries: Indices  # where each entry of those rows goes
@@ -140,15 +141,18 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     order = elimination_order(
         pattern, C, pins, sparse.csc_array(levels), coefficient_places(latent)
     )
-    plan = analyse(pattern, order, signs)
-    rank = np.argsort(plan.order)
+    plan = analyse(pattern, order, signs, twigs_first=True)
+    rank, slots = np.argsort(plan.order), _slots(plan, *prior[:2])
+    in_order, first_ranks = np.argsort(slots, kind="stable"), np.full(n_rows, size)
+    np.minimum.at(first_ranks, cells // size, rank[A.indices])
+    row_order = np.argsort(first_ranks, kind="stable")
     dispersions = map(np.concatenate, zip(observations.dispersion, *latent.parameters, strict=True))
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
         plan=plan,
         products=latent.products.evaluator(),
         n_products=len(latent.products),
-        prior=_terms(plan.panel_start[-1], _slots(plan, *prior[:2]), *prior[2:]),
+        prior=_terms(plan.panel_start[-1], *(x[in_order] for x in (slots, *prior[2:]))),
         squares=_one_each(twice_off_diagonal, Q.ids),
         square_rows=fixed_indices(rank[Q.rows]),
         square_columns=fixed_indices(rank[Q.columns]),
@@ -158,7 +162,8 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         ),
         design_starts=fixed_indices(A.indptr),
         design_columns=fixed_indices(rank[A.indices]),
-        pairs=np.concatenate([_slots(plan, *pairs) for pairs in _pairs(A, couplings)]),
+        row_order=fixed_indices(row_order),
+        pairs=np.concatenate([_slots(plan, *pairs) for pairs in _pairs(A, row_order, couplings)]),
         couplings=fixed_indices(couplings),
         pooled=fixed_indices(pooled),
         pooled_entries=fixed_indices(pooled_entries),
@@ -176,7 +181,8 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
 
 
 def _slots(plan: Plan, rows: np.ndarray, columns: np.ndarray) -> Indices:
-    return plan.slots[entry_numbers(plan, rows, columns)]
+    rank = np.argsort(plan.order)
+    return slots_of(plan, rank[rows], rank[columns])
 
 
 def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Terms:
@@ -302,28 +308,24 @@ def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:
     found = np.flatnonzero(signs[plan.rows] < 0)
     found = found[np.argsort(plan.rows[found], kind="stable")]
     s = np.searchsorted(plan.row_start, found, side="right") - 1
-    depth, heights = found - plan.row_start[s], np.diff(plan.row_start)[s]
-    entry, j = _ranges(np.minimum(depth, np.diff(plan.first)[s]))
-    columns, own = plan.first[s][entry] + j, np.flatnonzero(signs < 0)
-    slots = (plan.panel_start[s] + depth)[entry] + j * heights[entry]
-    starts = np.searchsorted(plan.rows[found][entry], np.r_[own, len(signs)])
-    indices = [fixed_indices(np.asarray(part)) for part in (own, starts, columns, slots)]
-    return Multipliers._make([*indices, fixed(signs[columns])])
+    depths, own = found - plan.row_start[s], np.flatnonzero(signs < 0)
+    counts = np.minimum(depths, np.diff(plan.first)[s])
+    columns, rows = ranges(plan.first[s], counts), np.repeat(plan.rows[found], counts)
+    starts = np.searchsorted(rows, np.r_[own, len(signs)])
+    indices = own, starts, columns, slots_of(plan, rows, columns)
+    return Multipliers._make(
+        [*(fixed_indices(np.asarray(x)) for x in indices), fixed(signs[columns])]
+    )
 
 
-def _pairs(A: sparse.csr_array, couplings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _pairs(
+    A: sparse.csr_array, row_order: np.ndarray, couplings: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The columns of each pair of entries in a row, and then across coupled rows, in batches."""
-    lengths, (i, j) = np.diff(A.indptr), couplings.T
-    coupling, within = _ranges(lengths[i])
-    first = np.r_[np.arange(A.nnz), A.indptr[i][coupling] + within]
-    starts = np.r_[np.arange(A.nnz), A.indptr[j][coupling]]
-    counts = np.r_[np.repeat(A.indptr[1:], lengths), A.indptr[j + 1][coupling]] - starts
-    for batch in np.array_split(np.arange(len(first)), 1 + counts.sum() // _PAIRS_IN_A_BATCH):
-        entry, within = _ranges(counts[batch])
-        yield A.indices[first[batch][entry]], A.indices[starts[batch][entry] + within]
-
-
-def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each k with each number below ``counts[k]``."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+    lengths, (i, j) = np.diff(A.indptr), np.c_[[row_order, row_order], couplings.T]
+    first, other = ranges(A.indptr[i], lengths[i]), np.repeat(j, lengths[i])
+    starts = np.r_[first[: A.nnz], A.indptr[other[A.nnz :]]]
+    counts = A.indptr[other + 1] - starts
+    for own in np.array_split(np.arange(len(first)), 1 + counts.sum() // _PAIRS_IN_A_BATCH):
+        second = ranges(starts[own], counts[own])
+        yield A.indices[np.repeat(first[own], counts[own])], A.indices[second]
