@@ -13,11 +13,13 @@ from numba.extending import overload
 from pymc_lattice.lanes.frames import PART_OPTIONS, Frame, part
 from pymc_lattice.lanes.spans import Span, as_array
 from pymc_lattice.lanes.tracing import traced
-from pymc_lattice.linalg import factorization, triangular
 from pymc_lattice.linalg.analysis import Plan, count_twigs, ranges, update_targets
+from pymc_lattice.linalg.factorization import multifrontal
 from pymc_lattice.linalg.jit import fixed_indices
+from pymc_lattice.linalg.triangular import lower_by_panels, upper_by_panels
 
 _sqrt = traced(np.sqrt)
+_less_product = traced(lambda total, a, b: (-a).times_plus(b, total))
 
 
 def has_lanes(plan: Plan) -> bool:
@@ -27,54 +29,55 @@ def has_lanes(plan: Plan) -> bool:
 
 def pattern_of(plan: Plan) -> Frame:
     """The first argument of the functions here. A large plan must have its twigs first."""
-    heights = np.diff(plan.row_start)
-    height, top = heights[plan.supernode].astype(int), plan.row_start[plan.supernode]
-    columns = {"diagonal": plan.diagonal, "ends": fixed_indices(np.cumsum(height))}
-    columns |= {"first": plan.first, "heights": heights}
-    if has_lanes(plan):
-        rows = plan.rows[ranges(top, height)]  # of each slot
-        return Frame(signs=plan.sign, targets=plan.targets, rows=rows, **columns)
-    count = count_twigs(plan)
-    return Frame(signs=plan.sign[:count], targets=update_targets(plan, count), plan=plan, **columns)
+    count = len(plan.sign) if has_lanes(plan) else count_twigs(plan)
+    heights, supernode = np.diff(plan.row_start), plan.supernode[: plan.first[count]]
+    lengths = heights[supernode].astype(int)
+    return Frame(
+        # What is done column by column.
+        first=plan.first,
+        heights=heights,
+        signs=plan.sign[:count],
+        diagonal=plan.diagonal,
+        ends=fixed_indices(np.cumsum(lengths)),
+        rows=plan.rows[ranges(plan.row_start[supernode], lengths)],  # of each slot
+        targets=plan.targets if has_lanes(plan) else update_targets(plan, count),
+        **{} if has_lanes(plan) else {"plan": plan},
+    )
 
 
-def _or_if_large(large: Callable[..., Any]) -> Callable[[Any], Any]:
-    """Only the version for the pattern at hand is compiled."""
+def _then_panels(rest: Callable[..., None]) -> Callable[..., None]:
+    """A function for a large factor's other supernodes, which is not even compiled for a small."""
 
-    def register(small: Any) -> Any:
-        def choose(pattern: Any, *spans: Any) -> Any:
-            return large if "plan" in pattern.places else small
+    def nothing(pattern: Frame, L: Span, x: Span) -> None:
+        pass
 
-        overload(small, jit_options=PART_OPTIONS, strict=False)(choose)
-        return small
+    def choose(pattern: Any, *spans: Any) -> Any:
+        return rest if "plan" in pattern.places else nothing
 
-    return register
+    overload(rest, jit_options=PART_OPTIONS, strict=False)(choose)
+    return rest
 
 
-def _factorize_large(pattern: Frame, L: Span) -> None:
-    _factorize_by_columns(pattern, L)
+@_then_panels
+def _factorize_panels(pattern: Frame, L: Span, x: Span) -> None:
     values = as_array(L)
-    if np.isnan(factorization.multifrontal(pattern.plan, values[:0], values, len(pattern.signs))):
+    if np.isnan(multifrontal(pattern.plan, values[:0], values, len(pattern.signs))):
         L[0] = np.nan
 
 
+@_then_panels
 def _lower_by_panels(pattern: Frame, L: Span, x: Span) -> None:
-    triangular.solve_lower(pattern.plan, as_array(L), as_array(x))
+    lower_by_panels(pattern.plan, as_array(L), as_array(x), len(pattern.signs))
 
 
+@_then_panels
 def _upper_by_panels(pattern: Frame, L: Span, x: Span) -> None:
-    triangular.solve_upper(pattern.plan, as_array(L), as_array(x))
-
-
-@_or_if_large(_factorize_large)
-def factorize(pattern: Frame, L: Span) -> None:
-    """Turn A, stored as L is, into L. A pivot of the wrong sign leaves a NaN on the diagonal."""
-    _factorize_by_columns(pattern, L)
+    upper_by_panels(pattern.plan, as_array(L), as_array(x), len(pattern.signs))
 
 
 @part
-def _factorize_by_columns(pattern: Frame, L: Span) -> None:
-    """Each supernode that has a sign here subtracts its outer product at the targets."""
+def factorize(pattern: Frame, L: Span) -> None:
+    """Turn A, stored as L is, into L. A pivot of the wrong sign leaves a NaN on the diagonal."""
     done = top = end = 0
     for s in range(len(pattern.signs)):
         first, height, sign = pattern.first[s], pattern.heights[s], pattern.signs[s]
@@ -85,35 +88,47 @@ def _factorize_by_columns(pattern: Frame, L: Span) -> None:
                 back = (k + 1) * height
                 weight = sign * L[top - back]
                 for p in range(top, end):
-                    L[p] -= weight * L[p - back]
+                    L[p] = _less_product(L[p], weight, L[p - back])
             scale = sign / _sqrt(sign * L[top])
             for p in range(top, end):
                 L[p] *= scale
+        # The outer product of the rows below, two columns at once, since the store is what costs.
         for a in range(top + 1, end):
-            for b in range(a, end):
-                total = L[a] * L[b]
-                for k in range(1, width):
-                    total += L[a - k * height] * L[b - k * height]
-                L[pattern.targets[done]] -= sign * total
-                done += 1
+            weight, first_target = sign * L[a], done - a
+            if width & 1:
+                for b in range(a, end):
+                    target = pattern.targets[first_target + b]
+                    L[target] = _less_product(L[target], weight, L[b])
+            for k in range(width & 1, width, 2):
+                back, further = k * height, (k + 1) * height
+                weight, other = sign * L[a - back], sign * L[a - further]
+                for b in range(a, end):
+                    target = pattern.targets[first_target + b]
+                    value = _less_product(L[target], weight, L[b - back])
+                    L[target] = _less_product(value, other, L[b - further])
+            done += end - a
+    _factorize_panels(pattern, L, L)
 
 
-@_or_if_large(_lower_by_panels)
+@part
 def solve_lower(pattern: Frame, L: Span, x: Span) -> None:
     """Overwrite x with ``L⁻¹ x``."""
-    for j in range(len(x)):
+    for j in range(len(pattern.ends)):
         top = pattern.diagonal[j]
         x[j] = value = x[j] * (1.0 / L[top])
         for p in range(top + 1, pattern.ends[j]):
-            x[pattern.rows[p]] -= value * L[p]
+            row = pattern.rows[p]
+            x[row] = _less_product(x[row], value, L[p])
+    _lower_by_panels(pattern, L, x)
 
 
-@_or_if_large(_upper_by_panels)
+@part
 def solve_upper(pattern: Frame, L: Span, x: Span) -> None:
     """Overwrite x with ``L⁻ᵀ x``."""
-    for k in range(len(x)):
-        j = len(x) - 1 - k
-        top, value = pattern.diagonal[j], x[j]
-        for p in range(top + 1, pattern.ends[j]):
-            value -= x[pattern.rows[p]] * L[p]
+    _upper_by_panels(pattern, L, x)
+    for k in range(len(pattern.ends)):
+        j = len(pattern.ends) - 1 - k
+        top, value, p = pattern.diagonal[j], x[j], pattern.ends[j] - 1
+        while p > top:  # the nearest row is the last to be ready
+            value, p = _less_product(value, x[pattern.rows[p]], L[p]), p - 1
         x[j] = value * (1.0 / L[top])

@@ -6,7 +6,7 @@ references counted. The code for that takes several times longer to compile than
 
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
@@ -20,6 +20,7 @@ from numba.extending import (
     lower_getattr_generic,
     models,
     register_model,
+    typeof_impl,
     unbox,
 )
 
@@ -45,8 +46,9 @@ class Frame:
         self._fields, self._words = fields, np.array(words, np.int64)
         self._address, self._numba_type_ = self._words.ctypes.data, _FrameType(tuple(places))
 
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name)
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def __reduce__(self) -> Any:
         raise TypeError("A Frame holds addresses, which mean nothing in a copy.")
@@ -94,6 +96,9 @@ class _FrameType(types.Type):
     @property
     def mangling_args(self) -> tuple[str, tuple]:
         return f"Frame{zlib.crc32(self.name.encode()):x}", ()
+
+
+typeof_impl.register(Frame)(lambda frame, context: frame._numba_type_)
 
 
 @register_model(_FrameType)

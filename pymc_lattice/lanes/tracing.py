@@ -64,7 +64,7 @@ class Symbol(NDArrayOperatorsMixin):
             name = _IN_C_LIBRARY[name]  # which takes one value at a time
             return getattr(elementary, name)(self) if self._width else self._call(name, self)
         if name == "negative":
-            return -1.0 * self
+            return self._new(builder.fneg(self.value))
         return self * self if name == "square" else NotImplemented
 
     def as_float(self, x: Any) -> Any:

@@ -14,12 +14,14 @@ from pymc_lattice.lanes.factor import factorize
 from pymc_lattice.lanes.frames import Frame, lane_kernel, part
 from pymc_lattice.lanes.spans import Span, clear, width_of
 from pymc_lattice.lanes.tracing import traced
+from pymc_lattice.lanes.values import Lanes
 from pymc_lattice.likelihoods import table
 from pymc_lattice.sampling.block.likelihood import log_likelihood, put_slopes
 from pymc_lattice.sampling.block.maps import (
     add_up,
     add_weighted,
     colour,
+    gather_constraints,
     pull_back,
     put_predictor,
 )
@@ -38,7 +40,7 @@ def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
     The quadratic is `work`'s, or else the one that `touches` the likelihood at `work.typical`.
     """
     _fix_weights(layout, given)
-    L, design, offset, h, w = given.L, given.design, given.offset, given.h, given.w
+    L, offset, h, w = given.L, given.offset, given.h, given.w
     for i in range(len(w)):
         w[i] = work.w[i]
     for i in range(len(h)):
@@ -60,15 +62,20 @@ def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
     for k in range(len(layout.copies)):
         volume += _log(work.pivots[layout.copies[k]]) / 2
     factorize(layout.factor, L)
+    product, shrinkage = 1.0, 0.0
     for j in range(len(work.pivots)):
-        volume -= _log(L[layout.diagonal[j]])
-    given.log_volume[0] = volume
-    given.rounding[0] = _EPSILON * _magnification(layout, work, L)
+        root = L[layout.diagonal[j]]
+        product, shrinkage = product * root, shrinkage + work.pivots[j] / (root * root)
+        if j & 1:  # more than two could overflow
+            volume, product = volume - _log(product), 1.0
+    given.log_volume[0] = volume - _log(product)
+    gather_constraints(layout, given)
+    given.rounding[0] = _EPSILON * _magnification(layout, work, given, shrinkage)
     for i in range(len(h)):
         work.slope[i] = h[i]
     add_weighted(layout, w, offset, -1.0, work.slope)
     clear(given.centre)
-    pull_back(layout, L, design, work.slope, given.centre)
+    pull_back(layout, given, work.slope, given.centre)
 
 
 @part
@@ -99,8 +106,7 @@ def _add_data(layout: Frame, given: Frame) -> None:
             design[layout.pooled_entries[done]] += share * design[p]
             done += 1
     done = 0
-    for k in range(n_rows):
-        i = layout.row_order[k]
+    for i in range(n_rows):
         end = starts[i + 1]
         for p in range(starts[i], end):
             weight = w[i] * design[p]
@@ -117,21 +123,19 @@ def _add_data(layout: Frame, given: Frame) -> None:
 
 
 @part
-def _magnification(layout: Frame, work: Frame, L: Span) -> float:
+def _magnification(layout: Frame, work: Frame, given: Frame, total: Lanes) -> Lanes:
     """About how many times the entries' relative rounding error reaches the log-determinant.
 
-    That is ``Σ K_jj Var(x_j)``. The pivots give a lower bound. If it is large, a draw tells more.
+    That is ``Σ K_jj Var(x_j)``. The pivots' `total` is a lower bound. If large, a draw tells more.
     """
-    x, total, drawn, limit = work.force, 0.0, 0.0, 100.0 * len(work.pivots)
-    for j in range(len(x)):
-        total += work.pivots[j] / (L[layout.diagonal[j]] * L[layout.diagonal[j]])
+    x, drawn, limit = work.force, 0.0, 100.0 * len(work.pivots)
     work.slope[0], is_large = total * work.is_active[0], False
     for lane in range(width_of(x)):
         is_large |= work.slope[0, lane] > limit
     if is_large:
         for j in range(len(x)):
             x[j] = 1.0 if j * 40503 & 65535 < 32768 else -1.0  # signs without a short period
-        colour(layout, L, x)
+        colour(layout, given, x)
         for j in range(len(x)):
             drawn += work.pivots[j] * x[j] * x[j]
     return _if_over(total, limit, _if_over(drawn, total, drawn, total), total)
@@ -158,7 +162,7 @@ def trajectory(layout: Frame, work: Frame, given: Frame, at: Frame, n_steps: int
                 z[j], momentum[j] = cos * own + sin * speed, cos * speed - sin * own
         for j in range(len(z)):
             x[j] = given.centre[j] + z[j]
-        redundant = colour(layout, given.L, x)
+        redundant = colour(layout, given, x)
         put_predictor(layout, given.design, given.offset, x, at.eta)
         if step < n_steps:
             kick = work.kick[0]
@@ -202,7 +206,7 @@ def _find_force(layout: Frame, work: Frame, given: Frame, eta: Span) -> None:
         work.slope[i] -= given.h[i]
     add_weighted(layout, given.w, eta, 1.0, work.slope)
     clear(work.force)
-    pull_back(layout, given.L, given.design, work.slope, work.force)
+    pull_back(layout, given, work.slope, work.force)
 
 
 @lane_kernel
@@ -221,7 +225,7 @@ def whiten(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
     z, gap, Q_gap, squares = at.z, work.momentum, work.force, layout.squares
     for j in range(len(z)):
         gap[j] = given.centre[j] + z[j]
-    colour(layout, given.L, gap)
+    colour(layout, given, gap)
     for j in range(len(z)):
         gap[j] = at.x[j] - gap[j]
     clear(Q_gap)
@@ -233,7 +237,7 @@ def whiten(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
     clear(work.slope)
     put_predictor(layout, given.design, work.slope, gap, at.eta)
     add_weighted(layout, given.w, at.eta, 1.0, work.slope)
-    pull_back(layout, given.L, given.design, work.slope, Q_gap)
+    pull_back(layout, given, work.slope, Q_gap)
     for j in range(len(z)):
         z[j] += Q_gap[j]
 

@@ -67,7 +67,7 @@ class Scales(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """All that the kernels need. Unknowns are in elimination order."""
+    """All that the kernels need. Unknowns are in elimination order, and tuned rows follow them."""
 
     plan: Plan
     products: Callable[[Vector], Vector]  # from the pool
@@ -80,8 +80,7 @@ class Layout(NamedTuple):
     design: Terms  # the entries of A, whose CSR pattern follows
     design_starts: Indices
     design_columns: Indices
-    row_order: Indices  # of A's rows, so that their pairs pass through K once
-    pairs: Indices  # for each of those rows, the slot of K that each pair of its entries adds to
+    pairs: Indices  # for each row of A, the slot of K that each pair of its entries adds to
     couplings: Indices  # the two rows of each entry of W off its diagonal, whose pairs come last
     pooled: Indices  # each row of A that has a share in an added row, and that row
     pooled_entries: Indices  # where each entry of those rows goes
@@ -116,6 +115,7 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     C, pins = _constraints(latent)
     n, k, observations = to_model.shape[1], len(pins), latent.observations
     size, signs = n + 2 * k, np.repeat([1, -1, 1], [n, k, k])
+    y = observations.y
     n_own = int(latent.predictor.shape[0])
     n_rows = max(n_own, int(pooled.max(initial=-1)) + 1)
     own, copies = _prior_entries(latent), _copy_entries(latent, pins, n + k)
@@ -143,10 +143,12 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     )
     plan = analyse(pattern, order, signs, twigs_first=True)
     rank, slots = np.argsort(plan.order), _slots(plan, *prior[:2])
-    in_order, first_ranks = np.argsort(slots, kind="stable"), np.full(n_rows, size)
-    np.minimum.at(first_ranks, cells // size, rank[A.indices])
-    row_order = np.argsort(first_ranks, kind="stable")
-    dispersions = map(np.concatenate, zip(observations.dispersion, *latent.parameters, strict=True))
+    in_order, tuned = np.argsort(slots, kind="stable"), _by_first_unknown(A, rank, len(y))
+    row_order = np.r_[tuned, len(y) : n_rows]
+    entry = np.argsort(ranges(A.indptr[row_order], np.diff(A.indptr)[row_order]))[entry]
+    A = A[row_order]
+    own_dispersions = (part[tuned] for part in observations.dispersion)
+    dispersions = map(np.concatenate, zip(own_dispersions, *latent.parameters, strict=True))
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
         plan=plan,
@@ -162,12 +164,11 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         ),
         design_starts=fixed_indices(A.indptr),
         design_columns=fixed_indices(rank[A.indices]),
-        row_order=fixed_indices(row_order),
-        pairs=np.concatenate([_slots(plan, *pairs) for pairs in _pairs(A, row_order, couplings)]),
+        pairs=np.concatenate([_slots(plan, *pairs) for pairs in _pairs(A, couplings)]),
         couplings=fixed_indices(couplings),
         pooled=fixed_indices(pooled),
         pooled_entries=fixed_indices(pooled_entries),
-        offset=_terms(n_rows, offset.rows, offset.constants, offset.ids),
+        offset=_terms(n_rows, np.argsort(row_order)[offset.rows], offset.constants, offset.ids),
         dispersion=_one_each(*dispersions),
         copies=fixed_indices(rank[n + k :]),
         to_model=sparse.csr_array(
@@ -176,7 +177,7 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         scales=_scales(latent, pins, plan.order, n),
         coefficients=fixed_indices(rank[coefficient_places(latent)]),
         multipliers=_multipliers(plan, signs[plan.order]),
-        data=Data(fixed_indices(observations.family), fixed(observations.y), n_own, General()),
+        data=Data(fixed_indices(observations.family[tuned]), fixed(y[tuned]), n_own, General()),
     )
 
 
@@ -318,11 +319,16 @@ def _multipliers(plan: Plan, signs: np.ndarray) -> Multipliers:
     )
 
 
-def _pairs(
-    A: sparse.csr_array, row_order: np.ndarray, couplings: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _by_first_unknown(A: sparse.csr_array, rank: np.ndarray, count: int) -> np.ndarray:
+    """An order for the first rows, in which they pass through x and K once."""
+    entries, firsts = A[:count].tocoo(), np.full(count, len(rank))
+    np.minimum.at(firsts, entries.row, rank[entries.col])
+    return np.argsort(firsts, kind="stable")
+
+
+def _pairs(A: sparse.csr_array, couplings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The columns of each pair of entries in a row, and then across coupled rows, in batches."""
-    lengths, (i, j) = np.diff(A.indptr), np.c_[[row_order, row_order], couplings.T]
+    lengths, (i, j) = np.diff(A.indptr), np.c_[[np.arange(A.shape[0])] * 2, couplings.T]
     first, other = ranges(A.indptr[i], lengths[i]), np.repeat(j, lengths[i])
     starts = np.r_[first[: A.nnz], A.indptr[other[A.nnz :]]]
     counts = A.indptr[other + 1] - starts

@@ -36,33 +36,42 @@ def put_predictor(layout: Frame, design: Span, offset: Span, x: Span, eta: Span)
 
 
 @part
-def colour(layout: Frame, L: Span, x: Span) -> Lanes:
+def gather_constraints(layout: Frame, given: Frame) -> None:
+    """Copy the multipliers' rows of L S, which are scattered all over L, over their diagonals."""
+    own = layout.multipliers
+    for k in range(len(own.rows)):
+        scale = 1.0 / given.L[layout.diagonal[own.rows[k]]]
+        for p in range(own.starts[k], own.starts[k + 1]):
+            given.constraints[p] = own.signs[p] * scale * given.L[own.slots[p]]
+
+
+@part
+def colour(layout: Frame, given: Frame, x: Span) -> Lanes:
     """Overwrite x with ``M x``. Returns the squared length of the part that M ignores."""
     own, redundant = layout.multipliers, 0.0
     # These values make the multipliers' rows of L S x vanish, which is to say C x = 0.
     for k in range(len(own.rows)):
         total = 0.0
         for p in range(own.starts[k], own.starts[k + 1]):
-            total += own.signs[p] * L[own.slots[p]] * x[own.columns[p]]
-        x[own.rows[k]] = value = total / L[layout.diagonal[own.rows[k]]]
-        redundant += value * value
-    solve_upper(layout.factor, L, x)
+            total += given.constraints[p] * x[own.columns[p]]
+        x[own.rows[k]] = total
+        redundant += total * total
+    solve_upper(layout.factor, given.L, x)
     for k in range(len(own.rows)):
         x[own.rows[k]] = 0.0
     return redundant
 
 
 @part
-def pull_back(layout: Frame, L: Span, design: Span, slope: Span, g: Span) -> None:
+def pull_back(layout: Frame, given: Frame, slope: Span, g: Span) -> None:
     """Overwrite g with ``Mᵀ (Aᵀ slope + g)``."""
     starts, columns, own = layout.design_starts, layout.design_columns, layout.multipliers
     for i in range(len(slope)):
         value = slope[i]
         for p in range(starts[i], starts[i + 1]):
-            g[columns[p]] += design[p] * value
-    solve_lower(layout.factor, L, g)
+            g[columns[p]] += given.design[p] * value
+    solve_lower(layout.factor, given.L, g)
     for k in range(len(own.rows) - 1, -1, -1):
-        share = g[own.rows[k]] / L[layout.diagonal[own.rows[k]]]
+        share, g[own.rows[k]] = g[own.rows[k]], 0.0
         for p in range(own.starts[k], own.starts[k + 1]):
-            g[own.columns[p]] += own.signs[p] * L[own.slots[p]] * share
-        g[own.rows[k]] = 0.0
+            g[own.columns[p]] += given.constraints[p] * share

@@ -190,6 +190,7 @@ def _conditional(layout: Layout, width: int) -> Frame:
         width,
         products=layout.n_products,
         L=layout.prior.length,
+        constraints=len(layout.multipliers.slots),
         centre=len(layout.plan.order),
         design=layout.design.length,
         offset=n_rows,

@@ -13,11 +13,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fn
 
 from pymc_lattice.lanes.lockstep import in_lockstep
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.errors import failures_as_not_understood
+from pymc_lattice.reading.initial_point import initial_point
 from pymc_lattice.sampling.block.chain import STATS, Chain, Report
 from pymc_lattice.sampling.block.sampler import BlockSampler
 from pymc_lattice.sampling.block.search.population import Population
@@ -171,7 +171,5 @@ def _worker_job(pickled_request: bytes) -> Job:
 
 def _initial_points(model: pm.Model, initvals: Sequence[Any]) -> list[dict[str, np.ndarray]]:
     distinct = {id(overrides): overrides for overrides in initvals}
-    points = {
-        key: make_initial_point_fn(model=model, overrides=o)(0) for key, o in distinct.items()
-    }
+    points = {key: initial_point(model, o) for key, o in distinct.items()}
     return [points[id(overrides)] for overrides in initvals]
