@@ -7,6 +7,7 @@ from case_studies.benchmarks.harness import report
 
 MODULES = (
     "sampling",
+    "against_release",
     "likelihoods",
     "points",
     "start_up",

@@ -1,4 +1,4 @@
-"""The SAR's density, the Ising sweep, and a large space-time interaction."""
+"""The SAR's density, and the Ising sweep."""
 
 import time
 from collections.abc import Callable
@@ -10,11 +10,9 @@ import pytensor
 import pytensor.tensor as pt
 
 import pymc_lattice as pml
-from case_studies.benchmarks.harness import best_time, in_fresh_process, report
+from case_studies.benchmarks.harness import best_time, report
 from case_studies.benchmarks.problems import planar_weights
 from pymc_lattice.ops.sweeps import as_sites, gibbs_sweeps
-
-PERIODS = 20
 
 
 def sar_gradient(graph: pml.Graph, *, dense: bool = False) -> Callable[[], Any]:
@@ -93,35 +91,10 @@ def ising(side: int, sweeps: int = 100) -> None:
     report(measure, *rates, f"{peer / ours:.1f}×", "1×")
 
 
-def type_four() -> dict[str, float]:
-    """Build and sample both main effects and their interaction on the German districts."""
-    data, graph = pml.datasets.germany_oral()
-    expected = data["expected"].to_numpy()
-    truth = pml.SpaceTime.dist(graph, PERIODS, scaled=True, sigma=0.1)
-    cases = np.random.default_rng(0).poisson(expected * np.exp(pm.draw(truth, random_seed=0)))
-    with pm.Model():
-        sigma = pm.HalfNormal("sigma", 0.3, shape=3)
-        area = pml.ICAR("area", graph, scaled=True, sigma=sigma[0])
-        trend = pml.IGMRF("trend", pml.Grid(PERIODS), order=1, scaled=True, sigma=sigma[1])
-        change = pml.SpaceTime("change", graph, PERIODS, scaled=True, sigma=sigma[2])
-        log_risk = pm.Normal("intercept") + area + trend[:, None] + change
-        pm.Poisson("cases", expected * pt.exp(log_risk), observed=cases)
-        options = {"progressbar": False, "compute_convergence_checks": False}
-        idata = pml.sample(100, tune=100, chains=1, cores=1, random_seed=0, **options)
-    return {"sigma": float(idata["posterior"]["sigma"][..., 2].mean())}
-
-
 def main() -> None:
     sar()
     for side in 128, 512:
         ising(side)
-    result = in_fresh_process(type_four)
-    report(
-        f"Type IV, 544 areas by {PERIODS} periods, 100 + 100 draws: peak memory",
-        f"{result['peak_gb']:.2f} GB ({result['process_seconds']:.0f} s; "
-        f"sigma {result['sigma']:.3f}, simulated at 0.1)",
-        target="2 GB",
-    )
 
 
 if __name__ == "__main__":

@@ -1,10 +1,7 @@
 """Reading neighbour files: growth with size, against the last release and against libpysal."""
 
-import io
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -14,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 import pymc_lattice as pml
-from case_studies.benchmarks.harness import report
+from case_studies.benchmarks.harness import ROOT, released, report
 
-RELEASE = "b8e0976"
-ROOT = Path(__file__).parents[2]
 SHAPES = (100, 100), (250, 400), (1000, 1000)
 # Run with a copy of the package as the working folder, so that it is the one imported.
 READER = """
@@ -88,16 +83,11 @@ def measure(readers: list[subprocess.Popen], path: Path, graphs: list[pml.Graph]
 def main(shapes: tuple[tuple[int, int], ...] = SHAPES) -> None:
     warnings.simplefilter("ignore")
     graphs = [pml.Graph(pml.Grid(shape).adjacency) for shape in shapes]
-    archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_lattice"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        with start_reader(ROOT) as ours, start_reader(folder) as release:
-            for suffix in "gal", "graph", "gwt", "mtx", "csv":
-                measure([ours, release], folder / f"grid.{suffix}", graphs)
-            measure([ours, release], folder / "headerless.csv", graphs)
-            measure([ours], folder / "arcgis.csv", graphs)
+    with released() as folder, start_reader(ROOT) as ours, start_reader(folder) as release:
+        for suffix in "gal", "graph", "gwt", "mtx", "csv":
+            measure([ours, release], folder / f"grid.{suffix}", graphs)
+        measure([ours, release], folder / "headerless.csv", graphs)
+        measure([ours], folder / "arcgis.csv", graphs)
 
 
 if __name__ == "__main__":

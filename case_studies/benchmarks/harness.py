@@ -1,12 +1,20 @@
 """What every benchmark uses: timing, peak memory and the rows of the table."""
 
+import io
 import json
 import resource
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+
+RELEASE = "b8e0976"
+ROOT = Path(__file__).parents[2]
 
 
 def best_time(call: Callable[[], Any], repeats: int = 7) -> float:
@@ -27,7 +35,7 @@ def peak_gigabytes() -> float:
 
 
 def in_fresh_process(
-    function: Callable[..., dict[str, float]], *args: Any, env: dict[str, str] | None = None
+    function: Callable[..., dict[str, float]], *args: Any, **process: Any
 ) -> dict[str, float]:
     """Call a benchmark's function in a new interpreter; add `peak_gb` and `process_seconds`."""
     module = sys.modules[function.__module__].__spec__
@@ -39,10 +47,20 @@ def in_fresh_process(
     )
     start = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, check=True, env=env
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, check=True, **process
     )
     seconds = time.perf_counter() - start
     return json.loads(done.stdout.splitlines()[-1]) | {"process_seconds": seconds}
+
+
+@contextmanager
+def released() -> Iterator[Path]:
+    """A folder with the package as it was in `RELEASE`."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_lattice"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as name:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(name, filter="data")
+        yield Path(name)
 
 
 def report(measure: str, ours: str, peer: str = "", ratio: str = "", target: str = "") -> None:

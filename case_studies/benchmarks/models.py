@@ -16,7 +16,8 @@ from case_studies.benchmarks.problems import Counts
 
 SEEDS = (1, 2, 3)
 RUN = {"draws": 2000, "tune": 300, "chains": 2, "cores": 2}
-BYM2_VARIABLES = ["intercept", "sigma", "rho", "effect"]
+BYM2_SCALARS = ["intercept", "sigma", "rho"]
+BYM2_VARIABLES = [*BYM2_SCALARS, "effect"]
 
 
 def poisson(counts: Counts, eta: Any) -> None:
@@ -35,6 +36,23 @@ def bym2(
             u, v = _plain_icar(counts.graph, icar), pm.Normal("v", shape=len(counts.cases))
             effect = pm.Deterministic("effect", sigma * (pt.sqrt(rho) * u + pt.sqrt(1 - rho) * v))
         observe(counts, pm.Normal("intercept") + effect)
+    return model
+
+
+def type_four(periods: int) -> pm.Model:
+    """Both main effects and their interaction, for counts simulated on the German districts."""
+    data, graph = pml.datasets.germany_oral()
+    expected, rng = data["expected"].to_numpy(), np.random.default_rng(0)
+    steps = pm.draw(pml.ICAR.dist(graph, scaled=True), periods, random_seed=0, mode="FAST_COMPILE")
+    truth = np.cumsum(0.05 * steps, axis=0)
+    cases = rng.poisson(expected * np.exp(truth))
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma", 0.3, shape=3)
+        area = pml.ICAR("area", graph, scaled=True, sigma=sigma[0])
+        trend = pml.IGMRF("trend", pml.Grid(periods), order=1, scaled=True, sigma=sigma[1])
+        change = pml.SpaceTime("change", graph, periods, scaled=True, sigma=sigma[2])
+        log_risk = pm.Normal("intercept") + area + trend[:, None] + change
+        pm.Poisson("cases", expected * pt.exp(log_risk), observed=cases)
     return model
 
 
@@ -58,12 +76,14 @@ def worst_ess(idata: Any, names: list[str]) -> float:
     return min(float(ess[name].min()) for name in names)
 
 
-def nutpie_rate(model: pm.Model, names: list[str]) -> float:
+def nutpie_rate(model: pm.Model, names: list[str], **options: int) -> float:
     """Effective draws a second under nutpie, with tuning and without compiling: the median."""
     compiled, rates = nutpie.compile_pymc_model(model), []
     for seed in SEEDS:
         start = time.perf_counter()
-        idata = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **RUN)
+        idata = nutpie.sample(
+            compiled, seed=seed, progress_bar=False, save_warmup=False, **RUN | options
+        )
         seconds = time.perf_counter() - start
         rates.append(worst_ess(idata, names) / seconds)
     return float(np.median(rates))

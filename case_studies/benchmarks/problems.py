@@ -58,9 +58,9 @@ def simulated(graph: pml.Graph) -> Counts:
     return Counts(graph, rng.poisson(exposure * np.exp(effect)), exposure)
 
 
-def noisy_camera(whole: bool = False) -> np.ndarray:
-    """The 512 by 512 picture, or a 128 by 128 window of it, with noise of sd 0.1."""
+def noisy_camera(side: int = 128) -> np.ndarray:
+    """A window of the 512 by 512 picture, which is tiled for a large one, with noise of sd 0.1."""
     from skimage import data
 
-    clean = (data.camera() if whole else data.camera()[100:228, 200:328]) / 255
+    clean = np.tile(data.camera(), (3, 3))[100 : 100 + side, 200 : 200 + side] / 255
     return clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)

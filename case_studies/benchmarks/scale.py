@@ -36,31 +36,13 @@ def first_gradient(family: str, size: int) -> dict[str, float]:
     return {"seconds": seconds, "edge_seconds": best_time(lambda: gradient(point), 5) / edges}
 
 
-def large_map() -> dict[str, float]:
-    import arviz as az
+def large_image(seed: int) -> dict[str, float]:
+    from case_studies.benchmarks.models import denoising, worst_ess
 
-    from case_studies.benchmarks.models import bym2
-
-    counts = problems.simulated(pml.Graph(problems.planar_weights(100_000)))
-    names = ["intercept", "sigma", "rho", "effect"]
-    options = {"chains": 2, "cores": 2, "random_seed": 1, "quiet": True, "var_names": names}
-    start = time.perf_counter()
-    idata = pml.sample(2400, tune=200, model=bym2(counts), thin_fields=2, **options)
-    seconds, ess, rhat = time.perf_counter() - start, [], []
-    effect = idata["posterior_thinned"]["effect"]
-    parts = [effect[..., k : k + 2000] for k in range(0, effect.shape[-1], 2000)]
-    for part in [idata["posterior"][name] for name in names[:3]] + parts:
-        ess.append(float(az.ess(part.to_dataset())[part.name].min()))
-        rhat.append(float(az.rhat(part.to_dataset())[part.name].max()))
-    return {"seconds": seconds, "ess": min(ess), "rhat": max(rhat)}
-
-
-def large_image() -> dict[str, float]:
-    from case_studies.benchmarks.models import denoising
-
-    start, model = time.perf_counter(), denoising(problems.noisy_camera(whole=True))
-    pml.sample(model=model, chains=2, cores=2, random_seed=1, field_moments=True, quiet=True)
-    return {"seconds": time.perf_counter() - start}
+    start, model = time.perf_counter(), denoising(problems.noisy_camera(1024))
+    options = {"chains": 2, "cores": 2, "field_moments": True, "quiet": True}
+    idata = pml.sample(400, model=model, random_seed=seed, **options)
+    return {"seconds": time.perf_counter() - start, "ess": worst_ess(idata, ["tau"])}
 
 
 def cost(run: dict[str, float]) -> str:
@@ -90,10 +72,10 @@ def grids() -> None:
 
 
 def posteriors() -> None:
-    report("512² denoising, 2 × 1,000 draws", cost(in_fresh_process(large_image)), target="< 2 GB")
-    run = in_fresh_process(large_map)
-    reached = f"{cost(run)}, ESS {run['ess']:.0f}, R-hat {run['rhat']:.4f}"
-    report("100,000-area BYM2 posterior", reached, target="< 4 GB, ≥ 400, ≤ 1.01")
+    runs = [in_fresh_process(large_image, seed) for seed in (1, 2, 3)]
+    run = {key: float(np.median([own[key] for own in runs])) for key in runs[0]}
+    measure = "1024² denoising, 2 × 400 draws with `field_moments`"
+    report(measure, f"{cost(run)}, ESS {run['ess']:.0f}", target="< 2 GB, ≥ 400")
 
 
 def main() -> None:
