@@ -31,9 +31,9 @@ class GibbsStep(CompiledStep):
     vars : list of model variables
         The field, and any precisions with Gamma or Exponential priors. Normal coefficients may be
         listed too; they are then drawn jointly with the field.
-    sweeps : int, default 8
+    sweeps : int, default 4
         How often the two stages alternate in one step. The precisions move slowly, and on a grid
-        a sweep costs far less than PyMC takes to record a draw.
+        a sweep costs less than PyMC takes to record a draw.
     model : pm.Model, optional
 
     Raises
@@ -53,7 +53,7 @@ class GibbsStep(CompiledStep):
 
     name = "gibbs"
 
-    def __init__(self, vars: Any, *, sweeps: int = 8, model: Any = None, **kwargs: Any) -> None:
+    def __init__(self, vars: Any, *, sweeps: int = 4, model: Any = None, **kwargs: Any) -> None:
         if operator.index(sweeps) < 1:
             raise ValueError(f"sweeps must be 1 or more, but is {sweeps}.")
         model, self._sweeps = pm.modelcontext(model), sweeps
