@@ -90,7 +90,7 @@ def images() -> None:
     model, theirs = denoising(image), nutpie_rate(denoising(image, plain=True), names)
     compare("128² denoising, `pml.sample`", sample_rate(model, names), "by hand", theirs, "≥ 60×")
     step = pml.GibbsStep(model.free_RVs, model=model)
-    gibbs = sample_rate(model, names, step=step)
+    gibbs = sample_rate(model, names, step=step, compute_convergence_checks=False)
     compare("128² denoising, `GibbsStep`", gibbs, "by hand", theirs, "≥ 5×")
 
     point, rng = model.initial_point(), np.random.default_rng(0)

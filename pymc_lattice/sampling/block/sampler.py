@@ -109,7 +109,7 @@ class BlockSampler:
     def reshapes(self, theta: Vector, steps: Vector) -> np.ndarray:
         """For each coordinate, whether its step notably changes a precision or a design weight."""
         latent, products = self.latent, self.latent.products.evaluator()
-        ids = np.unique(np.r_[self._precision_ids(), latent.predictor.ids])
+        ids = np.flatnonzero(np.bincount(np.r_[self._precision_ids(), latent.predictor.ids]))
 
         def weights(at: Vector) -> Vector:
             return products(self.pool(at))[ids]
