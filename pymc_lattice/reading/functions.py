@@ -8,16 +8,10 @@ from pytensor.graph import Variable
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.plain_python import Compiled
 from pymc_lattice.reading.predictions import new_drawer
-from pymc_lattice.reading.program import Program, piece, vector_of
+from pymc_lattice.reading.program import Compiled, Program, piece, vector_of
 
 Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
-
-# What plain Python may spend on a call, in operations on numbers. The pool is needed many times
-# for each draw. The variables are needed once, and a draw costs more with more unknowns.
-_POOL_BUDGET = 130
-_LEAST_DRAW_BUDGET = 600
 
 
 class ModelFunctions:
@@ -27,7 +21,6 @@ class ModelFunctions:
         self._latent, graph = latent, latent.graph
         self._theta = vector_of(sum(map(len, latent.places.values())))
         self._x = vector_of(latent.n_unknowns)
-        self._budget = _LEAST_DRAW_BUDGET + latent.n_unknowns
         self._predictions = {rv: rv.type() for rv in latent.predictions}
         self._program = Program(graph, self._predictions)
         for rv, place in latent.places.items():
@@ -41,7 +34,7 @@ class ModelFunctions:
         """``θ -> pool``, as `Products` defines it, with any extras at its end."""
         parts = [log_density, *self._latent.products.variables, *extras]
         pool = pt.concatenate([pt.cast(part, "float64").ravel() for part in parts])
-        function = self._program.compile([self._theta], [pool], _POOL_BUDGET)
+        function = self._program.compile([self._theta], [pool])
         size = self._latent.products.pool_size + len(extras)
 
         def evaluate(theta: Vector) -> Vector:
@@ -54,14 +47,14 @@ class ModelFunctions:
 
     def of_unknowns(self, outputs: Sequence[Variable]) -> Compiled:
         """``θ, x -> outputs``, which must hold no prediction."""
-        return self._program.compile([self._theta, self._x], outputs, self._budget)
+        return self._program.compile([self._theta, self._x], outputs)
 
     def with_predictions(self, outputs: Sequence[Variable]) -> Draw:
         """``θ, x, rng -> outputs``, with the predictions drawn afresh."""
         graph = self._latent.graph
         drawn = [rv for rv in self._predictions if rv in graph.sources(*outputs)]
         inputs = [self._theta, self._x, *(self._predictions[rv] for rv in drawn)]
-        function = self._program.compile(inputs, outputs, self._budget)
+        function = self._program.compile(inputs, outputs)
         if not drawn:
             return lambda theta, x, rng: function(theta, x)
         drawers = [new_drawer(graph, rv) for rv in drawn]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from types import FunctionType
 from typing import Any
@@ -19,12 +19,13 @@ from pymc_lattice._compat import substituted
 from pymc_lattice.linalg.pointers import address_of
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.graph import ModelGraph, op_name
-from pymc_lattice.reading.plain_python import Compiled, in_plain_python
 
 # Larger arrays are passed as arguments, so that new data reuse the compiled code on disk.
 _MOST_EMBEDDED_VALUES = 16
 # What a wrapper of PyTensor's calls its function.
 _WRAPPED = "jitable_func"
+
+Compiled = Callable[..., Sequence[np.ndarray]]
 
 
 class Program:
@@ -54,18 +55,11 @@ class Program:
                 self._rebuilt.update(zip(var.owner.outputs, node.outputs, strict=True))
         return self._rebuilt[var]
 
-    def compile(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], budget: float = 0
-    ) -> Compiled:
-        """The function of these inputs. It keeps no state between calls.
-
-        It is plain Python if a call then costs at most `budget` operations on numbers.
-        """
+    def compile(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Compiled:
+        """The numba function of these inputs. It keeps no state between calls."""
         rebuilt = [self.rebuild(var) for var in outputs]
-        frozen = {var: self._arrays[var] for var in graph_inputs(rebuilt) if var in self._arrays}
-        if budget and (function := in_plain_python(inputs, rebuilt, frozen, budget)):
-            return function
-        jitted, arrays = _jitted([*inputs, *frozen], rebuilt), list(frozen.values())
+        frozen = [var for var in graph_inputs(rebuilt) if var in self._arrays]
+        jitted, arrays = _jitted([*inputs, *frozen], rebuilt), [self._arrays[x] for x in frozen]
         return lambda *values: jitted(*values, *arrays)
 
     def compile_for_kernels(
