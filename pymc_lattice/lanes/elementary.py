@@ -79,7 +79,10 @@ def _power_of_two(rounded: Any) -> Any:
 
 
 def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = x.times_plus(total, coefficient)
-    return total
+    """The higher terms go in pairs, so that fewer products wait for each other."""
+    square, higher = x * x, coefficients[2:]
+    pairs = [higher[k : k + 2] for k in range(0, len(higher), 2)]
+    *terms, total = (x.times_plus(pair[1], pair[0]) if pair[1:] else pair[0] for pair in pairs)
+    for term in reversed(terms):
+        total = square.times_plus(total, term)
+    return x.times_plus(x.times_plus(total, coefficients[1]), coefficients[0])

@@ -55,10 +55,10 @@ class Frame:
 
 
 def buffers(width: int, **lengths: int) -> Frame:
-    """Zeroed arrays with the axes (entry, lane). `all.rows` is all of them, end to end."""
+    """Zeroed arrays with the axes (entry, lane). `whole` is all of them, end to end."""
     whole = aligned_zeros(sum(lengths.values()), width)
     parts = np.split(whole, np.cumsum(list(lengths.values()))[:-1])
-    return Frame(all=Frame(rows=whole), **dict(zip(lengths, parts, strict=True)))
+    return Frame(whole=whole, **dict(zip(lengths, parts, strict=True)))
 
 
 def lane_kernel(function: Callable[..., Any], *, nogil: bool = True) -> Callable[..., Any]:

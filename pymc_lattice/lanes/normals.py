@@ -1,7 +1,7 @@
 """Standard normal draws, several times faster than NumPy's.
 
-Each call seeds one xoshiro256++ generator (Blackman and Vigna, 2021) for each lane from the
-caller's stream, and turns their output into normals by the Box-Muller transform.
+Each lane has a xoshiro256++ generator (Blackman and Vigna, 2021) that is seeded from the caller's
+stream. The Box-Muller transform turns its output into normals.
 """
 
 import math
@@ -14,9 +14,9 @@ from numba.extending import intrinsic
 
 from pymc_lattice.lanes.elementary import bits_of, cos_and_sin
 from pymc_lattice.lanes.frames import lane_kernel, part
-from pymc_lattice.lanes.spans import SpanType
-from pymc_lattice.lanes.tracing import traced
-from pymc_lattice.lanes.values import LanesType
+from pymc_lattice.lanes.spans import Span, SpanType
+from pymc_lattice.lanes.tracing import traced, unless_zero
+from pymc_lattice.lanes.values import Lanes, LanesType
 from pymc_lattice.linalg.jit import Vector
 
 Seeds = tuple[float, float]
@@ -99,6 +99,23 @@ def fill_normals(seeds: Seeds, draws: Vector) -> None:
     rows = _in_lanes(draws)
     for i in range(0, len(rows), 2):
         rows[i], rows[i + 1], a, b, c, d = _next(a, b, c, d)
+
+
+def new_stream(rng: np.random.Generator) -> Vector:
+    """The state of one lane's generator, for `put_normals`."""
+    return rng.integers(1, 2**64, _N_WORDS, np.uint64).view(float)
+
+
+@part
+def put_normals(streams: Span, is_active: Lanes, out: Span) -> None:
+    """Fill each lane from its own stream. Only the active lanes' streams move on."""
+    a, b, c, d = streams[0], streams[1], streams[2], streams[3]
+    for i in range(0, len(out), 2):
+        out[min(i + 1, len(out) - 1)], out[i], a, b, c, d = _next(a, b, c, d)
+    streams[0] = unless_zero(is_active, a, streams[0])
+    streams[1] = unless_zero(is_active, b, streams[1])
+    streams[2] = unless_zero(is_active, c, streams[2])
+    streams[3] = unless_zero(is_active, d, streams[3])
 
 
 @lane_kernel

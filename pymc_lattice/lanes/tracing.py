@@ -134,6 +134,11 @@ def traced_choice(functions: Sequence[Callable[..., Any]], n_results: int = 1) -
     return call
 
 
+#: The choices that kernels make in each lane. A test that is NaN is neither zero nor over.
+unless_zero = traced(lambda test, value, otherwise: np.where(test == 0, otherwise, value))
+if_over = traced(lambda test, limit, value, otherwise: np.where(test > limit, value, otherwise))
+
+
 def _result_type(kinds: Sequence[Any], n_results: int) -> Any:
     kind = lanes_among(kinds) or types.float64
     return kind if n_results == 1 else types.UniTuple(kind, n_results)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
 from scipy import sparse
 
+from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, fixed_indices
 from pymc_lattice.reading.graph import ModelGraph
 
 # The column of the constant 1, which carries the offsets.
@@ -64,17 +66,20 @@ class Products:
 
     def evaluator(self) -> Callable[[np.ndarray], np.ndarray]:
         """``pool -> products``, for the products so far."""
-        factors, ids = [self.right], self.left
-        while ids.any():
-            factors.append(self.right[ids])
-            ids = self.left[ids]
-        places = np.array(factors)  # the log-prior's place stands for a factor of one
-        is_factor = places > 0
-        return lambda pool: np.multiply.reduce(pool[places], where=is_factor)
+        return partial(_expand, fixed_indices(self.left), fixed_indices(self.right))
 
     def _append(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         self.left, self.right = np.r_[self.left, left], np.r_[self.right, right]
         return np.arange(len(self) - len(left), len(self))
+
+
+@brief_kernel
+def _expand(left: Indices, right: Indices, pool: Vector) -> Vector:
+    products = np.empty(len(left))
+    products[0] = 1.0
+    for k in range(1, len(left)):
+        products[k] = products[left[k]] * pool[right[k]]
+    return products
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,12 @@ import numpy as np
 from pymc_lattice.lanes.elementary import cos_and_sin
 from pymc_lattice.lanes.factor import factorize
 from pymc_lattice.lanes.frames import Frame, lane_kernel, part
+from pymc_lattice.lanes.normals import put_normals
 from pymc_lattice.lanes.spans import Span, clear, width_of
-from pymc_lattice.lanes.tracing import traced
+from pymc_lattice.lanes.tracing import if_over, traced, unless_zero
 from pymc_lattice.lanes.values import Lanes
 from pymc_lattice.likelihoods import table
+from pymc_lattice.linalg.jit import Vector, brief_kernel
 from pymc_lattice.sampling.block.likelihood import log_likelihood, put_slopes
 from pymc_lattice.sampling.block.maps import (
     add_up,
@@ -29,8 +31,6 @@ from pymc_lattice.sampling.block.maps import (
 _EPSILON = 2.0**-52
 
 _log, _sqrt, _cos_and_sin = traced(np.log), traced(np.sqrt), traced(cos_and_sin, 2)
-_unless_zero = traced(lambda test, value, otherwise: np.where(test == 0, otherwise, value))
-_if_over = traced(lambda test, limit, value, otherwise: np.where(test > limit, value, otherwise))
 
 
 @lane_kernel
@@ -70,7 +70,8 @@ def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
             volume, product = volume - _log(product), 1.0
     given.log_volume[0] = volume - _log(product)
     gather_constraints(layout, given)
-    given.rounding[0] = _EPSILON * _magnification(layout, work, given, shrinkage)
+    given.rounding[0] = shrinkage
+    given.rounding[0] = _EPSILON * _magnification(layout, work, given)
     for i in range(len(h)):
         work.slope[i] = h[i]
     add_weighted(layout, w, offset, -1.0, work.slope)
@@ -123,12 +124,12 @@ def _add_data(layout: Frame, given: Frame) -> None:
 
 
 @part
-def _magnification(layout: Frame, work: Frame, given: Frame, total: Lanes) -> Lanes:
+def _magnification(layout: Frame, work: Frame, given: Frame) -> Lanes:
     """About how many times the entries' relative rounding error reaches the log-determinant.
 
-    That is ``Σ K_jj Var(x_j)``. The pivots' `total` is a lower bound. If large, a draw tells more.
+    That is ``Σ K_jj Var(x_j)``. The pivots gave a lower bound. If it is large, a draw tells more.
     """
-    x, drawn, limit = work.force, 0.0, 100.0 * len(work.pivots)
+    x, total, drawn, limit = work.force, given.rounding[0], 0.0, 100.0 * len(work.pivots)
     work.slope[0], is_large = total * work.is_active[0], False
     for lane in range(width_of(x)):
         is_large |= work.slope[0, lane] > limit
@@ -138,37 +139,39 @@ def _magnification(layout: Frame, work: Frame, given: Frame, total: Lanes) -> La
         colour(layout, given, x)
         for j in range(len(x)):
             drawn += work.pivots[j] * x[j] * x[j]
-    return _if_over(total, limit, _if_over(drawn, total, drawn, total), total)
+    return if_over(total, limit, if_over(drawn, total, drawn, total), total)
 
 
 @lane_kernel
-def trajectory(layout: Frame, work: Frame, given: Frame, at: Frame, n_steps: int) -> None:
-    """Move `at.z` by Hamiltonian steps, and find the rest of `at`. Without steps, z stays.
+def trajectory(
+    layout: Frame, work: Frame, given: Frame, start: Frame, at: Frame, n_steps: int
+) -> None:
+    """Make `at` the end of Hamiltonian steps from `start.z`. Without steps, z stays as it is.
 
     The Gaussian part is turned exactly. Starting and ending with a turn, not a kick, allows longer
     steps. A lane that wants fewer than `n_steps` stands still after its own.
     """
-    z, x, momentum = at.z, at.x, work.momentum
-    gain = redundant = last_kick = 0.0
-    for j in range(len(z) if n_steps else 0):
-        gain += momentum[j] * momentum[j]
-    for step in range(n_steps + 1):
-        if n_steps:
-            work.kick[0] = _if_over(work.n_steps[0], step, work.angle[0], 0.0)
-            cos, sin = _cos_and_sin((last_kick + work.kick[0]) / 2)
-            last_kick = work.kick[0]
-            for j in range(len(z)):
-                own, speed = z[j], momentum[j]
-                z[j], momentum[j] = cos * own + sin * speed, cos * speed - sin * own
+    z, x, momentum, force = at.z, at.x, work.momentum, work.force
+    gain = redundant = kick = 0.0
+    for j in range(len(z)):
+        z[j], x[j] = start.z[j], given.centre[j] + start.z[j]
+    if n_steps:
+        put_normals(work.streams, work.is_active[0], momentum)
+        for k in range(len(layout.multipliers.rows)):
+            momentum[layout.multipliers.rows[k]] = 0.0
         for j in range(len(z)):
-            x[j] = given.centre[j] + z[j]
-        redundant = colour(layout, given, x)
+            gain += momentum[j] * momentum[j]
+    for step in range(n_steps + 1):
+        work.kick[0] = if_over(work.n_steps[0], step, work.angle[0], 0.0)
+        cos, sin = _cos_and_sin((kick + work.kick[0]) / 2)
+        for j in range(len(z) if n_steps else 0):
+            own, speed = z[j], momentum[j] + unless_zero(kick, kick * force[j], 0.0)
+            z[j] = turned = cos * own + sin * speed
+            x[j], momentum[j] = given.centre[j] + turned, cos * speed - sin * own
+        redundant, kick = colour(layout, given, x), work.kick[0]
         put_predictor(layout, given.design, given.offset, x, at.eta)
         if step < n_steps:
-            kick = work.kick[0]
             _find_force(layout, work, given, at.eta)
-            for j in range(len(z)):
-                momentum[j] += _unless_zero(kick, kick * work.force[j], 0.0)
     for j in range(len(z) if n_steps else 0):
         gain -= momentum[j] * momentum[j]
     at.gain[0] = gain / 2
@@ -254,19 +257,30 @@ def rescale(layout: Frame, work: Frame, old: Frame, given: Frame, at: Frame) -> 
     add_up(scales.precisions, old.products, factors)
     add_up(scales.precisions, given.products, precisions)
     for k in range(len(scales.ranks)):
-        factors[k] = _unless_zero(factors[k] - precisions[k], _sqrt(factors[k] / precisions[k]), 1)
+        factors[k] = unless_zero(factors[k] - precisions[k], _sqrt(factors[k] / precisions[k]), 1)
         log_jacobian += scales.ranks[k] * _log(factors[k])
     for j in range(len(at.x)):
         at.x[j] = factors[scales.fields[j]] * at.x[j]
     _fix_weights(layout, given)
     put_predictor(layout, given.design, given.offset, at.x, at.eta)
     _evaluate(layout, work, given, at)
-    at.logp[0] = _if_over(1.0, _EPSILON * at.cancelled[0], at.joint[0] + log_jacobian, np.nan)
+    at.logp[0] = if_over(1.0, _EPSILON * at.cancelled[0], at.joint[0] + log_jacobian, np.nan)
 
 
 @lane_kernel
-def copy_lanes(work: Frame, source: Frame, target: Frame) -> None:
-    """Copy the active lanes."""
-    is_active, new, old = work.is_active[0], source.rows, target.rows
-    for i in range(len(old)):
-        old[i] = _unless_zero(is_active, new[i], old[i])
+def copy_lanes(
+    work: Frame, trial: Frame, at: Frame, trial_given: Frame, given: Frame, with_theta: bool
+) -> None:
+    """Make the active lanes' trials their own."""
+    is_active = work.is_active[0]
+    for k in range(1 + with_theta):
+        new, old = (trial_given.whole, given.whole) if k else (trial.whole, at.whole)
+        for i in range(len(old)):
+            old[i] = unless_zero(is_active, new[i], old[i])
+
+
+@brief_kernel
+def gathered(at: Frame, lane: int, places: np.ndarray, out: Vector) -> None:
+    """Copy one lane's unknowns from these places. NumPy would give up the GIL for it."""
+    for k in range(len(out)):
+        out[k] = at.x[np.int64(places[k]), lane]

@@ -50,7 +50,7 @@ def log_likelihood(
     total[0], cancelled[0] = tuned, 0.0
     for lane in range(width_of(eta) if len(eta) > len(data.y) else 0):
         if work.is_active[0, lane]:
-            _call_in_lane(data.general.value, data, work, dispersion, eta, lane, 2)
+            _call_in_lane(data.general.value, data, work, dispersion, eta, lane)
             total[0, lane] += found[0]
             cancelled[0, lane] = found[1] - abs(found[0]) if math.isfinite(found[1]) else 0.0
 
@@ -65,16 +65,15 @@ def put_slopes(data: Frame, work: Frame, dispersion: Span, eta: Span) -> None:
         slope[i] = 0.0
     for lane in range(width_of(eta) if len(eta) > n else 0):
         if work.kick[0, lane]:
-            count = data.n_predictors - n
-            _call_in_lane(data.general.gradient, data, work, dispersion, eta, lane, count)
+            _call_in_lane(data.general.gradient, data, work, dispersion, eta, lane)
             # A row without exposure gives 0 / 0. Any slope will do, since it only steers proposals.
-            for i in range(count):
+            for i in range(data.n_predictors - n):
                 slope[n + i, lane] = found[i] if math.isfinite(found[i]) else 0.0
 
 
 @part
 def _call_in_lane(
-    address: int, data: Frame, work: Frame, dispersion: Span, eta: Span, lane: int, count: int
+    address: int, data: Frame, work: Frame, dispersion: Span, eta: Span, lane: int
 ) -> None:
     own_eta, parameters, n = work.own_eta, work.own_parameters, len(data.y)
     for i in range(len(own_eta)):
@@ -83,7 +82,7 @@ def _call_in_lane(
         parameters[i] = dispersion[n + i, lane]
     constants = as_array(data.general.constants)
     has_failed, (result,) = call(address, as_array(own_eta), as_array(parameters), constants)
-    for i in range(count):
+    for i in range(len(work.own_result) if has_failed else len(result)):
         work.own_result[i] = np.nan if has_failed else result[i]
 
 

@@ -59,7 +59,7 @@ class Movers:
         if self._spectral:
             return [self._spectral] * len(rngs)
         spare, accept = spare if self.is_large else None, self._target_accept
-        space = Workspace(self._layout, self._frame, self.width, len(rngs), spare)
+        space = Workspace(self._layout, self._frame, self.width, rngs, spare)
         if self._general:
             return [GeneralMover(space, k, accept, *self._general, x) for k, x in enumerate(rngs)]
         if is_gaussian(self._layout.data.family).all():

@@ -51,12 +51,7 @@ class ExactMover(Mover):
         return await together(self.space.offer, self.lane, pool, self._exact, floor)
 
     async def draw(self, state: State, rng: np.random.Generator) -> Draw:
-        x, joint = await together(self.space.redraw, self.lane, self._noise(rng))
-        return Draw(self._in_model_order(x), joint)
-
-    def _in_model_order(self, x: Vector) -> Vector:
-        to_model = self.layout.to_model
-        return x[to_model.indices] if len(to_model.data) == to_model.shape[0] else to_model @ x
+        return Draw(*await together(self.space.redraw, self.lane, self._noise(rng)))
 
     def _noise(self, rng: np.random.Generator) -> Vector:
         z = standard_normal(rng, len(self.layout.plan.order))
@@ -83,9 +78,8 @@ class HamiltonianMover(ExactMover):
         return await together(self.space.offer, self.lane, pool, quadratic, floor)
 
     async def draw(self, state: State, rng: np.random.Generator) -> Draw:
-        at = self.space.at
-        x = self._in_model_order(at.x[:, self.lane])
-        return Draw(x, at.joint.item(self.lane) + self._constant)
+        x, joint = self.space.drawn(self.lane, self.space.at)
+        return Draw(x, joint + self._constant)
 
     async def move(
         self, state: State, theta: Vector, rng: np.random.Generator, tuning: bool
@@ -98,7 +92,7 @@ class HamiltonianMover(ExactMover):
         n_steps = min(math.ceil(turn / step), _MOST_STEPS)
         angle = min(turn / n_steps, 1.2 * largest)
         floor, space, lane = log_uniform(rng), self.space, self.lane
-        log_ratio, end = await together(space.move, lane, self._noise(rng), angle, n_steps, floor)
+        log_ratio, end = await together(space.move, lane, angle, n_steps, floor)
         acceptance = math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
         if tuning:
             self._n_tuned += shares

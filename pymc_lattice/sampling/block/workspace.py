@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_lattice.lanes.factor import pattern_of
 from pymc_lattice.lanes.frames import Frame, buffers
+from pymc_lattice.lanes.normals import new_stream
 from pymc_lattice.lanes.spans import aligned_zeros
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block import kernels
@@ -36,17 +37,23 @@ class Workspace:
     """Each lane's own θ and z, which are `given` and `at`, and one trial of each.
 
     An operation takes the arguments of some lanes, and leaves the others' own states alone. The
-    trials last only until the next one. Chains use the first `n_chains` lanes.
+    trials last only until the next one. Each generator's chain has one lane.
     """
 
     def __init__(
-        self, layout: Layout, frame: Frame, width: int, n_chains: int, spare: Executor | None
+        self,
+        layout: Layout,
+        frame: Frame,
+        width: int,
+        rngs: Sequence[np.random.Generator],
+        spare: Executor | None,
     ) -> None:
-        self.layout, self.width, self._frame, self._n_chains = layout, width, frame, n_chains
+        self.layout, self.width, self._frame, self._n_chains = layout, width, frame, len(rngs)
         self.given, self.trial_given = _conditional(layout, width), _conditional(layout, width)
         self.at, self.trial = _position(layout, width), _position(layout, width)
         # Two, so that a factorisation can run beside a trajectory.
         self._work, self._factor_work = _scratch(layout, width), _scratch(layout, width)
+        self._work.streams[:, : len(rngs)] = np.transpose(list(map(new_stream, rngs)))
         self._quadratics: list[Quadratic | None] = [None] * width
         self.spare, self._early = spare, list[Future]()
 
@@ -56,8 +63,7 @@ class Workspace:
             self._early.pop().result()
         else:
             self.condition({lane: request[:2] for lane, request in requests.items()})
-        self.trial.z[:] = self.at.z
-        states = self.locate(requests)
+        states = self.locate(requests, self.at)
         pairs = zip(requests.items(), states, strict=True)
         self._keep([lane for (lane, own), state in pairs if state.logp > own[2]], with_theta=True)
         return states
@@ -76,37 +82,41 @@ class Workspace:
         self._keep([lane for lane, state in pairs if math.isfinite(state.logp)], with_theta=True)
         return states
 
-    def move(
-        self, requests: Mapping[int, tuple[Vector, float, int, float]]
-    ) -> list[tuple[float, State]]:
-        """From a momentum, an angle and a number of steps to the log acceptance ratio and the end.
+    def move(self, requests: Mapping[int, tuple[float, int, float]]) -> list[tuple[float, State]]:
+        """From an angle and a number of steps to the log acceptance ratio and the state at the end.
 
-        The end is kept if that ratio is above the last argument.
+        That is kept if the ratio is above the last argument.
         """
-        work, trial = self._work, self.trial
-        work.n_steps[0] = 0
-        for lane, (momentum, angle, n_steps, _) in requests.items():
-            work.momentum[:, lane], work.angle[0, lane] = momentum, angle
-            work.n_steps[0, lane] = n_steps
-        trial.z[:], n_steps = self.at.z, max(request[2] for request in requests.values())
+        work, trial, most, ends, accepted = self._work, self.trial, 0, [], []
+        work.n_steps.fill(0)
+        for lane, (angle, n_steps, _) in requests.items():
+            work.angle[0, lane], work.n_steps[0, lane], most = angle, n_steps, max(most, n_steps)
         _activate(work, requests)
-        kernels.trajectory(self._frame, work, self.given, trial, n_steps)
-        rows = zip(*(x[0].tolist() for x in (trial.logp, self.at.logp, trial.gain)), strict=True)
-        ratios = [new - old + gain for new, old, gain in rows]
-        ends = [
-            (ratios[lane], State(trial.logp.item(lane), None, trial.rounding.item(lane)))
-            for lane in requests
-        ]
-        self._keep([k for k, own in requests.items() if own[3] < ratios[k] < math.inf])
+        kernels.trajectory(self._frame, work, self.given, self.at, trial, most)
+        for lane, (_, _, floor) in requests.items():
+            logp = trial.logp.item(lane)
+            ratio = logp - self.at.logp.item(lane) + trial.gain.item(lane)
+            ends.append((ratio, State(logp, None, trial.rounding.item(lane))))
+            accepted += [lane] * (floor < ratio < math.inf)
+        self._keep(accepted)
         return ends
 
     def redraw(self, requests: Mapping[int, tuple[Vector]]) -> list[tuple[Vector, float]]:
-        """The unknowns at another z, and their joint log-density."""
+        """The model's unknowns at another z, and their joint log-density."""
+        trial = self.trial
         for lane, (z,) in requests.items():
-            self.trial.z[:, lane] = z
+            trial.z[:, lane] = z
         _activate(self._work, requests)
-        kernels.trajectory(self._frame, self._work, self.given, self.trial, 0)
-        return [(self.trial.x[:, lane], self.trial.joint.item(lane)) for lane in requests]
+        kernels.trajectory(self._frame, self._work, self.given, trial, trial, 0)
+        return [self.drawn(lane, trial) for lane in requests]
+
+    def drawn(self, lane: int, at: Frame) -> tuple[Vector, float]:
+        """The model's own unknowns at a position, and their joint log-density."""
+        to_model, joint = self.layout.to_model, at.joint.item(lane)
+        if len(to_model.data) > to_model.shape[0]:
+            return to_model @ at.x[:, lane], joint
+        kernels.gathered(at, lane, to_model.indices, x := np.empty(len(to_model.data)))
+        return x, joint
 
     def rescale(self, requests: Mapping[int, tuple[Vector]]) -> list[tuple[float, Vector]]:
         """`kernels.rescale`, from each lane's own θ and x to a new pool."""
@@ -151,11 +161,11 @@ class Workspace:
         self.trial.z[self.layout.multipliers.rows] = 0
         kernels.whiten(self._frame, self._work, self.trial_given, self.trial)
 
-    def locate(self, lanes: Collection[int]) -> list[State]:
-        """Complete the trial from its z."""
+    def locate(self, lanes: Collection[int], start: Frame | None = None) -> list[State]:
+        """Complete the trial from its z, or from that of another position."""
         trial = self.trial
         _activate(self._work, lanes)
-        kernels.trajectory(self._frame, self._work, self.trial_given, trial, 0)
+        kernels.trajectory(self._frame, self._work, self.trial_given, start or trial, trial, 0)
         return [_if_accurate(trial.logp.item(k), trial.rounding.item(k)) for k in lanes]
 
     def _set_pool(self, lane: int, pool: Vector) -> None:
@@ -169,9 +179,8 @@ class Workspace:
                 self.given, self.trial_given = self.trial_given, self.given
         elif lanes:
             _activate(self._work, lanes)
-            kernels.copy_lanes(self._work, self.trial.all, self.at.all)
-            if with_theta:
-                kernels.copy_lanes(self._work, self.trial_given.all, self.given.all)
+            pairs = self.trial, self.at, self.trial_given, self.given
+            kernels.copy_lanes(self._work, *pairs, with_theta)
 
 
 def _if_accurate(logp: float, rounding: float) -> State:
@@ -181,7 +190,9 @@ def _if_accurate(logp: float, rounding: float) -> State:
 
 
 def _activate(work: Frame, lanes: Collection[int]) -> None:
-    work.is_active[0] = [lane in lanes for lane in range(work.is_active.shape[1])]
+    work.is_active.fill(0)
+    for lane in lanes:
+        work.is_active[0, lane] = 1
 
 
 def _conditional(layout: Layout, width: int) -> Frame:
@@ -211,7 +222,7 @@ def _position(layout: Layout, width: int) -> Frame:
 
 def _scratch(layout: Layout, width: int) -> Frame:
     n, n_rows, n_tuned = len(layout.plan.order), layout.offset.length, len(layout.data.y)
-    lengths = dict.fromkeys(("is_active", "angle", "n_steps", "kick"), 1)
+    lengths = dict.fromkeys(("is_active", "angle", "n_steps", "kick"), 1) | {"streams": 4}
     lengths |= dict.fromkeys(("momentum", "force", "pivots"), n)
     lengths |= dict.fromkeys(("factors", "precisions"), len(layout.scales.ranks))
     lengths |= {"slope": n_rows, "h": n_rows, "typical": n_rows if n_rows == n_tuned else 0}
