@@ -1,6 +1,5 @@
 """Runs one coroutine for each lane, so that those that want the same operation share one call."""
 
-from collections import Counter
 from collections.abc import Callable, Coroutine, Generator, Iterable, Mapping
 from types import coroutine
 from typing import Any, TypeVar
@@ -26,24 +25,36 @@ def alone(task: Coroutine[Any, Any, Result]) -> Result:
 
 def in_lockstep(tasks: Iterable[Coroutine[Any, Any, Result]]) -> list[Result]:
     """Their results. A task that has fallen out of step waits until others join it."""
-    answers: dict[Any, Any] = dict.fromkeys(tasks)
-    results, waiting, turn = answers.copy(), dict[Any, Any](), 0
+    results: dict[Any, Any] = dict.fromkeys(tasks)
+    answers: Iterable[tuple[Any, Any]] = results.copy().items()
+    queues: dict[Operation, _Queue] = {}
     try:
         while True:
-            for task, answer in answers.items():
+            for task, answer in answers:
                 try:
-                    waiting[task] = (*task.send(answer), turn)
+                    operation, lane, arguments = task.send(answer)
                 except StopIteration as end:
                     results[task] = end.value
-            if not waiting:
+                    continue
+                queue = queues.get(operation) or queues.setdefault(operation, _Queue())
+                queue.tasks.append(task)
+                queue.requests[lane] = arguments
+            if not queues:
                 return list(results.values())
-            turn, waits = turn + 1, Counter[Any]()
-            for operation, _, _, since in waiting.values():
-                waits[operation] += turn - since
-            chosen = max(waits, key=waits.__getitem__)
-            served = [task for task, request in waiting.items() if request[0] == chosen]
-            found = chosen(dict(waiting.pop(task)[1:3] for task in served))
-            answers = dict(zip(served, found, strict=True))
+            for queue in queues.values():
+                queue.wait += len(queue.tasks)
+            operation = max(queues, key=lambda own: queues[own].wait)
+            queue = queues.pop(operation)
+            answers = zip(queue.tasks, operation(queue.requests), strict=True)
     finally:
         for task in results:
             task.close()
+
+
+class _Queue:
+    """The tasks that want one operation, and for how many turns they have waited in all."""
+
+    def __init__(self) -> None:
+        self.tasks: list[Any] = []
+        self.requests: dict[int, Any] = {}
+        self.wait = 0

@@ -405,7 +405,7 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
 def test_density_with_the_dense_panels_of_a_large_factor(build, monkeypatch):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
     monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
-    assert read(build)[1].movers.is_large
+    assert read(build)[1].new_mover().space.width == 1
     test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
 
 

@@ -14,6 +14,7 @@ from scipy import stats
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of
 from pymc_lattice.linalg import analysis
+from pymc_lattice.sampling.block import movers
 from pymc_lattice.sampling.block.workspace import Workspace
 from tests.sampling.general_models import MAP, N
 
@@ -38,9 +39,10 @@ def draws(data, **options):
 
 
 @pytest.mark.parametrize("data", DATA)
-def test_a_seed_gives_the_same_draws_whatever_cores_is(data):
-    """In groups of four, in pairs, and alone."""
-    first, *others = (draws(data, chains=4, cores=cores) for cores in (1, 2, 4))
+def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch):
+    """In a group of four, then with a spare thread or in pairs, and then alone."""
+    monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
+    first, *others = (draws(data, chains=4, cores=cores) for cores in (1, 2, 8))
     assert len(np.unique(first[0]["sigma"][:, -1])) == 4
     for other in others:
         assert all(a.equals(b) for a, b in zip(first, other, strict=True))
@@ -49,6 +51,7 @@ def test_a_seed_gives_the_same_draws_whatever_cores_is(data):
 def test_a_spare_core_factors_beside_the_trajectory(monkeypatch):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
     monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
+    monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
     calls, expect = [], Workspace.expect
     monkeypatch.setattr(Workspace, "expect", lambda *args: calls.append(expect(*args)))
     alone = draws("Poisson", chains=1, cores=1)

@@ -23,15 +23,21 @@ from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 from pymc_lattice.sampling.block.tuned_mover import TunedMover
 from pymc_lattice.sampling.block.workspace import Workspace, as_frame
 
+_MOST_LANES = 4
+# With fewer entries in L, a second thread would spend its time waiting for the GIL.
+_FEWEST_ENTRIES_FOR_THREADS = 10_000
+
 
 class Movers:
-    """Makes one mover for each chain. Up to `width` of them can work in lockstep."""
+    """Makes one mover for each chain, and divides the chains into groups that run in lockstep.
 
-    def __init__(
-        self, latent: LatentModel, target_accept: float, chains_per_core: float = 1
-    ) -> None:
+    The draws do not depend on that division.
+    """
+
+    def __init__(self, latent: LatentModel, target_accept: float, chains: int, cores: int) -> None:
         require_proper(latent)
-        self.width, self.is_large, self._target_accept = 1, False, target_accept
+        self._target_accept, self._width, self._wants_spare = target_accept, 1, False
+        self.n_groups = chains
         self._spectral = None if latent.cut else SpectralMover.if_possible(latent)
         if self._spectral:
             return
@@ -47,22 +53,33 @@ class Movers:
             self._layout = layout._replace(data=data)
         else:
             self._layout = lay_out(latent, *np.zeros((2, 0, 2), int))
-        self._frame, self.is_large = as_frame(self._layout), not has_lanes(self._layout.plan)
-        if not self.is_large:
-            # A second lane is free on any CPU. Each further width would be compiled anew.
-            self.width = 4 if chains_per_core > 2 else 2
+        self._frame = as_frame(self._layout)
+        self._is_exact = not latent.cut and bool(is_gaussian(self._layout.data.family).all())
+        self._divide(chains, cores)
+
+    def _divide(self, chains: int, cores: int) -> None:
+        is_tiny = self._layout.prior.length < _FEWEST_ENTRIES_FOR_THREADS
+        self._wants_spare = not (is_tiny or self._is_exact)
+        if not has_lanes(self._layout.plan):
+            return
+        # A further lane costs little, so two cores do more for one group than for two. F has no
+        # lanes, though.
+        threads = cores if self._general else 1 if is_tiny else cores // (1 + self._wants_spare)
+        self.n_groups = max(math.ceil(chains / _MOST_LANES), min(chains, threads))
+        # Each further width would be compiled anew.
+        self._width = _MOST_LANES if chains > 2 * self.n_groups else 2
 
     def new(
         self, rngs: Sequence[np.random.Generator], spare: Executor | None = None
     ) -> list[Mover]:
-        """One for each generator. A large factor's mover gives work to any `spare` thread."""
+        """A group's movers, one for each generator. They may give work to a `spare` thread."""
         if self._spectral:
             return [self._spectral] * len(rngs)
-        spare, accept = spare if self.is_large else None, self._target_accept
-        space = Workspace(self._layout, self._frame, self.width, rngs, spare)
+        spare, accept = spare if self._wants_spare else None, self._target_accept
+        space = Workspace(self._layout, self._frame, self._width, rngs, spare)
         if self._general:
             return [GeneralMover(space, k, accept, *self._general, x) for k, x in enumerate(rngs)]
-        if is_gaussian(self._layout.data.family).all():
+        if self._is_exact:
             return [ExactMover(space, lane) for lane in range(len(rngs))]
         return [TunedMover(space, lane, accept) for lane in range(len(rngs))]
 

@@ -42,14 +42,15 @@ class BlockSampler:
         model: pm.Model,
         point: Mapping[str, np.ndarray],
         target_accept: float,
-        chains_per_core: float = 1,
+        chains: int = 1,
+        cores: int = 1,
     ) -> None:
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
         try:
             self.latent = latent = read_model(ModelGraph(model, point))
             start, self._theta = time.perf_counter(), latent.theta(point)
-            self.movers = Movers(latent, target_accept, chains_per_core)
+            self.movers = Movers(latent, target_accept, chains, cores)
             self.functions, prior = ModelFunctions(latent), latent.log_prior()
             total = prior + latent.log_normaliser()
             self.pool = self.functions.pool(total, latent.log_jacobian(), prior)

@@ -71,7 +71,7 @@ class HamiltonianMover(ExactMover):
 
     def expect(self, theta: Vector, pool: Vector) -> None:
         if self.space.spare:
-            self.space.expect(pool, self.anchors.quadratic(theta, pool))
+            self.space.expect(self.lane, pool, self.anchors.quadratic(theta, pool))
 
     async def offer(self, theta: Vector, pool: Vector, floor: float = -np.inf) -> State:
         quadratic = self.anchors.quadratic(theta, pool)

@@ -1,8 +1,9 @@
 """The memory of the chains that share the vector unit, and the operations that they ask of it."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor, Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,23 +56,22 @@ class Workspace:
         self._work, self._factor_work = _scratch(layout, width), _scratch(layout, width)
         self._work.streams[:, : len(rngs)] = np.transpose(list(map(new_stream, rngs)))
         self._quadratics: list[Quadratic | None] = [None] * width
-        self.spare, self._early = spare, list[Future]()
+        self.spare, self._expected = spare, dict[int, tuple[Vector, Quadratic]]()
+        self._early: tuple[Mapping[int, tuple[Vector, Quadratic]], Future] | None = None
 
     def offer(self, requests: Mapping[int, tuple[Vector, Quadratic, float]]) -> list[State]:
         """The states at new pools and the same z. Each is kept if its logp is above its floor."""
-        if self._early:
-            self._early.pop().result()
-        else:
+        done = self._finish_early_work()
+        if not all(lane in done and done[lane][0] is own[0] for lane, own in requests.items()):
             self.condition({lane: request[:2] for lane, request in requests.items()})
         states = self.locate(requests, self.at)
         pairs = zip(requests.items(), states, strict=True)
         self._keep([lane for (lane, own), state in pairs if state.logp > own[2]], with_theta=True)
         return states
 
-    def expect(self, pool: Vector, quadratic: Quadratic) -> None:
-        """If there is a spare thread, start on the only lane's next `offer`."""
-        if self.spare:
-            self._early.append(self.spare.submit(self.condition, {0: (pool, quadratic)}))
+    def expect(self, lane: int, pool: Vector, quadratic: Quadratic) -> None:
+        """Announce a lane's next `offer`, which the spare thread then factors during its `move`."""
+        self._expected[lane] = pool, quadratic
 
     def hold(self, requests: Mapping[int, tuple[Vector, Quadratic, Vector, Vector]]) -> list[State]:
         """The states at new pools with given unknowns, and noise for `whiten`. Valid ones stay."""
@@ -88,6 +88,9 @@ class Workspace:
         That is kept if the ratio is above the last argument.
         """
         work, trial, most, ends, accepted = self._work, self.trial, 0, [], []
+        if self.spare and self._expected:
+            expected, self._expected = self._expected, {}
+            self._early = expected, self.spare.submit(self._prepare(expected))
         work.n_steps.fill(0)
         for lane, (angle, n_steps, _) in requests.items():
             work.angle[0, lane], work.n_steps[0, lane], most = angle, n_steps, max(most, n_steps)
@@ -120,6 +123,7 @@ class Workspace:
 
     def rescale(self, requests: Mapping[int, tuple[Vector]]) -> list[tuple[float, Vector]]:
         """`kernels.rescale`, from each lane's own θ and x to a new pool."""
+        self._finish_early_work()
         for lane, (pool,) in requests.items():
             self._set_pool(lane, pool)
         self.trial.x[:] = self.at.x
@@ -129,14 +133,7 @@ class Workspace:
 
     def condition(self, requests: Mapping[int, tuple[Vector, Quadratic]]) -> None:
         """Make these pools and quadratics the trial."""
-        work = self._factor_work
-        for lane, (pool, quadratic) in requests.items():
-            self._set_pool(lane, pool)
-            if quadratic is not self._quadratics[lane]:
-                work.h[:, lane], work.w[:, lane], work.typical[:, lane] = quadratic
-                self._quadratics[lane] = quadratic
-        _activate(work, requests)
-        kernels.condition(self._frame, work, self.trial_given, False)
+        self._prepare(requests)()
 
     def newton_step(self, requests: Mapping[int, tuple[Vector, Vector]]) -> list[State]:
         """Make the trial the peak of the quadratic that touches the likelihood at a predictor."""
@@ -167,6 +164,26 @@ class Workspace:
         _activate(self._work, lanes)
         kernels.trajectory(self._frame, self._work, self.trial_given, start or trial, trial, 0)
         return [_if_accurate(trial.logp.item(k), trial.rounding.item(k)) for k in lanes]
+
+    def _prepare(self, requests: Mapping[int, tuple[Vector, Quadratic]]) -> Callable[[], None]:
+        """The call that does the rest of `condition`."""
+        self._finish_early_work()
+        work = self._factor_work
+        for lane, (pool, quadratic) in requests.items():
+            self._set_pool(lane, pool)
+            if quadratic is not self._quadratics[lane]:
+                work.h[:, lane], work.w[:, lane], work.typical[:, lane] = quadratic
+                self._quadratics[lane] = quadratic
+        _activate(work, requests)
+        return partial(kernels.condition, self._frame, work, self.trial_given, False)
+
+    def _finish_early_work(self) -> Mapping[int, tuple[Vector, Quadratic]]:
+        """What the spare thread has made the trial, which only the caller may rely on."""
+        if self._early is None:
+            return {}
+        (requests, future), self._early = self._early, None
+        future.result()
+        return requests
 
     def _set_pool(self, lane: int, pool: Vector) -> None:
         self.trial_given.products[:, lane] = self.layout.products(pool)

@@ -159,7 +159,7 @@ def _request(model: pm.Model, options: Options, keep: Keep, executor: Executor |
         target_accept=options.get("target_accept", DEFAULT_TARGET_ACCEPT),
         blas_threads=arguments.blas_threads(options, 1),
         tunes_as_needed="tune" not in options,
-        chains_per_core=1 if executor else options["chains"] / options["cores"],
+        sharing=(1, 1) if executor else (options["chains"], options["cores"]),
     )
 
 

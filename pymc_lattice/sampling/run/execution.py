@@ -23,6 +23,7 @@ def run_on_threads(
 ) -> tuple[Survey, Output]:
     """The kernels release the GIL, so threads run the populations and the chains side by side."""
     (search_rng, *rngs), output, stop = rng.spawn(1 + chains), job.allocate(chains), Event()
+    n_groups = job.sampler.movers.n_groups
 
     def call(function: Callable[..., Any], *args: Any) -> Any:
         with limited_blas(job.request.blas_threads):
@@ -32,8 +33,8 @@ def run_on_threads(
         try:
             explorer = partial(pool.map, partial(call, job.sampler.explore))
             survey = _search(job, search_rng, explorer, display)
-            groups = _groups(chains, cores, job.sampler.movers.width)
-            spare = pool if cores >= 2 * chains else None
+            groups = map(np.ndarray.tolist, np.array_split(range(chains), n_groups))
+            spare = pool if cores >= 2 * n_groups else None
             futures = [
                 pool.submit(call, job.run_chains, survey, {k: rngs[k] for k in own}, output, spare)
                 for own in groups
@@ -66,12 +67,6 @@ def run_on_executor(
     futures = [executor.submit(run_remote_chain, request, survey, own) for own in rngs]
     _follow(job, output, futures, display, absorb)
     return survey, output
-
-
-def _groups(chains: int, cores: int, width: int) -> list[list[int]]:
-    """The chains that run in lockstep. The draws do not depend on this."""
-    n_groups = max(-(-chains // width), min(cores, chains))
-    return [group.tolist() for group in np.array_split(np.arange(chains), n_groups)]
 
 
 def _search(job: Job, rng: np.random.Generator, explorer: Explorer, display: Display) -> Survey:

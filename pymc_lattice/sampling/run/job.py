@@ -43,8 +43,8 @@ class Request:
     blas_threads: int | None = 1
     #: Whether a chain may tune for longer than `tune`.
     tunes_as_needed: bool = False
-    #: This affects only the speed.
-    chains_per_core: float = 1
+    #: The chains and the cores of one process, which affect only the speed.
+    sharing: tuple[int, int] = (1, 1)
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,7 @@ class Job:
         with COMPILE_LOCK:
             points = _initial_points(model, request.initvals)
         with COMPILE_LOCK, failures_as_not_understood():
-            self.sampler = BlockSampler(
-                model, points[0], request.target_accept, request.chains_per_core
-            )
+            self.sampler = BlockSampler(model, points[0], request.target_accept, *request.sharing)
             variables = recorded_variables(model, request.var_names)
             latent, start = self.sampler.latent, time.perf_counter()
             self._values = self.sampler.functions.with_predictions(variables)
