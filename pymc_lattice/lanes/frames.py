@@ -43,7 +43,7 @@ class Frame:
             places.append((name, kind, len(words)))
             words += own
         vars(self).update(fields)
-        self._fields, self._words = fields, np.array(words, np.int64)
+        self._words = np.array(words, np.int64)
         self._address, self._numba_type_ = self._words.ctypes.data, _FrameType(tuple(places))
 
     if TYPE_CHECKING:

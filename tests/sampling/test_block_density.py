@@ -68,7 +68,7 @@ def zero_sum_factor():
 
 def interaction(order, constrained=True):
     x = pml.SpaceTime("x", MAP, 4, "IV", order, sigma=scale(), constrained=constrained)
-    pm.Poisson("y", pt.exp(pm.Normal("a") + x), observed=np.tile(COUNTS, (4, 1)))
+    pm.Poisson("y", pt.exp(pm.Normal("a") + x), observed=np.tile(COUNTS + 1, (4, 1)))
 
 
 def type_four():

@@ -1,6 +1,7 @@
 """`pml.sample` and `pml.sample_many` as a user meets them."""
 
 import logging
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -13,6 +14,8 @@ from scipy import sparse
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
+from pymc_lattice.sampling.block import movers
+from pymc_lattice.sampling.block.chain import Chain
 from pymc_lattice.sampling.run import execution
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
 from pymc_lattice.sampling.run.storage import Keep, Storage
@@ -118,7 +121,19 @@ def test_on_a_dask_cluster():
     assert list(remote[2021]["observed_data"]["y"].values) == list(COUNTS[::-1])
 
 
-def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
+@pytest.mark.parametrize("has_spare_thread", [False, True])
+def test_ctrl_c_returns_the_draws_so_far(has_spare_thread, monkeypatch):
+    if has_spare_thread:
+        monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
+        step = Chain.step
+
+        async def long_step(*args, **kwargs):
+            """It outlasts the interruption, as an iteration of many sweeps does."""
+            if outputs[0].draws.lengths.min() == 20:
+                time.sleep(0.3)
+            await step(*args, **kwargs)
+
+        monkeypatch.setattr(Chain, "step", long_step)
     outputs, allocate, wait = [], execution.Job.allocate, execution.wait
 
     def interrupted_wait(*args):

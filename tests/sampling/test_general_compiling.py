@@ -1,5 +1,6 @@
 """What is done to compile a general likelihood quickly must not change it."""
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,9 +15,11 @@ from pymc_lattice.reading.program import Program, _jitted, _unwrapped, vector_of
 X = np.linspace(1, 2, 20)
 
 
-def result_of(address, constants=X):
-    call(address, X, X, constants, out := np.empty(len(X)))
-    return out
+@numba.njit
+def result_of(address, constants):
+    has_failed, (result,) = call(address, X, X, constants)
+    assert not has_failed
+    return result
 
 
 def test_the_disk_cache_serves_the_same_graph_and_no_other():
@@ -28,7 +31,7 @@ def test_the_disk_cache_serves_the_same_graph_and_no_other():
     scales = [2.0, 3.0, 2.0]
     functions, addresses = zip(*map(compiled, scales), strict=True)
     for scale, address in zip(scales, addresses, strict=True):
-        np.testing.assert_allclose(result_of(address), scale * np.exp(X))
+        np.testing.assert_allclose(result_of(address, X), scale * np.exp(X))
     assert functions[2].stats.cache_hits
     assert functions[2].py_func.__qualname__.startswith("unwrapped")
 

@@ -130,9 +130,9 @@ def _magnification(layout: Frame, work: Frame, given: Frame) -> Lanes:
     That is ``Σ K_jj Var(x_j)``. The pivots gave a lower bound. If it is large, a draw tells more.
     """
     x, total, drawn, limit = work.force, given.rounding[0], 0.0, 100.0 * len(work.pivots)
-    work.slope[0], is_large = total * work.is_active[0], False
+    work.kick[0], is_large = total * work.is_active[0], False
     for lane in range(width_of(x)):
-        is_large |= work.slope[0, lane] > limit
+        is_large |= work.kick[0, lane] > limit
     if is_large:
         for j in range(len(x)):
             x[j] = 1.0 if j * 40503 & 65535 < 32768 else -1.0  # signs without a short period

@@ -242,7 +242,7 @@ def _scratch(layout: Layout, width: int) -> Frame:
     lengths = dict.fromkeys(("is_active", "angle", "n_steps", "kick"), 1) | {"streams": 4}
     lengths |= dict.fromkeys(("momentum", "force", "pivots"), n)
     lengths |= dict.fromkeys(("factors", "precisions"), len(layout.scales.ranks))
-    lengths |= {"slope": n_rows, "h": n_rows, "typical": n_rows if n_rows == n_tuned else 0}
+    lengths |= {"slope": n_rows, "h": n_rows, "typical": 0 if layout.data.general.value else n_rows}
     lengths["w"] = n_rows + len(layout.couplings) + len(layout.pooled)
     return Frame(
         **{name: aligned_zeros(length, width) for name, length in lengths.items()},

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from functools import partial
 from threading import Event
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from pymc_lattice.sampling.block.search.survey import Explorer, Survey
 from pymc_lattice.sampling.run.display import Display
 from pymc_lattice.sampling.run.job import Job, Output, explore_remotely, run_remote_chain
-from pymc_lattice.sampling.run.threads import limited_blas
+from pymc_lattice.sampling.run.threads import limited_blas, spare_thread
 
 _log = logging.getLogger("pymc.lattice")
 
@@ -29,16 +30,17 @@ def run_on_threads(
         with limited_blas(job.request.blas_threads):
             return function(*args, stop)
 
+    def run_group(survey: Survey, rows: list[int], stop: Event) -> None:
+        has_spare = cores >= 2 * n_groups
+        with spare_thread(job.request.blas_threads) if has_spare else nullcontext() as spare:
+            job.run_chains(survey, {row: rngs[row] for row in rows}, output, spare, stop)
+
     with limited_blas(job.request.blas_threads), ThreadPoolExecutor(cores) as pool:
         try:
             explorer = partial(pool.map, partial(call, job.sampler.explore))
             survey = _search(job, search_rng, explorer, display)
             groups = map(np.ndarray.tolist, np.array_split(range(chains), n_groups))
-            spare = pool if cores >= 2 * n_groups else None
-            futures = [
-                pool.submit(call, job.run_chains, survey, {k: rngs[k] for k in own}, output, spare)
-                for own in groups
-            ]
+            futures = [pool.submit(call, run_group, survey, rows) for rows in groups]
             _follow(job, output, futures, display, lambda chain, result: None)
         finally:
             stop.set()

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
@@ -55,3 +55,15 @@ def limited_blas(threads: int | None) -> Iterator[None]:
             yield
     finally:
         _SHARED_LIMIT.remove(threads)
+
+
+@contextmanager
+def spare_thread(blas_threads: int | None) -> Iterator[Executor]:
+    """One more thread, which works under the same limit."""
+    limit = ExitStack()
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            thread.submit(limit.enter_context, limited_blas(blas_threads)).result()
+            yield thread
+        finally:
+            thread.submit(limit.close)

@@ -96,7 +96,7 @@ class GibbsStep(CompiledStep):
             raise NotUnderstood("the field's data are not Normal, so its conditional is not either")
         precisions = [rv for rv in listed if rv not in gaussian]
         functions, owned = ModelFunctions(latent), [*listed, *predictions]
-        sweeps = Sweeps(latent, functions, precisions, self.rng)
+        sweeps = Sweeps(latent, functions, precisions)
         sweeps.check_start(latent.theta(point))
         values = functions.value_variables(owned)
         return {"latent": latent, "owned": owned, "sweeps": sweeps, "values": values}

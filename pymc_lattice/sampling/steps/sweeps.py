@@ -26,12 +26,11 @@ class Sweeps:
         latent: LatentModel,
         functions: ModelFunctions,
         precisions: Sequence[Variable],
-        rng: np.random.Generator,
     ) -> None:
         gammas = [gamma_conditional(latent, rv, precisions) for rv in precisions]
         self._places = [latent.places[rv][0] for rv in precisions]
         self._pool = functions.pool(pm.math.constant(0.0))
-        (self._mover,) = Movers(latent, DEFAULT_TARGET_ACCEPT, 1, 1).new([rng])
+        (self._mover,) = Movers(latent, DEFAULT_TARGET_ACCEPT, 1, 1).new([np.random.default_rng(0)])
         self._shares = _shares(latent, self._mover, gammas)
         rates = [gamma.rate if self._shares is None else gamma.prior_rate for gamma in gammas]
         outputs = [gamma.shape for gamma in gammas] + rates
