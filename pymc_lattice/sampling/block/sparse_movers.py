@@ -21,7 +21,7 @@ _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0
 # Short steps free a chain from places where the likelihood is unusually steep. They come in turn,
 # not at random, since all lanes wait for the longest trajectory.
-_SHORT_STEP, _MOVES_BETWEEN_SHORT_STEPS = 0.3, 20
+_SHORT_SHARE, _LONGEST_SHORT_STEP, _MOVES_BETWEEN_SHORT_STEPS = 0.3, 0.21, 20
 
 
 class ExactMover(Mover):
@@ -88,7 +88,11 @@ class HamiltonianMover(ExactMover):
         turn, largest = FULL_TURN * (0.9 + 0.2 * rng.random()), math.exp(shares @ log_angles)
         self._n_moves += 1
         is_short = self._n_moves % _MOVES_BETWEEN_SHORT_STEPS == 0
-        step = largest * (_SHORT_STEP if is_short else 0.8 + 0.4 * rng.random())
+        step = (
+            min(_SHORT_SHARE * largest, _LONGEST_SHORT_STEP)
+            if is_short
+            else largest * (0.8 + 0.4 * rng.random())
+        )
         n_steps = min(math.ceil(turn / step), _MOST_STEPS)
         angle = min(turn / n_steps, 1.2 * largest)
         floor, space, lane = log_uniform(rng), self.space, self.lane
