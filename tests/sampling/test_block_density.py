@@ -531,3 +531,13 @@ def test_a_misread_likelihood_is_refused(monkeypatch):
                 "y", pt.exp(pml.ICAR("x", MAP, shape=(2, 10))).sum(0), observed=COUNTS
             )
         )
+
+
+def test_an_areas_sum_over_time_does_not_fill_a_row_of_the_factor():
+    def build():
+        x = pml.SpaceTime("x", pml.Grid((12, 12)), 6, sigma=scale())
+        pm.Poisson("y", pt.exp(x), observed=np.ones((6, 12, 12)))
+
+    layout = read(build)[1].new_mover().layout
+    # Left to the end, each would have an entry for every earlier multiplier and many sites.
+    assert np.median(np.diff(layout.multipliers.starts)) < len(layout.multipliers.rows) / 2
