@@ -24,7 +24,7 @@ from pymc_lattice.sampling.block.tuned_mover import TunedMover
 from pymc_lattice.sampling.block.workspace import Workspace, as_frame
 
 _MOST_LANES = 4
-# With fewer entries in L, a second thread would spend its time waiting for the GIL.
+# With fewer entries in L, handing work to a spare thread would cost more than the work.
 _FEWEST_ENTRIES_FOR_THREADS = 10_000
 
 
@@ -64,7 +64,7 @@ class Movers:
             return
         # A further lane costs little, so two cores do more for one group than for two. F has no
         # lanes, though.
-        threads = cores if self._general else 1 if is_tiny else cores // (1 + self._wants_spare)
+        threads = cores // 2 if self._wants_spare and not self._general else cores
         self.n_groups = max(math.ceil(chains / _MOST_LANES), min(chains, threads))
         # Each further width would be compiled anew.
         self._width = _MOST_LANES if chains > 2 * self.n_groups else 2
