@@ -18,8 +18,7 @@ X = np.linspace(1, 2, 20)
 @numba.njit
 def result_of(address, constants):
     has_failed, (result,) = call(address, X, X, constants)
-    assert not has_failed
-    return result
+    return np.nan * X if has_failed else result.copy()
 
 
 def test_the_disk_cache_serves_the_same_graph_and_no_other():
