@@ -142,7 +142,8 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         pattern, C, pins, sparse.csc_array(levels), coefficient_places(latent)
     )
     plan = analyse(pattern, order, signs, twigs_first=True)
-    rank, slots = np.argsort(plan.order), _slots(plan, *prior[:2])
+    rank = np.argsort(plan.order)
+    slots = slots_of(plan, rank[prior.rows], rank[prior.columns])
     in_order, tuned = np.argsort(slots, kind="stable"), _by_first_unknown(A, rank, len(y))
     row_order = np.r_[tuned, len(y) : n_rows]
     entry = np.argsort(ranges(A.indptr[row_order], np.diff(A.indptr)[row_order]))[entry]
@@ -164,7 +165,7 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         ),
         design_starts=fixed_indices(A.indptr),
         design_columns=fixed_indices(rank[A.indices]),
-        pairs=np.concatenate([_slots(plan, *pairs) for pairs in _pairs(A, couplings)]),
+        pairs=np.concatenate([slots_of(plan, rank[i], rank[j]) for i, j in _pairs(A, couplings)]),
         couplings=fixed_indices(couplings),
         pooled=fixed_indices(pooled),
         pooled_entries=fixed_indices(pooled_entries),
@@ -179,11 +180,6 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         multipliers=_multipliers(plan, signs[plan.order]),
         data=Data(fixed_indices(observations.family[tuned]), fixed(y[tuned]), n_own, General()),
     )
-
-
-def _slots(plan: Plan, rows: np.ndarray, columns: np.ndarray) -> Indices:
-    rank = np.argsort(plan.order)
-    return slots_of(plan, rank[rows], rank[columns])
 
 
 def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Terms:
