@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from pymc_lattice.likelihoods import table
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Indices, Vector, kernel
 from pymc_lattice.sampling.block.anchors import Anchors
+from pymc_lattice.sampling.block.laplace import Laplace
 from pymc_lattice.sampling.block.likelihood import (
     Data,
     Quadratic,
@@ -22,7 +22,6 @@ from pymc_lattice.sampling.block.mover import State
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
 from pymc_lattice.sampling.block.workspace import Workspace
 
-_NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 8, 40
 _MOST_EXCESS = 4.0
 
 
@@ -96,17 +95,21 @@ class TunedMover(HamiltonianMover):
     def __init__(self, space: Workspace, lane: int, target_accept: float) -> None:
         super().__init__(space, lane, target_accept)
         self._typical: Vector | None = None  # the predictor from which Newton's method starts
+        self._laplace = Laplace(space)
         self.work *= 2.5
 
     def marginals(self, pools: Sequence[Vector], best: float) -> list[State]:
-        if self._typical is None and pools:
+        if not pools:
+            return []
+        if self._typical is None:
             self.approach_mode(pools[0])
-        return [state for state, _ in self._laplace(pools, best, _NEWTON_STEPS_NEARBY)]
+        assert self._typical is not None
+        return self._laplace.nearby(pools, self._typical, best)
 
     def approach_mode(self, pool: Vector) -> None:
         if self._typical is None:
             self._typical = saturated_predictor(self.layout.data, self._dispersion(pool))
-        ((state, eta),) = self._laplace([pool], -np.inf, _NEWTON_STEPS_AFAR)
+        state, eta = self._laplace.afar(pool, self._typical)
         if math.isfinite(state.logp):
             self._typical = eta
 
@@ -122,41 +125,3 @@ class TunedMover(HamiltonianMover):
             f = strengths(data, dispersion, typical)
             h[k], w[k] = (slope + curvature * self._typical) / f, curvature / f
         return TunedAnchors(data, typical, mixture, None, h, w)
-
-    def _laplace(
-        self, pools: Sequence[Vector], best: float, most_steps: int
-    ) -> list[tuple[State, Vector]]:
-        """Laplace's approximation and its predictor, by Newton's method, one pool in each lane.
-
-        Unless θ is far below the best, the quadratic is replaced at least once, or the determinant
-        would favour the θ of the first.
-        """
-        space, found, queue = self.space, {}, list(enumerate(pools))
-        far = 30 + len(self.layout.data.y) / 20
-        running: dict[int, tuple[int, Vector, Any, int]] = {}
-        while queue or running:
-            for lane in range(space.width):
-                if queue and lane not in running:
-                    running[lane] = *queue.pop(), self._typical, 0
-            states = space.newton_step({lane: own[1:3] for lane, own in running.items()})
-            gains: Sequence[float] = ()
-            for (lane, (k, pool, eta, step)), state in zip(
-                list(running.items()), states, strict=True
-            ):
-                deficit = max(best - space.trial.logp.item(lane), 0.0)
-                is_done = step + 1 == most_steps or math.isnan(
-                    space.trial_given.log_volume[0, lane]
-                )
-                if (
-                    not is_done
-                    and (step or deficit > far)
-                    and math.isfinite(space.trial.logp[0, lane])
-                ):
-                    gains = gains or space.foreseen_gains()
-                    is_done = not gains[lane] > 0.01 + 0.1 * deficit
-                if is_done:
-                    found[k] = state, running.pop(lane)[2]
-                else:  # no exponential is asked to grow by more than e² at once
-                    change = np.minimum(np.maximum(space.trial.eta[:, lane] - eta, -2), 2)
-                    running[lane] = k, pool, eta + change, step + 1
-        return [found[k] for k in range(len(pools))]
