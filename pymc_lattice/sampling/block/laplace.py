@@ -100,4 +100,4 @@ class Laplace:
     @cached_property
     def _signs(self) -> Vector:
         """The same for all θ, so that the error is smooth in θ."""
-        return np.random.default_rng(0).choice([-1.0, 1.0], len(self._space.trial.z))
+        return np.sign(np.random.default_rng(0).normal(size=len(self._space.trial.z)))

@@ -12,7 +12,7 @@ FARTHEST = 1e120
 
 # Data in other units lie far out in a vague prior's tail, where its log has fallen by tens.
 _PRIOR_FALL = 200.0
-_MOST_STEPS = 100
+_MOST_STEPS, _MOST_SWEEPS = 100, 30
 
 
 class Line:
@@ -98,3 +98,34 @@ class Line:
         fall = self._fall + 1e-6 * abs(self.top.total)
         prior, likelihood = np.subtract(self.top, self._seen[t])
         return max(likelihood / fall, prior / (_PRIOR_FALL + fall))
+
+
+def climb(
+    height: Callable[[Vector], Height],
+    theta: Vector,
+    axes: Vector,
+    fall: float,
+    on_move: Callable[[Vector], None],
+    rng: np.random.Generator,
+    steps: Vector | None = None,
+) -> tuple[Vector, Vector]:
+    """A point whose height is within about `fall` of a summit's, and a step for each axis."""
+    steps = np.ones(len(axes)) if steps is None else steps.copy()
+    on_move(theta)
+    level = height(theta).total
+    for _ in range(_MOST_SWEEPS if len(axes) else 0):
+        before = theta
+        for i in rng.permutation(len(axes)):
+            line = Line(height, theta, axes[i], fall)
+            steps[i] = min(abs(end - line.best) for end in line.ends(steps[i]))
+            if line.best:
+                theta = theta + line.best * axes[i]
+                on_move(theta)
+        if not line.top.total - level > fall / 2:
+            break
+        if np.count_nonzero(theta - before) > 1:  # the sweep may have zigzagged along a ridge
+            line = Line(height, theta, theta - before, fall)
+            line.ends()
+            theta = theta + line.best * (theta - before)
+        level = line.top.total
+    return theta, np.where(steps < FARTHEST, steps, 1.0)

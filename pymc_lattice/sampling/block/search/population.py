@@ -14,6 +14,7 @@ from pymc_lattice.sampling.block.mixture import Mixture, fit_mixture
 from pymc_lattice.sampling.block.search.landscape import Landscape
 from pymc_lattice.sampling.block.search.lines import FARTHEST, Line
 from pymc_lattice.sampling.block.search.start import Start, find_start
+from pymc_lattice.sampling.block.search.summits import Summits
 
 _MOST_STAGES = 80
 _MOST_FINAL_STAGES = 8
@@ -23,6 +24,7 @@ _STRETCHED_SHARE = 0.15
 _NEGLIGIBLE_FALL = 5.0
 # However good the start looks, the warm stages are run: minor modes are found in them.
 _FIRST_BETA, _SLOWEST_COOLING, _FASTEST_COOLING = 0.03, 1.1, 4.0
+_STALLED_COOLING = 1.5
 
 
 class Source(NamedTuple):
@@ -87,14 +89,13 @@ def explore(
         guide, beta = start.outline(), 0.0
         population = Population(np.zeros((0, len(theta))), guide)
         population.add(landscape, start, np.vstack([start.summit, start.draw(2 * size, rng)]))
-        n_final = 0
+        n_final, summits = 0, Summits(landscape, start.reach)
         for _ in range(_MOST_STAGES if len(population.points) else 0):
             points, at_start = population.points, start.log_density(population.points)
             base, rise = at_start - population.coverage(), population.heights - at_start
             rise -= rise.max()
-            beta = min(
-                _next_beta(base, rise, beta, size / 2), max(_FASTEST_COOLING * beta, _FIRST_BETA)
-            )
+            before, most = beta, max(_FASTEST_COOLING * beta, _FIRST_BETA)
+            beta = min(_next_beta(base, rise, beta, size / 2), most)
             final_worth = worth(weights_from(base + rise)) if n_final else 0
             population.is_settled = final_worth >= min(size, 5 + 5 * len(theta))
             if final_worth >= wanted or n_final == _MOST_FINAL_STAGES:
@@ -105,9 +106,13 @@ def explore(
             guide = fit_mixture(points, weights, worth(weights), n_components, guide, rng)
             # Minor modes get more than their share, so that their weight is found too.
             even = replace(guide, shares=guide.shares**0.5)
-            source = Mixture.join([(1, even), (_STRETCHED_SHARE, even.stretched(start.reach, rng))])
-            population.guide = guide
-            landscape.centre_on(points[population.heights.argmax()])
+            parts = [(1, even), (_STRETCHED_SHARE, even.stretched(start.reach, rng))]
+            population.guide, top = guide, population.heights.argmax()
+            is_late = n_final > 1 and not population.is_settled
+            if is_late or beta < min(_STALLED_COOLING * before, 1):
+                summits.climb_from(points[top], population.heights[top], guide, beta, rng)
+            source = Mixture.join(parts + summits.parts(beta))
+            landscape.centre_on(points[top])
             population.add(landscape, source, source.draw(size, rng))
         population.may_be_cut_off = _may_be_cut_off(landscape)
     return population

@@ -1,17 +1,15 @@
 """A distribution of θ that covers both the prior and the scale of the data."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.mixture import Mixture
-from pymc_lattice.sampling.block.search.landscape import Height, Landscape
-from pymc_lattice.sampling.block.search.lines import FARTHEST, Line
+from pymc_lattice.sampling.block.search.landscape import Landscape
+from pymc_lattice.sampling.block.search.lines import FARTHEST, Line, climb
 
 _PRIOR_BULK, _PRIOR_TAIL = 2.0, 8.0
-_MOST_SWEEPS = 30
 _CAUCHY_SHARE = 0.1
 
 
@@ -62,8 +60,8 @@ def find_start(landscape: Landscape, theta: Vector, n_rows: int, rng: np.random.
     axes = np.eye(len(theta))
     # An improper prior has no usual values.
     is_proper = [max(map(abs, Line(prior, theta, a, _PRIOR_BULK).ends())) < FARTHEST for a in axes]
-    usual, _ = _climb(prior, theta, axes[is_proper], _PRIOR_BULK, lambda point: None, rng)
-    summit, steps = _climb(landscape, theta, axes, fall, landscape.centre_on, rng)
+    usual, _ = climb(prior, theta, axes[is_proper], _PRIOR_BULK, lambda point: None, rng)
+    summit, steps = climb(landscape, theta, axes, fall, landscape.centre_on, rng)
     ranges, shares = [], list[list[int]]()
     for i, axis in enumerate(axes):
         line = Line(landscape, summit, axis, fall)
@@ -88,33 +86,3 @@ def find_start(landscape: Landscape, theta: Vector, n_rows: int, rng: np.random.
     bounds = np.transpose(ranges, (1, 2, 0))
     bounds[:, 1] = np.maximum(bounds[:, 1], np.nextafter(bounds[:, 0], np.inf))
     return Start(bounds, weights, summit)
-
-
-def _climb(
-    height: Callable[[Vector], Height],
-    theta: Vector,
-    axes: Vector,
-    fall: float,
-    on_move: Callable[[Vector], None],
-    rng: np.random.Generator,
-) -> tuple[Vector, Vector]:
-    """A point whose height is within about `fall` of a summit's, and a step for each axis."""
-    steps = np.ones(len(axes))
-    on_move(theta)
-    level = height(theta).total
-    for _ in range(_MOST_SWEEPS if len(axes) else 0):
-        before = theta
-        for i in rng.permutation(len(axes)):
-            line = Line(height, theta, axes[i], fall)
-            steps[i] = min(abs(end - line.best) for end in line.ends(steps[i]))
-            if line.best:
-                theta = theta + line.best * axes[i]
-                on_move(theta)
-        if not line.top.total - level > fall / 2:
-            break
-        if np.count_nonzero(theta - before) > 1:  # the sweep may have zigzagged along a ridge
-            line = Line(height, theta, theta - before, fall)
-            line.ends()
-            theta = theta + line.best * (theta - before)
-        level = line.top.total
-    return theta, np.where(steps < FARTHEST, steps, 1.0)
