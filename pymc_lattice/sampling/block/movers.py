@@ -36,7 +36,7 @@ class Movers:
 
     def __init__(self, latent: LatentModel, target_accept: float, chains: int, cores: int) -> None:
         require_proper(latent)
-        self._target_accept, self._width, self._wants_spare = target_accept, 1, False
+        self._target_accept, self._width, self.wants_spare = target_accept, 1, False
         self.n_groups = chains
         self._spectral = None if latent.cut else SpectralMover.if_possible(latent)
         if self._spectral:
@@ -59,12 +59,12 @@ class Movers:
 
     def _divide(self, chains: int, cores: int) -> None:
         is_tiny = self._layout.prior.length < _FEWEST_ENTRIES_FOR_THREADS
-        self._wants_spare = not (is_tiny or self._is_exact)
+        self.wants_spare = not (is_tiny or self._is_exact)
         if not has_lanes(self._layout.plan):
             return
         # A further lane costs little, so two cores do more for one group than for two. F has no
         # lanes, though.
-        threads = cores // 2 if self._wants_spare and not self._general else cores
+        threads = cores // 2 if self.wants_spare and not self._general else cores
         self.n_groups = max(math.ceil(chains / _MOST_LANES), min(chains, threads))
         # Each further width would be compiled anew.
         self._width = _MOST_LANES if chains > 2 * self.n_groups else 2
@@ -75,7 +75,7 @@ class Movers:
         """A group's movers, one for each generator. They may give work to a `spare` thread."""
         if self._spectral:
             return [self._spectral] * len(rngs)
-        spare, accept = spare if self._wants_spare else None, self._target_accept
+        accept = self._target_accept
         space = Workspace(self._layout, self._frame, self._width, rngs, spare)
         if self._general:
             return [GeneralMover(space, k, accept, *self._general, x) for k, x in enumerate(rngs)]

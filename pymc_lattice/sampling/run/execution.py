@@ -31,7 +31,7 @@ def run_on_threads(
             return function(*args, stop)
 
     def run_group(survey: Survey, rows: list[int], stop: Event) -> None:
-        has_spare = cores >= 2 * n_groups
+        has_spare = job.sampler.movers.wants_spare and cores >= 2 * n_groups
         with spare_thread(job.request.blas_threads) if has_spare else nullcontext() as spare:
             job.run_chains(survey, {row: rngs[row] for row in rows}, output, spare, stop)
 
