@@ -44,7 +44,7 @@ docs: $(VENV)/has-docs
 	PATH="$(BIN):$$PATH" $(BIN)/sphinx-build -W --keep-going docs docs/_build/html
 
 bench: $(VENV)/has-bench
-	@$(ONE_THREAD) $(BIN)/python -m case_studies.benchmarks
+	@$(ONE_THREAD) $(BIN)/python -m case_studies.benchmarks $(PARTS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,25 +1,18 @@
-"""Prints the table of the benchmark page. Name modules, such as `sampling`, to run only those."""
+"""Prints the tables of the benchmark page. Name parts, such as `start_up`, to run only those."""
 
 import subprocess
 import sys
 
-from case_studies.benchmarks.harness import report
+from case_studies.benchmarks.harness import table
 
-MODULES = (
-    "sampling",
-    "against_release",
-    "likelihoods",
-    "points",
-    "start_up",
-    "scale",
-    "cholesky",
-    "carma",
-    "family",
-    "diagnostics",
-    "graph_files",
-)
+PAGE = "sizes", "disease_maps", "other_models", "start_up", "large"
+#: For those who change the code. They run only when named.
+COMPONENTS = "carma", "cholesky", "compiling", "diagnostics", "family", "gradients", "graph_files"
 
-report("Measure", "pymc-lattice", "Peer", "Ratio", "Target")
-report(*["---"] * 5)
-for module in sys.argv[1:] or MODULES:
-    subprocess.run([sys.executable, "-m", f"case_studies.benchmarks.{module}"], check=True)
+parts = sys.argv[1:] or PAGE
+if unknown := set(parts) - {*PAGE, *COMPONENTS}:
+    sys.exit(f"No part is named {min(unknown)}. Choose from: {', '.join(PAGE + COMPONENTS)}.")
+for part in parts:
+    if part in COMPONENTS:
+        table("Measure", "pymc-lattice", "Peer", "Ratio", "Target")
+    subprocess.run([sys.executable, "-m", f"case_studies.benchmarks.{part}"], check=True)

@@ -1,4 +1,4 @@
-"""What every benchmark uses: timing, peak memory and the rows of the table."""
+"""What every benchmark uses: timing, peak memory and the rows of the tables."""
 
 import io
 import json
@@ -63,6 +63,17 @@ def released() -> Iterator[Path]:
         yield Path(name)
 
 
+def table(*columns: str) -> None:
+    """Start a table in Markdown."""
+    print()
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
 def report(measure: str, ours: str, peer: str = "", ratio: str = "", target: str = "") -> None:
-    """Print one row of the benchmark table."""
-    print(f"| {measure} | {ours} | {peer} | {ratio} | {target} |", flush=True)
+    """One row of a component's table."""
+    row(measure, ours, peer, ratio, target)

@@ -1,12 +1,9 @@
 """The benchmarks' models, written with this package and in plain PyMC."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
-import arviz as az
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
@@ -14,10 +11,7 @@ from scipy import sparse
 import pymc_lattice as pml
 from case_studies.benchmarks.problems import Counts
 
-SEEDS = (1, 2, 3)
-RUN = {"draws": 2000, "tune": 300, "chains": 2, "cores": 2}
 BYM2_SCALARS = ["intercept", "sigma", "rho"]
-BYM2_VARIABLES = [*BYM2_SCALARS, "effect"]
 
 
 def poisson(counts: Counts, eta: Any) -> None:
@@ -68,25 +62,6 @@ def denoising(image: np.ndarray, plain: bool = False) -> pm.Model:
             x = pml.ICAR("x", pml.Grid(image.shape), tau=tau, constrained=False)
         pm.Normal("y", x, 0.1, observed=image)
     return model
-
-
-def worst_ess(idata: Any, names: list[str]) -> float:
-    """The smallest bulk effective sample size among all values of these variables."""
-    ess = az.ess(idata, var_names=names)
-    return min(float(ess[name].min()) for name in names)
-
-
-def nutpie_rate(model: pm.Model, names: list[str], **options: int) -> float:
-    """Effective draws a second under nutpie, with tuning and without compiling: the median."""
-    compiled, rates = nutpie.compile_pymc_model(model), []
-    for seed in SEEDS:
-        start = time.perf_counter()
-        idata = nutpie.sample(
-            compiled, seed=seed, progress_bar=False, save_warmup=False, **RUN | options
-        )
-        seconds = time.perf_counter() - start
-        rates.append(worst_ess(idata, names) / seconds)
-    return float(np.median(rates))
 
 
 def _plain_icar(graph: pml.Graph, form: str) -> Any:

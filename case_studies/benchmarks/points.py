@@ -9,13 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_lattice as pml
-from case_studies.benchmarks.harness import in_fresh_process, report
-from case_studies.benchmarks.models import RUN, SEEDS, worst_ess
-from case_studies.benchmarks.sampling import compare
+from case_studies.benchmarks.rates import RUN, SEEDS, timed_nutpie, timed_sample, worst_ess
 
 RANGE, LEVEL = 0.15, 1.0
 # Basis functions along each side, and the longest side of a mesh with about the same error.
-PAIRS = (40, 0.025), (30, 0.033)
+N_BASIS, MAX_EDGE = 30, 0.033
 NAMES = ["intercept", "range", "sigma"]
 
 
@@ -78,48 +76,27 @@ def mesh_run(data: Survey, max_edge: float, seed: int) -> tuple[float, float]:
     """Effective draws a second, and the error. Building the mesh counts; compiling does not."""
     start = time.perf_counter()
     mesh = pml.Mesh.from_points(data.points, max_edge=max_edge, margin=2 * RANGE)
-    idata = pml.sample(model=on_mesh(data, mesh), random_seed=seed, quiet=True, **RUN)
-    seconds = time.perf_counter() - start - idata["posterior"].attrs["compile_time"]
+    meshing = time.perf_counter() - start
+    idata, seconds = timed_sample(on_mesh(data, mesh), seed, **RUN)
     field = mesh.project(idata["posterior"]["x"].mean(["chain", "draw"]).values, data.points)
-    return worst_ess(idata, NAMES) / seconds, error(idata, field, data)
+    return worst_ess(idata, NAMES) / (meshing + seconds), error(idata, field, data)
 
 
 def hsgp_run(data: Survey, compiled: Any, seed: int) -> tuple[float, float]:
-    start = time.perf_counter()
-    idata = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **RUN)
-    seconds = time.perf_counter() - start
+    idata, seconds = timed_nutpie(compiled, seed, **RUN)
     field = idata["posterior"]["f"].mean(["chain", "draw"]).values
     return worst_ess(idata, NAMES) / seconds, error(idata, field, data)
 
 
-def beside_hsgp() -> None:
+def beside_hsgp() -> tuple[np.ndarray, np.ndarray]:
+    """The median rate and error on the mesh, and those of the peer."""
     data = survey(1500)
     mesh_run(data, RANGE, 0)  # loads the kernels
-    for m, max_edge in PAIRS:
-        ours = np.median([mesh_run(data, max_edge, seed) for seed in SEEDS], axis=0)
-        compiled = nutpie.compile_pymc_model(with_hsgp(data, m))
-        theirs = np.median([hsgp_run(data, compiled, seed) for seed in SEEDS], axis=0)
-        measure = f"1,500 counts at points, `max_edge={max_edge}`, error {ours[1]:.4f}"
-        compare(measure, ours[0], f"`HSGP` {m} × {m}, error {theirs[1]:.4f}", theirs[0], "≥ 30×")
+    ours = np.median([mesh_run(data, MAX_EDGE, seed) for seed in SEEDS], axis=0)
+    compiled = nutpie.compile_pymc_model(with_hsgp(data, N_BASIS))
+    return ours, np.median([hsgp_run(data, compiled, seed) for seed in SEEDS], axis=0)
 
 
-def large_survey() -> dict[str, float]:
-    data, start = survey(100_000, 0.05), time.perf_counter()
-    mesh = pml.Mesh.from_points(data.points, max_edge=0.008)
-    meshed = time.perf_counter()
-    idata = pml.sample(model=on_mesh(data, mesh), chains=2, cores=2, random_seed=1, quiet=True)
-    times = {"mesh": meshed - start, "seconds": time.perf_counter() - meshed}
-    return times | {"vertices": mesh.n_nodes, "ess": worst_ess(idata, NAMES)}
-
-
-def main() -> None:
-    beside_hsgp()
-    run = in_fresh_process(large_survey)
-    size = f"100,000 points, {run['vertices']:,} vertices"
-    report(f"{size}, building the mesh", f"{run['mesh']:.1f} s", target="seconds")
-    cost = f"{run['seconds']:.0f} s, {run['peak_gb']:.2f} GB, ESS {run['ess']:.0f}"
-    report(f"{size}, 2 × 1,000 draws", cost, target="< 3 GB")
-
-
-if __name__ == "__main__":
-    main()
+def large_survey() -> pm.Model:
+    data = survey(100_000, 0.05)
+    return on_mesh(data, pml.Mesh.from_points(data.points, max_edge=0.008))

@@ -1,57 +1,59 @@
-"""Whole-process time to 400 effective draws, with empty and with filled caches."""
+"""The wait for 400 effective draws: in a new process, and in one that has compiled the model."""
 
+import itertools
 import os
 import tempfile
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
+import pymc_lattice as pml
 from case_studies.benchmarks import problems
-from case_studies.benchmarks.harness import in_fresh_process, report
+from case_studies.benchmarks.harness import in_fresh_process, row, table
+from case_studies.benchmarks.models import BYM2_SCALARS, bym2
+from case_studies.benchmarks.rates import ENOUGH, RUN, SEEDS, timed_sample, worst_ess
 
-ENOUGH = 400
-MAPS = {"Germany": problems.germany, "New York": problems.new_york}
+PILOT_DRAWS = 4000
 
 
-def fit(name: str, icar: str, draws: int, seed: int, measure: bool = False) -> dict[str, float]:
-    """What a user's script does. The effective sample size is measured in a separate run."""
-    import pymc as pm
-
-    import pymc_lattice as pml
-    from case_studies.benchmarks.models import BYM2_SCALARS, RUN, bym2, worst_ess
-
+def fit(icar: str, draws: int, seed: int) -> dict[str, float]:
+    """What a user's script does. Only the pilot run measures its effective sample size."""
     options: dict[str, Any] = RUN | {"draws": draws, "random_seed": seed, "quiet": True}
-    with bym2(MAPS[name](), icar):
+    with bym2(problems.germany(), icar):
         idata = (
             pml.sample(**options) if icar == "pml" else pm.sample(nuts_sampler="nutpie", **options)
         )
-    return {"ess": worst_ess(idata, BYM2_SCALARS)} if measure else {}
+    return {"ess": worst_ess(idata, BYM2_SCALARS)} if draws == PILOT_DRAWS else {}
 
 
-def seconds(name: str, icar: str) -> np.ndarray:
-    """Cold and warm, for the number of draws that a long pilot run says is enough."""
-    draws, times = (
-        round(4000 * ENOUGH / in_fresh_process(fit, name, icar, 4000, 0, True)["ess"]),
-        [],
-    )
-    for seed in 1, 2, 3:
+def whole_process(icar: str) -> np.ndarray:
+    """With empty caches and then with full ones, for as many draws as the pilot run needs."""
+    pilot, times = in_fresh_process(fit, icar, PILOT_DRAWS, 0), []
+    draws = round(PILOT_DRAWS * ENOUGH / pilot["ess"])
+    for seed in SEEDS:
         with tempfile.TemporaryDirectory() as cache:
             caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-            runs = (
-                in_fresh_process(fit, name, icar, draws, seed, env=os.environ | caches)
-                for _ in "12"
-            )
+            runs = (in_fresh_process(fit, icar, draws, seed, env=os.environ | caches) for _ in "12")
             times.append([run["process_seconds"] for run in runs])
     return np.median(times, axis=0)
 
 
+def compiled(model: pm.Model, seed: int) -> float:
+    """The shortest of ever longer runs that gives enough, at the default tuning."""
+    runs = (timed_sample(model, seed, draws=n, chains=2, cores=2) for n in itertools.count(350, 50))
+    return next(seconds for idata, seconds in runs if worst_ess(idata, BYM2_SCALARS) >= ENOUGH)
+
+
 def main() -> None:
-    for name in (name for name, load in MAPS.items() if load()):
-        pairs = zip(seconds(name, "pml"), seconds(name, "pm.ICAR"), strict=True)
-        for state, target, (ours, theirs) in zip(("cold", "warm"), (1, 0.5), pairs, strict=True):
-            measure = f"{name}, whole process to {ENOUGH} effective draws, {state}"
-            peer = f"{theirs:.1f} s, `pm.ICAR`"
-            report(measure, f"{ours:.1f} s", peer, f"{ours / theirs:.2f}", f"≤ {target}")
+    table("Fit", "`pml.sample`", "`pm.ICAR`")
+    names = "Germany, first fit after installing", "Germany, a later Python process"
+    for name, *times in zip(names, whole_process("pml"), whole_process("pm.ICAR"), strict=True):
+        row(name, *(f"{seconds:.1f} s" for seconds in times))
+    if counts := problems.new_york():
+        compiled(model := bym2(counts), 0)  # loads the kernels
+        seconds = np.median([compiled(model, seed) for seed in SEEDS])
+        row("New York, once compiled", f"{seconds:.1f} s", "")
 
 
 if __name__ == "__main__":

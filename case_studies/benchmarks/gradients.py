@@ -1,4 +1,4 @@
-"""Time and peak memory on large lattices, each in a process of its own."""
+"""Time and peak memory to the first gradient on large lattices, each in a process of its own."""
 
 import time
 
@@ -36,20 +36,11 @@ def first_gradient(family: str, size: int) -> dict[str, float]:
     return {"seconds": seconds, "edge_seconds": best_time(lambda: gradient(point), 5) / edges}
 
 
-def large_image(seed: int) -> dict[str, float]:
-    from case_studies.benchmarks.models import denoising, worst_ess
-
-    start, model = time.perf_counter(), denoising(problems.noisy_camera(1024))
-    options = {"chains": 2, "cores": 2, "field_moments": True, "quiet": True}
-    idata = pml.sample(400, model=model, random_seed=seed, **options)
-    return {"seconds": time.perf_counter() - start, "ess": worst_ess(idata, ["tau"])}
-
-
 def cost(run: dict[str, float]) -> str:
     return f"{run['seconds']:.1f} s, {run['peak_gb']:.2f} GB"
 
 
-def gradients() -> None:
+def maps() -> None:
     # The first run of each fills the caches.
     ours, theirs = (
         [in_fresh_process(first_gradient, f, 10_000) for _ in "12"][1] for f in ("ICAR", "pm.ICAR")
@@ -71,17 +62,9 @@ def grids() -> None:
         report(f"1024² {family}, build and first gradient", cost(run), target="< 2 GB")
 
 
-def posteriors() -> None:
-    runs = [in_fresh_process(large_image, seed) for seed in (1, 2, 3)]
-    run = {key: float(np.median([own[key] for own in runs])) for key in runs[0]}
-    measure = "1024² denoising, 2 × 400 draws with `field_moments`"
-    report(measure, f"{cost(run)}, ESS {run['ess']:.0f}", target="< 2 GB, ≥ 400")
-
-
 def main() -> None:
-    gradients()
+    maps()
     grids()
-    posteriors()
 
 
 if __name__ == "__main__":

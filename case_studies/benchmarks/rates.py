@@ -1,0 +1,47 @@
+"""Effective draws a second, with warm-up and without compiling: the median of three seeds."""
+
+import time
+from typing import Any
+
+import arviz as az
+import numpy as np
+import nutpie
+import pymc as pm
+
+import pymc_lattice as pml
+
+SEEDS = (1, 2, 3)
+RUN = {"draws": 2000, "tune": 300, "chains": 2, "cores": 2}
+ENOUGH = 400
+
+
+def worst_ess(idata: Any, names: list[str]) -> float:
+    """The smallest bulk effective sample size among all values of these variables."""
+    ess = az.ess(idata, var_names=names)
+    return min(float(ess[name].min()) for name in names)
+
+
+def timed_sample(model: pm.Model, seed: int, **options: Any) -> tuple[Any, float]:
+    """The draws of `pml.sample`, and its seconds. Reading the model and labelling draws count."""
+    start = time.perf_counter()
+    idata = pml.sample(model=model, random_seed=seed, quiet=True, **options)
+    seconds, attrs = time.perf_counter() - start, idata["posterior"].attrs
+    return idata, attrs["sampling_time"] if "step" in options else seconds - attrs["compile_time"]
+
+
+def timed_nutpie(compiled: Any, seed: int, **options: int) -> tuple[Any, float]:
+    start = time.perf_counter()
+    idata = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **options)
+    return idata, time.perf_counter() - start
+
+
+def sample_rate(model: pm.Model, names: list[str], **options: Any) -> float:
+    timed_sample(model, 0, **RUN | options | {"draws": 10, "tune": 50})  # loads the kernels
+    runs = (timed_sample(model, seed, **RUN | options) for seed in SEEDS)
+    return float(np.median([worst_ess(idata, names) / seconds for idata, seconds in runs]))
+
+
+def nutpie_rate(model: pm.Model, names: list[str], **options: int) -> float:
+    compiled = nutpie.compile_pymc_model(model)
+    runs = (timed_nutpie(compiled, seed, **RUN | options) for seed in SEEDS)
+    return float(np.median([worst_ess(idata, names) / seconds for idata, seconds in runs]))
