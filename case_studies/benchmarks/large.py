@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_lattice as pml
-from case_studies.benchmarks import points, problems
+from case_studies.benchmarks import problems
 from case_studies.benchmarks.harness import RELEASE, ROOT, in_fresh_process, released, row, table
 from case_studies.benchmarks.models import BYM2_SCALARS, bym2, denoising, type_four
 from case_studies.benchmarks.rates import SEEDS, timed_sample, worst_ess
@@ -31,6 +31,8 @@ def build(name: str) -> tuple[pm.Model, list[str]]:
     if name == IMAGE:
         return denoising(problems.noisy_camera(1024)), ["tau"]
     if name == POINTS:
+        from case_studies.benchmarks import points  # which the earlier release cannot import
+
         return points.large_survey(), points.NAMES
     if name == SPACE_TIME:
         return type_four(20), ["intercept", "sigma"]
