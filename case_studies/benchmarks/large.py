@@ -76,7 +76,7 @@ def medians(name: str, *packages: Path) -> list[dict[str, float]]:
 
 
 def main() -> None:
-    table("Problem", "Draws", "Time", "ESS", "R-hat", "Memory")
+    table("Problem", "Chains × draws", "Time", "ESS", "R-hat", "Memory")
     with released() as release:
         pairs = {CITY: medians(CITY, ROOT, release)} if problems.new_york() else {}
         for name in IMAGE, POINTS, SPACE_TIME, AREAS:
