@@ -35,10 +35,6 @@ def germany() -> Counts:
     return Counts(graph, data["cases"].to_numpy(), data["expected"].to_numpy())
 
 
-def us_counties() -> Counts:
-    return simulated(pml.datasets.us_counties().graph)
-
-
 def planar_weights(n: int) -> sparse.csr_array:
     """A map-like graph: the Delaunay triangulation of n random points."""
     triangles = spatial.Delaunay(np.random.default_rng(0).random((n, 2))).simplices

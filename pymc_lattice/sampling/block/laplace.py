@@ -54,13 +54,13 @@ class Laplace:
             self._gains = ()
             for (lane, own), state in zip(list(running.items()), states, strict=True):
                 change = space.trial.eta[:, lane] - own.eta
-                eta = own.eta + change.clip(-_LARGEST_CHANGE, _LARGEST_CHANGE)
+                moved = own.eta + change.clip(-_LARGEST_CHANGE, _LARGEST_CHANGE)
                 is_last = own.n_steps + 1 == most_steps
                 if final := state if is_last else self._if_final(state, lane, own.n_steps, best):
-                    found[own.position] = final, eta
+                    found[own.position] = final, moved
                     del running[lane]
                 else:
-                    running[lane] = own._replace(eta=eta, n_steps=own.n_steps + 1)
+                    running[lane] = own._replace(eta=moved, n_steps=own.n_steps + 1)
         return [found[position] for position in range(len(pools))]
 
     def _if_final(self, state: State, lane: int, n_earlier: int, best: float) -> State | None:
