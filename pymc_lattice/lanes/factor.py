@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
+from pymc_lattice.lanes import panels
 from pymc_lattice.lanes.frames import PART_OPTIONS, Frame, part
-from pymc_lattice.lanes.spans import Span, as_array
+from pymc_lattice.lanes.spans import Span
 from pymc_lattice.lanes.tracing import traced
 from pymc_lattice.linalg.analysis import Plan, count_twigs, ranges, update_targets
-from pymc_lattice.linalg.factorization import multifrontal
 from pymc_lattice.linalg.jit import fixed_indices
-from pymc_lattice.linalg.triangular import lower_by_panels, upper_by_panels
 
 _sqrt = traced(np.sqrt)
 _less_product = traced(lambda total, a, b: (-a).times_plus(b, total))
@@ -41,42 +40,38 @@ def pattern_of(plan: Plan) -> Frame:
         ends=fixed_indices(np.cumsum(lengths)),
         rows=plan.rows[ranges(plan.row_start[supernode], lengths)],  # of each slot
         targets=plan.targets if has_lanes(plan) else update_targets(plan, count),
-        **{} if has_lanes(plan) else {"plan": plan},
+        **{} if has_lanes(plan) else {"panels": panels.panels_of(plan, count)},
     )
 
 
-def _then_panels(rest: Callable[..., None]) -> Callable[..., None]:
+def room_for(plan: Plan) -> Frame:
+    """The scratch space of the functions here. Threads must not share one."""
+    return Frame() if has_lanes(plan) else panels.room_for_panels(plan)
+
+
+def _if_large(rest: Any) -> Callable[..., None]:
     """A function for a large factor's other supernodes, which is not even compiled for a small."""
 
-    def nothing(pattern: Frame, L: Span, x: Span) -> None:
+    def call(pattern: Frame, room: Frame, *spans: Span) -> None:
+        rest(pattern.panels, room, *spans)
+
+    def nothing(pattern: Frame, room: Frame, *spans: Span) -> None:
         pass
 
-    def choose(pattern: Any, *spans: Any) -> Any:
-        return rest if "plan" in pattern.places else nothing
+    def choose(pattern: Any, room: Any, *spans: Any) -> Any:
+        return call if "panels" in pattern.places else nothing
 
-    overload(rest, jit_options=PART_OPTIONS, strict=False)(choose)
-    return rest
-
-
-@_then_panels
-def _factorize_panels(pattern: Frame, L: Span, x: Span) -> None:
-    values = as_array(L)
-    if np.isnan(multifrontal(pattern.plan, values[:0], values, len(pattern.signs))):
-        L[0] = np.nan
+    overload(call, jit_options=PART_OPTIONS, strict=False)(choose)
+    return call
 
 
-@_then_panels
-def _lower_by_panels(pattern: Frame, L: Span, x: Span) -> None:
-    lower_by_panels(pattern.plan, as_array(L), as_array(x), len(pattern.signs))
-
-
-@_then_panels
-def _upper_by_panels(pattern: Frame, L: Span, x: Span) -> None:
-    upper_by_panels(pattern.plan, as_array(L), as_array(x), len(pattern.signs))
+_factorize_panels = _if_large(panels.factorize_panels)
+_lower_by_panels = _if_large(panels.lower_by_panels)
+_upper_by_panels = _if_large(panels.upper_by_panels)
 
 
 @part
-def factorize(pattern: Frame, L: Span) -> None:
+def factorize(pattern: Frame, room: Frame, L: Span) -> None:
     """Turn A, stored as L is, into L. A pivot of the wrong sign leaves a NaN on the diagonal."""
     done = top = end = 0
     for s in range(len(pattern.signs)):
@@ -107,11 +102,11 @@ def factorize(pattern: Frame, L: Span) -> None:
                     value = _less_product(L[target], weight, L[b - back])
                     L[target] = _less_product(value, other, L[b - further])
             done += end - a
-    _factorize_panels(pattern, L, L)
+    _factorize_panels(pattern, room, L)
 
 
 @part
-def solve_lower(pattern: Frame, L: Span, x: Span) -> None:
+def solve_lower(pattern: Frame, room: Frame, L: Span, x: Span) -> None:
     """Overwrite x with ``L⁻¹ x``."""
     for j in range(len(pattern.ends)):
         top = pattern.diagonal[j]
@@ -119,13 +114,13 @@ def solve_lower(pattern: Frame, L: Span, x: Span) -> None:
         for p in range(top + 1, pattern.ends[j]):
             row = pattern.rows[p]
             x[row] = _less_product(x[row], value, L[p])
-    _lower_by_panels(pattern, L, x)
+    _lower_by_panels(pattern, room, L, x)
 
 
 @part
-def solve_upper(pattern: Frame, L: Span, x: Span) -> None:
+def solve_upper(pattern: Frame, room: Frame, L: Span, x: Span) -> None:
     """Overwrite x with ``L⁻ᵀ x``."""
-    _upper_by_panels(pattern, L, x)
+    _upper_by_panels(pattern, room, L, x)
     for k in range(len(pattern.ends)):
         j = len(pattern.ends) - 1 - k
         top, value, p = pattern.diagonal[j], x[j], pattern.ends[j] - 1

@@ -19,6 +19,8 @@ from pymc_lattice.lanes.values import LanesType
 Span = Any
 
 _ALIGNMENT = 64
+#: The floats in a cache line.
+BLOCK = _ALIGNMENT // 8
 
 
 class SpanType(types.Type):
@@ -87,6 +89,44 @@ def clear(context: Any, span: Any) -> Any:
         cgutils.memset(builder, data, builder.mul(length, length.type(8 * span.stored.width)), 0)
 
     return types.void(span), generate
+
+
+@intrinsic
+def block_at(context: Any, span: Any, index: Any) -> Any:
+    """`BLOCK` consecutive floats of a span without lanes, or with one, as lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_block_address(builder, *values), align=8)
+
+    return LanesType(BLOCK)(span, types.intp), generate
+
+
+@intrinsic
+def put_block(context: Any, span: Any, index: Any, value: Any) -> Any:
+    """The reverse of `block_at`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _block_address(builder, *values[:2]), align=8)
+
+    return types.void(span, types.intp, LanesType(BLOCK)), generate
+
+
+@intrinsic
+def sum_of_block(context: Any, block: Any) -> Any:
+    """The total of its lanes, in pairs."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        terms = [builder.extract_element(values[0], ir.IntType(32)(k)) for k in range(BLOCK)]
+        while half := len(terms) // 2:
+            terms = list(map(builder.fadd, terms[:half], terms[half:]))
+        return terms[0]
+
+    return types.float64(LanesType(BLOCK)), generate
+
+
+def _block_address(builder: Any, span: Any, index: Any) -> Any:
+    kind = ir.VectorType(ir.DoubleType(), BLOCK).as_pointer()
+    return builder.bitcast(_address(builder, span, index), kind)
 
 
 def _element(span: Any, index: Any) -> Any:

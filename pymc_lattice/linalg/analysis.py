@@ -12,7 +12,8 @@ from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, inlin
 # With fewer multiplications than this for each entry of L, BLAS calls cost more than they save.
 _SMALL_WORK_PER_ENTRY = 48
 _MOST_SMALL_UPDATES = 2_000_000
-_TALLEST_TWIG = 18
+_TALLEST_TWIG = 12
+_COLUMNS_IN_CACHE = 4096
 _POSITIONS_AT_ONCE = 2**17
 
 
@@ -72,10 +73,11 @@ def analyse(
     n_updates = int((below * (below + 1) // 2).sum())
     is_small = is_small and n_updates <= _MOST_SMALL_UPDATES
     if is_small or twigs_first:
-        # Runs of independent supernodes of one shape suit the processor's branch predictor.
+        # Runs of independent supernodes of one shape suit the processor's branch predictor. They
+        # stay among nearby columns, which suits its cache.
         levels = np.repeat(np.where(is_small | (width + below <= _TALLEST_TWIG), 0, n), width)
         tree.walk(tree.fill_levels, pattern)(parent, levels)
-        keys = np.array([below, width, levels[first[1:] - 1]])
+        keys = np.array([below, width, levels[first[1:] - 1], first[1:] // _COLUMNS_IN_CACHE])
         runs = np.lexsort(np.where(keys[2] < n, keys, n))
         moved = np.argsort(np.repeat(np.argsort(runs), width), kind="stable")
         order, signs, width, below = order[moved], signs[moved], width[runs], below[runs]

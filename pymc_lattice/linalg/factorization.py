@@ -19,7 +19,7 @@ def factorize(plan: Plan, entries: Vector) -> Vector:
     if len(plan.targets):
         succeeded = _factorize_small(plan, entries, L)
     else:
-        succeeded = not np.isnan(multifrontal(plan, entries, L, np.int64(0)))
+        succeeded = not np.isnan(multifrontal(plan, entries, L))
     if not succeeded:
         L[:] = np.nan
     return L
@@ -28,7 +28,7 @@ def factorize(plan: Plan, entries: Vector) -> Vector:
 @kernel
 def streamed_log_determinant(plan: Plan, entries: Vector) -> float:
     """``log|det A|`` without keeping L, which takes a fraction of the memory. NaN on failure."""
-    return multifrontal(plan, entries, np.zeros(0), np.int64(0))
+    return multifrontal(plan, entries, np.zeros(0))
 
 
 @kernel
@@ -125,13 +125,12 @@ def _eliminate_column(
 
 
 @kernel
-def multifrontal(plan: Plan, entries: Vector, L: Vector, first: int) -> float:
+def multifrontal(plan: Plan, entries: Vector, L: Vector) -> float:
     """Factor into the zeroed L, or into scratch space if L is empty. Returns ``log|det A|``.
 
-    Each supernode leaves a dense update for its parent on a stack. Without entries, L holds A,
-    less the updates of any supernodes before the `first`.
+    Each supernode leaves a dense update for its parent on a stack.
     """
-    stack_size, largest_update, largest_panel = _workspace_sizes(plan, first)
+    stack_size, largest_update, largest_panel = _workspace_sizes(plan)
     stack, update = np.empty(stack_size), np.empty(largest_update)
     scratch = np.empty(0 if len(L) else largest_panel)
     waiting = np.empty(len(plan.sign), np.int64)
@@ -139,7 +138,7 @@ def multifrontal(plan: Plan, entries: Vector, L: Vector, first: int) -> float:
     relative = np.empty(len(plan.order), np.uint32)
     status = np.zeros(1, np.int32)
     n_waiting, top, entry, total = 0, 0, 0, 0.0
-    for s in range(first, len(plan.sign)):
+    for s in range(len(plan.sign)):
         height, width = panel_shape(plan, s)
         below = height - width
         start, end = plan.panel_start[s], plan.panel_start[s + 1]
@@ -182,10 +181,10 @@ def _parent(plan: Plan, s: int) -> np.int64:
 
 
 @kernel
-def _workspace_sizes(plan: Plan, first: int) -> tuple[int, int, int]:
+def _workspace_sizes(plan: Plan) -> tuple[int, int, int]:
     released = np.full(len(plan.sign), 0)
     top, stack_size, largest_update, largest_panel = 0, 0, 0, 0
-    for s in range(first, len(plan.sign)):
+    for s in range(len(plan.sign)):
         height, width = panel_shape(plan, s)
         below = height - width
         packed = below * (below + 1) // 2

@@ -16,14 +16,8 @@ def solve_lower(plan: Plan, L: Vector, x: Vector) -> None:
     """Overwrite x with ``L⁻¹ x``."""
     if len(plan.targets):
         return _lower_by_columns(plan, L, x, 0, len(x))
-    return lower_by_panels(plan, L, x, np.int64(0))
-
-
-@kernel
-def lower_by_panels(plan: Plan, L: Vector, x: Vector, first: int) -> None:
-    """The steps of `solve_lower` for a large factor's supernodes, from the `first`."""
     rows, buffer = plan.rows, np.empty(len(x))
-    for s in range(first, len(plan.sign)):
+    for s in range(len(plan.sign)):
         height, width = panel_shape(plan, s)
         if width <= _WIDEST_INDIRECT:
             _lower_by_columns(plan, L, x, np.int64(plan.first[s]), width)
@@ -46,14 +40,8 @@ def solve_upper(plan: Plan, L: Vector, x: Vector) -> None:
     """Overwrite x with ``L⁻ᵀ x``."""
     if len(plan.targets):
         return _upper_by_columns(plan, L, x, 0, len(x))
-    return upper_by_panels(plan, L, x, np.int64(0))
-
-
-@kernel
-def upper_by_panels(plan: Plan, L: Vector, x: Vector, first: int) -> None:
-    """The steps of `solve_upper` for a large factor's supernodes, back to the `first`."""
     rows, buffer = plan.rows, np.empty(len(x))
-    for s in range(len(plan.sign) - 1, first - 1, -1):
+    for s in range(len(plan.sign) - 1, -1, -1):
         height, width = panel_shape(plan, s)
         if width <= _WIDEST_INDIRECT:
             _upper_by_columns(plan, L, x, np.int64(plan.first[s]), width)

@@ -67,6 +67,7 @@ def test_the_kernels_are_right_on_a_generic_cpu():
     tests = [
         "tests/lanes/test_elementary.py",
         f"{density}_over_the_gaussian_proposal[bym2_poisson]",
+        "tests/lanes/test_panels.py",
         f"{__file__}::test_a_seed_gives_the_same_draws_whatever_cores_is[Poisson]",
     ]
     done = subprocess.run(

@@ -61,7 +61,7 @@ def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
     volume = 0.0
     for k in range(len(layout.copies)):
         volume += _log(work.pivots[layout.copies[k]]) / 2
-    factorize(layout.factor, L)
+    factorize(layout.factor, work.room, L)
     product, shrinkage = 1.0, 0.0
     for j in range(len(work.pivots)):
         root = L[layout.diagonal[j]]
@@ -76,7 +76,7 @@ def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
         work.slope[i] = h[i]
     add_weighted(layout, w, offset, -1.0, work.slope)
     clear(given.centre)
-    pull_back(layout, given, work.slope, given.centre)
+    pull_back(layout, work, given, given.centre)
 
 
 @part
@@ -136,7 +136,7 @@ def _magnification(layout: Frame, work: Frame, given: Frame) -> Lanes:
     if is_large:
         for j in range(len(x)):
             x[j] = 1.0 if j * 40503 & 65535 < 32768 else -1.0  # signs without a short period
-        colour(layout, given, x)
+        colour(layout, work, given, x)
         for j in range(len(x)):
             drawn += work.pivots[j] * x[j] * x[j]
     return if_over(total, limit, if_over(drawn, total, drawn, total), total)
@@ -168,7 +168,7 @@ def trajectory(
             own, speed = z[j], momentum[j] + unless_zero(kick, kick * force[j], 0.0)
             z[j] = turned = cos * own + sin * speed
             x[j], momentum[j] = given.centre[j] + turned, cos * speed - sin * own
-        redundant, kick = colour(layout, given, x), work.kick[0]
+        redundant, kick = colour(layout, work, given, x), work.kick[0]
         put_predictor(layout, given.design, given.offset, x, at.eta)
         if step < n_steps:
             _find_force(layout, work, given, at.eta)
@@ -209,7 +209,7 @@ def _find_force(layout: Frame, work: Frame, given: Frame, eta: Span) -> None:
         work.slope[i] -= given.h[i]
     add_weighted(layout, given.w, eta, 1.0, work.slope)
     clear(work.force)
-    pull_back(layout, given, work.slope, work.force)
+    pull_back(layout, work, given, work.force)
 
 
 @lane_kernel
@@ -228,7 +228,7 @@ def whiten(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
     z, gap, Q_gap, squares = at.z, work.momentum, work.force, layout.squares
     for j in range(len(z)):
         gap[j] = given.centre[j] + z[j]
-    colour(layout, given, gap)
+    colour(layout, work, given, gap)
     for j in range(len(z)):
         gap[j] = at.x[j] - gap[j]
     clear(Q_gap)
@@ -240,7 +240,7 @@ def whiten(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
     clear(work.slope)
     put_predictor(layout, given.design, work.slope, gap, at.eta)
     add_weighted(layout, given.w, at.eta, 1.0, work.slope)
-    pull_back(layout, given, work.slope, Q_gap)
+    pull_back(layout, work, given, Q_gap)
     for j in range(len(z)):
         z[j] += Q_gap[j]
 

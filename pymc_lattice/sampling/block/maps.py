@@ -46,7 +46,7 @@ def gather_constraints(layout: Frame, given: Frame) -> None:
 
 
 @part
-def colour(layout: Frame, given: Frame, x: Span) -> Lanes:
+def colour(layout: Frame, work: Frame, given: Frame, x: Span) -> Lanes:
     """Overwrite x with ``M x``. Returns the squared length of the part that M ignores."""
     own, redundant = layout.multipliers, 0.0
     # These values make the multipliers' rows of L S x vanish, which is to say C x = 0.
@@ -56,21 +56,21 @@ def colour(layout: Frame, given: Frame, x: Span) -> Lanes:
             total += given.constraints[p] * x[own.columns[p]]
         x[own.rows[k]] = total
         redundant += total * total
-    solve_upper(layout.factor, given.L, x)
+    solve_upper(layout.factor, work.room, given.L, x)
     for k in range(len(own.rows)):
         x[own.rows[k]] = 0.0
     return redundant
 
 
 @part
-def pull_back(layout: Frame, given: Frame, slope: Span, g: Span) -> None:
-    """Overwrite g with ``Mᵀ (Aᵀ slope + g)``."""
+def pull_back(layout: Frame, work: Frame, given: Frame, g: Span) -> None:
+    """Overwrite g with ``Mᵀ (Aᵀ work.slope + g)``."""
     starts, columns, own = layout.design_starts, layout.design_columns, layout.multipliers
-    for i in range(len(slope)):
-        value = slope[i]
+    for i in range(len(work.slope)):
+        value = work.slope[i]
         for p in range(starts[i], starts[i + 1]):
             g[columns[p]] += given.design[p] * value
-    solve_lower(layout.factor, given.L, g)
+    solve_lower(layout.factor, work.room, given.L, g)
     for k in range(len(own.rows) - 1, -1, -1):
         share, g[own.rows[k]] = g[own.rows[k]], 0.0
         for p in range(own.starts[k], own.starts[k + 1]):

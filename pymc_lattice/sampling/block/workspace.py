@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lattice.lanes.factor import pattern_of
+from pymc_lattice.lanes.factor import pattern_of, room_for
 from pymc_lattice.lanes.frames import Frame, buffers
 from pymc_lattice.lanes.normals import new_stream
-from pymc_lattice.lanes.spans import aligned_zeros
+from pymc_lattice.lanes.spans import BLOCK, aligned_zeros
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block import kernels
 from pymc_lattice.sampling.block.layout import Layout
@@ -217,7 +217,7 @@ def _conditional(layout: Layout, width: int) -> Frame:
     return buffers(
         width,
         products=layout.n_products,
-        L=layout.prior.length,
+        L=layout.prior.length + BLOCK,  # the panels are read in whole blocks
         constraints=len(layout.multipliers.slots),
         centre=len(layout.plan.order),
         design=layout.design.length,
@@ -246,6 +246,7 @@ def _scratch(layout: Layout, width: int) -> Frame:
     lengths["w"] = n_rows + len(layout.couplings) + len(layout.pooled)
     return Frame(
         **{name: aligned_zeros(length, width) for name, length in lengths.items()},
+        room=room_for(layout.plan),
         # One lane's arguments and result, for F.
         own_eta=np.zeros(layout.data.n_predictors - n_tuned),
         own_parameters=np.zeros(layout.dispersion.length - n_tuned),
