@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,25 @@ from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.proposal import memberships
 
 _FIRST_ANGLE = 0.3
+_FARTHEST_DRIFT = 3.0  # in standard deviations of θ
 _WHOLE = np.ones(1)
+
+
+class Drift(NamedTuple):
+    """How the predictors follow θ, as a field makes way for a growing coefficient."""
+
+    units: Vector
+    slopes: Vector
+
+    @classmethod
+    def none(cls, mixture: Mixture, n_predictors: int) -> "Drift":
+        """No slopes yet, in the units of the main component."""
+        units = np.linalg.norm(mixture.roots[mixture.shares.argmax()], axis=1)
+        return cls(units, np.zeros((len(units), n_predictors)))
+
+    def standardised(self, change: Vector) -> Vector:
+        """A change of θ, as far as the slopes can be trusted."""
+        return np.minimum(np.maximum(change / self.units, -_FARTHEST_DRIFT), _FARTHEST_DRIFT)
 
 
 class Anchors(ABC):
@@ -45,6 +64,10 @@ class Anchors(ABC):
     @abstractmethod
     def refitted(self, mixture: Mixture | None = None) -> "Anchors":
         """Anchors that are fitted to the draws, and moved to any new mixture."""
+
+    def _offset(self, theta: Vector, shares: Vector) -> Vector:
+        """The part of θ that the blend of anchors does not follow."""
+        return theta - shares @ self._mixture.centres
 
     def _means(self) -> tuple[Vector, np.ndarray]:
         """The mean of each counted value for each anchor, and which anchors the draws visited."""

@@ -33,6 +33,7 @@ EXTRA_WINDOW, MOST_EXTRA_WINDOWS = 200, 5
 # is left alone, since its estimate is too noisy to be worth doubling the work for.
 _WANTED_CORRELATION_TIME, _SHORT_CORRELATION_TIME, _LONGEST_CORRELATION_TIME = 3.0, 5.0, 6.0
 _JUMP_OF_WANTED_TIME = 4 / (_WANTED_CORRELATION_TIME + 1)
+_FEWEST_DRAWS_FOR_TIME = 80
 _N_ANCHORS = 8
 # Below this, the main move of θ is joined by a second.
 _LEAST_JUMP = 0.45
@@ -166,11 +167,14 @@ class Chain:
         floor = self._state.logp - correction + log_uniform(self._rng)
         state, acceptance = State(math.nan, None), 0.0
         if math.isfinite(values[0]):
-            state = await self.mover.offer(theta, values, floor)
+            if tuning and self._survey.has_one_mode:
+                state = await self.mover.instructive_offer(self.theta, theta, values, floor)
+            else:
+                state = await self.mover.offer(theta, values, floor)
             if math.isfinite(state.logp):
                 acceptance = math.exp(min(state.logp - self._state.logp + correction, 0))
         if tuning:
-            self._proposal.learn(theta - self.theta, acceptance)
+            self._proposal.learn(self.theta, theta, state.logp - self._state.logp, acceptance)
         if floor < state.logp < math.inf:
             self.theta, self._values, self._state = theta, values, state
         return acceptance
@@ -190,9 +194,12 @@ class Chain:
                 self._suspects |= is_shifted
             is_needed = proposal.jump < _LEAST_JUMP or is_shifted.any()
             walk.refit(4 * draws.var(axis=0) / time, bool(is_needed), self._suspects)
-        if len(draws) > 80:
+        if len(draws) > _FEWEST_DRAWS_FOR_TIME:
             time = float(times.max(initial=0))
-            wanted = round(time / _WANTED_CORRELATION_TIME) * (time > _SHORT_CORRELATION_TIME)
+            if proposal.jump > _WARY_JUMP:  # against which few draws are weak evidence of a slow θ
+                times[: len(self.theta)] /= 1 + _FEWEST_DRAWS_FOR_TIME / len(draws)
+            is_slow = times.max(initial=0) > _SHORT_CORRELATION_TIME
+            wanted = round(time / _WANTED_CORRELATION_TIME) * bool(is_slow)
             if self.mover.can_stick:
                 # The jump sets a floor to the time, and is far less noisy.
                 least = 1 + (proposal.jump < _JUMP_OF_WANTED_TIME)

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.anchors import Anchors
+from pymc_lattice.sampling.block.anchors import Anchors, Drift
 from pymc_lattice.sampling.block.likelihood import Quadratic
 from pymc_lattice.sampling.block.mixture import Mixture
 
@@ -17,24 +16,6 @@ Secant = Callable[[Vector, Vector, Vector], Quadratic]
 # The worth in draws of the anchors' values so far.
 _INERTIA = 3.0
 _NOISE_MARGIN = 4.0
-_FARTHEST_DRIFT = 3.0  # in standard deviations of θ
-
-
-class Drift(NamedTuple):
-    """How the predictors follow θ, as a field makes way for a growing coefficient."""
-
-    units: Vector
-    slopes: Vector
-
-    @classmethod
-    def none(cls, mixture: Mixture, n_predictors: int) -> "Drift":
-        """No slopes yet, in the units of the main component."""
-        units = np.linalg.norm(mixture.roots[mixture.shares.argmax()], axis=1)
-        return cls(units, np.zeros((len(units), n_predictors)))
-
-    def standardised(self, change: Vector) -> Vector:
-        """A change of θ, as far as the slopes can be trusted."""
-        return np.minimum(np.maximum(change / self.units, -_FARTHEST_DRIFT), _FARTHEST_DRIFT)
 
 
 class GeneralAnchors(Anchors):
@@ -74,7 +55,7 @@ class GeneralAnchors(Anchors):
         self._counts += shares
         self._sums += shares[:, None, None] * np.array([gap, (gap / (shares @ self._spreads)) ** 2])
         if self._drift:
-            change = self._drift.standardised(theta - shares @ self._mixture.centres)
+            change = self._drift.standardised(self._offset(theta, shares))
             self._squares += np.outer(change, change)
             self._products += np.outer(change, gap)
 
@@ -89,14 +70,14 @@ class GeneralAnchors(Anchors):
         if drift := self._drift:
             drift = drift._replace(slopes=self._slopes(drift.slopes, spreads.mean(axis=0)))
             if mixture is not self._mixture:
-                changes = [at - self.shares(at) @ self._mixture.centres for at in mixture.centres]
+                changes = [self._offset(at, self.shares(at)) for at in mixture.centres]
                 centres = centres + drift.standardised(np.array(changes)) @ drift.slopes
         return GeneralAnchors(self._secant, drift, mixture, log_angles, centres, spreads)
 
     def _centre(self, theta: Vector, shares: Vector) -> Vector:
         if not self._drift:
             return shares @ self._centres
-        change = self._drift.standardised(theta - shares @ self._mixture.centres)
+        change = self._drift.standardised(self._offset(theta, shares))
         return shares @ self._centres + change @ self._drift.slopes
 
     def _slopes(self, before: Vector, spread: Vector) -> Vector:

@@ -72,6 +72,12 @@ class Mover(ABC):
         """The state at θ, which gave this pool. The chain takes it if logp is above the floor."""
         return self.marginal(pool)
 
+    async def instructive_offer(
+        self, start: Vector, theta: Vector, pool: Vector, floor: float
+    ) -> State:
+        """An `offer` during tuning, within one mode, which shows how the unknowns follow θ."""
+        return await self.offer(theta, pool, floor)
+
     def expect(self, theta: Vector, pool: Vector) -> None:  # noqa: B027
         """Announce the next `offer`, which only a `move` will precede."""
 

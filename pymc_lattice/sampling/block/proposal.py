@@ -1,10 +1,12 @@
 """The Metropolis proposal for the hyperparameters."""
 
 import math
+from collections import deque
 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector, brief_kernel
+from pymc_lattice.sampling.block.glide import Glide, fit_glide
 from pymc_lattice.sampling.block.mixture import DEGREES_OF_FREEDOM, Mixture, best_mixture
 from pymc_lattice.sampling.block.mover import FULL_TURN
 from pymc_lattice.sampling.block.search.survey import Survey
@@ -12,21 +14,33 @@ from pymc_lattice.sampling.block.search.survey import Survey
 _LEAST_ACCEPTANCE = 0.3
 _DEFENSIVE_SHARE = 0.1
 _LARGE_SHIFT = 0.6  # in sds
+_LEAP, _TURN, _GLIDE = range(3)
+_FEWEST_RISES, _MOST_RISES = 80, 1000
+# The mean acceptance that earns the glide a trial, and the jump that lets it stay whatever the
+# other steps' may be, since that is measured on few moves.
+_TRIAL_ACCEPTANCE, _GOOD_JUMP = 0.45, 1.2
+_SHARES_IN_TRIAL, _SHARES_WITH_GLIDE = (0.25, 0.15, 0.6), (0.1, 0.02, 0.88)
+# Over a quarter turn, as far as the tails and the spread mix no slower for it.
+_GLIDE_ANGLE = 2.0
 
 
 class Proposal:
-    """Steps that leave a fitted mixture invariant, so that one ratio accepts them all.
+    """Three kinds of step, in the shares that tuning finds best.
 
-    A leap is a fresh draw from the mixture, and crosses between modes. A turn goes part of the way
-    to a fresh draw from the point's own component; a poor fit shortens it, towards a random walk.
+    A leap is a fresh draw from a fitted mixture, and crosses between modes. A turn goes part of the
+    way to a fresh draw from the point's own component; a poor fit shortens it, towards a random
+    walk. A `Glide` is for a single mode, which it crosses with few rejections.
     """
 
     def __init__(self, survey: Survey) -> None:
         self._survey, self._d = survey, survey.points.shape[1]
-        self._angle, self._leap_share = FULL_TURN, 0.3
-        self._is_leap = self._is_full = False
+        self._angle, self._shares = FULL_TURN, (0.3, 0.7, 0.0)
+        self._kind, self._is_full = _LEAP, False
         self._noise: list[Vector] = []
-        self._moves: list[tuple[bool, Vector]] = []
+        self._moves: list[tuple[int, float, Vector]] = []
+        self._rises: deque[tuple[Vector, Vector, float]] = deque(maxlen=_MOST_RISES)
+        self._glide: Glide | None = None
+        self._may_glide = survey.has_one_mode
         #: The slowest coordinate's mean squared jump in sds, which is 2 for independent draws.
         self.jump, self.n_moves = 2.0, min(self._d, 1)
         #: The coordinates in which the draws lie well away from the survey.
@@ -38,17 +52,23 @@ class Proposal:
         if not self._noise:
             squares = rng.chisquare([DEGREES_OF_FREEDOM, self._d], (64, 2))
             self._noise = list(np.c_[rng.standard_normal((64, self._d)), squares, rng.random(64)])
-        self._is_leap, choice = rng.random() < self._leap_share, rng.random()
+        kind, choice, noise = rng.random(), rng.random(), self._noise.pop()
+        if self._glide and kind < self._shares[_GLIDE]:
+            self._kind = _GLIDE
+            return self._glide.propose(point, _GLIDE_ANGLE * (0.9 + 0.2 * choice), noise)
+        self._kind = _LEAP if 1 - kind < self._shares[_LEAP] else _TURN
         # Short turns free a chain from places where the fit is poorer than elsewhere.
         short_share = 0.05 if self._angle > 0.8 * FULL_TURN else 0.5
         self._is_full = choice > short_share
-        angle = 0.0 if self._is_leap else self._angle * 0.15 ** max(1 - choice / short_share, 0)
-        return _step(point, angle, self._noise.pop(), *self._arrays)
+        angle = self._angle * 0.15 ** max(1 - choice / short_share, 0)
+        return _step(point, angle * (self._kind == _TURN), noise, *self._arrays)
 
-    def learn(self, jump: Vector, acceptance: float) -> None:
-        """Tune on the last move."""
-        self._moves.append((self._is_leap, acceptance * jump**2))
-        if self._is_full and not self._is_leap:
+    def learn(self, start: Vector, end: Vector, rise: float, acceptance: float) -> None:
+        """Tune on the last move, in which the log-density would `rise` by so much."""
+        self._moves.append((self._kind, acceptance, acceptance * (end - start) ** 2))
+        if math.isfinite(rise):
+            self._rises.append((start, end, rise))
+        if self._is_full and self._kind == _TURN:
             change = (acceptance - _LEAST_ACCEPTANCE) / (len(self._moves) + 10) ** 0.6
             self._angle = min(self._angle * math.exp(change), FULL_TURN)
 
@@ -65,15 +85,27 @@ class Proposal:
         weights = np.repeat(np.divide([trust, worth], counts), counts)
         points = np.vstack([known, draws])
         self._set(best_mixture(points, weights, trust + worth, self.fitted, rng))
+        self._share_out(weights @ (points - weights @ points / weights.sum()) ** 2 / weights.sum())
+        if self._shares[_GLIDE]:
+            self._glide = fit_glide(points, weights, *map(np.array, zip(*self._rises, strict=True)))
 
-        is_leap, squares = map(np.array, zip(*self._moves, strict=True))
-        squares /= weights @ (points - weights @ points / weights.sum()) ** 2 / weights.sum()
-        leap, turn = (
-            (squares[kind].sum(axis=0).min() + 0.01) / (kind.sum() + 1)
-            for kind in (is_leap, ~is_leap)
-        )
-        self._leap_share = np.clip(leap**2 / (leap**2 + 3 * turn**2), 0.1, 0.85)
-        self.jump = self._leap_share * leap + (1 - self._leap_share) * turn
+    def _share_out(self, variance: Vector) -> None:
+        """Favour the kinds of step that went furthest since the last call."""
+        kinds, acceptances, squares = map(np.array, zip(*self._moves, strict=True))
+        leap, turn, glide = jumps = [
+            ((squares[own] / variance).sum(axis=0).min() + 0.01) / (own.sum() + 1)
+            for own in (kinds == _LEAP, kinds == _TURN, kinds == _GLIDE)
+        ]
+        leap_share = np.clip(leap**2 / (leap**2 + 3 * turn**2), 0.1, 0.85)
+        self._shares = leap_share, 1 - leap_share, 0.0
+        self.jump = float(np.dot(self._shares, jumps))
+        if _GLIDE in kinds:
+            self._may_glide = glide > min(self.jump, _GOOD_JUMP)
+            if self._may_glide:
+                self._shares = _SHARES_WITH_GLIDE
+                self.jump = float(np.dot(self._shares, jumps))
+        elif len(self._rises) >= _FEWEST_RISES and acceptances.mean() > _TRIAL_ACCEPTANCE:
+            self._shares = _SHARES_IN_TRIAL if self._may_glide else self._shares
         self.n_moves, self._moves = int(np.clip(round(1 / self.jump), 1, 1 + self._d)), []
 
     def _set(self, fitted: Mixture) -> None:

@@ -33,7 +33,8 @@ class ExactMover(Mover):
         self._exact = Quadratic(layout.data.y, *np.ones((2, len(layout.data.y))))
         heights, widths = np.diff(plan.row_start).astype(float), np.diff(plan.first)
         # Indices and memory cost far more for each entry than a dense product does.
-        self.work = float(widths @ heights**2 / 4 + 25 * (widths @ heights + len(layout.pairs)))
+        self._sparse_work = 25.0 * (widths @ heights + len(layout.pairs))
+        self.work = float(widths @ heights**2 / 4 + self._sparse_work)
 
     def marginal(self, pool: Vector, best: float = -np.inf) -> State:
         return self.marginals([pool], best)[0]
@@ -68,13 +69,19 @@ class HamiltonianMover(ExactMover):
         super().__init__(space, lane)
         self._target_accept, self._n_tuned, self._n_moves = target_accept, np.zeros(1), 0
         self._constant = 0.0
+        # Where a factorisation costs many steps, a few more of them are a cheap way to accept more.
+        self._fewest_steps = int(np.clip(0.7 * self.work / self._sparse_work, 1, 4))
+        self._expected: tuple[Vector, Quadratic] | None = None
 
     def expect(self, theta: Vector, pool: Vector) -> None:
         if self.space.spare:
-            self.space.expect(self.lane, pool, self.anchors.quadratic(theta, pool))
+            self._expected = pool, self.anchors.quadratic(theta, pool)
+            self.space.expect(self.lane, *self._expected)
 
     async def offer(self, theta: Vector, pool: Vector, floor: float = -np.inf) -> State:
-        quadratic = self.anchors.quadratic(theta, pool)
+        expected, self._expected = self._expected, None
+        is_known = expected and expected[0] is pool
+        quadratic = expected[1] if expected and is_known else self.anchors.quadratic(theta, pool)
         return await together(self.space.offer, self.lane, pool, quadratic, floor)
 
     async def draw(self, state: State, rng: np.random.Generator) -> Draw:
@@ -93,7 +100,7 @@ class HamiltonianMover(ExactMover):
             if is_short
             else largest * (0.8 + 0.4 * rng.random())
         )
-        n_steps = min(math.ceil(turn / step), _MOST_STEPS)
+        n_steps = min(max(math.ceil(turn / step), self._fewest_steps), _MOST_STEPS)
         angle = min(turn / n_steps, 1.2 * largest)
         floor, space, lane = log_uniform(rng), self.space, self.lane
         log_ratio, end = await together(space.move, lane, angle, n_steps, floor)

@@ -38,6 +38,11 @@ class Survey(NamedTuple):
     #: As in `Population`.
     may_be_cut_off: bool = False
 
+    @property
+    def has_one_mode(self) -> bool:
+        """Whether no coordinate has a valley."""
+        return not any(map(len, self.valleys))
+
 
 def survey(explore: Explorer, starts: Sequence[Vector], rng: np.random.Generator) -> Survey:
     """Add pairs of ever larger populations, until they confirm each other. Each start gets one."""
