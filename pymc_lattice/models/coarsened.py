@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import betaln
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.abstract import _logcdf, _logprob
@@ -20,6 +19,8 @@ _MOST_UNROLLED_STEPS = 10
 _LARGEST_LOG_T = 30.0
 # Beyond this the counts are Poisson, and differences of log-gamma functions are rounding noise.
 _LARGEST_CONCENTRATION = 1e10
+# Beyond this, log(1 + mean / concentration) is linear in the log of the mean.
+_LARGEST_LOG_MEAN = 300.0
 
 
 class CoarsenedRV(SymbolicRandomVariable):
@@ -135,18 +136,17 @@ class CoarsenedNegativeBinomialRV(CoarsenedRV):
     @staticmethod
     def log_pmf(k: Any, log_mean: Any, alpha: Any) -> TensorVariable:
         alpha = pt.minimum(alpha, _LARGEST_CONCENTRATION)
-        # The block sampler would take log_mean - log(alpha) as the predictor, and mix slowly.
-        excess = pt.log1p(pt.exp(log_mean) / alpha)
+        excess = _log_excess(log_mean, alpha)
         ways = pt.gammaln(k + alpha) - pt.gammaln(alpha) - pt.gammaln(k + 1)
         return ways + k * (log_mean - excess - pt.log(alpha)) - alpha * excess
 
     @staticmethod
     def ratio_factors(log_mean: Any, alpha: Any) -> tuple[TensorVariable, TensorVariable]:
-        return log_mean - pt.log1p(pt.exp(log_mean) / alpha), 1 / alpha
+        return log_mean - _log_excess(log_mean, alpha), 1 / alpha
 
 
 class CoarsenedBetaBinomialRV(CoarsenedRV):
-    """The family's parameters are the Beta distribution's two, and the trials, from `upper` up."""
+    """The family's parameters are the mean's logit, the concentration, and the trials."""
 
     name = "coarsened_beta_binomial"
     extended_signature = "[rng],[size],(),(),(),(),()->[rng],()"
@@ -154,13 +154,29 @@ class CoarsenedBetaBinomialRV(CoarsenedRV):
     has_ratio = False
 
     @staticmethod
-    def plain(alpha: Any, beta: Any, n: Any, **kwargs: Any) -> TensorVariable:
+    def plain(logit_p: Any, total: Any, n: Any, **kwargs: Any) -> TensorVariable:
+        alpha, beta = total * pt.sigmoid(logit_p), total * pt.sigmoid(-logit_p)
         return pm.BetaBinomial.dist(n=n, alpha=alpha, beta=beta, **kwargs)
 
     @staticmethod
-    def log_pmf(k: Any, alpha: Any, beta: Any, n: Any) -> TensorVariable:
-        failures = pt.maximum(n - k, 0)
-        return _log_ways(k, n) + betaln(k + alpha, failures + beta) - betaln(alpha, beta)
+    def log_pmf(k: Any, logit_p: Any, total: Any, n: Any) -> TensorVariable:
+        log_alpha, log_beta = (pt.log(total) - pt.softplus(x) for x in (-logit_p, logit_p))
+        orders = _log_rising(log_alpha, k) + _log_rising(log_beta, n - k)
+        return _log_ways(k, n) + orders + pt.gammaln(total) - pt.gammaln(total + n)
+
+
+def _log_excess(log_mean: Any, alpha: Any) -> TensorVariable:
+    """log(1 + mean / alpha)."""
+    # With softplus, the block sampler would take log_mean - log(alpha) as the predictor, and mix
+    # slowly.
+    capped = pt.minimum(log_mean, _LARGEST_LOG_MEAN)
+    return pt.log1p(pt.exp(capped) / alpha) + (log_mean - capped)
+
+
+def _log_rising(log_x: Any, k: Any) -> TensorVariable:
+    """The log of x (x + 1) ... (x + k - 1), even if x underflows."""
+    x = pt.exp(log_x)
+    return (k > 0) * log_x + pt.gammaln(x + pt.maximum(k, 1)) - pt.gammaln(x + 1)
 
 
 def _log_ways(k: Any, n: Any) -> TensorVariable:

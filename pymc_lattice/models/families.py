@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.models import coarsened
+from pymc_lattice.models import coarsened, tails
 from pymc_lattice.models.priors import Default
 
 
@@ -27,6 +27,7 @@ class Family:
 
     A row's size is its exposure under a log link, and its trials under a logit link. A family of
     counts has no `support`, and its `ranges` give the class and parameters of suppressed counts.
+    `tail` gives the log-probability of a censored value.
     """
 
     link: Literal["identity", "log", "logit", "hazard"]
@@ -35,6 +36,7 @@ class Family:
     defaults: Mapping[str, Default] = field(default_factory=dict)
     support: Support | None = None
     ranges: Callable[..., tuple[Any, ...]] | None = None
+    tail: tails.Tail | None = None
 
     @property
     def has_trials(self) -> bool:
@@ -58,7 +60,8 @@ def _zero_inflated(plain: Family, distribution: Any) -> Family:
         return {"psi": 1 - zero_share, **plain.arguments(eta, size, **own)}
 
     defaults = {**plain.defaults, "zero_share": Default(pm.Beta, (1, 1))}
-    return Family(plain.link, distribution, arguments, defaults, ranges=plain.ranges)
+    tail = plain.tail and tails.zero_inflated(plain.tail)
+    return Family(plain.link, distribution, arguments, defaults, ranges=plain.ranges, tail=tail)
 
 
 def _shapes(eta: Any, concentration: Any) -> dict[str, Any]:
@@ -76,6 +79,7 @@ _POISSON = Family(
     pm.Poisson,
     lambda eta, size: {"mu": size * pt.exp(eta)},
     ranges=lambda eta, size: (coarsened.CoarsenedPoissonRV, pt.log(size) + eta),
+    tail=tails.poisson,
 )
 _NEGATIVE_BINOMIAL = Family(
     "log",
@@ -87,12 +91,14 @@ _NEGATIVE_BINOMIAL = Family(
         pt.log(size) + eta,
         concentration,
     ),
+    tail=tails.negative_binomial,
 )
 _BINOMIAL = Family(
     "logit",
     pm.Binomial,
     lambda eta, size: {"n": size, "p": pt.sigmoid(eta)},
     ranges=lambda eta, size: (coarsened.CoarsenedBinomialRV, eta, size),
+    tail=tails.binomial,
 )
 
 FAMILIES = {
@@ -102,6 +108,7 @@ FAMILIES = {
         lambda eta, size, noise_sigma: {"mu": eta, "sigma": noise_sigma},
         _NOISE,
         _REAL,
+        tail=tails.normal,
     ),
     "student_t": Family(
         "identity",
@@ -109,6 +116,7 @@ FAMILIES = {
         lambda eta, size, noise_sigma, nu: {"mu": eta, "sigma": noise_sigma, "nu": nu},
         _NOISE | {"nu": Default(pm.Gamma, (2, 0.1))},
         _REAL,
+        tail=tails.student_t,
     ),
     "poisson": _POISSON,
     "negative_binomial": _NEGATIVE_BINOMIAL,
@@ -131,7 +139,8 @@ FAMILIES = {
         _CONCENTRATION,
         ranges=lambda eta, size, concentration: (
             coarsened.CoarsenedBetaBinomialRV,
-            *_shapes(eta, concentration).values(),
+            eta,
+            concentration,
             size,
         ),
     ),
@@ -141,6 +150,7 @@ FAMILIES = {
         lambda eta, size, concentration: _shapes(eta, concentration),
         _CONCENTRATION,
         Support("strictly between 0 and 1", lambda y: (y > 0) & (y < 1)),
+        tail=tails.beta,
     ),
     "gamma": Family(
         "log",
@@ -148,6 +158,7 @@ FAMILIES = {
         lambda eta, size, shape: {"alpha": shape, "beta": shape / size * pt.exp(-eta)},
         {"shape": Default(pm.LogNormal, (1, 2))},
         _POSITIVE,
+        tail=tails.gamma,
     ),
     "weibull": Family(
         "hazard",
@@ -155,5 +166,6 @@ FAMILIES = {
         lambda eta, size, shape: {"alpha": shape, "beta": pt.exp(-eta / shape)},
         {"shape": Default(pm.LogNormal, (0, 1))},
         _POSITIVE,
+        tail=tails.weibull,
     ),
 }

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice.models.censoring import censored
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.families import FAMILIES, Family
 from pymc_lattice.models.formula.code import column_of
@@ -75,13 +76,14 @@ def read_response(
 def within_trials(
     response: Response, trials: NDArray[np.float64], columns: Columns, name: Any
 ) -> Response:
-    """Counts of successes, whose ranges end at 0 and at the trials in the column `name`."""
+    """Counts of successes, whose ranges end at 0 and at the trials in the column `name`.
+
+    If censoring leaves a range too wide to sum over, all censored counts stay open-ended.
+    """
     remedy = "Correct them; if one person can be several cases, use a Poisson family."
     columns.refuse(name, response.recorded > trials, "fewer trials than successes", remedy)
     lower, upper = np.maximum(response.lower, 0), np.minimum(response.upper, trials)
-    remedy = "Give each a narrower range as text, such as 10-200, in place of censored(...)."
-    columns.refuse(name, upper - lower > WIDEST_RANGE, "too many trials to sum over", remedy)
-    return Response(lower, upper)
+    return response if (upper - lower > WIDEST_RANGE).any() else Response(lower, upper)
 
 
 def observe(
@@ -95,15 +97,16 @@ def observe(
     elif np.isfinite(upper - lower).all():
         counts = _in_ranges(name, family, response, eta, size, dict(own))
         pm.modelcontext(None).register_rv(counts, name, **observed)
-    else:
-        is_left, is_right = np.isneginf(lower), np.isposinf(upper)
-        pm.Censored(
-            name,
-            family.distribution.dist(**family.arguments(eta, size, **own)),
-            lower=np.where(is_left, y, -np.inf) if is_left.any() else None,
-            upper=np.where(is_right, y, np.inf) if is_right.any() else None,
-            **observed,
+    elif family.tail is None:
+        raise ValueError(
+            f"{name!r} is censored at {listing(np.unique(y[lower < upper]).astype(int))}, with too "
+            f"many trials to sum over: this family takes up to {WIDEST_RANGE} possible counts a "
+            "row. Give each a narrower range as text, such as 10-200, in place of censored(...)."
         )
+    else:
+        limits = np.where(np.isneginf(lower), y, -np.inf), np.where(np.isposinf(upper), y, np.inf)
+        values = censored(family, *limits, eta, size, own, shape=y.shape)
+        pm.modelcontext(None).register_rv(values, name, **observed)
 
 
 def _in_ranges(
