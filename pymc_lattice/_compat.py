@@ -23,6 +23,9 @@ OLD_SAMPLE_ARGUMENTS = () if IS_PYMC_6 else ("start",)
 NUTPIE_HAS_PYMC_PROGRESS_BAR = IS_PYMC_6
 NUTPIE_TUNE = 400 if IS_PYMC_6 else 1000
 
+#: The dimensions of the NaN that stands in a result for a variable whose draws were not kept.
+STAND_IN_DIMS = ("draws_not_kept", "values_not_kept")
+
 
 class WithPullback:
     """Gives an Op's `pullback` the name by which PyTensor 2 calls it."""
@@ -148,14 +151,17 @@ def inference_result(groups: dict[str, xr.Dataset], cls: Any = None) -> Any:
 
 
 def groups_of(result: Any) -> dict[str, xr.Dataset]:
-    """The inverse of `inference_result`."""
-    if isinstance(result, xr.DataTree):
-        return {name: child.to_dataset() for name, child in result.children.items()}
-    return dict(result.items())
+    """The groups of a result, without any stand-ins."""
+    names = result.children if isinstance(result, xr.DataTree) else result.groups()
+    return {name: group_of(result, name) for name in names}
 
 
 def group_of(idata: Any, name: str) -> xr.Dataset:
-    """One group of a result, which is empty if the result lacks it."""
+    """One group of a result, without any stand-ins. It is empty if the result lacks it."""
+    return _stored_group(idata, name).drop_dims(STAND_IN_DIMS, errors="ignore")
+
+
+def _stored_group(idata: Any, name: str) -> xr.Dataset:
     if isinstance(idata, xr.Dataset):
         return idata if name == "posterior" else xr.Dataset()
     if isinstance(idata, xr.DataTree):

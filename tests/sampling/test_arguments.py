@@ -1,4 +1,4 @@
-"""Each argument of `pm.sample` is followed, hands the model over, or is warned about."""
+"""Each argument of `pm.sample` is followed, hands the model over, warns, or is refused."""
 
 import inspect
 import logging
@@ -16,6 +16,7 @@ from scipy import stats
 import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6, groups_of
 from pymc_lattice.sampling.run import arguments, nuts
+from pymc_lattice.sampling.run.storage import Keep
 from tests.sampling.small_models import FIVE, SHORT, path, without_field
 
 pytestmark = [
@@ -112,6 +113,7 @@ def test_the_block_sampler_leaves_the_rest_to_pymc(options):
         ({"idata_kwargs": {"log_likelihood": ["x"]}}, "observed variables are 'y'"),
         ({"idata_kwargs": {"log_likelihood": True}, "thin_fields": 2}, "needs every draw"),
         ({"return_inferencedata": False, "field_moments": True}, "add groups"),
+        ({"return_inferencedata": False, "var_names": ["sigma"]}, "leaves out 'x'"),
     ],
 )
 def test_bad_options(sampler, options, message):
@@ -119,11 +121,48 @@ def test_bad_options(sampler, options, message):
         pml.sample(model=path(), sampler=sampler, **options)
 
 
-def test_an_unknown_sampler_or_argument_is_noticed():
+def test_an_unknown_sampler_is_refused():
     with pytest.raises(ValueError, match="sampler must be"):
         pml.sample(model=path(), sampler="gibbs")
-    with pytest.warns(UserWarning, match="does not use tunes. Check the spelling"):
-        pml.sample(model=path(), tunes=5, **SHORT)
+
+
+@pytest.mark.parametrize(
+    ("options", "meant"),
+    [
+        ({"draw": 50}, "draws"),
+        ({"tunes": 5}, "tune"),
+        ({"seed": 1}, "random_seed"),
+        ({"seed": None}, "random_seed"),
+        ({"rng": 1}, "random_seed"),
+        ({"warmup": 5}, "tune"),
+        ({"thin_field": 5}, "thin_fields"),
+        ({"nuts": {"target_acept": 0.99}}, "target_accept"),
+        ({"nuts": {"adapt_delta": 0.99}}, "target_accept"),
+        ({"nuts_sampler_kwargs": {"max_depth": 3}}, "maxdepth"),
+        ({"idata_kwargs": {"coord": {}}}, "coords"),
+    ],
+    ids=str,
+)
+def test_an_unknown_keyword_is_refused_with_the_nearest_name(options, meant):
+    model, message = path(), f"Did you mean '{meant}'"
+    named = [{"nuts_sampler": name} for name in ("pymc", "nutpie")]
+    for sampler in {}, {"sampler": "block"}, {"sampler": "nuts"}, *named:
+        with pytest.raises(ValueError, match=message):
+            pml.sample(model=model, **sampler, **options)
+    with pytest.raises(ValueError, match=message):
+        pml.sample_many({"a": model}, **options)
+
+
+def test_cross_validation_refuses_an_unknown_keyword():
+    with pytest.raises(ValueError, match="Did you mean 'draws'"):
+        pml.diagnostics.block_cv(path(), pml.Grid(5), 2, draw=5)
+
+
+def test_the_settings_of_every_nuts_are_known():
+    settings = {"mindepth": 1, "mass_matrix_gamma": 0.1, "store_divergences": True, "Emax": 9}
+    settings |= {"low_rank_modified_mass_matrix": True, "gradient_backend": "jax"}
+    for options in {"nuts": settings}, {"nuts_sampler": "numpyro", "nuts": {"dense_mass": True}}:
+        assert arguments.read_options(options, path(), Keep()) == options
 
 
 def test_other_options_without_effect_are_warned_about():
@@ -213,6 +252,7 @@ def test_what_nutpie_cannot_follow_goes_to_pymc_or_is_warned_about(options):
     [
         ({"nuts_sampler": "pymc", "nuts": {"maxdepth": 2}}, "NUTS does not use maxdepth"),
         ({"return_inferencedata": False, "idata_kwargs": {"dims": {}}}, "not use idata_kwargs"),
+        ({"metropolis": {"scaling": 2}}, "PyMC does not use metropolis"),
         ({"n_init": 5, "mp_ctx": "spawn"}, "nutpie does not use mp_ctx, n_init"),
         ({"nuts_sampler": "numpyro", "discard_tuned_samples": False}, "numpyro does not use disc"),
     ],

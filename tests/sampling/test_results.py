@@ -2,17 +2,17 @@
 
 import logging
 import pickle
-import warnings
 
 import arviz as az
 import networkx as nx
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_lattice as pml
 from pymc_lattice import _memory
-from pymc_lattice._compat import groups_of, result_class
+from pymc_lattice._compat import IS_PYMC_6, groups_of, result_class
 from pymc_lattice.sampling.run import driver, nutpie_nuts
 from pymc_lattice.sampling.run.storage import Keep, Storage, stored_bytes
 from tests.results import through_netcdf
@@ -136,7 +136,7 @@ def test_moments_fit_where_draws_do_not(monkeypatch, caplog):
         pml.sample(**options)
     with caplog.at_level(logging.INFO, "pymc"):
         idata = pml.sample(field_moments=True, **options)
-    assert not idata["posterior"].data_vars
+    assert not groups_of(idata)["posterior"].data_vars
     assert abs(idata["posterior_moments"]["x"].sel(moment="mean") - IMAGE).max() < 0.1
 
 
@@ -167,35 +167,70 @@ def predictions(draws, model):
     return predicted["posterior_predictive"]["y"].mean(["chain", "draw"]).values
 
 
+def copies(idata, folder):
+    """What is left of a result without its class."""
+    stored = through_netcdf(idata, folder)
+    posterior = idata["posterior"].to_dataset() if IS_PYMC_6 else idata["posterior"]
+    as_tree = xr.open_datatree(folder / "fit.nc")
+    return stored, as_tree if IS_PYMC_6 else as_tree["posterior"].to_dataset(), posterior
+
+
 def test_predictions_come_from_the_thinned_draws(tmp_path):
     model = picture()
     idata = pml.sample(model=model, thin_fields=2, **SHORT)
     for same in idata, idata.sel(draw=[0, 2]), pickle.loads(pickle.dumps(idata)):
-        with pytest.warns(UserWarning, match=r"no draws of 'x'.*idata\['posterior_thinned'\]") as w:
+        with pytest.raises(ValueError, match=r"no draws of 'x'.*idata\['posterior_thinned'\]"):
             predictions(same, model)
-        assert __file__ in [warning.filename for warning in w]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*no draws of")
-        assert abs(predictions(idata["posterior_thinned"], model) - IMAGE).max() < 0.4
-        assert isinstance(idata, result_class())
-        assert list(az.summary(idata).index) == ["sigma"]
-        assert len(pml.diagnostics.area_table(idata, "x")) == 1000
-        stored = through_netcdf(idata, tmp_path)
+    stored, *others = copies(idata, tmp_path)
+    for same in stored, *others:
+        with pytest.raises(TypeError, match="Wrong number of dimensions"):
+            predictions(same, model)
+    assert isinstance(idata, result_class())
+    for same in idata, stored:
+        assert abs(predictions(same["posterior_thinned"], model) - IMAGE).max() < 0.4
+        means = az.summary(same, round_to="none")["mean"].astype(float)
+        assert means.dropna().to_dict() == {
+            "sigma": pytest.approx(same["posterior"]["sigma"].mean())
+        }
+        assert list(means.index) == ["sigma", "x[not kept]"]
+        assert abs(pml.diagnostics.area_table(same, "x")["mean"] - IMAGE.ravel()).max() < 0.4
     assert stored["posterior_thinned"]["x"].equals(idata["posterior_thinned"]["x"])
     assert "no draws of 'x'" in stored["posterior"].attrs["not_for_predictions"]
 
 
-@pytest.mark.parametrize("options", [{"field_moments": True}, {"var_names": ["sigma"]}])
-def test_predictions_without_draws_of_the_field_are_warned_about(options):
-    model = picture()
+@pytest.mark.parametrize(
+    ("make_model", "options", "lacking"),
+    [
+        (picture, {"field_moments": True}, "x"),
+        (path, {"var_names": ["sigma"]}, "x"),
+        (path, {"var_names": ["x"]}, "sigma"),
+        (without_field, {"var_names": ["x"]}, "a"),
+        (without_field, {"var_names": ["a"]} | IN_PYTHON, "x"),
+    ],
+)
+def test_predictions_without_the_draws_they_need_fail(tmp_path, make_model, options, lacking):
+    model = make_model()
     idata = pml.sample(model=model, **SHORT, **options)
-    with pytest.warns(UserWarning, match="no draws of 'x'.*Sample again"):
+    with pytest.raises(ValueError, match=f"no draws of '{lacking}'.*Sample again"):
         predictions(idata, model)
+    for same in copies(idata, tmp_path):
+        with pytest.raises(TypeError, match="Wrong number of dimensions"):
+            predictions(same, model)
+    with pytest.raises(ValueError, match=f"no draws of '{lacking}'|Only the moments"):
+        pml.diagnostics.area_table(idata, lacking)
+
+
+def test_predictions_that_need_only_what_was_kept_are_made():
+    idata = pml.sample(model=path(), var_names=["sigma"], **SHORT)
+    with pm.Model() as other:
+        pm.Normal("y", pm.HalfNormal("sigma"), 1e-9, observed=0)
+    assert predictions(idata, other) == pytest.approx(idata["posterior"]["sigma"].mean())
 
 
 def test_a_result_with_every_free_variable_is_an_ordinary_one():
     with path() as model:
         pm.Deterministic("twice", 2 * model["x"])
+        pm.Deterministic("shifted", 1 + pm.Normal("future", model["x"]))
         assert type(pml.sample(var_names=["x", "sigma"], **SHORT)) is result_class()
 
 

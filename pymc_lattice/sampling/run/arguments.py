@@ -6,11 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
-from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.hmc.base_hmc import BaseHMC
 
-from pymc_lattice._compat import NUTS_SAMPLER_KWARGS_IS_NUTS, OLD_SAMPLE_ARGUMENTS
+from pymc_lattice._compat import NUTS_SAMPLER_KWARGS_IS_NUTS
 from pymc_lattice._messages import listing, warn
+from pymc_lattice.sampling.run.keywords import require_known
 from pymc_lattice.sampling.run.storage import Keep
 
 Options = dict[str, Any]
@@ -34,10 +33,6 @@ FOR_NUTS_ONLY = {
 #: The keys of `idata_kwargs` that the block sampler and nutpie follow.
 FOLLOWED_IDATA_KWARGS = {"coords", "dims", "log_likelihood"}
 
-PYMC_NUTS_ARGUMENTS = {
-    name for cls in (pm.NUTS, BaseHMC) for name in inspect.signature(cls.__init__).parameters
-}
-
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(pm.sample).parameters.items()
@@ -48,15 +43,12 @@ _DEFAULTS = {
 
 def read_options(given: Mapping[str, Any], model: pm.Model, keep: Keep) -> Options:
     """The arguments that ask for something, checked, with one spelling of each."""
+    require_known(given)
     options: Options = {
         name: dict(value) if isinstance(value, dict) else value  # PyMC writes into them
         for name, value in given.items()
         if not _is_default(name, value)
     }
-    # PyMC's NUTS swallows any other name.
-    known = {*FOLLOWED, *_DEFAULTS, *PYMC_NUTS_ARGUMENTS, *OLD_SAMPLE_ARGUMENTS, "nuts_sampler"}
-    known |= {step.name for step in STEP_METHODS}
-    options = without(options, options.keys() - known, "pm.sample", "Check the spelling.")
     counts = {name: options.get(name) for name in ("draws", "tune", "chains", "cores")}
     for name, count in (counts | {"thin_fields": keep.every}).items():
         if count is not None and operator.index(count) < (least := int(name != "tune")):

@@ -23,7 +23,7 @@ from pymc_lattice.sampling.run.display import Display
 from pymc_lattice.sampling.run.execution import run_on_executor, run_on_threads
 from pymc_lattice.sampling.run.job import Job, Request
 from pymc_lattice.sampling.run.nuts import choose_sampler, sample_with
-from pymc_lattice.sampling.run.partial import guarded
+from pymc_lattice.sampling.run.partial import guarded, require_guardable
 from pymc_lattice.sampling.run.results import Labeller, add_log_likelihood, provenance
 from pymc_lattice.sampling.run.storage import Keep
 
@@ -73,18 +73,22 @@ def sample(
     **kwargs
         Any other argument of :func:`pymc.sample`. One that the block sampler cannot follow, such
         as `step`, `nuts_sampler` or `callback`, hands the model to nutpie or PyMC. One that only
-        sets up another sampler than the chosen one, such as `n_init`, gives a warning. The
-        manual's page on sampling lists them all.
+        sets up another sampler than the chosen one, such as `n_init`, gives a warning. One
+        that no sampler knows is refused. The manual's page on sampling lists them all.
 
     Returns
     -------
     xarray.DataTree or arviz.InferenceData
-        As :func:`pymc.sample` does. After Ctrl-C, it holds the draws so far.
+        As :func:`pymc.sample` does. After Ctrl-C, it holds the finished draws; if there are none,
+        the KeyboardInterrupt is raised. A free variable that predictions need, and that
+        `thin_fields`, `field_moments` or `var_names` left out, has a NaN in its place, so that
+        :func:`pymc.sample_posterior_predictive` fails and does not use its prior.
 
     Raises
     ------
     ValueError
-        If the block sampler finds that the posterior is improper, or if arguments conflict.
+        If the block sampler finds that the posterior is improper, or if arguments are unknown or
+        conflict.
 
     Examples
     --------
@@ -97,6 +101,7 @@ def sample(
         raise ValueError(f"sampler must be 'auto', 'block' or 'nuts', not {sampler!r}.")
     given = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
     options = arguments.read_options(given | {"random_seed": random_seed} | kwargs, model, keep)
+    require_guardable(model, options)
     options.setdefault("cores", min(4, _available_cores()))
     options.setdefault("chains", max(2, options["cores"]))
     say = _log.debug if options.get("quiet") else _log.info

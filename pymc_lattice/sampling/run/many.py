@@ -12,6 +12,7 @@ from pymc.util import get_random_generator
 
 from pymc_lattice._messages import warn
 from pymc_lattice.sampling.run.driver import sample
+from pymc_lattice.sampling.run.keywords import require_known
 from pymc_lattice.sampling.run.threads import COMPILE_LOCK
 
 _log = logging.getLogger("pymc.lattice")
@@ -44,6 +45,11 @@ def sample_many(
         Each key's result, or the exception that ended its fit; a warning lists those keys. After
         Ctrl-C, it holds the fits so far.
 
+    Raises
+    ------
+    ValueError
+        Before any fit, if no sampler knows a keyword.
+
     Examples
     --------
     >>> data, graph = pml.datasets.germany_oral()
@@ -52,6 +58,9 @@ def sample_many(
     ... }
     >>> fits = pml.sample_many(models, draws=200, random_seed=1)
     """
+    require_known(kwargs)
+    if "model" in kwargs:
+        raise ValueError("sample_many takes its models from the first argument. Leave out model=.")
     seeds = get_random_generator(random_seed).integers(2**30, size=len(models)).tolist()
     defaults = (
         {"chains": 4} if executor is None else {"chains": 4, "cores": 1, "progressbar": False}

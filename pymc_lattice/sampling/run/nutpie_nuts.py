@@ -15,6 +15,7 @@ import xarray as xr
 
 from pymc_lattice import _compat
 from pymc_lattice.sampling.run import arguments
+from pymc_lattice.sampling.run.interruption import finished
 from pymc_lattice.sampling.run.results import Labeller
 from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
 
@@ -63,6 +64,7 @@ def sample_with_nutpie(
         own |= {"tune": tune, "save_warmup": not options.get("discard_tuned_samples", True)}
         own |= {"target_accept": options.get("target_accept", 0.8)}
         result = nutpie.sample(compiled, **own | of_this_stack | settings)
+    result = finished(result, own | settings)
     groups = _labelled(_compat.groups_of(result), labeller, options.get("var_names"))
     groups["posterior"].attrs |= {
         "sampling_time": time.perf_counter() - start,

@@ -16,6 +16,8 @@ from pymc_lattice._compat import groups_of, inference_result
 from pymc_lattice._messages import warn
 from pymc_lattice.sampling.run import arguments, nutpie_nuts
 from pymc_lattice.sampling.run.arguments import Options
+from pymc_lattice.sampling.run.interruption import finished, no_draws_as_interruption
+from pymc_lattice.sampling.run.keywords import PYMC_NUTS_ARGUMENTS, STEP_NAMES
 from pymc_lattice.sampling.run.results import (
     Labeller,
     add_log_likelihood,
@@ -55,7 +57,9 @@ def choose_sampler(model: pm.Model, options: Options) -> tuple[str, Options]:
             unused.add("idata_kwargs")
         if given or not is_nuts_alone:
             unused |= {"init", "jitter_max_retries", "n_init"}
-        if unknown := options.get("nuts", {}).keys() - arguments.PYMC_NUTS_ARGUMENTS:
+        else:
+            unused |= STEP_NAMES - {"nuts"}
+        if unknown := options.get("nuts", {}).keys() - PYMC_NUTS_ARGUMENTS:
             warn(f"PyMC's NUTS does not use {', '.join(sorted(unknown))}. Leave that out of nuts.")
             options["nuts"] = {k: v for k, v in options["nuts"].items() if k not in unknown}
         return sampler, arguments.without(options, unused, "In this call, PyMC", "Leave that out.")
@@ -99,6 +103,8 @@ def _sample(
         result = inference_result(nutpie_nuts.sample_with_nutpie(model, options, labeller))
     else:
         result = _sample_with_pymc(sampler, with_text_coords(model), options, shapes, labeller)
+    if sampler == "pymc" and options.get("return_inferencedata", True):
+        result = finished(result, options)
     if sampler in ("nutpie", "pymc"):
         add_log_likelihood(result, model, options)
     return result if keep == Keep() else inference_result(reduced(groups_of(result), keep))
@@ -115,9 +121,10 @@ def _sample_with_pymc(
         if sampler == "pymc":
             idata_kwargs.pop("log_likelihood", None)  # where a failure would lose the draws
             _rehearse_labelling(model, idata_kwargs, shapes)
-        return pm.sample(
-            model=model, nuts_sampler=sampler, **options | {"idata_kwargs": idata_kwargs}
-        )
+        with no_draws_as_interruption():
+            return pm.sample(
+                model=model, nuts_sampler=sampler, **options | {"idata_kwargs": idata_kwargs}
+            )
 
 
 def _require_room(sampler: str, options: Options, shapes: Shapes, extra_bytes: int) -> None:

@@ -77,9 +77,7 @@ class Storage:
 
     def finished(self) -> tuple[np.ndarray, dict[str, dict[str, np.ndarray]]]:
         """The chains and arrays that hold the most draws with equal lengths."""
-        longest_first = np.sort(self.lengths)[::-1]
-        length = longest_first[np.argmax(longest_first * np.arange(1, len(self.lengths) + 1))]
-        chains = np.flatnonzero(self.lengths >= length)
+        chains, length = most_draws(self.lengths)
         rows = slice(None) if len(chains) == len(self.lengths) else chains
         ends = {"posterior_thinned": -(-length // (self.keep.every or 1)), "posterior_moments": 2}
         groups = {
@@ -91,6 +89,13 @@ class Storage:
             for moments, count in zip(array, self.lengths[chains], strict=True):
                 moments[1] /= count - 1 if count > 1 else np.nan
         return chains, groups
+
+
+def most_draws(lengths: np.ndarray) -> tuple[np.ndarray, int]:
+    """The chains to keep, and the one length to cut them to, that lose the fewest draws."""
+    longest_first = np.sort(lengths)[::-1]
+    length = longest_first[np.argmax(longest_first * np.arange(1, len(lengths) + 1))]
+    return np.flatnonzero(lengths >= length), int(length)
 
 
 def stored_bytes(variables: Shapes, chains: int, draws: int, keep: Keep) -> int:
