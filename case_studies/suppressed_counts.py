@@ -8,7 +8,6 @@
 
 # %%
 import os
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -42,17 +41,23 @@ print(tables["Suppressed as <10"][["NAME", "deaths", "expected"]].head(6).round(
 # ## Models and fits
 #
 # Each is the default model, BYM2 (scaled Besag–York–Mollié). A cell of `<10` contributes the
-# probability of 0 to 9 deaths. The table without those rows is accepted, since areas may lack data,
-# but with a warning. With so many cells suppressed, the default `target_accept` leaves a divergence
-# or two, so we raise it.
+# probability of 0 to 9 deaths. The table without those rows is refused, since it looks cut off, so
+# we must insist in order to see what it would give. With so many cells suppressed, the default
+# `target_accept` leaves a divergence or two, so we raise it.
 
 # %%
-with warnings.catch_warnings(record=True) as caught:
-    models = {
-        name: pml.models.disease_map(table, graph, cases="deaths", expected="expected")
-        for name, table in tables.items()
-    }
-print(*(warning.message for warning in caught), sep="\n")
+columns = {"cases": "deaths", "expected": "expected"}
+try:
+    pml.models.disease_map(tables["Dropped"], graph, **columns)
+except ValueError as refusal:
+    print(refusal)
+
+models = {
+    name: pml.models.disease_map(
+        table, graph, **columns, trust="counts" if name == "Dropped" else ()
+    )
+    for name, table in tables.items()
+}
 
 options = {"random_seed": 1, "progressbar": False}
 draws, chains = (200, 2) if SMALL else (2000, 4)

@@ -1,4 +1,4 @@
-"""Warnings for a table whose small counts were removed or damaged before it arrived."""
+"""Refuses a table whose small counts were removed or damaged before it arrived."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special, stats
 
-from pymc_lattice._messages import listing, warn
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.models.rows import Rows
 from pymc_lattice.models.suppression import Counts, common_rate, likely_counts
@@ -20,13 +20,22 @@ _ODDS_WITH_GAPS, _ODDS_WITHOUT_GAPS = 50, 1e6
 _BLANKS_DISCOUNT = 6
 # A spreadsheet counts days from here. These are its numbers for the years 2000 to 2049.
 _DAY_ZERO, _DAYS = "1899-12-30", (36526, 54788)
+# What publishers write for a count that is unknown or hidden.
+_CODES = (99, 999, 9999, 99_999, 999_999, 9_999_999)
 _LARGEST_LIKELY_RISK = 30
+_IF_RIGHT = "If the counts are right as they are, pass trust='counts'."
 
 
-def warn_if_cut_off(all_rows: Rows, graph: Graph, column: Any, are_trials: bool) -> None:
-    """Warn if the counts stop at a threshold, below which the table's own rate would put many.
+def refuse_damaged_counts(rows: Rows, graph: Graph, column: Any, are_trials: bool) -> None:
+    """Refuse counts that hold dates or codes, or that were cut off."""
+    refuse_dates_and_codes(rows.counted(), graph, column)
+    refuse_if_cut_off(rows, graph, column, are_trials)
 
-    This is a rough screen. It takes counts as negative binomial, or beta-binomial, about one rate,
+
+def refuse_if_cut_off(all_rows: Rows, graph: Graph, column: Any, are_trials: bool) -> None:
+    """Refuse counts that stop at a threshold, below which the table's own rate would put many.
+
+    The screen takes counts as negative binomial, or beta-binomial, about one rate,
     and compares two accounts: the counts under the smallest were removed, or gaps fell by chance.
     """
     rows = all_rows.counted()
@@ -60,29 +69,36 @@ def warn_if_cut_off(all_rows: Rows, graph: Graph, column: Any, are_trials: bool)
     remedy = f"a row with its exposure and, by the publisher's rule, a count such as {lacking!r}"
     if is_empty.any():
         remedy += f"; for empty cells, pass suppressed={{'': {ends}}}"
-    warn(
+    raise ValueError(
         f"The column {column!r} looks cut off: {', and '.join([f'no count is {lacking}', *gaps])}. "
         "If small counts were left out, as they are by default in CDC WONDER, or replaced, the "
-        f"risks will be wrong. Give each {remedy}."
+        f"risks will be wrong. Give each {remedy}. {_IF_RIGHT}"
     )
 
 
-def warn_if_dates(rows: Rows, graph: Graph, column: Any) -> None:
-    """Warn of counts that look like a spreadsheet's number for a date that was once a range."""
-    is_day = (_DAYS[0] <= rows.lower) & (rows.lower <= _DAYS[1])
-    if is_day.all() or not is_day.any():
+def refuse_dates_and_codes(rows: Rows, graph: Graph, column: Any) -> None:
+    """Refuse a far outlier that is a code, or a spreadsheet's number for a range made a date."""
+    is_code = np.isin(rows.lower, _CODES)
+    is_suspect = is_code | ((_DAYS[0] <= rows.lower) & (rows.lower <= _DAYS[1]))
+    if is_suspect.all() or not is_suspect.any():
         return
-    rate = rows.upper[~is_day].sum() / rows.exposure[~is_day].sum()
-    is_day &= rows.lower > _LARGEST_LIKELY_RISK * rate * rows.exposure
-    if is_day.any():
-        number = int(rows.lower[is_day][0])
+    rate = rows.upper[~is_suspect].sum() / rows.exposure[~is_suspect].sum()
+    is_suspect &= rows.lower > _LARGEST_LIKELY_RISK * rate * rows.exposure
+    if not is_suspect.any():
+        return
+    number = int(rows.lower[is_suspect][0])
+    cause = f"a code. Give its range in suppressed=, or pass {{{number}: None}} if it is unknown"
+    if number not in _CODES:
         date = pd.Timestamp(_DAY_ZERO) + pd.Timedelta(days=number)
-        warn(
-            f"The column {column!r} has counts such as {number} at "
-            f"{listing(graph.ids[rows.area[is_day]])}, far above the others' rate. That is a "
-            f"spreadsheet's number for the date {date:%Y-%m-%d}. If it was a range, give it, as in "
-            f"suppressed={{{number}: {tuple(sorted((date.month, date.day)))}}}."
+        cause = (
+            f"a spreadsheet's number for the date {date:%Y-%m-%d}. If it was a range, give it, as "
+            f"in suppressed={{{number}: {tuple(sorted((date.month, date.day)))}}}"
         )
+    raise ValueError(
+        f"The column {column!r} has counts such as {number} at "
+        f"{listing(graph.ids[rows.area[is_suspect]])}, far above the others' rate. That looks like "
+        f"{cause}. {_IF_RIGHT}"
+    )
 
 
 def _chance_of(

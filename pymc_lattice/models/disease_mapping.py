@@ -8,20 +8,21 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
-from pymc_lattice._messages import choice, listing, warn
+from pymc_lattice._messages import choice, listing
 from pymc_lattice.models import sizes
 from pymc_lattice.models.builder import Settings, build
 from pymc_lattice.models.columns import Columns, Mask, as_names, as_table
-from pymc_lattice.models.count_checks import warn_if_cut_off, warn_if_dates
+from pymc_lattice.models.count_checks import refuse_damaged_counts
 from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.families import FAMILIES
 from pymc_lattice.models.formula.covariates import Covariates
-from pymc_lattice.models.graph_checks import warn_if_wrong_graph
+from pymc_lattice.models.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.response import Response
 from pymc_lattice.models.rows import Rows, area_labels, as_graph, read_rows
 from pymc_lattice.models.suppression import Counts, common_rate
+from pymc_lattice.models.trust import trusted
 
 _LARGEST_LIKELY_RATIO = 20
 
@@ -39,6 +40,8 @@ def disease_map(
     likelihood: Literal["poisson", "binomial", "negative_binomial"] = "poisson",
     field: Literal["bym2", "bym", "icar", "leroux", "car"] = "bym2",
     priors: Mapping[str, Any] | None = None,
+    adjust_for: str | Sequence[str] | None = None,
+    trust: str | Sequence[str] = (),
 ) -> pm.Model:
     """A model of counts in areas, with a spatial effect on their relative risk.
 
@@ -86,6 +89,12 @@ def disease_map(
         ``concentration`` LogNormal(4, 2); the negative binomial's variance is
                           ``mean + mean**2 / concentration``
         ================= ==================================================================
+    adjust_for : str or sequence of str, optional
+        The covariates that ``relative_risk`` is standardised for. By default, those that vary
+        within areas, as age does. ``()`` gives the crude risk.
+    trust : str or sequence of str, optional
+        Any of ``"counts"``, ``"expected"`` and ``"graph"``, to take as it is an input that would
+        be refused for looking damaged.
 
     Returns
     -------
@@ -96,15 +105,17 @@ def disease_map(
         ``cases_lower`` and ``cases_upper`` hold each row's range. In ``cases``, and in predictive
         draws of it, a count in that range is then recorded as its lower end.
 
-    Warns
-    -----
-    UserWarning
-        If small counts seem to have been left out, or the graph looks wrong for the table.
+    Raises
+    ------
+    ValueError
+        Also if small counts seem to have been left out, a count looks like a date or a code,
+        `expected` looks like a population, or the graph looks wrong for the table.
 
     Notes
     -----
-    Where covariates differ among an area's rows, its relative risk is the mean of theirs,
-    weighted by exposure. An area with no covariates is given their mean, with a warning.
+    An area's relative risk is its fitted count over the count that its rows would have at the
+    map's rates for their covariates in `adjust_for`. An area with no covariates takes, in each
+    draw, those of an area at random.
 
     Examples
     --------
@@ -135,11 +146,13 @@ def disease_map(
     counted = np.isin(all_rows.position, rows.position)
     fixed = _covariates(names, columns, counted)
     rate = 1.0 if population is None else _overall_rate(rows, is_binomial)
-    if population is None and "intercept" not in (priors or {}):
-        _warn_if_not_expected_counts(rows, expected)
-    warn_if_wrong_graph(graph, table, all_rows.area)
-    warn_if_dates(rows, graph, cases)
-    warn_if_cut_off(all_rows, graph, cases, is_binomial)
+    vouched = trusted(trust, ("counts", "expected", "graph"))
+    if "graph" not in vouched:
+        refuse_wrong_graph(graph, table, all_rows.area)
+    if "counts" not in vouched:
+        refuse_damaged_counts(all_rows, graph, cases, is_binomial)
+    if population is None and "expected" not in vouched:
+        _require_expected_counts(rows, expected)
 
     column = ids if isinstance(ids, str) else getattr(ids, "name", None)
     is_named = isinstance(column, str) and column in columns.names
@@ -147,6 +160,8 @@ def disease_map(
     terms = [Term("effect", "", [SPATIAL[field](areas)], ["area"])]
     offset, size = None, partial(sizes.multiple, rate, exposure)
     settings = Settings("cases", "expected", reference=1.0, is_disease_map=True)
+    if adjust_for is not None:
+        settings = settings._replace(adjust_for=as_names(adjust_for))
     if is_binomial:
         offset, size = partial(sizes.constant, special.logit(rate)), partial(sizes.trials, exposure)
         settings = settings._replace(size="population", reference=rate)
@@ -184,12 +199,13 @@ def _overall_rate(rows: Rows, is_binomial: bool) -> float:
     return float(rate)
 
 
-def _warn_if_not_expected_counts(rows: Rows, column: Any) -> None:
+def _require_expected_counts(rows: Rows, column: Any) -> None:
     least, most, expected = rows.lower.sum(), rows.upper.sum(), rows.exposure.sum()
     observed = np.clip(expected, least, most)
     bound = "" if least == most else "at most " if observed == most else "at least "
     if abs(np.log((observed + 1) / (expected + 1))) > np.log(_LARGEST_LIKELY_RATIO):
-        warn(
+        raise ValueError(
             f"There are {bound}{observed:,.0f} cases, but {column!r} adds up to {expected:,.1f}. "
-            f"If it holds numbers at risk, pass population={column!r} in place of expected=."
+            f"If it holds numbers at risk, pass population={column!r} in place of expected=. "
+            "If the risk really is that far from the standard, pass trust='expected'."
         )

@@ -1,4 +1,4 @@
-"""A warning for a graph that does not look like the map of a table's areas."""
+"""Refuses a graph that does not look like the map of a table's areas."""
 
 import re
 
@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice._messages import listing, quote
+from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.graph import Graph
 
 # On a smaller map, one area may well touch most of the others.
 _FEWEST_SITES = 20
 
 
-def warn_if_wrong_graph(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> None:
-    """Warn of the first sign that `graph` was misread. `area` is the site of each row."""
+def refuse_wrong_graph(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> None:
+    """Refuse at the first sign that `graph` was misread. `area` is the site of each row."""
     has_row = np.bincount(area, minlength=graph.n_nodes) > 0
     sign = _hub(graph, has_row) or _stray_ids(graph, has_row)
     if sign is None and graph.n_nodes >= _FEWEST_SITES:
@@ -24,10 +25,11 @@ def warn_if_wrong_graph(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp
             or _two_sets_of_ids(graph, has_row)
             or _distant_neighbours(graph, table, area)
         )
-    if sign is not None:
-        warn(
+    if (sign := sign or _other_order(graph, table, area)) is not None:
+        raise GraphError(
             f"The graph looks wrong for this table: {sign} The risks depend on it, so check "
-            f"{graph!r} against the map, as with pml.plots.plot_graph."
+            f"{graph!r} against the map, as with pml.plots.plot_graph. If it is right, pass "
+            "trust='graph'."
         )
 
 
@@ -103,13 +105,54 @@ def _two_sets_of_ids(graph: Graph, has_row: NDArray[np.bool_]) -> str | None:
     )
 
 
-def _distant_neighbours(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> str | None:
-    """Where the table has geometries: neighbours that are no nearer than any two areas."""
+def _boxes(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> NDArray | None:
+    """By the table's geometries, if it has any: two corners for each site, or NaN."""
     bounds = getattr(getattr(table, "geometry", None), "bounds", None)
     if bounds is None:
         return None
-    centres = np.full((graph.n_nodes, 2), np.nan)
-    centres[area] = np.asarray(bounds).reshape(-1, 2, 2).mean(axis=1)
+    boxes = np.full((graph.n_nodes, 2, 2), np.nan)
+    boxes[area] = np.asarray(bounds).reshape(-1, 2, 2)
+    return boxes
+
+
+def _other_order(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> str | None:
+    """The graph is that of the table's own polygons, but joins some that lie apart."""
+    boxes = _boxes(graph, table, area)
+    # Any two chains of areas have the same numbers of neighbours.
+    if boxes is None or np.isnan(boxes).any() or _degrees(graph).max() <= 2:
+        return None
+    a, b = graph.adjacency.nonzero()
+    slack = 1e-3 * np.median(boxes[:, 1] - boxes[:, 0])
+    is_apart = (boxes[a, 0] > boxes[b, 1] + slack).any(axis=1)
+    if not is_apart.any():
+        return None
+    import shapely
+
+    shapes = np.asarray(table.geometry)[np.unique(area, return_index=True)[1]]
+    if (shapely.get_dimensions(shapes) < 2).any():
+        return None
+    shapes = shapely.make_valid(shapes)
+    first, second = shapely.STRtree(shapes).query(shapes, "intersects")
+    first, second = first[first != second], second[first != second]
+    shares_side = shapely.length(shapely.intersection(shapes[first], shapes[second])) > 0
+    for ends in first, first[shares_side]:
+        if np.array_equal(
+            np.sort(np.bincount(ends, minlength=len(shapes))), np.sort(_degrees(graph))
+        ):
+            k = is_apart.argmax()
+            return (
+                "it is the graph of the table's polygons in another order, so "
+                f"{listing(graph.ids[[a[k], b[k]]])} are neighbours though they lie apart. Build "
+                "it from this table, or give both the same ids."
+            )
+    return None
+
+
+def _distant_neighbours(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> str | None:
+    """Where the table has geometries: neighbours that are no nearer than any two areas."""
+    if (boxes := _boxes(graph, table, area)) is None:
+        return None
+    centres = boxes.mean(axis=1)
     is_placed = np.isfinite(centres).all(axis=1)
     a, b = graph.adjacency[is_placed][:, is_placed].nonzero()
     n, centres = is_placed.sum(), centres[is_placed]

@@ -72,7 +72,29 @@ def as_graph(W: Any) -> Graph:
 
 def area_labels(table: pd.DataFrame, graph: Graph, ids: Any) -> pd.Index:
     """Each row's id, from a column or a sequence. By default, from where the graph's were."""
-    return column_or_index(table, _id_column(table, graph) if ids is None else ids)
+    labels = column_or_index(table, _id_column(table, graph) if ids is None else ids)
+    if ids is not None and not isinstance(ids, str):
+        _require_same_order(table.index, ids, labels)
+    return labels
+
+
+def _require_same_order(index: pd.Index, ids: Any, labels: pd.Index) -> None:
+    """A sequence labels the rows by position, unless an index shows that it should not."""
+    if isinstance(ids, pd.Series) and _is_reordering(ids.index, index):
+        raise GraphError(
+            "The ids have the table's index in another order, so one of them was sorted. Pass "
+            "ids=ids.loc[data.index] to join them by it, or ids.to_numpy() to join by position."
+        )
+    # Row numbers may equal ids by accident, and a table is often sorted into the graph's order.
+    if index.dtype.kind not in "iu" and _is_reordering(labels, index):
+        raise GraphError(
+            "The ids are those of the table's index in another order. Pass ids=data.index; "
+            "graph.subgraph(ids) reorders a graph."
+        )
+
+
+def _is_reordering(labels: pd.Index, index: pd.Index) -> bool:
+    return index.is_unique and not labels.equals(index) and set(labels) == set(index)
 
 
 def _id_column(table: pd.DataFrame, graph: Graph) -> str | None:

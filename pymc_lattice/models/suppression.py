@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import optimize, special, stats
 
-from pymc_lattice._messages import quote, warn
+from pymc_lattice._messages import quote
 from pymc_lattice.lattice.numerals import is_numeral
 from pymc_lattice.models.columns import Columns, Mask, is_blank
 
@@ -58,10 +58,10 @@ def read_counts(columns: Columns, name: Any, has_exposure: Mask, suppressed: Any
     exact = columns.counts(name, skip=is_range)
     is_marked = np.array([text in marks for text in kinds], dtype=bool)[kind]
     if marks and not is_marked.any() and (empty := np.isnan(exact) & ~is_range).any():
-        warn(
-            f"No cell of {name!r} holds a mark in suppressed=, but {empty.sum()} are empty and are "
-            "taken as unknown. If the marks were lost when the table was read, give their range "
-            "for the empty cell, as in suppressed={'': (1, 9)}."
+        raise ValueError(
+            f"No cell of {name!r} holds a mark in suppressed=, but {empty.sum()} are empty. If the "
+            "marks were lost when the table was read, give their range for the empty cell, as in "
+            "suppressed={'': (1, 9)}. If those counts are unknown, pass suppressed={'': None}."
         )
     # Where zeros are printed and no other small count is, "<5" cannot stand for a zero. But a
     # publisher who hides zeros may still print those of rows with no one at risk.

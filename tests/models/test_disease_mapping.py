@@ -70,7 +70,8 @@ def test_each_field_has_its_stated_density(field):
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial", "negative_binomial"])
 def test_each_likelihood_with_a_covariate_that_varies_within_an_area(likelihood):
     table = FULL.assign(n=10 * FULL.E)
-    v, logp = at_a_point(build(table, population="n", covariates="x", likelihood=likelihood))
+    options = {"covariates": "x", "adjust_for": (), "likelihood": likelihood}
+    v, logp = at_a_point(build(table, population="n", **options))
     eta = v["intercept"] + v["beta"] * FULL.x.to_numpy() + v["effect"][[2, 0, 0, 1]]
     n, rate = np.array([40, 30, 50]), 13 / 120
     risk = np.exp(eta)
@@ -92,12 +93,6 @@ def test_default_priors_do_not_depend_on_a_covariates_units():
     assert_allclose(v2["relative_risk"], v["relative_risk"])
     assert_allclose(v2["beta"], v["beta"] / 1e4)
     assert_allclose(logp2["cases"], logp["cases"])
-
-
-def test_an_area_without_covariates_is_given_their_mean():
-    with pytest.warns(UserWarning, match="'b' have no covariates"):
-        v, _ = at_a_point(build(covariates="x"))
-    assert_allclose(np.log(v["relative_risk"][1]), v["intercept_at_mean"] + v["effect"][1])
 
 
 def test_priors_are_replaced_or_fixed():
@@ -214,6 +209,9 @@ def test_bad_arguments_are_refused(options, message):
         build(**options)
 
 
-def test_a_population_given_as_expected_counts_is_noticed():
-    with pytest.warns(UserWarning, match="pass population='E'"):
-        build(TABLE.assign(E=5000))
+@pytest.mark.parametrize("priors", [None, {"intercept": pm.Normal.dist(-6, 2)}])
+def test_a_population_given_as_expected_counts_is_refused(priors):
+    with pytest.raises(ValueError, match="pass population='E'"):
+        build(TABLE.assign(E=5000), priors=priors)
+    model = build(TABLE.assign(E=5000), priors=priors, trust="expected")
+    assert model["expected"].get_value().tolist() == [5000] * 3

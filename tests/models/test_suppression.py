@@ -99,8 +99,9 @@ def test_a_bound_leaves_out_zero_where_zeros_alone_are_shown():
 
 
 def test_marks_that_were_lost_in_reading_are_noticed():
-    with pytest.warns(UserWarning, match="No cell of 'y' holds a mark.*1 are empty"):
+    with pytest.raises(ValueError, match="No cell of 'y' holds a mark.*1 are empty"):
         ranges([20, np.nan], {"*": (1, 9)})
+    assert np.isnan(ranges([20, np.nan], {"*": (1, 9), "": None})[1]).all()
 
 
 DATES = ["9-Jan", "01-Sep", "Oct-14", "09. Jan", "1/9/2024", "09.01.2024", "01-09", "1月9日"]
@@ -177,7 +178,7 @@ def test_a_table_without_ranges_keeps_the_plain_likelihood(likelihood):
 
 def test_lower_ends_are_not_taken_for_a_shortfall_of_cases():
     build(TABLE.assign(y="<10", E=7))
-    with pytest.warns(UserWarning, match="at most 36 cases"):
+    with pytest.raises(ValueError, match="at most 36 cases"):
         build(TABLE.assign(y="<10", E=7000))
 
 
@@ -264,7 +265,7 @@ def test_georgia_has_its_published_posterior(reference_data):
     edges = pd.read_csv(reference_data("../analyses/georgia_mortality/edges.csv"))
     graph = pml.Graph.from_edges(edges["source"], edges["target"], ids=table["GEOID"])
     options = {"cases": "deaths.female", "population": "pop.at.risk.female", "ids": "GEOID"}
-    with pytest.warns(UserWarning, match="no count is 0-9, and 3 rows have no count"):
+    with pytest.raises(ValueError, match="no count is 0-9, and 3 rows have no count"):
         build(table, graph, **options)
     priors = {"sigma": pm.HalfStudentT.dist(10, 3)}
     model = build(table, graph, **options, field="car", priors=priors, suppressed={"": (0, 9)})

@@ -1,4 +1,4 @@
-"""`disease_map` warns of a table that was cut off and of a misread graph, and not of sound ones."""
+"""`disease_map` refuses a table that was cut off and a misread graph, and takes sound ones."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import pymc_lattice as pml
 from pymc_lattice.models import disease_map
-from pymc_lattice.models.count_checks import warn_if_cut_off
-from pymc_lattice.models.graph_checks import warn_if_wrong_graph
+from pymc_lattice.models.count_checks import refuse_if_cut_off
+from pymc_lattice.models.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:tests")
@@ -45,7 +45,7 @@ def with_deaths(hidden, mark):
 )
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
 def test_a_table_that_was_cut_off(table, message, likelihood):
-    with pytest.warns(UserWarning, match=f"looks cut off.*{message}"):
+    with pytest.raises(ValueError, match=f"looks cut off.*{message}"):
         build(table, likelihood=likelihood)
 
 
@@ -55,17 +55,17 @@ def test_a_cut_is_seen_at_each_threshold(period):
     for threshold in range(1, 16):
         blanked = rows_of(np.where(y < threshold, np.nan, y), births)
         for rows in blanked, blanked.counted():
-            with pytest.warns(UserWarning, match="looks cut off"):
-                warn_if_cut_off(rows, GRAPH, "y", are_trials=False)
+            with pytest.raises(ValueError, match="looks cut off"):
+                refuse_if_cut_off(rows, GRAPH, "y", are_trials=False)
 
 
 def test_a_cut_is_seen_where_the_graph_was_cut_with_it():
     kept = COUNTIES[DEATHS >= 3]
-    with pytest.warns(UserWarning, match=r"no count is 0-2\. "):
+    with pytest.raises(ValueError, match=r"no count is 0-2\. "):
         build(kept, GRAPH.subgraph(kept["FIPS"]))
 
 
-def test_sound_tables_give_no_warning():
+def test_sound_tables_are_taken():
     build()
     build(COUNTIES[::3])
     build(with_deaths(DEATHS < 10, "<10"))
@@ -76,23 +76,68 @@ def test_sound_tables_give_no_warning():
     disease_map(districts[::2], graph, cases="cases", expected="expected", ids=graph.ids[::2])
 
 
-def test_gaps_that_fall_by_chance_are_seldom_taken_for_a_cut(recwarn):
-    rng = np.random.default_rng(0)
+def test_gaps_that_fall_by_chance_are_seldom_taken_for_a_cut():
+    rng, n_refused = np.random.default_rng(0), 0
     for _ in range(300):
         mean, spread, sd = np.exp(rng.uniform(0, 4)), rng.uniform(0, 1.2), rng.uniform(0, 0.8)
         expected = mean * rng.lognormal(0, spread, 100)
         y = rng.poisson(expected * rng.lognormal(0, sd, 100)).astype(float)
         y[rng.random(100) < rng.uniform(0, 0.3)] = np.nan
-        warn_if_cut_off(rows_of(y, expected), GRAPH, "y", are_trials=False)
-    assert len(recwarn) <= 3
+        try:
+            refuse_if_cut_off(rows_of(y, expected), GRAPH, "y", are_trials=False)
+        except ValueError:
+            n_refused += 1
+    assert n_refused <= 3
 
 
 def test_a_range_that_became_the_number_of_a_date():
     table = with_deaths(DEATHS.between(1, 9), 45300)
-    with pytest.warns(UserWarning, match=r"2024-01-09.*suppressed={45300: \(1, 9\)}"):
+    with pytest.raises(ValueError, match=r"2024-01-09.*suppressed={45300: \(1, 9\)}"):
         build(table)
     build(table, suppressed={45300: (1, 9)})
     build(COUNTIES.assign(SID74=2000 * DEATHS, BIR74=2000 * COUNTIES["BIR74"]))
+
+
+def test_a_code_among_the_counts():
+    table = with_deaths(DEATHS.index.isin(DEATHS.index[::9]), 999)
+    with pytest.raises(ValueError, match=r"a code.*{999: None}"):
+        build(table)
+    assert len(build(table, suppressed={999: None}).coords["row"]) == 88
+
+
+def test_trust_lifts_only_the_screen_that_it_names():
+    table, graph = COUNTIES[DEATHS >= 10], joined("0", FIPS[:40])
+    assert len(build(table, trust="counts").coords["row"]) == 23
+    assert len(build(table, graph, trust=["counts", "graph"]).coords["area"]) == 101
+    for trust, other in ("counts", "graph"), ("graph", "counts"):
+        with pytest.raises(ValueError, match=f"trust='{other}'"):
+            build(table, graph, trust=trust)
+    with pytest.raises(ValueError, match="trust must be one of"):
+        build(trust=True)
+
+
+@pytest.mark.parametrize("size", [100, 12])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_polygons_in_another_order_than_a_graph_without_ids(size, is_sorted):
+    table = COUNTIES[:size].reset_index(drop=True)
+    graph = pml.Graph.from_geodataframe(table)
+    options = {"cases": "SID74", "population": "BIR74"}
+    assert disease_map(table, graph, **options)["row_area"].get_value().tolist() == [*range(size)]
+    order = table["NAME"].argsort() if is_sorted else np.r_[size - 1, 1 : size - 1, 0]
+    with pytest.raises(pml.GraphError, match="order"):
+        disease_map(table.iloc[order].reset_index(drop=True), graph, **options)
+
+
+def test_ids_as_a_sequence_whose_index_shows_another_order():
+    table = pd.DataFrame({"y": [1, 5, 9], "E": 5.0})
+    graph, ids = pml.Graph.from_edges(["a", "b"], ["b", "c"]), pd.Series(["a", "b", "c"])
+    options = {"cases": "y", "expected": "E"}
+    with pytest.raises(pml.GraphError, match="index in another order"):
+        disease_map(table[::-1], graph, ids=ids, **options)
+    with pytest.raises(pml.GraphError, match="index in another order"):
+        disease_map(table.set_axis(["c", "a", "b"]), graph, ids=graph.ids, **options)
+    model = disease_map(table[::-1], graph, ids=ids[::-1], **options)
+    assert model["row_area"].get_value().tolist() == [2, 1, 0]
 
 
 def joined(a, b, keep=True):
@@ -119,11 +164,11 @@ def joined(a, b, keep=True):
     ],
 )
 def test_a_misread_graph(graph, message):
-    with pytest.warns(UserWarning, match=f"graph looks wrong.*{message}"):
+    with pytest.raises(ValueError, match=f"graph looks wrong.*{message}"):
         build(graph=graph)
 
 
-def test_sound_graphs_give_no_warning():
+def test_sound_graphs_are_taken():
     distances = cdist(CENTRES, CENTRES) + np.diag(np.full(100, np.inf))
     for graph in (
         pml.Graph.from_knn(CENTRES, 2, ids=FIPS),
@@ -132,10 +177,10 @@ def test_sound_graphs_give_no_warning():
         joined(FIPS[:-1], FIPS[1:], keep=False).subgraph(FIPS[:15]),
     ):
         table = COUNTIES[COUNTIES["FIPS"].isin(graph.ids)]
-        warn_if_wrong_graph(graph, table, graph.index(table["FIPS"]))
+        refuse_wrong_graph(graph, table, graph.index(table["FIPS"]))
     rng = np.random.default_rng(0)
     for name in "nc_sids", "germany_oral", "columbus", "us_counties":
         table, graph = getattr(pml.datasets, name)()
         for share in 1, 0.9, 0.5, 0.1:
             area = np.flatnonzero(rng.random(graph.n_nodes) < share)
-            warn_if_wrong_graph(graph, table.iloc[area], area)
+            refuse_wrong_graph(graph, table.iloc[area], area)
