@@ -70,6 +70,23 @@ def with_cell(column, value, row=0):
         ("count ~ rw2(year, knots=2)", {}, "needs 3 knots"),
         ("count ~ rw1(year, knots=[2002, 2005])", {}, "Add knots that cover"),
         ("count ~ rw1(year, knots=[2005, 2001])", {}, "must increase"),
+        ("count ~ x:icar(zone)", {}, "sums to zero.*Add x"),
+        ("count ~ 0 + x + rw1(year)", {}, "Add an intercept"),
+        ("count ~ 0 + iid(group, zero_sum=True)", {}, "Add an intercept"),
+        ("count ~ x:icar(zone) + x:rw1(year)", {}, "Add x"),
+        ("count ~ year * icar(zone)", {}, r"center\(year\)"),
+        ("count ~ year * iid(zone)", {"table": TABLE.query("year < 2003")}, r"center\(year\)"),
+        ("count ~ icar(zone, origin=3)", {}, "origin is the number"),
+        ("count ~ icar(zone, margins=False)", {}, "not a product"),
+        ("count ~ rw1(year, trend=False)", {}, "no straight line"),
+        ("count ~ rw2(x, knots=1000000000)", {}, "up to 10,000 knots"),
+        ("count ~ ar1(year)", {"table": with_cell("year", 20240101)}, "from 2005 to 20240101"),
+        ("count ~ rw1(year)", {"table": with_cell("year", 20240101)}, "mistyped value"),
+        ("count ~ rw2(exp(3 * x))", {}, "take a log"),
+        ("count ~ icar(zone)", {"adjust_for": "age"}, "terms are 'icar_zone'"),
+        ("count ~ x", {"adjust_for": "x"}, "no relative risk"),
+        ("count ~ offset(E)", {}, r"offset\(log\(E\)\)"),
+        ("count ~ offset(log10(E))", {}, r"offset\(log\(E\)\)"),
         ("count ~ x:offset(log(E))", {}, "add it by itself"),
         ("count ~ offset(I(100 * E))", {}, r"offset\(log\(expected\)\)"),
         ("count ~ offset(log(0 * E))", {}, "cases but zero exposure"),
@@ -104,34 +121,25 @@ def test_mistakes_are_named(formula, options, message):
         regression(formula, **options)
 
 
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [
-        ("count ~ x:icar(zone)", "no overall level.*Add x"),
-        ("count ~ 0 + x + rw1(year)", "Add an intercept"),
-        ("count ~ year * icar(zone)", r"center\(year\)"),
-        ("censored(count, right=group == 'U') ~ x", "marks no row"),
-        ("count ~ offset(log(n / 8)) + icar(zone)", "taken as expected counts"),
-        ("count ~ offset(E)", r"offset\(log\(E\)\)"),
-        ("count ~ ar1(np.where(year > 2002, year + 88, year))", "number the periods"),
-    ],
-)
-def test_doubtful_formulas_get_a_warning(formula, message):
-    with pytest.warns(UserWarning, match=message):
-        regression(formula)
-
-
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
-    "formula", ["x * icar(zone)", "0 + group + icar(zone)", "iid(n):rw1(year)"]
+    "formula",
+    [
+        "x * icar(zone)",
+        "0 + group + icar(zone)",
+        "iid(n):rw1(year)",
+        "rw2(year) + center(year):icar(zone)",
+        "iid(year) + year:icar(zone, origin=2003)",
+        "x:iid(group) + x:icar(zone)",
+    ],
 )
 def test_a_level_may_come_from_any_other_term(formula):
     assert regression(f"count ~ {formula}").free_RVs
 
 
-def test_a_cut_off_table_gets_the_warning_of_a_disease_map():
+def test_a_cut_off_table_is_refused_as_by_disease_map():
     counties, graph = pml.datasets.nc_sids()
-    with pytest.warns(UserWarning, match="looks cut off"):
+    with pytest.raises(ValueError, match="looks cut off"):
         regression("SID74 ~ offset(log(BIR74)) + bym2(FIPS)", counties.query("SID74 > 9"), W=graph)
 
 

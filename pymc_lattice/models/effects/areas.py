@@ -45,6 +45,9 @@ class Spatial(Effect):
     def places(self, columns: Columns, required: Mask) -> Places:
         return Places.single(self.areas.rows(columns))
 
+    def settings(self) -> dict[str, float]:
+        return {"scaling": self.scaled, "graph": self.areas.graph.adjacency.sum()}
+
 
 class ICAREffect(Spatial):
     options, is_intrinsic = ("scaled",), True

@@ -1,7 +1,7 @@
 """What every kind of random effect answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.zero_sum import FactoredZeroSumPrecision
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.priors import Default
 
 #: From a count k to that many independent innovations, along a new last axis.
@@ -68,6 +69,15 @@ class Effect(ABC):
 
     labels: pd.Index
     column: str
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        """The numbers that place a row, if its place is not a label."""
+        return ()
+
+    def settings(self) -> dict[str, float]:
+        """What a prediction depends on, and the labels do not show."""
+        return {}
 
     @abstractmethod
     def places(self, columns: Columns, required: Mask) -> Places:

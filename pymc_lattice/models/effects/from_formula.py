@@ -1,31 +1,32 @@
 """Turns the random terms of a formula into the effects of a model."""
 
+import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from pymc_lattice._messages import listing, warn
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
+from pymc_lattice.models.effects.identification import FittedRows
+from pymc_lattice.models.effects.margins import margins
 from pymc_lattice.models.effects.naming import RESERVED, Dimensions, as_name
 from pymc_lattice.models.effects.series import SERIES, Series
+from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.surfaces import Surface
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call, RandomTerm
-from pymc_lattice.models.formula.span import FixedSpan
 from pymc_lattice.models.rows import as_graph
 
 KINDS: dict[str, type[Effect]] = {"iid": Independent, **SPATIAL, **SERIES, "matern": Surface}
 
-_FAR = 3.0  # in standard deviations
-_OF_THE_TERM = ("name", "zero_sum")
+_MOST_VALUES = 5_000_000
+_OF_THE_TERM = ("name", "zero_sum", "origin", "margins")
 _NOT_A_SLOPE = (
     "Only a number can multiply an effect. For a separate effect in each group, write "
     "iid(group) in place of the group."
@@ -69,43 +70,44 @@ def maps_of(W: Any, random: Sequence[RandomTerm], names: Sequence[Any]) -> dict[
 
 
 class TermReader:
-    """Reads terms one after another. `spread` is the size of effect that their priors expect."""
+    """Reads a formula's random terms. `spread` is the size of effect that their priors expect."""
 
     def __init__(
-        self,
-        columns: Columns,
-        counted: Mask,
-        maps: dict[str, Areas],
-        meshes: dict[str, Mesh],
-        span: FixedSpan,
-        spread: float,
+        self, rows: FittedRows, maps: dict[str, Areas], meshes: dict[str, Mesh], spread: float
     ) -> None:
-        self._columns, self._counted, self._maps = columns, counted, maps
-        self._meshes, self._span, self._spread = meshes, span, spread
+        self._rows, self._columns, self._maps = rows, rows.columns, maps
+        self._meshes, self._spread = meshes, spread
         self._dimensions, self._names = Dimensions(), set(RESERVED)
 
-    def read(self, written: RandomTerm) -> Term:
-        """One term."""
+    def read(self, random: Sequence[RandomTerm]) -> list[Term]:
+        """The terms that were written, and then any that complete their products."""
+        terms = [self._term(written) for written in random]
+        for written, term in zip(random, terms.copy(), strict=True):
+            self._rows.require_level(term, written.text, terms)
+            if len(term.effects) == 2 and _option(written, "margins") is not False:
+                added = margins(term, terms, self._rows, self._spread)
+                for margin in added:
+                    self._take(margin.name, written)
+                terms += added
+        self._rows.require_separate_trends([term for term in terms if not term.implied_by])
+        return terms
+
+    def _term(self, written: RandomTerm) -> Term:
         if len(written.calls) > 2:
             raise ValueError(f"{written.text} is a product of over two effects. Use two at most.")
         effects = [self._effect(call) for call in written.calls]
         if len(effects) == 2 and effects[0].column == effects[1].column:
             raise ValueError(f"{written.text} uses one column twice. Add the two effects instead.")
-        slope = Quantity(written.slope, self._columns, _NOT_A_SLOPE) if written.slope else None
-        level = np.ones(self._counted.sum()) if slope is None else self._in_fit(slope)
-        has_level, first = level in self._span, effects[0]
-        zero_sum = _zero_sum(written, effects)
-        if (zero_sum or all(effect.is_intrinsic for effect in effects)) and not has_level:
-            lacking = "an intercept" if slope is None else slope.text
-            warn(
-                f"{written.text} has no overall level of its own, and nothing else in the formula "
-                f"gives it one. Add {lacking}."
+        if len(effects) == 1 and _option(written, "margins") is not None:
+            raise ValueError(f"{written.text} is not a product of effects. Leave out margins=.")
+        if len(effects) == 2 and (size := math.prod(len(x.labels) for x in effects)) > _MOST_VALUES:
+            raise ValueError(
+                f"{written.text} would have {size:,} values, and a product takes up to "
+                f"{_MOST_VALUES:,}. For an effect of each pair that occurs, put the pairs in a "
+                "column, and write iid(pair)."
             )
-        if slope and len(np.unique(level)) > 2 and abs(level.mean()) > _FAR * level.std():
-            warn(
-                f"{slope.text} is far from 0, so {written.text} mostly shifts the level, which "
-                f"biases the slopes. Write center({slope.text}) in its place."
-            )
+        rows, slope, first = self._rows, self._slope(written), effects[0]
+        level, zero_sum = rows.values(slope), _zero_sum(written, effects)
         name = self._name(written, effects, slope)
         return Term(
             name,
@@ -114,13 +116,24 @@ class TermReader:
             [self._dim(*pair) for pair in zip(written.calls, effects, strict=True)],
             slope,
             self._spread / (level.std() or abs(level[0]) or 1),
-            has_level and zero_sum is None,
-            isinstance(first, Series) and level * self._in_fit(first.quantity) in self._span,
+            level in rows.span and zero_sum is None,
+            isinstance(first, Series) and level * rows.values(first.quantity) in rows.span,
             bool(zero_sum),
         )
 
-    def _in_fit(self, quantity: Quantity) -> np.ndarray:
-        return quantity.values(self._columns, self._counted)[self._counted]
+    def _slope(self, written: RandomTerm) -> Slope | None:
+        origin = _option(written, "origin")
+        if origin is not None and not (written.slope and isinstance(origin, Real)):
+            raise ValueError(
+                f"In {written.text}, origin is the number at which a varying slope has no effect, "
+                "as in year:icar(county, origin=2000)."
+            )
+        if not written.slope:
+            return None
+        slope = Slope(Quantity(written.slope, self._columns, _NOT_A_SLOPE), float(origin or 0))
+        if origin is None:
+            self._rows.require_near_zero(slope, written.text)
+        return slope
 
     def _effect(self, call: Call) -> Effect:
         kind, options = KINDS[call.kind], call.options.copy()
@@ -131,13 +144,14 @@ class TermReader:
                 f"{call.text} has no option {listing(unknown)}. It takes "
                 f"{listing([*kind.options, *_OF_THE_TERM])}. Priors are given in priors=."
             )
-        for key in {"scaled", "stationary", "zero_sum"} & call.options.keys():
+        for key in {"margins", "scaled", "stationary", "trend", "zero_sum"} & call.options.keys():
             if not isinstance(call.options[key], bool):
                 raise ValueError(f"In {call.text}, {key} must be True or False.")
         effect: Effect
         if call.kind in SERIES:
             quantity = Quantity([call.argument], self._columns, _NOT_IN_ORDER)
-            effect = SERIES[call.kind](call.argument.expr, quantity, self._columns, **options)
+            arguments = call.argument.expr, quantity, self._columns, self._rows.counted
+            effect = SERIES[call.kind](*arguments, **options)
         elif call.kind in SPATIAL:
             effect = SPATIAL[call.kind](self._maps[_column(call)], **options)
         elif kind is Surface:
@@ -154,14 +168,16 @@ class TermReader:
             return "area"
         return self._dimensions.name(as_name(effect.column), call.kind, effect.labels)
 
-    def _name(self, written: RandomTerm, effects: list[Effect], slope: Quantity | None) -> str:
+    def _name(self, written: RandomTerm, effects: list[Effect], slope: Slope | None) -> str:
         given = {call.options["name"] for call in written.calls if "name" in call.options}
         if len(given) > 1 or any(name != as_name(name) for name in given):
             raise ValueError(f"Give {written.text} one name, of letters, digits and underscores.")
         words = [as_name(slope.text)] if slope else []
         for call, effect in zip(written.calls, effects, strict=True):
             words += [call.kind, as_name(effect.column)]
-        name = given.pop() if given else "_".join(words)
+        return self._take(given.pop() if given else "_".join(words), written)
+
+    def _take(self, name: str, written: RandomTerm) -> str:
         if name in self._names or name in self._dimensions.coords:
             raise ValueError(
                 f"{written.text} would be called {name!r}, which is taken. Give it another name, "
@@ -171,14 +187,22 @@ class TermReader:
         return name
 
 
+def _option(written: RandomTerm, key: str) -> Any:
+    """An option of the whole term, which either of its effects may carry."""
+    given = [call.options[key] for call in written.calls if key in call.options]
+    if given and given[0] != given[-1]:
+        raise ValueError(f"{written.text} has two values of {key}. Give it once in a term.")
+    return given[0] if given else None
+
+
 def _zero_sum(written: RandomTerm, effects: list[Effect]) -> bool | None:
-    given = {call.options["zero_sum"] for call in written.calls if "zero_sum" in call.options}
-    if len(given) > 1 or (given and any(effect.is_intrinsic for effect in effects)):
+    given = _option(written, "zero_sum")
+    if given is not None and any(effect.is_intrinsic for effect in effects):
         raise ValueError(
             f"Leave zero_sum out of {written.text}. It is given once in a term, and only in one "
             "made of iid, leroux, car, ar1 and matern; the others have their own constraints."
         )
-    return given.pop() if given else None
+    return given
 
 
 def _column(call: Call) -> str:

@@ -12,6 +12,7 @@ ROUNDING = 0.02
 _DEFAULT_COUNT, _MOST_WITH_GAPS, _MOST_WITHOUT_GAPS = 50, 200, 1000
 # A second-order walk's precision grows as the inverse cube of a gap.
 _LEAST_SHARE_OF_RANGE = 1e-3
+_MOST_KNOTS, _MOST_IN_ONE_STEP = 10_000, 0.75
 
 
 def regular_step(distinct: Vector) -> float | None:
@@ -24,7 +25,7 @@ def regular_step(distinct: Vector) -> float | None:
     return float(step) if abs(steps - steps.round()).max() < ROUNDING else None
 
 
-def choose_knots(values: Vector, knots: Any, period: float | None) -> Vector:
+def choose_knots(values: Vector, knots: Any, period: float | None, text: str) -> Vector:
     """By default the values themselves, with any gaps in an even grid filled, or 50 even knots."""
     distinct = np.unique(values)
     # On a cycle the first knot is also the last, and is dropped from the end.
@@ -40,8 +41,14 @@ def choose_knots(values: Vector, knots: Any, period: float | None) -> Vector:
             return distinct
         else:
             knots = _DEFAULT_COUNT
+            _require_resolved(ends, text)
     elif isinstance(knots, bool) or not isinstance(knots, int) or knots < 2:
         raise ValueError(f"knots must be a whole number from 2, or a list, not {knots!r}.")
+    elif knots > _MOST_KNOTS:
+        raise ValueError(
+            f"A walk takes up to {_MOST_KNOTS:,} knots, not {knots:,}. It is linear between them, "
+            "so a few hundred follow almost any curve."
+        )
     return np.linspace(ends[0], ends[-1], knots, endpoint=period is None)
 
 
@@ -49,6 +56,18 @@ def knot_labels(knots: Vector) -> NDArray[Any]:
     """The knots, as integers if all are whole, so that a year is not shown as 2020.0."""
     is_whole = np.array_equal(knots, knots.round()) and abs(knots).max() < 2**53
     return knots.astype(np.int64) if is_whole else knots
+
+
+def _require_resolved(distinct: Vector, text: str) -> None:
+    """Refuse even knots between two of which, where the walk is straight, most values lie."""
+    counts, edges = np.histogram(distinct, _DEFAULT_COUNT - 1)
+    if counts.max() > max(_MOST_IN_ONE_STEP * len(distinct), 3):
+        own = distinct[np.digitize(distinct, edges[1:-1]) == counts.argmax()]
+        raise ValueError(
+            f"{text} runs from {distinct[0]:.10g} to {distinct[-1]:.10g}, but {len(own)} of its "
+            f"{len(distinct)} values lie from {own[0]:.10g} to {own[-1]:.10g}, where even knots "
+            "would make the curve straight. Correct any mistyped value, take a log, or give knots=."
+        )
 
 
 def _are_apart(knots: Vector) -> bool:

@@ -1,6 +1,6 @@
 """Effects along time or another covariate: random walks and the autoregression."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -10,31 +10,46 @@ import pymc as pm
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice._memory import require_memory
-from pymc_lattice._messages import listing, warn
+from pymc_lattice._messages import listing
 from pymc_lattice.distributions.gaussian.ar1 import AR1
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, FixedField, Noise, Places, Request
 from pymc_lattice.models.effects.knots import ROUNDING, choose_knots, knot_labels, regular_step
+from pymc_lattice.models.effects.period_codes import refuse_period_codes
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.priors import Default
 from pymc_lattice.structures.walks import walk_structure
 
 # The prior sd of a second-order walk's linear change from its first knot to its last.
 _TREND_SD = 10.0
-_MOST_STEPS = 1e9
+_MOST_STEPS, _MOST_EMPTY_PERIODS = 1e9, 100_000
 
 
 class Series(Effect):
     """Values in the order of a `quantity`."""
 
-    def __init__(self, column: str, quantity: Quantity, columns: Columns) -> None:
+    def __init__(self, column: str, quantity: Quantity, columns: Columns, counted: Mask) -> None:
         self.column, self.quantity = column, quantity
         values = quantity.values(columns, np.zeros(len(columns.labels), bool))
         self._distinct = np.unique(values[~np.isnan(values)])
         if len(self._distinct) < 2:
             raise ValueError(f"{quantity.text} has only one value, so it can have no trend.")
+        refuse_period_codes(self._distinct, quantity.text)
+        fitted = quantity.values(columns, counted)[counted]
+        #: The least and the most in the rows with a response.
+        self.limits = float(fitted.min()), float(fitted.max())
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        return [self.quantity]
+
+    def _values(self, columns: Columns, required: Mask) -> Vector:
+        values = self.quantity.values(columns, required)
+        if ((values < self._distinct[0]) | (values > self._distinct[-1])).any():
+            # The codes of one year are evenly spaced until a forecast passes its end.
+            refuse_period_codes(np.r_[self._distinct, values], self.quantity.text)
+        return values
 
 
 class Autoregression(Series):
@@ -52,17 +67,19 @@ class Autoregression(Series):
                 "periods, or use rw1 or rw2."
             )
         count = round(np.ptp(distinct) / step) + 1
-        require_memory(200 * count, f"A series of {count:,} periods", "Number the periods.")
-        if count > 2 * len(distinct):
-            warn(
-                f"{text} has only {len(distinct)} of the {count:,} periods that steps of {step:g} "
-                "give. If it holds codes, such as 202012 and 202101, number the periods instead."
+        if count - len(distinct) > _MOST_EMPTY_PERIODS:
+            k = int(np.diff(distinct).argmax())
+            raise ValueError(
+                f"{text} has only {len(distinct):,} of the {count:,} periods that steps of "
+                f"{step:g} give, and ar1 fills in up to {_MOST_EMPTY_PERIODS:,}. Its longest gap "
+                f"is from {distinct[k]:.10g} to {distinct[k + 1]:.10g}. Correct any mistyped value, "
+                "or number the periods."
             )
         self.stationary, self._step = stationary, step
         self.labels = pd.Index(knot_labels(np.linspace(distinct[0], distinct[-1], count)))
 
     def places(self, columns: Columns, required: Mask) -> Places:
-        values = self.quantity.values(columns, required)
+        values = self._values(columns, required)
         steps = ((values - self.labels[0]) / self._step).clip(-_MOST_STEPS, _MOST_STEPS)
         if (is_off := abs(steps - steps.round()) > ROUNDING).any():
             raise ValueError(
@@ -73,6 +90,9 @@ class Autoregression(Series):
 
     def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return AR1, {"periods": len(self.labels), "stationary": self.stationary, **parameters}
+
+    def settings(self) -> dict[str, float]:
+        return {"stationarity": self.stationary}
 
     def extended(
         self, x: NDArray[np.float64], before: int, after: int, noise: Noise, own: Mapping[str, Any]
@@ -98,19 +118,31 @@ class Autoregression(Series):
 class Walk(Series):
     """A random walk over knots, which is linear between them."""
 
-    options, is_intrinsic = ("knots", "cyclic", "scaled"), True
+    options, is_intrinsic = ("knots", "cyclic", "scaled", "trend"), True
     order: ClassVar[int]
+    #: How it goes on beyond its `limits`, as in `predict`.
+    extension = "walk"
 
     def __init__(
-        self, *arguments: Any, knots: Any = None, cyclic: Any = None, scaled: bool = True
+        self,
+        *arguments: Any,
+        knots: Any = None,
+        cyclic: Any = None,
+        scaled: bool = True,
+        trend: bool | None = None,
     ) -> None:
         super().__init__(*arguments)
         self.period = None if cyclic is None or cyclic is False else _checked_period(cyclic)
-        values = self._distinct
+        if trend is not None and (self.period or (self.order == 1 and not trend)):
+            raise ValueError(
+                f"This walk of {self.quantity.text} has no straight line of its own to keep or "
+                "leave out. Drop trend=, or use rw2 without cyclic=."
+            )
+        self.trend, values = trend, self._distinct
         if self.period is not None:
             share = ((values - values[0]) / self.period).round(12) % 1
             values = (values[0] + share * self.period).round(9 - int(np.log10(self.period)))
-        self._knots = choose_knots(values, knots, self.period)
+        self._knots = choose_knots(values, knots, self.period, self.quantity.text)
         least = 3 if self.period else self.order + 1
         if len(self._knots) < least:
             raise ValueError(
@@ -128,7 +160,37 @@ class Walk(Series):
             self._structure = self._structure.scaled(np.full(len(self._knots), self._scale))
 
     def places(self, columns: Columns, required: Mask) -> Places:
-        values, ends = self.quantity.values(columns, required), self._ends
+        values = self._values(columns, required)
+        if self.period or self.extension == "walk":
+            return self._places_of(values)
+        inside = values.clip(*self.limits)
+        end = self._places_of(inside)
+        if self.order == 1 or self.extension == "constant":
+            return end
+        # The line through the end of the data and a step before it.
+        inner = self._places_of(inside - np.sign(values - inside) * self._step)
+        steps = abs(values - inside)[:, None] / self._step
+        weights = np.c_[(1 + steps) * end.weight, -steps * inner.weight]
+        return Places(np.c_[end.at, inner.at], weights)
+
+    def line(self, columns: Columns, required: Mask) -> Vector:
+        """Each row's place on a line that rises by 1 over the knots, and has a mean of 0 there."""
+        values = self.quantity.values(columns, required)
+        return self.line_at(values.clip(*self.limits) if self.extension == "constant" else values)
+
+    def line_at(self, values: Vector) -> Vector:
+        """As `line`, for these values."""
+        return (values - self._knots.mean()) / np.ptp(self._knots)
+
+    def steps_beyond(self, values: Vector) -> Vector:
+        """How far each value lies outside the data, in mean gaps between knots."""
+        return abs(values - values.clip(*self.limits)) / self._step * (not self.period)
+
+    def settings(self) -> dict[str, float]:
+        return {"scaling": self._scale, "cycle": self.period or 0, "order": self.order}
+
+    def _places_of(self, values: Vector) -> Places:
+        ends = self._ends
         if self.period:
             values = ends[0] + (values - ends[0]) % self.period
         beyond = (values - values.clip(ends[0], ends[-1])) / self._step
@@ -168,12 +230,17 @@ class SecondOrderWalk(Walk):
 
     order = 2
 
+    @property
+    def has_line(self) -> bool:
+        """Whether some term should hold its straight line."""
+        return not self.period and self.trend is not False
+
     def add(self, request: Request) -> TensorVariable:
-        if self.period or request.has_trend:
+        if request.has_trend or not self.has_line:
             return super().add(request)
         bends = super().add(request._replace(name=f"{request.name}_nonlinear"))
         trend = request.parameter("trend", Default(pm.Normal, (0, _TREND_SD * request.spread)))
-        line = (self._knots - self._knots.mean()) / np.ptp(self._knots)
+        line = self.line_at(self._knots)
         return pm.Deterministic(request.name, bends + trend * line, dims=request.dim)
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from pymc_lattice.distributions.gaussian.kronecker import Kronecker
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, Noise, Places, Request, ZeroSumField
 from pymc_lattice.models.effects.naming import as_name
-from pymc_lattice.models.formula.covariates import Quantity
+from pymc_lattice.models.effects.series import Walk
+from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.priors import Default, Priors
 from pymc_lattice.ops.constants import PYTHON_MODE
 
@@ -27,18 +29,25 @@ _SITES_AT_ONCE = 2**19
 class Term:
     """The names of its parameters begin with `prefix`.
 
-    `spread`, `has_level` and `has_trend` are as in `Request`.
+    `spread`, `has_level` and `has_trend` are as in `Request`. A term that completes a product,
+    and was not written, is `implied_by` it.
     """
 
     name: str
     prefix: str
     effects: Sequence[Effect]
     dims: Sequence[str]
-    slope: Quantity | None = None
+    slope: Slope | None = None
     spread: float = 1.0
     has_level: bool = False
     has_trend: bool = False
     zero_sum: bool = False
+    implied_by: str | None = None
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether it sums to zero, whatever the other terms are."""
+        return self.zero_sum or all(effect.is_intrinsic for effect in self.effects)
 
     @property
     def is_area_effect(self) -> bool:
@@ -73,6 +82,18 @@ class Term:
         """Each row's place among the term's values, when they are laid out flat."""
         own = [effect.places(columns, required) for effect in self.effects]
         return self._joined(own, [len(effect.labels) for effect in self.effects], columns, required)
+
+    def continued(self, extension: str) -> "Term":
+        """The same term, whose walks go on in this way beyond their data."""
+
+        def of(effect: Any) -> Any:
+            if isinstance(effect, Walk):
+                effect = copy(effect)
+                effect.extension = extension
+            return effect
+
+        slope = self.slope and replace(self.slope, walk=of(self.slope.walk))
+        return replace(self, effects=list(map(of, self.effects)), slope=slope)
 
     def reaching(
         self,

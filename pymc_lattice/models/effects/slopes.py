@@ -1,0 +1,32 @@
+"""The number that multiplies a random term in each row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.effects.series import Walk
+from pymc_lattice.models.formula.covariates import Quantity
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Any `quantity` less its `origin`, times the straight line of any `walk`."""
+
+    quantity: Quantity | None = None
+    origin: float = 0.0
+    walk: Walk | None = None
+
+    @property
+    def text(self) -> str:
+        """As in the formula."""
+        parts = [self.quantity, self.walk and self.walk.quantity]
+        return ":".join(part.text for part in parts if part)
+
+    def values(self, columns: Columns, required: Mask) -> NDArray[np.float64]:
+        """One for each row."""
+        values = np.ones(len(required)) if self.walk is None else self.walk.line(columns, required)
+        if self.quantity is None:
+            return values
+        return values * (self.quantity.values(columns, required) - self.origin)
