@@ -1,17 +1,19 @@
 """Builds the PyMC model of a design, for `regression` and for `disease_map`."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from formulaic.parser.types import Factor
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.models.area_means import AreaMeans
+from pymc_lattice.models.adjustment import adjustment_of
+from pymc_lattice.models.area_means import AreaMeans, Means
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design, Inputs, read_or
 from pymc_lattice.models.effects.base import Places
+from pymc_lattice.models.fingerprint import add_fingerprint
 from pymc_lattice.models.priors import INTERCEPT_SD, Default, Priors
 from pymc_lattice.models.response import Response, observe
 from pymc_lattice.ops.constants import fixed_value
@@ -31,6 +33,11 @@ class Settings(NamedTuple):
     reference: float | None = None
     #: A disease map has no ``area_mean``, and its risks take in rows without a count.
     is_disease_map: bool = False
+    #: Whether the user has yet to choose between that mean and 1.
+    has_two_references: bool = False
+    #: The terms that risks are standardised for, if the user chose; and each fixed term's factors.
+    adjust_for: Collection[Any] | None = None
+    factors: Mapping[str, Sequence[Factor]] = {}
 
 
 def build(
@@ -53,9 +60,11 @@ def build(
         design.parameters.update(own | fixed)
         design.priors.update(priors.described)
         if design.areas is not None:
-            means = AreaMeans(design, all_rows, counted, takes_any_row=settings.is_disease_map)
-            rate = partial(design.family.rate, own=own)
-            _summarise_areas(design, *means.of(rate, fixed, fields), settings)
+            adjustment = adjustment_of(
+                design, all_rows, columns, counted, settings.factors, settings.adjust_for
+            )
+            means = AreaMeans(design, all_rows, counted, adjustment, settings.is_disease_map)
+            _summarise_areas(design, means.of(fixed, fields, own), settings)
             rows = _through_data(design, rows)
         size: Any = 1.0
         if design.size is not None:
@@ -68,6 +77,7 @@ def build(
         observe(
             settings.response, design.family, observed, rows.predictor(fixed, fields), size, own
         )
+        add_fingerprint(design, rows, observed, columns, counted)
     design.attach_to(model)
     return model
 
@@ -131,13 +141,14 @@ def _coefficients(
     return fixed
 
 
-def _summarise_areas(
-    design: Design, by_area: TensorVariable, overall: TensorVariable, settings: Settings
-) -> None:
+def _summarise_areas(design: Design, means: Means, settings: Settings) -> None:
     if design.family.link != "hazard" and not settings.is_disease_map:
-        by_area = pm.Deterministic("area_mean", by_area, dims="area")
-    if design.family.link != "identity":
-        pm.Deterministic("relative_risk", by_area / (settings.reference or overall), dims="area")
+        pm.Deterministic("area_mean", means.crude, dims="area")
+    references = {"relative_risk": settings.reference or means.overall}
+    if settings.has_two_references:
+        references = {"risk_vs_expected": 1.0, "risk_vs_mean": means.overall}
+    for name, reference in references.items() if design.family.link != "identity" else ():
+        pm.Deterministic(name, means.adjusted / reference, dims="area")
 
 
 def _through_data(design: Design, rows: Inputs) -> Inputs:

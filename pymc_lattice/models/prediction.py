@@ -1,6 +1,6 @@
 """Predictions for new rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,11 +12,16 @@ from numpy.typing import NDArray
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import choice, listing
 from pymc_lattice.diagnostics.areas import exceedance, moments_and_interval
-from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws, variable_names
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.models.columns import Columns, as_table
 from pymc_lattice.models.design import Design, design_of, read_or
+from pymc_lattice.models.effects.base import Places
+from pymc_lattice.models.effects.series import Walk
+from pymc_lattice.models.effects.term import Term
+from pymc_lattice.models.extrapolation import require_near_data, require_steady_mean
 from pymc_lattice.models.families import Family
+from pymc_lattice.models.fingerprint import has_fingerprint, require_same_model
 from pymc_lattice.ops.constants import PYTHON_MODE, current_value, fixed_value
 
 _VALUES_AT_ONCE = 2**22
@@ -31,6 +36,7 @@ def predict(
     summary: bool = False,
     threshold: float | None = None,
     prob: float | None = None,
+    extend: Literal["constant", "linear", "walk"] | None = None,
     random_seed: Any = None,
 ) -> Any:
     """Posterior draws for new rows, with all their uncertainty, or a summary of them.
@@ -43,7 +49,8 @@ def predict(
     ----------
     idata : DataTree or InferenceData
     model : pymc.Model
-        From `regression` or `disease_map`.
+        From `regression` or `disease_map`: the one that was sampled, or one built again from the
+        same table and arguments. Any other is refused.
     new_data : DataFrame or dict of columns
         With every column on the right of the formula, the offset's too.
     kind : {"mean", "linear", "observation"}
@@ -56,6 +63,10 @@ def predict(
         For the summary's ``exceedance``, the probability of a value above it.
     prob : float, default 0.95
         The probability of the summary's equal-tailed interval.
+    extend : {"constant", "linear", "walk"}, optional
+        How ``rw1`` and ``rw2`` go on beyond their data: at their last value, with no more bends,
+        or as the model draws them. By default they are drawn, and a row is refused if it is too
+        far for that. Fixed terms go on as they are written.
     random_seed : optional
 
     Returns
@@ -75,9 +86,16 @@ def predict(
     kind = choice("kind", kind, ["mean", "linear", "observation"])
     if not summary and (threshold is not None or prob is not None):
         raise ValueError("threshold and prob describe a summary. Pass summary=True with them.")
+    extend = None if extend is None else choice("extend", extend, ["constant", "linear", "walk"])
     design, table = design_of(model), as_table(new_data)
     draws, rng = _Draws(idata, model, design), np.random.default_rng(random_seed)
-    blocks = _blocks(kind, design, draws, Columns(table, table.index), rng)
+    if extend and not any(
+        isinstance(x, Walk) and not x.period for t in design.terms for x in t.effects
+    ):
+        raise ValueError(
+            "extend= is for rw1 and rw2, and the model has no open walk. Leave it out."
+        )
+    blocks = _blocks(kind, design, draws, Columns(table, table.index), extend, rng)
     if summary:
         parts = [_summary(block, threshold, 0.95 if prob is None else prob) for _, block in blocks]
         return pd.concat(parts).set_axis(table.index)
@@ -95,14 +113,27 @@ def predict(
     return xr.DataArray(values, coords, list(coords), kind)
 
 
+def fitted_terms(idata: Any, design: Design) -> Sequence[Term]:
+    """The terms of the fit. In a result of version 0.1, a product has no margins."""
+    if has_fingerprint(idata):
+        return design.terms
+    known = variable_names(idata)
+    return [term for term in design.terms if not term.implied_by or term.name in known]
+
+
 class _Draws:
     """The draws of a design's parameters and terms, chain after chain, in the model's order."""
 
     def __init__(self, idata: Any, model: pm.Model, design: Design) -> None:
-        values = {name: fixed_value(x) for name, x in design.parameters.items()}
+        require_same_model(idata, model)
+        self.terms = fitted_terms(idata, design)
+        absent = tuple(term.prefix for term in design.terms if term not in self.terms)
+        values = {
+            k: fixed_value(x) for k, x in design.parameters.items() if not k.startswith(absent)
+        }
         self._fixed = {name: x for name, x in values.items() if x is not None}
         names = [name for name in values if name not in self._fixed]
-        self._draws = joint_draws(idata, names + [term.name for term in design.terms])
+        self._draws = joint_draws(idata, names + [term.name for term in self.terms])
         for dim in [dim for dim in self._draws.dims if dim in model.coords]:
             own, stored = as_labels(model.coords[dim]), self._draws.get_index(dim)
             order = stored.astype(str).get_indexer(own.map(str))
@@ -124,7 +155,12 @@ class _Draws:
 
 
 def _blocks(
-    kind: str, design: Design, draws: _Draws, columns: Columns, rng: np.random.Generator
+    kind: str,
+    design: Design,
+    draws: _Draws,
+    columns: Columns,
+    extend: str | None,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[slice, NDArray[Any]]]:
     """A few rows at a time, and their values, of shape (chain, draw, row)."""
     required = np.ones(len(columns.labels), bool)
@@ -134,7 +170,8 @@ def _blocks(
     noise = None if errors is None else errors(columns, required)
     offset = read_or(0.0, design.offset, columns, required)
     X = design.covariates.matrix(columns, required) if design.covariates.labels else None
-    terms = [term.reaching(draws.of(term.name), draws.of, columns, rng) for term in design.terms]
+    is_exponential = kind != "linear" and design.family.link in ("log", "hazard")
+    terms = [_reaching(term, draws, columns, extend, is_exponential, rng) for term in draws.terms]
     own = {x: draws.of(x)[:, None] for x in design.family.defaults if x in design.parameters}
     step = max(1, _VALUES_AT_ONCE // draws.count)
     for rows in (slice(start, start + step) for start in range(0, len(required), step)):
@@ -149,6 +186,19 @@ def _blocks(
         own |= {} if noise is None else {"noise_sigma": noise[rows]}
         values = _on_scale(kind, design.family, eta, size[rows], own, rng)
         yield rows, values.reshape(*map(len, draws.samples.values()), -1)
+
+
+def _reaching(
+    term: Term, draws: _Draws, columns: Columns, extend: str | None, is_exponential: bool, rng: Any
+) -> tuple[NDArray[np.float64], Places]:
+    if extend is None:
+        require_near_data(term, columns)
+    x, places = term.continued(extend or "walk").reaching(
+        draws.of(term.name), draws.of, columns, rng
+    )
+    if extend is None and is_exponential:
+        require_steady_mean(term, x, places, columns)
+    return x, places
 
 
 def _on_scale(

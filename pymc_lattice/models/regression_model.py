@@ -1,7 +1,6 @@
 """Regression with random effects, from a formula."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, Literal
@@ -11,28 +10,29 @@ import pandas as pd
 import pymc as pm
 from scipy import special
 
-from pymc_lattice._messages import choice, listing, warn
+from pymc_lattice._messages import choice, listing
 from pymc_lattice.models import sizes
 from pymc_lattice.models.builder import Settings, build
-from pymc_lattice.models.columns import Columns, Mask, as_table
-from pymc_lattice.models.count_checks import warn_if_cut_off, warn_if_dates
+from pymc_lattice.models.columns import Columns, Mask, as_names, as_table
+from pymc_lattice.models.count_checks import refuse_damaged_counts
 from pymc_lattice.models.design import Design, Reader, design_of, read_or
 from pymc_lattice.models.effects.from_formula import KINDS, TermReader, maps_of
+from pymc_lattice.models.effects.identification import FittedRows
 from pymc_lattice.models.effects.naming import RESERVED, as_name
+from pymc_lattice.models.effects.period_codes import refuse_coded_columns
 from pymc_lattice.models.effects.surfaces import take_meshes
 from pymc_lattice.models.families import FAMILIES, Family
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Covariates, Quantity
 from pymc_lattice.models.formula.parts import Parts, parts_of
 from pymc_lattice.models.formula.span import FixedSpan
-from pymc_lattice.models.graph_checks import warn_if_wrong_graph
+from pymc_lattice.models.graph_checks import refuse_wrong_graph
+from pymc_lattice.models.offsets import may_be_another_reference, require_logs
 from pymc_lattice.models.response import Response, read_response, within_trials
 from pymc_lattice.models.rows import Rows, area_labels
+from pymc_lattice.models.trust import trusted
 
 _BETA_SD = 2.5
-# Within this factor of the total count, an exposure is taken to hold expected counts.
-_NEAR_THE_TOTAL, _SAME_TOTAL = 2.0, 0.05
-_EXPECTED = re.compile(r"(np\.)?log\(`?(E|(?i:[\w. ]*expected[\w. ]*))`?\)")
 
 
 def regression(
@@ -46,6 +46,8 @@ def regression(
     standard_errors: str | None = None,
     suppressed: Mapping[Any, tuple[int, int] | None] | None = None,
     reference: float | Literal["mean"] | None = None,
+    adjust_for: str | Sequence[str] | None = None,
+    trust: str | Sequence[str] = (),
 ) -> pm.Model:
     """A regression with spatial, temporal, smooth and group effects.
 
@@ -78,17 +80,25 @@ def regression(
     suppressed : dict, optional
         The range of counts that each mark stands for, as in `disease_map`.
     reference : float or "mean", optional
-        The value of ``area_mean`` at which ``relative_risk`` is 1, or the fitted mean of all rows.
-        That mean is the default, but the default is 1 if the offset holds expected counts: if its
-        column is called ``E`` or ``expected``, or adds up to within a factor of 2 of the cases.
+        The rate at which ``relative_risk`` is 1. By default it is the fitted mean of all rows. Give
+        1 for risks relative to the expected counts in the offset.
+    adjust_for : str or sequence of str, optional
+        The terms that ``relative_risk`` is standardised for, such as ``["age", "rw1_year"]``. By
+        default, those that vary within areas. ``()`` gives the crude risk.
+    trust : str or sequence of str, optional
+        ``"counts"`` or ``"graph"``, to take as it is an input that would be refused for looking
+        damaged.
 
     Returns
     -------
     pymc.Model
         With ``intercept``, ``beta`` along ``covariate``, and each term, named as ``bym2_county``
         is. With a graph, ``area_mean`` is each area's fitted mean for one unit of exposure or one
-        trial, and ``relative_risk`` is its ratio to `reference`. Normal and Student-t models have
-        only the first, and Weibull models only the second, which is a ratio of hazards.
+        trial, and ``relative_risk`` is its indirectly standardised ratio to `reference`. Normal
+        and Student-t models have only the first, and Weibull models only the second, which is a
+        ratio of hazards. If the offset may hold expected counts that do not add up to the cases,
+        and there is no `reference`, ``risk_vs_expected`` and ``risk_vs_mean`` take the place of
+        ``relative_risk``, and tables and maps ask which is meant.
 
     See Also
     --------
@@ -104,16 +114,20 @@ def regression(
     kind, names = FAMILIES[family_name], Columns(table, table.index).names
     parts = parts_of(formula, {name: effect.n_columns for name, effect in KINDS.items()}, names)
     meshes, W = take_meshes(W, [call for term in parts.random for call in term.calls])
-    _check_arguments(family_name, trials, standard_errors, reference, W)
+    vouched = trusted(trust, ("counts", "graph"))
+    _check_arguments(family_name, trials, standard_errors, reference, adjust_for, W)
     maps = maps_of(W, parts.random, names)
     areas = next(iter(maps.values()), None)
     labels = table.index if areas is None else area_labels(table, areas.graph, areas.column)
     columns, nowhere = Columns(table, labels), np.zeros(len(table), bool)
     area = np.zeros(len(table), np.intp) if areas is None else areas.rows(columns)
 
-    offset_reader, size_reader = _offset_and_size(parts, kind, trials, columns)
+    offsets = [Quantity([x], columns, "An offset is a number.") for x in parts.offsets]
+    offset_reader, size_reader = _offset_and_size(offsets, kind, trials)
     has_size = read_or(1.0, size_reader, columns, nowhere) > 0
     response = read_response(parts, family_name, columns, suppressed, has_size)
+    if kind.link == "log" and offsets:
+        require_logs(parts.offsets, offsets, columns, response.middle)
     size = read_or(1.0, size_reader, columns, ~np.isnan(response.lower))
     if kind.has_trials:
         response = within_trials(response, size, columns, trials)
@@ -124,19 +138,24 @@ def regression(
     span = FixedSpan(X, covariates.labels, parts.has_intercept)
     offset = read_or(0.0, offset_reader, columns, counted)[counted]
     centre, spread = _scales(kind, response.middle[counted], offset, size[counted])
-    reader = TermReader(columns, counted, maps, meshes, span, spread)
-    terms = [reader.read(term) for term in parts.random]
+    refuse_coded_columns(parts, columns)
+    if areas is not None and "graph" not in vouched:
+        refuse_wrong_graph(areas.graph, table, area)
+    has_rates = areas and kind.support is None and size_reader
+    if areas and has_rates and not parts.censoring and "counts" not in vouched:
+        rows = Rows(np.arange(len(table)), area, *response, size)
+        refuse_damaged_counts(rows, areas.graph, parts.response.expr, kind.has_trials)
+
+    fitted = FittedRows(columns, counted, X, span)
+    terms = TermReader(fitted, maps, meshes, spread).read(parts.random)
     errors = None if standard_errors is None else partial(sizes.standard_errors, standard_errors)
     design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors)
 
-    if areas is not None:
-        warn_if_wrong_graph(areas.graph, table, area)
-        if kind.support is None and size_reader and not parts.censoring:
-            rows = Rows(np.arange(len(table)), area, *response, size)
-            warn_if_dates(rows.counted(), areas.graph, parts.response.expr)
-            warn_if_cut_off(rows, areas.graph, parts.response.expr, kind.has_trials)
-    if reference is None and areas and parts.offsets and kind.link == "log" and not kind.support:
-        reference = _likely_reference(parts, np.exp(centre))
+    has_two_references = bool(reference is None and has_rates and kind.link == "log") and (
+        may_be_another_reference(
+            parts.offsets, Response(*(x[counted] for x in response)), size[counted]
+        )
+    )
     settings = Settings(
         _response_name(parts, design),
         "trials" if kind.has_trials else "exposure",
@@ -144,6 +163,9 @@ def regression(
         spread,
         _BETA_SD * span.inflation,
         None if isinstance(reference, str) else reference,
+        has_two_references=has_two_references,
+        adjust_for=None if adjust_for is None else as_names(adjust_for),
+        factors={str(term): term.factors for term in parts.fixed},
     )
     return build(design, columns, area, response, counted, priors, settings)
 
@@ -164,7 +186,9 @@ def prior_table(model: pm.Model) -> pd.Series:
     return pd.Series(design_of(model).priors, name="prior", dtype=object)
 
 
-def _check_arguments(family: str, trials: Any, errors: Any, reference: Any, W: Any) -> None:
+def _check_arguments(
+    family: str, trials: Any, errors: Any, reference: Any, adjust_for: Any, W: Any
+) -> None:
     kind = FAMILIES[family]
     if kind.has_trials and trials is None:
         raise ValueError(
@@ -180,52 +204,26 @@ def _check_arguments(family: str, trials: Any, errors: Any, reference: Any, W: A
         raise ValueError(
             f"standard_errors= is for the normal and student_t families, not {family}."
         )
-    if reference is not None and (kind.link == "identity" or W is None):
-        raise ValueError(
-            "Without a graph in W, or for this family, there is no relative risk. Drop reference=."
-        )
+    for name, value in {"reference": reference, "adjust_for": adjust_for}.items():
+        if value is not None and (kind.link == "identity" or W is None):
+            raise ValueError(
+                f"Without a graph in W, or for this family, there is no relative risk. "
+                f"Drop {name}=."
+            )
     if reference not in (None, "mean") and not (
         isinstance(reference, Real) and 0 < float(reference) < np.inf
     ):
         raise ValueError(f"reference must be a positive number or 'mean', not {reference!r}.")
 
 
-def _likely_reference(parts: Parts, rate: float) -> float | None:
-    """1 if the offset seems to hold expected counts. `rate` is the cases over its total."""
-    if len(parts.offsets) == 1 and _EXPECTED.fullmatch(parts.offsets[0].expr):
-        return 1.0
-    if not 1 / _NEAR_THE_TOTAL <= rate <= _NEAR_THE_TOTAL:
-        return None
-    if abs(rate - 1) > _SAME_TOTAL:
-        warn(
-            f"The offset is taken as expected counts, so the overall relative risk is {rate:.2f}. "
-            "Pass reference=1 if it is, or reference='mean' if it holds numbers at risk."
-        )
-    return 1.0
-
-
 def _offset_and_size(
-    parts: Parts, family: Family, trials: Any, columns: Columns
+    offsets: Sequence[Quantity], family: Family, trials: Any
 ) -> tuple[Reader | None, Reader | None]:
     """Under a log link the offset is a row's size, so that it may be the log of 0."""
-    offsets = [Quantity([x], columns, "An offset is a number.") for x in parts.offsets]
     if family.link == "log":
-        if bare := [x.expr for x in parts.offsets if _looks_like_exposure(x, columns)]:
-            warn(
-                f"offset({bare[0]}) is added to the log of the mean. If it holds expected counts "
-                f"or numbers at risk, write offset(log({bare[0]})). If it is a log already, write "
-                f"offset(I({bare[0]})) to say so."
-            )
         return None, partial(sizes.exposure, offsets) if offsets else None
     size = partial(sizes.trials, trials) if family.has_trials else None
     return partial(sizes.offset, offsets) if offsets else None, size
-
-
-def _looks_like_exposure(offset: Any, columns: Columns) -> bool:
-    column = column_of(offset)
-    if column is None or any(word in column.lower() for word in ("log", "ln", "off")):
-        return False
-    return not (columns.numbers(column, "") < 0).any()
 
 
 def _counted(response: Response, size: np.ndarray, columns: Columns) -> Mask:

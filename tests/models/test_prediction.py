@@ -97,6 +97,7 @@ def repeated(model, x):
 @pytest.mark.parametrize("other", [None, "icar(zone)", "leroux(zone)"])
 def test_other_periods_have_their_distribution_given_the_fitted(kind, other):
     term = ":".join(filter(None, [other, f"{kind}(year, name='f')"]))
+    term = term.replace("(zone)", "(zone, margins=False)")
     model = regression(f"count ~ {term}", priors={"intercept": 0})
     precision = {None: np.eye(1), "icar(zone)": dense.scaled(dense.icar(W))}
     covariance = dense.covariance(precision.get(other, dense.leroux(W, 0.6)))
@@ -163,9 +164,8 @@ def test_intervals_cover_held_out_areas_and_a_held_out_year():
         mean = table["E"] * np.exp(0.2 * table["x"] + 0.4 * root @ rng.normal(size=len(table)))
         table["y"] = rng.poisson(mean)
         is_area, is_year = table["zone"].isin(rng.choice(graph.ids, 8, False)), table["year"] == 7
-        with pytest.warns(UserWarning, match="no covariates"):
-            formula = "y ~ offset(log(E)) + x + ar1(year):leroux(zone)"
-            model = regression(formula, table[~is_area & ~is_year], W=graph)
+        formula = "y ~ offset(log(E)) + x + ar1(year):leroux(zone)"
+        model = regression(formula, table[~is_area & ~is_year], W=graph)
         idata = pml.sample(
             400, model=model, chains=1, random_seed=seed, quiet=True, sampler="block"
         )
