@@ -12,8 +12,10 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.errors import GraphError
 
-# The start of a word, as in lat_dd, LONGNUM or decimalLongitude.
-_DEGREES = re.compile(r"(?<![A-Za-z])(?i:lat|lon|lng)|(?<=[a-z])(Lat|Lon|Lng|LAT|LON)")
+# The start or end of a word, as in lat_dd, LONGNUM, INTPTLAT or decimalLongitude.
+_LATITUDE = re.compile(r"\blat(?!er|ent|tice)|lat(itude?)?\b|\bbreite(ngrad)?\b")
+_LONGITUDE = re.compile(r"\b(lon(?!gitudinal)|lng)|(lon|long|lng|longitude?)\b|l(ä|ae)ngengrad")
+_ANGLE = re.compile(r"\b(deg|degrees?|dd|wgs)\b")
 HOW_TO_PROJECT = "Project them first, as in gdf.to_crs(gdf.estimate_utm_crs())"
 
 
@@ -29,13 +31,19 @@ def read_points(points: Any, crs: str | None = None, name: str = "points") -> Po
     """From an array, a table of two columns, or geometries, which are converted to `crs`."""
     labels = points.index if isinstance(points, pd.DataFrame | pd.Series) else None
     if hasattr(points, "geom_type") and labels is not None:
-        points = _in_plane(points.geometry, crs, name)
+        table, points = points, _in_plane(points.geometry, crs, name)
         if (is_other := (points.geom_type.fillna("Point") != "Point").to_numpy()).any():
             raise GraphError(
                 f"The rows {listing(labels[is_other])} of {name} are not points. Use their "
                 ".centroid or .representative_point(), or give polygons as the boundary."
             )
         xy, crs = points.bounds.to_numpy()[:, :2], points.crs and points.crs.to_wkt()
+        if crs is None and isinstance(table, pd.DataFrame) and seem_degrees((), xy, table):
+            raise GraphError(
+                f"The geometry of {name} repeats its columns of longitude and latitude, which are "
+                f"not distances. {HOW_TO_PROJECT}, after gdf = gdf.set_crs(4326). If they are "
+                "projected already, give gdf.geometry alone."
+            )
     else:
         xy, crs = _as_pairs(points, name), None
         if isinstance(points, pd.DataFrame):
@@ -89,8 +97,7 @@ def check_columns(names: Sequence[Any], xy: NDArray[np.float64], table: Any = No
             f"The coordinates are in the order {listing(names)}, which would mirror the map. Give "
             "x first."
         )
-    is_named = all(_DEGREES.search(str(name)) for name in names)
-    if (is_named and not (abs(xy) > 360).any()) or _lie_within_degrees(xy, table):
+    if seem_degrees(names, xy, table):
         raise GraphError(
             f"The columns {listing(names)} seem to be degrees, which are not distances. "
             f"{HOW_TO_PROJECT}, where gdf = geopandas.GeoSeries.from_xy(longitude, latitude, "
@@ -98,11 +105,45 @@ def check_columns(names: Sequence[Any], xy: NDArray[np.float64], table: Any = No
         )
 
 
+def seem_degrees(names: Sequence[Any], xy: NDArray[np.float64], table: Any = None) -> bool:
+    """Whether numbers that could be degrees are named so, or are shown to be by their table."""
+    if xy.shape[1] != 2 or (abs(xy) > 360).any() or (abs(xy) > 90).any(axis=0).all():
+        return False
+    return _name_degrees(names) or _copy_degrees(xy, table) or _lie_within_degrees(xy, table)
+
+
+def is_latitude(name: Any) -> bool:
+    """Whether a column's name suggests a latitude."""
+    return _LATITUDE.search(_words(name)) is not None
+
+
 def unmasked(values: Any) -> NDArray[np.float64]:
     """Floats, with NaN in place of any that are masked."""
     if np.ma.isMA(values):
         return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values, float)
+
+
+def _words(name: Any) -> str:
+    return re.sub(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", " ", str(name)).lower().strip()
+
+
+def _name_degrees(names: Sequence[Any]) -> bool:
+    words = [_words(name) for name in names]
+    is_pair = any(map(_LATITUDE.search, words)) and any(map(_LONGITUDE.search, words))
+    is_plain = not {"lat", "latitude", "lon", "longitude"}.isdisjoint(words)
+    return is_pair or is_plain or (bool(words) and all(map(_ANGLE.search, words)))
+
+
+def _copy_degrees(xy: NDArray[np.float64], table: Any) -> bool:
+    """Whether the coordinates repeat columns that are named as degrees."""
+    copied = [
+        name
+        for name, column in (() if table is None else table.items())
+        if is_latitude(name) or _LONGITUDE.search(_words(name))
+        if any(pd.Series(axis).isin(column).all() for axis in xy.T)
+    ]
+    return len(copied) > 1 and _name_degrees(copied)
 
 
 def _lie_within_degrees(xy: NDArray[np.float64], table: Any) -> bool:

@@ -98,12 +98,16 @@ class Graph(Lattice):
 
     @classmethod
     def from_geodataframe(
-        cls, gdf: Any, *, ids: Any = None, contiguity: str = "queen", tolerance: float | None = None
+        cls,
+        gdf: Any,
+        *,
+        ids: Any = None,
+        contiguity: str = "queen",
+        tolerance: float | None = None,
+        allow_nested: bool = False,
+        allow_empty: bool = False,
     ) -> "Graph":
-        """The graph of polygons that touch or overlap.
-
-        Invalid rings are repaired. An area with no geometry is an isolate, with a warning.
-        Polygons that repeat or contain others give a warning too.
+        """The graph of polygons that touch or overlap. Invalid rings are repaired.
 
         Parameters
         ----------
@@ -115,13 +119,25 @@ class Graph(Lattice):
             Whether a shared point is enough, or a shared stretch of border is needed.
         tolerance : float, optional
             Borders this close, in the units of the coordinates, count as shared. By default
-            they must meet but for rounding, and near misses give a warning.
+            only hairline gaps are closed, of under 1/500 of an area's width. With 0, none are.
+        allow_nested : bool, default False
+            Take polygons that repeat or contain others as their neighbours, where they would be
+            refused.
+        allow_empty : bool, default False
+            Keep an area with no geometry as an isolate, where it would be refused.
         """
-        return cls(*polygons.contiguity_matrix(gdf, ids, contiguity, tolerance))
+        allowed = {"allow_nested": allow_nested, "allow_empty": allow_empty}
+        return cls(*polygons.contiguity_matrix(gdf, ids, contiguity, tolerance, **allowed))
 
     @classmethod
     def from_knn(
-        cls, locations: Any, k: int, *, ids: Any = None, directed: bool = False
+        cls,
+        locations: Any,
+        k: int,
+        *,
+        ids: Any = None,
+        directed: bool = False,
+        degrees: bool | None = None,
     ) -> "Graph":
         """The graph that links each site to its `k` nearest.
 
@@ -136,24 +152,31 @@ class Graph(Lattice):
             A column name, or the ids themselves. By default, a table's index.
         directed : bool, default False
             Keep the links one-way. By default two sites are neighbours if either chose the other.
+        degrees : bool, optional
+            Whether the coordinates are longitude and latitude, in that order. By default the CRS
+            says. Without one they are planar, but refused if their names suggest degrees.
         """
-        W, ids = points.nearest_matrix(locations, ids, k)
+        W, ids = points.nearest_matrix(locations, ids, k, degrees)
         return cls(W, ids, symmetrize=not directed, directed=directed)
 
     @classmethod
-    def from_distance_band(cls, locations: Any, threshold: float, *, ids: Any = None) -> "Graph":
+    def from_distance_band(
+        cls, locations: Any, threshold: float, *, ids: Any = None, degrees: bool | None = None
+    ) -> "Graph":
         """The graph that links sites no further apart than `threshold`.
 
         Parameters
         ----------
         locations : GeoDataFrame, GeoSeries, DataFrame or array of shape (n, d)
-            Planar coordinates, or projected geometries, whose centroids are used.
+            Coordinates, or geometries, whose centroids are used.
         threshold : float
-            The distance, in the units of the coordinates.
+            The distance, in the units of the coordinates, or in kilometres with ``degrees=True``.
         ids : str or sequence, optional
             A column name, or the ids themselves. By default, a table's index.
+        degrees : bool, optional
+            As for `from_knn`. A geographic CRS needs True, which gives `threshold` its unit.
         """
-        return cls(*points.band_matrix(locations, ids, threshold))
+        return cls(*points.band_matrix(locations, ids, threshold, degrees))
 
     @classmethod
     def from_winbugs(
@@ -219,6 +242,8 @@ class Graph(Lattice):
         weights: bool | str | None = None,
         layer: str | int | None = None,
         tolerance: float | None = None,
+        allow_nested: bool = False,
+        allow_empty: bool = False,
         symmetrize: bool = False,
         drop_diagonal: bool = False,
         directed: bool = False,
@@ -249,10 +274,12 @@ class Graph(Lattice):
         weights : bool or str, optional
             False to read 0/1 neighbours, True to use the file's values, or the name of a table's
             column. By default, values are used if the file has any, but not a table's row
-            numbers or lengths of borders. Those of a bare list of neighbours are all 1.
+            numbers or lengths of borders; those that could be distances are refused.
         layer : str or int, optional
-            The name or position of the polygons, in a file that has several layers of them.
+            The name or position of the polygons, needed if a file has several layers of them.
         tolerance : float, optional
+            For polygons, as in `from_geodataframe`.
+        allow_nested, allow_empty : bool, default False
             For polygons, as in `from_geodataframe`.
         symmetrize, drop_diagonal, directed : bool, default False
             As for `Graph`. Polygons need none of them.
@@ -266,11 +293,13 @@ class Graph(Lattice):
         format = formats.format_of(path, format, reading=True)
         cleaning = {"symmetrize": symmetrize, "drop_diagonal": drop_diagonal, "directed": directed}
         options = Options(None, weights, header, formats.as_columns(columns), drop_diagonal)
+        allowed = {"allow_nested": allow_nested, "allow_empty": allow_empty}
         if format in formats.POLYGON_FORMATS:
             formats.check_polygon_options(path, format, ids, options, **cleaning)
             areas = read_polygons(path, format, encoding, layer)
-            return cls.from_geodataframe(areas, ids=ids, tolerance=tolerance)
-        warn_of_idle(f"{path.name} has no polygons", layer=layer, tolerance=tolerance)
+            return cls.from_geodataframe(areas, ids=ids, tolerance=tolerance, **allowed)
+        given = {name: True for name, is_on in allowed.items() if is_on}
+        warn_of_idle(f"{path.name} has no polygons", layer=layer, tolerance=tolerance, **given)
         if isinstance(ids, str):
             raise GraphError(f"ids={ids!r} names a column. Pass its values: ids=table[{ids!r}].")
         options = replace(options, ids=None if ids is None else as_ids(ids))
@@ -355,7 +384,9 @@ class Graph(Lattice):
             W = self._matrix - self._matrix.multiply(links > 0) + links
         return Graph(W, self._ids, directed=directed or self.is_directed)
 
-    def link_islands(self, locations: Any, *, ids: Any = None, weight: float = 1.0) -> "Graph":
+    def link_islands(
+        self, locations: Any, *, ids: Any = None, weight: float = 1.0, degrees: bool | None = None
+    ) -> "Graph":
         """A connected graph, with each island linked to its nearest neighbour.
 
         Every component but the largest gets an edge to the nearest site outside it, and
@@ -364,16 +395,18 @@ class Graph(Lattice):
         Parameters
         ----------
         locations : GeoDataFrame, GeoSeries, DataFrame or array of shape (n, 2)
-            Geometries or planar coordinates. Tables are matched by id; an array is in the
+            Geometries or coordinates. Tables are matched by id; an array is in the
             graph's order.
         ids : str or sequence, optional
             The column of `locations` that holds the ids. By default, its index.
         weight : float, default 1
             The weight of each new edge.
+        degrees : bool, optional
+            As for `from_knn`.
         """
         if not 0 < weight < np.inf:
             raise GraphError(f"The weight of a link must be positive, not {weight}.")
-        links = points.island_links(self, locations, ids)
+        links = points.island_links(self, locations, ids, degrees)
         return Graph(self._matrix + weight * links, self._ids, directed=self.is_directed)
 
     def __eq__(self, other: object) -> bool:

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.errors import GraphError
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
 _DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _PRINTED_FLOAT = re.compile(r"[0-9]+\.0")
-_WHOLE_FLOAT = re.compile(r"[0-9]+\.0+|[0-9](\.[0-9]+)?e\+[0-9]{2}")
 _READ_AS_MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "None", "NULL", "null"]
 _TYPOGRAPHY = str.maketrans("‘’“”‐‑–", "''\"\"---")
 _READ_AS_TEXT = "Read the id column as text, as in pd.read_csv(..., dtype=str)."
@@ -67,31 +66,13 @@ def require_present(labels: pd.Index, ids: pd.Index | None = None) -> None:
 
 def loose_spelling(label: Any) -> str:
     """A label's text, without its case, spacing or typography."""
-    return unicodedata.normalize("NFKC", _text(label)).casefold()
+    return unicodedata.normalize("NFKC", tidy_spelling(label)).casefold()
 
 
-def warn_of_lookalikes(labels: pd.Index, *, numbers: bool = True) -> None:
-    """Point out ends of edges that are probably one site, spelt in two ways.
-
-    `numbers` says whether to compare the formats of numbers too.
-    """
-    if labels.dtype.kind != "O":
-        return
-    texts = [x for x in labels.tolist() if isinstance(x, str)]
-    keys: list[Any] = [
-        text if text.isdigit() and text.isascii() else loose_spelling(text) for text in texts
-    ]
-    # A column with a gap becomes floats, so one site can be 2 as a source and 2.0 as a target.
-    if numbers and any(map(_WHOLE_FLOAT.fullmatch, keys)):
-        keys = [key if (number := _number(key)) is None else number for key in keys]
-    spellings = pd.Index(keys, dtype=object)
-    if spellings.has_duplicates:
-        first = spellings[spellings.duplicated()][0]
-        alike = " and ".join(ascii(texts[k]) for k in np.flatnonzero(spellings == first))
-        warn(
-            f"The ids {alike} differ only in case, spacing, typography or number format, but are "
-            "taken as different sites. Spell them alike, or pass ids= to confirm."
-        )
+def tidy_spelling(label: Any) -> str:
+    """A label's text, with plain spaces, quotes and dashes."""
+    text = " ".join(str(label).split())
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
 
 
 def column_or_index(table: Any, ids: Any) -> pd.Index:
@@ -171,8 +152,8 @@ class _OtherForms:
         if _is_number(label):
             found = self._having(_number, _number(label))
         else:
-            text = _text(label)
-            found = self._having(_text, text) or self._having(_stored_number, _number(text))
+            text = tidy_spelling(label)
+            found = self._having(tidy_spelling, text) or self._having(_stored_number, _number(text))
             if not found and _PRINTED_FLOAT.fullmatch(text):
                 found = self._having(_number, _number(text))
         if len(found) > 1:
@@ -220,11 +201,6 @@ def _is_number(label: Any) -> bool:
     return isinstance(label, int | float | np.number) and not isinstance(label, bool)
 
 
-def _text(label: Any) -> str:
-    text = " ".join(str(label).split())
-    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
-
-
 def _number(label: Any) -> float | None:
     if _is_number(label):
         return label
@@ -255,7 +231,7 @@ def _require_distinct_codes(ids: pd.Index, labels: pd.Index, rows: NDArray[np.in
     seen: dict[int, str] = {}
     for k in shared:
         if isinstance(labels[k], str) and _is_number(ids[rows[k]]):
-            text = _text(labels[k]).removesuffix(".0")
+            text = tidy_spelling(labels[k]).removesuffix(".0")
             if seen.setdefault(rows[k], text) != text:
                 raise GraphError(
                     f"The id {quote(ids[rows[k]])} is ambiguous: it was turned into a number, and "

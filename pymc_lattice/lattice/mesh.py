@@ -72,7 +72,8 @@ class Mesh(Lattice):
         boundary : polygon, GeoDataFrame of polygons, or array of corners, optional
             The region to cover finely, in place of the points' convex hull. It may be concave, and
             have holes or several parts. The margin fills bays and holes too; with ``margin=0``
-            the mesh follows the boundary, so that correlation must go round them.
+            the mesh follows the boundary, so that correlation must go round them. One that is
+            too narrow for `max_edge` is refused.
 
         Examples
         --------

@@ -45,8 +45,8 @@ def test_a_tolerance_undoes_gaps_and_slivers(counties, contiguity):
     ]
     damaged = counties.set_geometry(shifted)
     clean = Graph.from_geodataframe(counties, contiguity=contiguity)
-    with pytest.warns(UserWarning, match="gap below.*tolerance="):
-        assert Graph.from_geodataframe(damaged, contiguity=contiguity) != clean
+    assert Graph.from_geodataframe(damaged, contiguity=contiguity) == clean
+    assert Graph.from_geodataframe(damaged, contiguity=contiguity, tolerance=0) != clean
     assert Graph.from_geodataframe(damaged, contiguity=contiguity, tolerance=1e-5) == clean
 
 
@@ -72,8 +72,9 @@ def test_invalid_rings_multipart_areas_and_empty_geometries(contiguity):
         e=Polygon(),
         f=None,
     )
-    with pytest.warns(UserWarning, match="'e', 'f' have an empty geometry"):
-        graph = Graph.from_geodataframe(gdf, ids="name", contiguity=contiguity)
+    with pytest.raises(GraphError, match=r"'e', 'f' have an empty geometry.*allow_empty="):
+        Graph.from_geodataframe(gdf, ids="name", contiguity=contiguity)
+    graph = Graph.from_geodataframe(gdf, ids="name", contiguity=contiguity, allow_empty=True)
     assert edges(graph) == {"ab", "bc", "ad"}
     assert not gdf.geometry[0].is_valid
 
@@ -146,7 +147,7 @@ def test_a_column_of_ids_is_not_taken_for_a_coordinate():
     assert Graph.from_knn(table, 1, ids=table["code"]) == path
     with pytest.raises(GraphError, match="which of the columns 'code', 'x', 'y'"):
         Graph.from_knn(table, 1)
-    with pytest.warns(UserWarning, match="taken as planar"):
+    with pytest.raises(GraphError, match="degrees=True"):
         Graph.from_knn(table.rename(columns={"x": "Lon", "y": "Lat"}), 1, ids="code")
 
 
@@ -203,15 +204,17 @@ def test_rounding_neither_makes_nor_breaks_a_border(s, origin, angle):
     assert Graph.from_geodataframe(cells).n_edges == 180 + 2 * 81
 
 
-def test_a_panel_and_several_levels_are_pointed_out(counties):
-    with pytest.warns(UserWarning, match="100 pairs of rows.*same polygon"):
+def test_a_panel_and_several_levels_are_refused(counties):
+    with pytest.raises(GraphError, match=r"100 pairs of rows.*same polygon"):
         Graph.from_geodataframe(pd.concat([counties, counties], ignore_index=True))
     state = gpd.GeoDataFrame({"FIPS": ["37"]}, geometry=[counties.union_all().simplify(0.01)])
     levels = pd.concat([counties, state.set_crs(counties.crs)], ignore_index=True)
-    with pytest.warns(UserWarning, match="'37' contain others"):
+    with pytest.raises(GraphError, match=r"'37' contain others.*allow_nested="):
         Graph.from_geodataframe(levels, ids="FIPS", tolerance=0)
     enclave = box(1, 1, 2, 2)
     assert Graph.from_geodataframe(areas(a=box(0, 0, 3, 3) - enclave, b=enclave)).n_edges == 1
+    without_hole = areas(a=box(0, 0, 3, 3), b=enclave)
+    assert Graph.from_geodataframe(without_hole, allow_nested=True).n_edges == 1
 
 
 @pytest.mark.parametrize(
@@ -243,7 +246,8 @@ def test_zipped_folders_layers_geoparquet_and_a_tolerance(tmp_path):
     for path in tmp_path / "map.zip", tmp_path / "map.gpkg":
         assert Graph.read(path, ids="name", layer="fine") == exact
         assert Graph.read(path, layer="coarse").n_nodes == 2
-        with pytest.warns(UserWarning, match=r"several layers.*layer=.*'coarse'"):
-            assert Graph.read(path, ids="name") == Graph.read(path, ids="name", layer=0)
+        with pytest.raises(GraphError, match=r"several layers.*layer=.*'coarse'"):
+            Graph.read(path, ids="name")
+        assert Graph.read(path, layer=0).n_nodes == (2 if path.suffix == ".zip" else 3)
         with pytest.raises(GraphError, match=r"layer=.*'coarse'"):
             Graph.read(path, layer="roads")

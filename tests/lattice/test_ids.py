@@ -44,8 +44,7 @@ def test_text_is_kept_as_written():
 
 def test_text_matches_whatever_its_typography():
     assert list(path(["St Ives", "O'Brien"]).index(["O’Brien", "St\xa0Ives"])) == [1, 0]
-    with pytest.warns(UserWarning, match="'b ' and 'b' differ only"):
-        Graph.from_edges(["a", "b "], ["b", "c"])
+    assert Graph.from_edges(["a", "b "], ["b", "c"]) == path(["a", "b", "c"])
     assert path(["Genève", "Zürich"]).index("Zu\u0308rich") == 1
 
 

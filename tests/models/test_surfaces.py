@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
+from scipy.spatial.distance import pdist
 
 import pymc_lattice as pml
 from tests import dense, meshes
@@ -72,6 +73,16 @@ def test_the_defaults_follow_the_units():
     assert len(coarse.coords["vertex"]) < 150 < 900 < len(model.coords["vertex"]) < 2500
 
 
+def test_a_failed_geocode_sets_neither_the_mesh_nor_the_prior():
+    table = TABLE.assign(east=20 + TABLE["east"], north=30 + TABLE["north"])
+    table.loc[7, ["east", "north"]] = 0
+    with pytest.raises(ValueError, match=r"rows 7 lie far from the rest.*\(0, 0\).*max_edge="):
+        regression(SURFACE, table, W=None)
+    model, rest = regression(SURFACE.replace(")", ", max_edge=1)"), table, W=None), table.drop(7)
+    width = pdist(rest[["east", "north"]]).max()
+    assert np.exp(dense.value(pm.logcdf(model["f_range"], width / 20))) == pytest.approx(0.05, 0.01)
+
+
 @pytest.mark.parametrize("key", ["east", "north", ("east", "north")])
 def test_beside_a_graph_and_with_a_row_that_has_no_place(key):
     table = pd.concat([TABLE, TABLE[:1].assign(count=np.nan, east=np.nan)], ignore_index=True)
@@ -98,6 +109,11 @@ def test_beside_a_graph_and_with_a_row_that_has_no_place(key):
         ("x", {}, "No term uses the mesh"),
         ("matern(east, north)", {"table": TABLE.assign(east=0.5, north=0.5)}, "two or more"),
         ("matern(east, north)", {"table": TABLE.replace({"east": {PLACES[3, 0]: np.nan}})}, "3"),
+        (
+            "matern(east, north)",
+            {"table": TABLE.assign(lon=PLACES[:, 0], lat=PLACES[:, 1])},
+            "degr",
+        ),
         ("matern(lon, lat)", {"table": TABLE.assign(lon=PLACES[:, 0], lat=0.2)}, "degrees"),
         (
             "matern(east, north)",

@@ -11,21 +11,24 @@ from scipy.spatial import KDTree
 
 from pymc_lattice._extras import require
 from pymc_lattice._memory import memory_limit, require_memory
-from pymc_lattice._messages import listing, warn
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build.sources import as_numbers
-from pymc_lattice.lattice.coordinates import HOW_TO_PROJECT
+from pymc_lattice.lattice.coordinates import is_latitude, seem_degrees
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_ids, column_or_index, match_ids
 from pymc_lattice.lattice.weights import BYTES_PER_LINK, undirected_matrix
 
 # Distances that agree to this relative precision are equal, as on a grid with spacing 0.1.
 _ROUNDING = 1e-9
+_EARTH_RADIUS_KM = 6371.0088
 
 
-def nearest_matrix(locations: Any, ids: Any, k: int) -> tuple[sparse.csr_array, pd.Index | None]:
+def nearest_matrix(
+    locations: Any, ids: Any, k: int, degrees: bool | None
+) -> tuple[sparse.csr_array, pd.Index | None]:
     """The directed 0/1 matrix from each site to its `k` nearest, and the ids."""
-    points, ids = _coordinates(locations, ids)
+    points, ids = _coordinates(locations, ids, degrees)
     n = len(points)
     if not isinstance(k, int | np.integer) or not 1 <= k < n:
         raise GraphError(f"With {n} sites, k must be a whole number from 1 to {n - 1}, not {k}.")
@@ -46,18 +49,20 @@ def nearest_matrix(locations: Any, ids: Any, k: int) -> tuple[sparse.csr_array, 
 
 
 def band_matrix(
-    locations: Any, ids: Any, threshold: float
+    locations: Any, ids: Any, threshold: float, degrees: bool | None
 ) -> tuple[sparse.csr_array, pd.Index | None]:
     """The 0/1 matrix of sites within `threshold` of each other, and the ids."""
-    if _in_degrees(locations):
+    if degrees is None and _in_degrees(locations, degrees):
         raise GraphError(
-            f"The coordinates are degrees, which are not distances. {HOW_TO_PROJECT}, and give the "
-            "threshold in metres."
+            "The coordinates are degrees, which are not distances. Pass degrees=True, and give the "
+            "threshold in kilometres."
         )
     if not 0 < threshold < np.inf:
         raise GraphError(f"threshold must be a positive distance, not {threshold}.")
-    points, ids = _coordinates(locations, ids)
+    points, ids = _coordinates(locations, ids, degrees)
     tree, n, reach = KDTree(points), len(points), threshold * (1 + _ROUNDING)
+    if degrees:
+        reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2)
     if BYTES_PER_LINK * n**2 > memory_limit():
         n_links = int(tree.count_neighbors(tree, reach)) - n
         require_memory(
@@ -67,16 +72,21 @@ def band_matrix(
         )
     a, b = tree.query_pairs(reach, output_type="ndarray").T
     if len(a) == 0:
+        enough = tree.query(points, 2)[0][:, 1].max()
+        if degrees:
+            enough = 2 * _EARTH_RADIUS_KM * np.arcsin(min(enough / 2, 1))
         raise GraphError(
             f"No two sites are within {threshold:g}. Every site has a neighbour within "
-            f"{tree.query(points, 2)[0][:, 1].max():.4g}; check the units."
+            f"{enough:.4g}; check the units."
         )
     return undirected_matrix(a, b, n), ids
 
 
-def island_links(graph: Lattice, locations: Any, ids: Any) -> sparse.csr_array:
+def island_links(
+    graph: Lattice, locations: Any, ids: Any, degrees: bool | None
+) -> sparse.csr_array:
     """The 0/1 matrix of new edges that make `graph` connected."""
-    shapes = _shapes_of_sites(graph, locations, ids)
+    shapes = _shapes_of_sites(graph, locations, ids, degrees)
     links = sparse.csr_array((graph.n_nodes,) * 2)
     labels = graph.component_labels
     while labels.max() > 0:
@@ -106,14 +116,14 @@ def _bridges(
     return a, b
 
 
-def _shapes_of_sites(graph: Lattice, locations: Any, ids: Any) -> NDArray[np.object_]:
+def _shapes_of_sites(
+    graph: Lattice, locations: Any, ids: Any, degrees: bool | None
+) -> NDArray[np.object_]:
     shapely = require("shapely", "geo")
-    points, labels = _coordinates(locations, ids)
-    if _in_degrees(locations):
-        x, y, z = points.mean(axis=0)
-        longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        locations = locations.to_crs(f"+proj=aeqd +lon_0={longitude} +lat_0={latitude}")
-    if hasattr(locations, "geom_type"):
+    points, labels = _coordinates(locations, ids, degrees)
+    if _in_degrees(locations, degrees):
+        shapes = _projected(locations, points)
+    elif hasattr(locations, "geom_type"):
         shapes = np.asarray(locations.geometry)
     elif points.shape[1] == 2:
         shapes = shapely.points(points)
@@ -128,8 +138,23 @@ def _shapes_of_sites(graph: Lattice, locations: Any, ids: Any) -> NDArray[np.obj
     return shapes[match_ids(labels, graph.ids, owner="The ids of the locations")]
 
 
-def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Index | None]:
-    """One point per site, on the unit sphere if the CRS is geographic, and the ids."""
+def _projected(locations: Any, on_sphere: NDArray[np.float64]) -> NDArray[np.object_]:
+    """Shapes in a plane that touches the sphere at their centre."""
+    x, y, z = np.vstack([on_sphere, on_sphere.mean(axis=0)]).T
+    longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    if hasattr(locations, "geom_type"):
+        shapes = locations.geometry
+    else:
+        shapes = require("geopandas", "geo").GeoSeries.from_xy(longitude[:-1], latitude[:-1])
+    shapes = shapes if shapes.crs else shapes.set_crs(4326)
+    return np.asarray(shapes.to_crs(f"+proj=aeqd +lon_0={longitude[-1]} +lat_0={latitude[-1]}"))
+
+
+def _coordinates(
+    locations: Any, ids: Any, degrees: bool | None
+) -> tuple[NDArray[np.float64], pd.Index | None]:
+    """One point per site, on the unit sphere if they are in degrees, and the ids."""
+    is_spherical, names = _in_degrees(locations, degrees), []
     if isinstance(locations, pd.DataFrame | pd.Series):
         labels = as_ids(column_or_index(locations, ids))
     else:
@@ -137,11 +162,12 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
     if hasattr(locations, "geom_type"):
         shapely = require("shapely", "geo")
         shapes = np.asarray(locations.geometry)
-        centres = shapely.centroid(_in_one_piece(shapes) if _in_degrees(locations) else shapes)
+        centres = shapely.centroid(_in_one_piece(shapes) if is_spherical else shapes)
         points = shapely.bounds(centres)[:, :2]
     else:
         if isinstance(locations, pd.DataFrame):
             locations = _coordinate_columns(locations, None if labels is None else labels.name)
+            names = list(locations.columns)
         points = as_numbers(locations, "locations")
         points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or len(points) < 2 or not 1 <= points.shape[1] <= 3:
@@ -156,11 +182,30 @@ def _coordinates(locations: Any, ids: Any) -> tuple[NDArray[np.float64], pd.Inde
             f"The sites {listing(unknown if labels is None else labels[unknown])} have no "
             "location: it is empty, NaN or infinite. Give them one, or drop them."
         )
-    if _in_degrees(locations):
-        longitude, latitude = np.radians(points.T)
-        ring = np.cos(latitude)
-        points = np.c_[ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    if is_spherical:
+        return _on_sphere(points, names), labels
+    is_unstated = degrees is None and getattr(locations, "crs", None) is None
+    table = locations if isinstance(locations, pd.DataFrame) else None
+    if is_unstated and seem_degrees(names, points, table):
+        raise GraphError(
+            "The columns' names suggest longitude and latitude, which are not distances. Pass "
+            "degrees=True to measure along the sphere, in kilometres, or degrees=False if the "
+            "coordinates are planar."
+        )
     return points, labels
+
+
+def _on_sphere(points: NDArray[np.float64], names: list[Any]) -> NDArray[np.float64]:
+    is_swapped = [is_latitude(name) for name in names] == [True, False]
+    is_swapped |= [str(name).lower() for name in names] == ["y", "x"]
+    if points.shape[1] != 2 or is_swapped or (abs(points) > [360.001, 90.001]).any():
+        raise GraphError(
+            "Degrees must be two coordinates: first the longitude, then the latitude, which lies "
+            "from -90 to 90. Check their order, and any reference system."
+        )
+    longitude, latitude = np.radians(points.T)
+    ring = np.cos(latitude)
+    return np.c_[ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
 
 
 def _in_one_piece(shapes: NDArray[np.object_]) -> NDArray[np.object_]:
@@ -185,13 +230,18 @@ def _coordinate_columns(table: pd.DataFrame, id_column: Any) -> pd.DataFrame:
             f"It is not clear which of the columns {listing(table.columns, 10)} are coordinates. "
             "Keep only those, and any that ids= names. Call three coordinates x, y and z."
         )
-    if names & {"lat", "latitude"}:
-        warn(
-            "Longitude and latitude are taken as planar, which distorts distances. Project them "
-            "first, or pass a GeoDataFrame with its CRS."
-        )
     return table
 
 
-def _in_degrees(locations: Any) -> bool:
-    return bool(getattr(getattr(locations, "crs", None), "is_geographic", False))
+def _in_degrees(locations: Any, degrees: bool | None) -> bool:
+    """What the reference system says, or else the user."""
+    if not (degrees is None or isinstance(degrees, bool | np.bool_)):
+        raise GraphError(f"degrees must be True or False, not {degrees!r}.")
+    if (crs := getattr(locations, "crs", None)) is None or not hasattr(locations, "geom_type"):
+        return bool(degrees)
+    if degrees is not None and degrees != crs.is_geographic:
+        raise GraphError(
+            f"degrees={degrees} contradicts the reference system, {crs.name}. Leave it out, or "
+            "correct the reference system."
+        )
+    return bool(crs.is_geographic)

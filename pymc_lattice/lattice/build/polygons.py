@@ -9,13 +9,15 @@ from scipy import sparse
 
 from pymc_lattice._extras import require
 from pymc_lattice._memory import memory_limit, require_memory
-from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice._messages import listing, quote
+from pymc_lattice.lattice.build import contact
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_ids, column_or_index
 from pymc_lattice.lattice.weights import BYTES_PER_LINK, undirected_matrix
 
-# A gap below this fraction of a typical area's width is more likely an error than a channel.
-_NEAR_MISS = 1e-4
+# A gap is a flaw, not a channel, below these shares of the width of a typical area and of the
+# smaller of the two.
+_HAIRLINE, _HAIRLINE_OF_SMALLER = 1 / 500, 1 / 50
 # Points that agree to this fraction of the largest coordinate differ only by rounding.
 _ROUNDING = 1e-12
 # An area that has this share of itself in another is inside it, but for how they were drawn.
@@ -23,14 +25,20 @@ _INSIDE = 0.9
 
 
 def contiguity_matrix(
-    gdf: Any, ids: Any, contiguity: str, tolerance: float | None
+    gdf: Any,
+    ids: Any,
+    contiguity: str,
+    tolerance: float | None,
+    *,
+    allow_nested: bool,
+    allow_empty: bool,
 ) -> tuple[sparse.csr_array, pd.Index]:
     """The 0/1 matrix of polygons that share a point (queen) or a line (rook), and their ids."""
     if contiguity not in ("queen", "rook"):
         raise GraphError(f"contiguity must be 'queen' or 'rook', not {contiguity!r}.")
     shapely = require("shapely", "geo")
     ids = _area_ids(gdf, ids)
-    shapes = _valid_polygons(gdf, ids)
+    shapes = _valid_polygons(gdf, ids, allow_empty)
     areas = shapely.area(shapes)
     width = float(np.sqrt(np.median(areas[areas > 0])))
     if tolerance is not None and not 0 <= tolerance < width / 2:
@@ -38,33 +46,20 @@ def contiguity_matrix(
             f"tolerance must be 0 or more, and well below the width of a typical area, which is "
             f"{width:.3g} in the units of the coordinates. It is {tolerance}."
         )
-    rounding = min(_ROUNDING * np.abs(shapely.total_bounds(shapes)).max(), _NEAR_MISS * width)
-    reach = _NEAR_MISS * width if tolerance is None else max(tolerance, rounding)
+    rounding = min(_ROUNDING * np.abs(shapely.total_bounds(shapes)).max(), 1e-4 * width)
+    reach = _HAIRLINE * width if tolerance is None else max(tolerance, rounding)
     a, b = _near_pairs(shapes, reach)
-    _warn_of_nesting(shapes, a, b, ids)
-    if tolerance:
-        linked = np.ones(len(a), dtype=bool)
-        if contiguity == "rook":
-            linked = _share_border(shapes, a, b, reach)
+    if not allow_nested:
+        _refuse_nesting(shapes, a, b, ids)
+    pairs, is_rook = (shapes[a], shapes[b]), contiguity == "rook"
+    if tolerance is None:
+        smaller = np.sqrt(np.minimum(areas[a], areas[b]))
+        hairline = np.clip(_HAIRLINE_OF_SMALLER * smaller, rounding, reach)
+        linked = contact.meet_despite_hairlines(shapes, *pairs, rounding, hairline, is_rook=is_rook)
+    elif tolerance == 0:
+        linked = contact.meet_as_drawn(*pairs, rounding, is_rook=is_rook)
     else:
-        if contiguity == "rook":
-            # A corner that overlaps by rounding has four sides of that length.
-            linked = shapely.length(shapely.intersection(shapes[a], shapes[b])) > 4 * rounding
-            near = ~linked
-            near[near] = _share_border(shapes, a[near], b[near], reach)
-            linked[near] = _share_border(shapes, a[near], b[near], rounding)
-        else:
-            linked = shapely.intersects(shapes[a], shapes[b])
-            near = ~linked
-            linked[near] = shapely.dwithin(shapes[a[near]], shapes[b[near]], rounding)
-        missed = near & ~linked
-        if tolerance is None and missed.any():
-            k = missed.argmax()
-            warn(
-                f"{missed.sum()} pairs of areas, such as {quote(ids[a[k]])} and {quote(ids[b[k]])}"
-                f", are not neighbours because of a gap below {reach:.2g}. Pass tolerance="
-                f"{reach:.2g} to close such gaps, or tolerance=0."
-            )
+        linked = contact.meet(*pairs, reach, is_rook=is_rook)
     if not linked.any():
         raise GraphError(
             "No two polygons touch. Pass a tolerance= that spans the gaps between them, or use "
@@ -91,10 +86,10 @@ def _near_pairs(
     return a[a < b], b[a < b]
 
 
-def _warn_of_nesting(
+def _refuse_nesting(
     shapes: NDArray[np.object_], a: NDArray[np.intp], b: NDArray[np.intp], ids: pd.Index
 ) -> None:
-    """Point out polygons that repeat or contain others, which would count as their neighbours."""
+    """Refuse polygons that repeat or contain others, which would count as their neighbours."""
     shapely = require("shapely", "geo")
     areas, bounds = shapely.area(shapes), shapely.bounds(shapes)
     small, large = np.where(areas[a] <= areas[b], (a, b), (b, a))
@@ -105,19 +100,20 @@ def _warn_of_nesting(
     small, large = small[is_inside], large[is_inside]
     common = shapely.area(shapely.intersection(shapes[small], shapes[large]))
     is_repeat = common >= _INSIDE * areas[large]
+    remedy = "If they are separate areas that overlap, pass allow_nested=True."
     if is_repeat.any():
         k = is_repeat.argmax()
-        warn(
+        raise GraphError(
             f"{is_repeat.sum()} pairs of rows, such as {quote(ids[small[k]])} and "
-            f"{quote(ids[large[k]])}, have the same polygon, and are taken as neighbours. If it is "
-            "repeated for each period, as in a panel, keep one row per area."
+            f"{quote(ids[large[k]])}, have the same polygon, and would be neighbours. If it is "
+            f"repeated for each period, as in a panel, keep one row per area. {remedy}"
         )
-    if (is_nested := (common >= _INSIDE * areas[small]) & ~is_repeat).any():
+    if (is_nested := common >= _INSIDE * areas[small]).any():
         k = is_nested.argmax()
-        warn(
+        raise GraphError(
             f"The polygons {listing(ids[np.unique(large[is_nested])])} contain others, as "
-            f"{quote(ids[large[k]])} does {quote(ids[small[k]])}, and are taken as their "
-            "neighbours. If the map has several administrative levels, keep the rows of one."
+            f"{quote(ids[large[k]])} does {quote(ids[small[k]])}, and would be their neighbours. "
+            f"If the map has several administrative levels, keep the rows of one. {remedy}"
         )
 
 
@@ -138,7 +134,7 @@ def _area_ids(gdf: Any, ids: Any) -> pd.Index:
     return as_ids(labels)
 
 
-def _valid_polygons(gdf: Any, ids: pd.Index) -> NDArray[np.object_]:
+def _valid_polygons(gdf: Any, ids: pd.Index, allow_empty: bool) -> NDArray[np.object_]:
     shapely = require("shapely", "geo")
     shapes = np.array(gdf.geometry, dtype=object)
     absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
@@ -160,20 +156,9 @@ def _valid_polygons(gdf: Any, ids: pd.Index) -> NDArray[np.object_]:
     absent = shapely.is_empty(shapes)
     if absent.all():
         raise GraphError("There are no polygons: every geometry is empty.")
-    if absent.any():
-        warn(f"The areas {listing(ids[absent])} have an empty geometry, so they are isolates.")
+    if absent.any() and not allow_empty:
+        raise GraphError(
+            f"The areas {listing(ids[absent])} have an empty geometry, so their neighbours are "
+            "unknown. Restore or drop them, or pass allow_empty=True to keep them as isolates."
+        )
     return shapes
-
-
-def _share_border(
-    shapes: NDArray[np.object_], a: NDArray[np.intp], b: NDArray[np.intp], tolerance: float
-) -> NDArray[np.bool_]:
-    """Whether each pair, snapped together, shares more than a corner, or overlaps deeply."""
-    shapely = require("shapely", "geo")
-    outline_a, outline_b = (shapely.boundary(shapely.buffer(shapes[k], 0)) for k in (a, b))
-    outline_a = shapely.snap(outline_a, outline_b, tolerance)
-    outline_b = shapely.snap(outline_b, outline_a, tolerance)
-    shared = shapely.length(shapely.intersection(outline_a, outline_b)) > 2 * tolerance
-    cores = (shapely.buffer(shapes[k[~shared]], -tolerance / 2) for k in (a, b))
-    shared[~shared] = shapely.intersects(*cores)
-    return shared

@@ -11,14 +11,8 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
-from pymc_lattice.lattice.ids import (
-    as_ids,
-    as_labels,
-    find_ids,
-    match_ids,
-    require_present,
-    warn_of_lookalikes,
-)
+from pymc_lattice.lattice.ids import as_ids, as_labels, find_ids, match_ids, require_present
+from pymc_lattice.lattice.lookalikes import refuse_lookalikes, respellings
 from pymc_lattice.lattice.weights import BYTES_PER_SITE, link_matrix
 
 
@@ -54,8 +48,12 @@ def edge_matrix(
             f"a, b and weights have lengths {len(a)}, {len(b)} and {weights.size}. "
             "Give each one entry per edge."
         )
-    ids = as_ids(_ids_of_ends(a, b) if ids is None else ids)
+    if are_inferred := ids is None:
+        a, b = _spelt_alike(a, b)
+    ids = as_ids(_ids_of_ends(a, b) if are_inferred else ids)
     rows, columns = match_ids(ids, a), match_ids(ids, b)
+    if are_inferred:
+        refuse_lookalikes(ids, rows[weights != 0], columns[weights != 0])
     if not directed:
         rows, columns = np.r_[rows, columns], np.r_[columns, rows]
         weights = np.r_[weights, weights]
@@ -197,11 +195,17 @@ def _renames(ids: pd.Index, numbers: pd.Index) -> bool:
     return not ids.isin(numbers).all()
 
 
+def _spelt_alike(a: pd.Index, b: pd.Index) -> tuple[pd.Index, pd.Index]:
+    is_text = a.dtype.kind in "OU" or b.dtype.kind in "OU"
+    if not (is_text and (usual := respellings(a.append(b).unique().tolist()))):
+        return a, b
+    return as_labels([usual.get(x, x) for x in a]), as_labels([usual.get(x, x) for x in b])
+
+
 def _ids_of_ends(a: pd.Index, b: pd.Index) -> pd.Index:
     require_present(a)
     require_present(b)
     labels = a.append(b).unique().rename(None)
-    warn_of_lookalikes(labels)
     try:
         return labels.sort_values()
     except TypeError:

@@ -1,5 +1,7 @@
 """Finding the column of a table that holds the weights of its edges."""
 
+import re
+
 import numpy as np
 
 from pymc_lattice._messages import listing
@@ -39,7 +41,7 @@ def weight_column(ends: Pairing, choice: bool | str | None) -> int | None:
     if choice is None and not numeric and not named:
         return None
     is_third = not table.header and numeric == others == [2]
-    if is_third and choice is None and not _is_row_numbers(table, 2):
+    if is_third and choice is None and _is_zero_or_one(table, 2):
         return 2
     if choice is True:
         numeric = numeric or [k for k in others if any(map(is_weight, table.sample(k)))]
@@ -50,7 +52,8 @@ def weight_column(ends: Pairing, choice: bool | str | None) -> int | None:
     raise line_error(
         table.line,
         f"it is not clear which of the columns {listing(map(table.label, range(table.width)), 10)}"
-        f" holds weights, if any. Pass {remedy}, or weights=False for 0/1 neighbours.",
+        f" holds weights, if any. Pass {remedy}, or weights=False for 0/1 neighbours. Distances "
+        "are not weights: they would tie far neighbours most closely.",
     )
 
 
@@ -83,6 +86,10 @@ def _marks_non_neighbours(ends: Pairing, k: int) -> bool:
     low, high = np.sort([ends.first, ends.second], axis=0)
     n_pairs = len(np.unique((low * len(ends.texts) + high)[low != high]))
     return 2 * n_pairs == ends.n_ids * (ends.n_ids - 1) > 2 and not {"n", "count"} & {*name.words}
+
+
+def _is_zero_or_one(table: Table, k: int) -> bool:
+    return all(re.fullmatch(r"[01]([.,]0*)?(e\+0+)?", cell) for cell in table.sample(k))
 
 
 def _is_row_numbers(table: Table, k: int) -> bool:

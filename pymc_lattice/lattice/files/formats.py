@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_lattice._messages import listing, warn, warn_of_idle
+from pymc_lattice._messages import listing, warn_of_idle
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files import arcgis, csv_graph, geobugs, geoda, inla, matrix_market, stata
@@ -28,6 +28,7 @@ from pymc_lattice.lattice.weights import clean_weights, link_matrix
 _TEXT_READERS: dict[str, Callable[[str, Options], Links]] = {
     "gal": geoda.read_gal,
     "gwt": geoda.read_gwt,
+    "kwt": geoda.read_kwt,
     "graph": inla.read_inla,
     "mtx": matrix_market.read_matrix_market,
     "csv": csv_graph.read_csv,
@@ -42,7 +43,6 @@ _WRITERS: dict[str, Callable[[Lattice], Iterator[str]]] = {
     "csv": csv_graph.write_csv,
 }
 _ALSO_READ = {
-    "kwt": "gwt",
     "adj": "graph",
     "inla": "graph",
     "tsv": "csv",
@@ -201,7 +201,7 @@ def _assemble(
     try:
         W = link_matrix(rows, columns, weights, ids)
         if links.is_edge_list and not (directed or symmetrize):
-            W = _mirror_single_listings(W, has_count=links.n_nodes is not None)
+            W = _mirror_single_listings(W)
         W = clean_weights(
             W,
             ids,
@@ -220,20 +220,11 @@ def _assemble(
     return W, None if links.naming == "none" and options.ids is None else ids
 
 
-def _mirror_single_listings(W: sparse.csr_array, *, has_count: bool) -> sparse.csr_array:
-    """Give a reverse to each edge that has none listed, not even with weight 0."""
+def _mirror_single_listings(W: sparse.csr_array) -> sparse.csr_array:
+    """Give each edge its reverse, if the list has every edge once."""
     listed = sparse.csr_array((np.ones(W.nnz), W.indices, W.indptr), shape=W.shape)
     single = listed > listed.T
-    if single.nnz == 0:
+    # With some edges listed both ways, even with weight 0, the graph is directed or truncated.
+    if single.nnz < listed.nnz - np.count_nonzero(listed.diagonal()):
         return W
-    double = listed.nnz - single.nnz - np.count_nonzero(listed.diagonal())
-    if double and has_count:
-        # GeoDa and spdep list every link, so a GWT file like this is directed, or truncated.
-        return W
-    if double:
-        warn(
-            f"{double // 2} edges are listed in both directions and {single.nnz} in one, as in a "
-            "nearest-neighbour list or a truncated file. All are taken as two-way. Pass "
-            "symmetrize=True to confirm that, or directed=True."
-        )
     return (W + W.multiply(single).T).tocsr()

@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pymc_lattice._messages import warn
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.files.links import (
     Links,
@@ -18,6 +17,7 @@ from pymc_lattice.lattice.files.links import (
     id_texts,
     neighbour_lists,
 )
+from pymc_lattice.lattice.files.text import line_error
 from pymc_lattice.lattice.files.words import Words, find_header
 
 # The count alone, or a flag, the count, and the names of the layer and of its id column.
@@ -58,17 +58,25 @@ def read_gwt(text: str, options: Options) -> Links:
     ends = words.codes[table[:, :2]]
     between_sites = ends[:, 0] != ends[:, 1]
     is_own_file = _OWN_LAYER in text[: len(text) - len(body)]
+    lines, is_valued = words.lines[table[:, 0]], between_sites & (weights != 1)
     if options.weights is False:
         # Two points at one place are neighbours at distance 0.
         weights = np.where(between_sites, 1.0, weights)
-    elif options.weights is None and not is_own_file and (weights[between_sites] != 1).any():
-        warn(
-            "The third column of this GWT file is used as weights, but GeoDa stores distances "
-            "there, which would tie far neighbours most closely. Pass weights=False for 0/1 "
-            "neighbours, or weights=True to confirm."
+    elif options.weights is None and not is_own_file and is_valued.any():
+        raise line_error(
+            lines[is_valued][0],
+            f"{weights[is_valued][0]:g} could be a weight or a distance. GeoDa stores distances "
+            "here, which as weights would tie far neighbours most closely. Pass weights=False for "
+            "0/1 neighbours, or weights=True if they are weights.",
         )
-    links = edge_list(words.distinct, ends, weights, words.lines[table[:, 0]], n)
-    return replace(links, naming=_naming(text, body))
+    links = edge_list(words.distinct, ends, weights, lines, n)
+    # We write every link, so one without its reverse is one-way.
+    return replace(links, naming=_naming(text, body), is_edge_list=not is_own_file)
+
+
+def read_kwt(text: str, options: Options) -> Links:
+    """A GWT file whose values are a kernel's weights, never distances."""
+    return read_gwt(text, replace(options, weights=options.weights is not False))
 
 
 def write_gal(graph: Lattice) -> Iterator[str]:
@@ -82,7 +90,7 @@ def write_gal(graph: Lattice) -> Iterator[str]:
 def write_gwt(graph: Lattice) -> Iterator[str]:
     """The lines of a GWT file."""
     yield _header(graph)
-    yield from edge_lines(graph, id_texts(graph, spaces=False), " ")
+    yield from edge_lines(graph.adjacency, id_texts(graph, spaces=False), " ")
 
 
 def _naming(text: str, body: str) -> Literal["ids", "records"]:

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files.links import Links, Options, neighbour_lists, warn_of_lost_ids
 from pymc_lattice.lattice.files.words import Words, find_header
+from pymc_lattice.lattice.ids import first_number
 
 # The binary form begins with the integer -1.
 BINARY_MARK = b"\xff" * 4
@@ -57,6 +59,12 @@ def write_inla(graph: Lattice) -> Iterator[str]:
     """The lines of an INLA graph file, numbered from 1 unless the ids count from 0."""
     first = 0 if str(graph.ids[0]) == "0" else 1
     numbers = pd.RangeIndex(first, first + graph.n_nodes)
+    if first_number(graph.ids) is not None and not graph.ids.astype(int).is_monotonic_increasing:
+        raise GraphError(
+            f"This format numbers the sites in order, so the ids {listing(graph.ids, 3)} would "
+            "come back as those of other sites. Write graph.subgraph(sorted(graph.ids, key=int)) "
+            "to keep the ids, or pml.Graph(graph.adjacency) to keep the order."
+        )
     yield str(graph.n_nodes)
     for name, neighbours in neighbour_lists(graph, [str(number) for number in numbers]):
         yield " ".join((name, str(len(neighbours)), *neighbours))

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.base import Lattice
@@ -81,6 +82,24 @@ def edge_list(
     return Links(labels, rows, columns, weights, lines, is_edge_list=True, n_nodes=n_nodes)
 
 
+def unless_distances(links: Links, options: Options) -> Links:
+    """A matrix, unless it joins all pairs by unequal values that obey the triangle inequality."""
+    n = len(links.labels)
+    is_full = n > 2 and len(links.weights) >= 0.9 * n * (n - 1)
+    if isinstance(options.weights, bool) or not is_full or not np.ptp(links.weights):
+        return links
+    D = np.zeros((n, n))
+    D[links.rows, links.columns] = links.weights
+    # The slack allows for rounding, and for routes that are not the shortest.
+    if all((1.1 * (D[:, [k]] + D[k]) >= D).all() for k in range(0, n, 1 + n // 20)):
+        raise GraphError(
+            "the entries look like distances, which as weights would tie far sites most closely. "
+            "Build the graph from those below a threshold, as in pml.Graph(distances < 10, "
+            "drop_diagonal=True), or pass weights=True if they are weights."
+        )
+    return links
+
+
 def id_texts(graph: Lattice, *, spaces: bool) -> list[str]:
     """The ids as text, provided that they would be read back as they are."""
     texts = [str(id_) for id_ in graph.ids.tolist()]
@@ -110,11 +129,8 @@ def neighbour_lists(graph: Lattice, names: list[str]) -> Iterator[tuple[str, lis
         yield name, neighbours[start:end]
 
 
-def edge_lines(graph: Lattice, names: list[str], separator: str) -> Iterator[str]:
+def edge_lines(W: sparse.csr_array, names: list[str], separator: str) -> Iterator[str]:
     """Every link, row by row. A site with none is linked to itself with weight 0."""
-    if graph.is_directed:
-        warn("The file does not record that the graph is directed. Read it with directed=True.")
-    W = graph.adjacency
     columns, weights = W.indices.tolist(), W.data.tolist()
     for name, (start, end) in zip(names, pairwise(W.indptr.tolist()), strict=True):
         if start == end:

@@ -8,7 +8,7 @@ from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files.links import Links
 from pymc_lattice.lattice.files.words import parse_count
-from pymc_lattice.lattice.ids import as_ids, find_ids, first_number, match_ids, warn_of_lookalikes
+from pymc_lattice.lattice.ids import as_ids, find_ids, first_number, match_ids
 
 _EITHER_WAY = (
     "Read it without ids=. Then graph.subgraph(ids) matches the numbers to the ids, and "
@@ -27,8 +27,6 @@ def arrange(links: Links, ids: pd.Index | None) -> tuple[pd.Index, NDArray[np.in
             "the header is wrong, or isolates are left out: to add those, pass every id as ids=."
         )
     if ids is None:
-        if is_open:
-            warn_of_lookalikes(labels, numbers=not np.bincount(links.rows, minlength=n).all())
         return as_ids(labels), np.arange(n)
     if len(ids) != n and not is_open:
         raise GraphError(
@@ -42,7 +40,7 @@ def arrange(links: Links, ids: pd.Index | None) -> tuple[pd.Index, NDArray[np.in
     if links.naming != "ids" and (rows := _as_row_numbers(links, ids)) is not None:
         return ids, rows
     position = match_ids(ids, labels, owner="The ids that were passed")
-    if (twice := pd.Index(position).duplicated(keep=False)).any():
+    if not is_open and (twice := pd.Index(position).duplicated(keep=False)).any():
         raise GraphError(
             f"{listing(labels[twice])} are spelt differently but stand for one id, such as "
             f"{quote(ids[position[twice][0]])}. Spell each id one way."

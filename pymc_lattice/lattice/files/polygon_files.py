@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from pymc_lattice._extras import require
-from pymc_lattice._messages import listing, quote, warn, warn_of_idle
+from pymc_lattice._messages import listing, quote, warn_of_idle
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.files.text import in_file, line_error, read_text
 
@@ -19,13 +19,13 @@ def read_polygons(path: Path, format: str, encoding: str | None, layer: str | in
     """The GeoDataFrame in a file."""
     path.stat()  # A missing file raises the usual error, whatever its format.
     geopandas = require("geopandas", "geo")
-    if format in ("geojson", "json", "parquet"):
+    if format == "parquet":
         warn_of_idle(f"{path.name} cannot have layers", layer=layer)
     if encoding and format == "parquet":
         warn_of_idle("GeoParquet is always UTF-8", encoding=encoding)
     try:
         if format in ("geojson", "json"):
-            return _read_geojson(read_text(path, encoding))
+            return _read_json(path, read_text(path, encoding), layer)
         if format == "parquet":
             require("pyarrow", "geo")
             return _attempt(geopandas.read_parquet, path)
@@ -65,8 +65,8 @@ def _members(path: Path) -> list[str]:
     return [f"/vsizip/{{{path.resolve()}}}/{member}" for member in sorted(maps)] or [str(path)]
 
 
-def _choose_layer(sources: list[str], layer: str | int | None) -> tuple[str, str]:
-    """The source and name of the layer that was asked for, or of the first with polygons."""
+def _choose_layer(sources: list[Any], layer: str | int | None) -> tuple[Any, str]:
+    """The source and name of the layer that was asked for, or of the only one with polygons."""
     list_layers = require("geopandas", "geo").list_layers
     layers = [
         (source, name, str(kind))
@@ -82,21 +82,24 @@ def _choose_layer(sources: list[str], layer: str | int | None) -> tuple[str, str
         f"{listing((x[1] for x in layers), 20)}."
     )
     if layer is None and len(found) > 1:
-        warn(
-            f"The file has several layers of polygons, and {quote(found[0][1])} was read. {remedy}"
-        )
-    elif len(found) != 1:
+        raise GraphError(f"there are several layers of polygons. {remedy}")
+    if len(found) != 1:
         wanted = "of polygons" if layer is None else quote(layer)
         raise GraphError(f"there is not exactly one layer {wanted}. {remedy}")
     return found[0][:2]
 
 
-def _read_geojson(text: str) -> Any:
+def _read_json(path: Path, text: str, layer: str | int | None) -> Any:
+    """GeoJSON, or TopoJSON, whose objects are layers."""
     try:
         content = json.loads(text, strict=False)
     except json.JSONDecodeError as error:
         raise line_error(error.lineno, f"this is not JSON, or is cut short: {error.msg}.") from None
-    areas = _attempt(require("geopandas", "geo").read_file, io.BytesIO(text.encode()))
+    read, data = require("geopandas", "geo").read_file, text.encode()
+    if isinstance(content, dict) and content.get("type") == "Topology":
+        return _attempt(read, io.BytesIO(data), layer=_choose_layer([data], layer)[1])
+    warn_of_idle(f"{path.name} cannot have layers", layer=layer)
+    areas = _attempt(read, io.BytesIO(data))
     features = content.get("features") if isinstance(content, dict) else None
     # GDAL skips a malformed feature without a word.
     if isinstance(features, list) and len(features) != len(areas):

@@ -7,7 +7,7 @@ is not used.
 import numpy as np
 import pandas as pd
 
-from pymc_lattice.lattice.files.links import Links, Options
+from pymc_lattice.lattice.files.links import Links, Options, unless_distances
 from pymc_lattice.lattice.files.text import line_error
 from pymc_lattice.lattice.files.words import Words, find_header
 
@@ -27,14 +27,15 @@ def read_stata(text: str, options: Options) -> Links:
     if (lengths == n).all() and len(np.unique(words.codes[: n * n : n + 1])) == 1 and n > 2:
         values = words.weights(np.arange(n * n).reshape(n, n))
         i, j = np.nonzero(values)
-        return Links(pd.RangeIndex(n), i, j, values[i, j], lines[i], naming="none")
+        links = Links(pd.RangeIndex(n), i, j, values[i, j], lines[i], naming="none")
+        return unless_distances(links, options)
     sites = pd.Index(words.codes[heads])
     words.require(heads, ~sites.duplicated(), "site {} has a second line. Merge them.")
     labels = pd.Index(words.distinct[sites])
     if lengths.max() > n:
         values = words.weights(words.table(n + 1, f"an id and {n} weights")[:, 1:])
         i, j = np.nonzero(values)
-        return Links(labels, i, j, values[i, j], lines[i], naming="labels")
+        return unless_distances(Links(labels, i, j, values[i, j], lines[i], "labels"), options)
     neighbours = np.flatnonzero(~words.starts_line)
     columns = sites.get_indexer(words.codes[neighbours])
     words.require(neighbours, columns >= 0, "the neighbour {} has no line. Correct the id.")

@@ -7,10 +7,12 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
+from pymc_lattice._messages import listing
 from pymc_lattice.distributions.gaussian.matern import Matern
 from pymc_lattice.lattice.build.meshing.rings import diameter
 from pymc_lattice.lattice.coordinates import Points, check_columns
 from pymc_lattice.lattice.mesh import Mesh, barycentric
+from pymc_lattice.lattice.strays import are_strays
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, Places
 from pymc_lattice.models.formula.covariates import Quantity
@@ -39,10 +41,22 @@ class Surface(Effect):
                 "effect. Give one or the other."
             )
         xy = self._coordinates(columns, np.zeros(len(columns.labels), bool))
-        xy = xy[~np.isnan(xy).any(axis=1)]
+        is_known = ~np.isnan(xy).any(axis=1)
+        xy, labels = xy[is_known], columns.labels[is_known]
         check_columns([axis.text for axis in axes], xy, columns.table)
         if not (width := len(xy) and diameter(xy)):
             raise ValueError(f"matern({self.column}) needs rows at two or more places.")
+        if (is_stray := are_strays(xy)).any():
+            width = diameter(xy[~is_stray])
+            if mesh is None and "max_edge" not in options:
+                x, y = xy[is_stray][0]
+                raise ValueError(
+                    f"In matern({self.column}), the rows {listing(labels[is_stray])} lie far from "
+                    f"the rest, as a failed geocode does: the first is at ({x:.8g}, {y:.8g}). The "
+                    f"others span only {width:.3g}, and the default mesh would be too coarse for "
+                    "them. Correct or drop these rows. If they are right, give the side of a "
+                    f"triangle, as in matern({self.column}, max_edge={width / 10:.2g})."
+                )
         self.mesh = mesh or Mesh.from_points(xy, **{"max_edge": _EDGE * width} | options)
         self.labels = self.mesh.ids
         rate = -_SHORT_RANGE * width * np.log(_UNLIKELY)

@@ -1,6 +1,5 @@
 import tracemalloc
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,26 +130,8 @@ def test_options_settle_what_is_ambiguous(read):
 @pytest.mark.parametrize(
     ("suffix", "text", "message"),
     [
-        ("gwt", "0 2 m id\na b 14.1\nb a 14.1\n", "GeoDa stores distances"),
-        ("csv", "from,to\na,b\nb,a\nb,c\n", "1 edges are listed in both directions and 1 in one"),
-        ("csv", "from,to\na,Wake\nWAKE,b\n", "'WAKE' and 'Wake' differ only in case"),
-        ("csv", "from,to\na,San José\nSan\xa0Jose\u0301,b\n", "differ only in case, spacing"),
-        ("csv", "from,to\n1,2.0\n2,3.0\n", "'2' and '2.0' differ only"),
-        ("csv", "from,to\n01,2.0\n02,3.0\n", "'02' and '2.0' differ only"),
-        ("csv", "from,to\n7,1e+05\n100000,8\n", "'100000' and '1e.05' differ only"),
-        ("csv", "from,to\n1,2\n\uff12,3\n", "differ only"),
-        ("csv", "from,to\na,b\nc,\n", "taken as isolates: 'c'"),
-    ],
-)
-def test_a_likely_reading_comes_with_a_warning(read, suffix, text, message):
-    with pytest.warns(UserWarning, match=message) as caught:
-        read(suffix, text)
-    assert Path(caught[0].filename).parent == Path(__file__).parent
-
-
-@pytest.mark.parametrize(
-    ("suffix", "text", "message"),
-    [
+        ("gwt", "0 2 m id\na b 14.1\nb a 14.1\n", "line 2: .*GeoDa stores distances.*weights="),
+        ("csv", "from,to\na,b\nb,a\nb,c\n", "line 4: .*'b' lists 'c' but not.*symmetrize="),
         ("gal", "", "empty"),
         ("gal", b"PK\x03\x04\x14\x00\xff\xfe", "line 1.*text"),
         ("gal", "a 1\nb\nb 1\na\n", "no header"),

@@ -61,18 +61,26 @@ class Shape:
 
     def grown(self, distance: float, slack: float) -> list[Points]:
         """An outline with few corners, between `distance` and about `distance + slack` away."""
+        return polygon_rings(self.smoothed(distance, slack))
+
+    def widened(self, distance: float, tolerance: float) -> Any:
+        """The polygon and its points, with all that lies within `distance` of them."""
         shapely = require("shapely", "geo")
         # Without a line to the polygon, a point outside could become an island of the mesh.
         piers = shapely.shortest_line(self._polygon, shapely.points(self._outside))
-        parts = [*shapely.get_parts(self._polygon.simplify(0.05 * slack)), *piers]
+        parts = [*shapely.get_parts(self._polygon.simplify(tolerance)), *piers]
+        return shapely.union_all(shapely.buffer(parts, distance, quad_segs=12))
+
+    def smoothed(self, distance: float, slack: float) -> Any:
+        """The polygon that `grown` outlines."""
+        shapely = require("shapely", "geo")
         # Growing too far and shrinking back closes the gaps that only tiny triangles could follow.
-        swollen = shapely.union_all(shapely.buffer(parts, distance + 2 * slack, quad_segs=12))
-        outline = swollen.buffer(-slack)
+        outline = self.widened(distance + 2 * slack, 0.05 * slack).buffer(-slack)
         outline = shapely.union_all([_without_specks(p, slack) for p in shapely.get_parts(outline)])
         needed = outline.buffer(-0.9 * slack)
         # Where a ring starts, shapely may move it by twice the tolerance.
         trials = (outline.simplify(share * slack) for share in (0.8, 0.6, 0.4))
-        return polygon_rings(next((t for t in trials if t.is_valid and t.covers(needed)), outline))
+        return next((t for t in trials if t.is_valid and t.covers(needed)), outline)
 
 
 def _without_specks(polygon: Any, size: float) -> Any:

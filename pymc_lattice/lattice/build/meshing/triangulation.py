@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from pymc_lattice._extras import require
 from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.build.meshing import equilateral
+from pymc_lattice.lattice.build.meshing.barriers import outline_with_barriers
 from pymc_lattice.lattice.build.meshing.border import Border
 from pymc_lattice.lattice.build.meshing.refinement import refine
 from pymc_lattice.lattice.build.meshing.regions import Hull, Shape, polygon_rings, valid_polygon
@@ -86,7 +87,12 @@ def _longest_edge(distance: Any) -> Any:
 
 def _uniform(region: Hull | Shape, margin: float) -> tuple[Points, Indices]:
     """Fine triangles right up to the outline."""
-    outline = region.rings if margin == 0 and _is_plain(region) else region.grown(margin, _SLACK)
+    if margin == 0 and _is_plain(region):
+        outline = region.rings
+    elif isinstance(region, Shape) and margin < _SLACK:
+        outline = outline_with_barriers(region, margin, _SLACK)
+    else:
+        outline = region.grown(margin, _SLACK)
     lattice = equilateral.inside(outline)
     depth = KDTree(subdivide(outline, 0.2)[0]).query(lattice, distance_upper_bound=5)[0]
     clear = depth > 0.45
