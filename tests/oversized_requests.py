@@ -1,4 +1,4 @@
-"""Prints how each request that is too large ends, in a process that is limited to 6 GB."""
+"""Prints how each request that is too large ends, in a process that is limited to 4 GB."""
 
 import json
 import re
@@ -69,18 +69,58 @@ REQUESTS = {
 }
 
 
-def outcome(request):
+def names(count, joiner):
+    return joiner.join(f"v{k}" for k in range(count))
+
+
+ROWS = np.arange(20_000)
+TABLE = {f"v{k}": ROWS % (k + 2) for k in range(60)}
+TABLE |= {"y": POINTS[ROWS, 0], "x": POINTS[ROWS, 1], "many": ROWS % 5000}
+TABLE |= {"a": ROWS % 1000, "b": ROWS // 20}
+FORMULAS = {
+    "long product": names(25, "*"),
+    "high power": f"({names(60, '+')})**{10**9}",
+    "many levels": "C(many)",
+    "many computed levels": "C(x // 1e-6)",
+    "product of levels": "C(a):C(b)",
+    "product of many factors": ":".join(f"C(v0 + {k})" for k in range(40)),
+    "ten crossed factors": ":".join(f"C(v{k} > 0)" for k in range(10)),
+    "listed levels": "C(v0, levels=range(10**9))",
+    "product of splines": "bs(x, df=100):bs(a, df=100)",
+    "long expression": f"I({'+'.join('x' * 5000)})",
+    "expression just too long": f"I({'+'.join('x' * 210)})",
+    "long sum": names(5000, "+"),
+    "long text": "x + " * 10**6 + "x",
+    "deep brackets": "(" * 5000 + "x" + ")" * 5000,
+    "deep calls": "log(" * 5000 + "x" + ")" * 5000,
+    "many signs": f"I({'-' * 20_000}x)",
+    "spline": "bs(x, df=10**9)",
+    "spline's degree": "bs(x, degree=10**9)",
+    "natural spline": "cr(x, 10**9)",
+    "polynomial": "poly(x, 10**9)",
+    "hashed": "hashed(x, 10**9)",
+}
+
+
+def formula_outcome(terms):
+    return outcome(
+        lambda: pml.models.regression(f"y ~ {terms}", TABLE, family="normal"), ValueError
+    )
+
+
+def outcome(request, refusal=MemoryError):
     try:
         request()
-    except MemoryError as error:
+    except refusal as error:
         return str(error)
     return "accepted"
 
 
 if __name__ == "__main__":
-    resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, resource.getrlimit(resource.RLIMIT_AS)[1]))
+    resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, resource.getrlimit(resource.RLIMIT_AS)[1]))
     outcomes = {name: outcome(request) for name, request in REQUESTS.items()}
+    formulas = {name: formula_outcome(terms) for name, terms in FORMULAS.items()}
     # Not from getrusage, which counts the parent's peak too.
     peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     edges = pml.Graph.from_distance_band(POINTS, 0.003).n_edges
-    print(json.dumps({"outcomes": outcomes, "peak": peak, "edges": edges}))
+    print(json.dumps({"outcomes": outcomes, "formulas": formulas, "peak": peak, "edges": edges}))

@@ -51,6 +51,9 @@ def test_oversized_requests_are_refused_before_they_allocate():
     size_and_remedy = r"needs about [\d.]+ [GT]B of memory, .* may use [\d.]+ GB\. [A-Z].*\.$"
     assert {k: v for k, v in found["outcomes"].items() if not re.search(size_and_remedy, v)} == {}
     assert "4,999,950,000 pairs" in found["outcomes"]["band"]
+    assert {
+        k: v for k, v in found["formulas"].items() if not re.search(r"limit (is|of) \d", v)
+    } == {}
     assert found["peak"] < 1.5e9
     # A narrow band on the same points is still built.
     assert found["edges"] == pytest.approx(100_000**2 / 2 * np.pi * 0.003**2, rel=0.02)

@@ -1,34 +1,62 @@
 """The numbers in a table's columns, however they were stored."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing, quote
-from pymc_lattice.lattice.ids import as_labels, find_ids
+from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.lattice.numerals import is_numeral, parse_numerals
+from pymc_lattice.models.levels import find_levels
 from pymc_lattice.models.spelling import did_you_mean
 
 Mask = NDArray[np.bool_]
 
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
+#: What programs print for a gap, and nobody calls a category.
+_PRINTED_GAPS = ("", "#N/A", "<NA>", "NaN", "nan")
 _SHOWN, _FEW_LEVELS = 5, 10
+_NA_AS_LEVEL = (
+    " If a word such as NA is a level, read the table with keep_default_na=False and convert the "
+    "column with .astype('category')."
+)
 _PLAIN = "Write plain numbers, without units or thousands separators."
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    """A DataFrame from one, or from a mapping of names to columns."""
+    """A DataFrame from one, from a mapping of names to columns, or from an xarray Dataset."""
+    if isinstance(data, xr.Dataset):
+        data = _cells_as_rows(data)
     table = pd.DataFrame(data) if isinstance(data, Mapping) else data
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
-            f"data must be a pandas DataFrame or a dict of columns, not a {type(data).__name__}."
+            "data must be a pandas DataFrame, a dict of columns or an xarray Dataset, not a "
+            f"{type(data).__name__}." + " Convert it with .to_pandas()." * _converts(data)
         )
     if len(table) == 0:
         raise ValueError("The table has no rows.")
     return table
+
+
+def _converts(data: Any) -> bool:
+    return hasattr(data, "to_pandas") and hasattr(data, "columns")
+
+
+def _cells_as_rows(data: xr.Dataset) -> pd.DataFrame:
+    # A variable that lacks a dimension would be repeated along it, and a response counted twice.
+    if short := [name for name, x in data.items() if 0 < x.ndim < len(data.sizes)]:
+        raise ValueError(
+            f"In the Dataset, {listing(short)} do not have all the dimensions "
+            f"{listing(data.sizes)}, so it is not clear what a row is. Choose the variables of the "
+            "formula, and pass data[names].to_dataframe()."
+        )
+    return data.to_dataframe()
 
 
 def as_names(names: Any) -> list[Hashable]:
@@ -61,49 +89,80 @@ class Columns:
         if names.count(name) > 1:
             raise ValueError(f"Several columns are called {name!r}. Rename all but one.")
         if name not in names:
+            # A formula can only spell a name such as 2020 as text.
+            if len(alike := [x for x in names if str(x) == name]) == 1:
+                return self.cells(alike[0])
             raise ValueError(
                 f"There is no column {name!r}. {did_you_mean(name, names)}"
                 f"Choose one of {listing(names, 30)}."
             )
-        if name in self.table.columns:
-            return self.table[name]
-        return self.table.index.get_level_values(name).to_series()
+        is_column = name in self.table.columns
+        cells = self.table[name] if is_column else self.table.index.get_level_values(name)
+        if isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind not in "iu":
+            return cells.array.__arrow_array__().to_pandas().set_axis(self.table.index).rename(name)
+        return cells if is_column else cells.to_series()
 
-    def blanks(self, name: Any) -> Mask:
-        """Which cells of a column are empty. Among categories, a word such as None is a level."""
+    def blanks(self, name: Any, levels: pd.Index | None = None) -> Mask:
+        """Which cells of a column are empty. None of the known `levels` is.
+
+        Among other words, None is a level. So is a word such as NA in a categorical column.
+        """
         cells = self.cells(name)
         if cells.dtype.kind != "O":
             return cells.isna().to_numpy()
         codes, distinct = pd.factorize(cells)
         is_empty = np.array([is_blank(cell) for cell in distinct], dtype=bool)
-        if not all(is_numeral(str(cell).strip()) for cell in distinct[~is_empty]):
-            is_empty &= np.array([str(cell).strip().lower() != "none" for cell in distinct], bool)
+        are_words = not all(is_numeral(str(cell).strip()) for cell in distinct[~is_empty])
+        is_declared = isinstance(cells.dtype, pd.CategoricalDtype)
+        known = set() if levels is None or not is_empty.any() else {str(x).strip() for x in levels}
+        for k in np.flatnonzero(is_empty):
+            text = str(distinct[k]).strip()
+            is_word = text.lower() == "none" or (is_declared and text not in _PRINTED_GAPS)
+            is_empty[k] = text not in known and not (are_words and is_word)
         return np.append(is_empty, True)[codes]
 
-    def require_values(self, names: Iterable[Any], required: Mask) -> None:
+    def require_values(
+        self, names: Iterable[Any], required: Mask, levels: pd.Index | None = None
+    ) -> None:
         """Refuse an empty cell in the `required` rows of these columns."""
         for name in names:
-            bad = self.blanks(name) & required
+            if (bad := self.blanks(name, levels) & required).any():
+                remedy = "Fill them in, or drop those rows."
+                if self.holds_categories(name):
+                    remedy += _NA_AS_LEVEL
+                self.refuse(name, bad, "no value in rows that need one", remedy)
+
+    def require_clear_blanks(self, name: Any, formula: str) -> None:
+        """Refuse a category such as NA where a gap is allowed too, unless `formula` names it."""
+        cells = self.cells(name)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            words = [x for x in cells.cat.categories if is_blank(x) and x.lower() != "none"]
             self.refuse(
-                name, bad, "no value in rows that need one", "Fill them in, or drop those rows."
+                name,
+                cells.isin([x for x in words if repr(x) not in formula]).to_numpy()
+                & ~self.blanks(name),
+                "a category that may stand for a missing value",
+                "If it does, drop it with .cat.remove_categories. If not, rename it.",
             )
 
     def holds_categories(self, name: Any) -> bool:
-        """Whether a column is categorical, or is text without any number."""
+        """Whether a column is categorical, holds bins or tuples, or is text without any number."""
         cells = self.cells(name)
         if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.dtype.kind == "O"
         filled = cells[~self.blanks(name)]
         distinct = pd.unique(filled)
+        if len(distinct) and all(isinstance(cell, pd.Interval | tuple) for cell in distinct):
+            return True
         is_text = [isinstance(cell, str) and not is_numeral(cell.strip()) for cell in distinct]
         # Text that differs in most rows is more likely numbers with a unit, such as 12%.
         return any(is_text) and all(is_text) and len(distinct) <= max(_FEW_LEVELS, len(filled) / 2)
 
     def codes(self, name: Any, levels: pd.Index) -> NDArray[np.intp]:
         """Each cell's position in `levels`. Other values are numbered on, and blanks are -1."""
-        is_filled = ~self.blanks(name)
+        is_filled = ~self.blanks(name, levels)
         codes, values = np.full(len(is_filled), -1, np.intp), as_labels(self.cells(name)[is_filled])
-        found = find_ids(levels, values) if len(values) else codes[:0]
+        found = find_levels(levels, values) if len(values) else codes[:0]
         found[found < 0] = len(levels) + pd.factorize(values[found < 0])[0]
         codes[is_filled] = found
         return codes
@@ -115,12 +174,19 @@ class Columns:
             levels = as_labels(pd.factorize(cells, sort=True)[1])
         except TypeError:
             levels = as_labels(pd.unique(cells))
-        if (is_twin := levels.astype(str).str.strip().duplicated(keep=False)).any():
+        if (is_twin := pd.Index([str(x).strip() for x in levels]).duplicated(keep=False)).any():
             raise ValueError(
                 f"The column {name!r} has one level in several forms: {listing(levels[is_twin])}. "
                 "Make them alike, as with .astype(str).str.strip()."
             )
         return levels
+
+    def possible_levels(self, name: Any) -> pd.Index:
+        """The levels of all rows, and any other categories that the column declares."""
+        cells = self.cells(name)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            return as_labels(cells.cat.categories)
+        return self.levels(name, np.ones(len(cells), bool))
 
     def numbers(self, name: Any, remedy: str, skip: Any = False) -> NDArray[np.float64]:
         """A column as finite floats, with NaN where it is empty. `remedy` is for other text.
@@ -194,7 +260,7 @@ class Columns:
     def _parse(self, name: Any, remedy: str, skip: Any) -> NDArray[np.float64]:
         cells = self.cells(name).astype(object)
         values = np.full(len(cells), np.nan)
-        is_number = np.array([isinstance(c, int | float | np.number | np.bool_) for c in cells])
+        is_number = np.array([isinstance(c, Real | Decimal | np.bool_) for c in cells])
         values[is_number] = cells[is_number].astype(float)
         texts = np.array([str(cell).strip() for cell in cells], dtype=object)
         is_empty = np.array([is_blank(cell) for cell in cells], dtype=bool) | skip

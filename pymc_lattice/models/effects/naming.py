@@ -1,6 +1,7 @@
 """Names for the variables and dimensions that a formula gives rise to."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -45,10 +46,16 @@ class Dimensions:
 
     def __init__(self) -> None:
         self.coords: dict[str, pd.Index] = {}
+        self._columns: dict[str, str] = {}
 
-    def name(self, column: str, kind: str, labels: pd.Index) -> str:
-        """A dimension with these labels."""
-        name = column
-        while name in RESERVED or not self.coords.setdefault(name, labels).equals(labels):
+    def name(self, column: str, kind: str, labels: pd.Index, taken: Collection[str] = ()) -> str:
+        """A dimension with these labels, which is no other column's and is not `taken`."""
+        name = as_name(column)
+        while (
+            name in RESERVED
+            or name in taken
+            or self._columns.setdefault(name, column) != column
+            or not self.coords.setdefault(name, labels).equals(labels)
+        ):
             name += f"_{kind}"
         return name

@@ -2,51 +2,49 @@
 
 import ast
 import builtins
-import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
-import numpy as np
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from scipy import special
 
 from pymc_lattice._messages import listing
+from pymc_lattice.models.formula import limits
+from pymc_lattice.models.formula.comparisons import sides_compared
+from pymc_lattice.models.formula.functions import FUNCTIONS
+from pymc_lattice.models.formula.quoting import Hidden
 from pymc_lattice.models.spelling import did_you_mean
 
-#: What a formula may call, besides formulaic's own functions.
-FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "logit": special.logit}
-
-_QUOTED, _STAND_IN = re.compile("`([^`]*)`"), re.compile(r"_quoted_(\d+)_")
+_MODULES = ("np", "contr")
 
 
 class Code:
-    """One factor of a formula, as Python's syntax tree. Nothing is evaluated."""
+    """One factor of a formula, as Python's syntax `tree`. Nothing is evaluated.
+
+    In the tree, a name that was written in backticks still has them.
+    """
 
     def __init__(self, factor: Factor) -> None:
-        self._quoted: list[str] = []
-        is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
-        if is_column:
-            source = self._stand_in(factor.expr)
-        else:
-            source = _QUOTED.sub(lambda match: self._stand_in(match[1]), factor.expr)
-        self.text, self._tree = factor.expr, ast.parse(source.strip(), mode="eval").body
+        self.text = factor.expr
+        is_column = column_of(factor) is not None
+        self.tree = ast.Name(f"`{self.text}`", ast.Load()) if is_column else _parse(self.text)
 
     @property
     def function(self) -> str | None:
         """The name of the function, if the whole factor is a call."""
-        return _called(self._tree)
+        return called(self.tree)
 
     def arguments(self) -> tuple[list[Factor], dict[str, Factor]]:
         """The call's arguments by position and by name, each as a factor."""
-        assert isinstance(self._tree, ast.Call)
-        named = {str(word.arg): self._factor(word.value) for word in self._tree.keywords}
-        return list(map(self._factor, self._tree.args)), named
+        assert isinstance(self.tree, ast.Call)
+        named = {str(word.arg): _factor(word.value) for word in self.tree.keywords}
+        if len(named) < len(self.tree.keywords):
+            raise ValueError(f"{self.text} has an option twice. Give each one value.")
+        return list(map(_factor, self.tree.args)), named
 
     def constant(self) -> Any:
         """The value of a number, a text, True or False, or a list of them."""
         try:
-            return ast.literal_eval(self._tree)
+            return ast.literal_eval(self.tree)
         except ValueError:
             raise ValueError(
                 f"An option in a formula must be written out, as 12, True or [1, 2, 5] are, but "
@@ -54,29 +52,45 @@ class Code:
             ) from None
 
     def columns(self, known: Collection[Any], terms: Collection[str] = ()) -> Iterator[tuple]:
-        """Each use of a column, and whether it is as in ``C(column)``. `terms` are for advice."""
-        nodes = list(ast.walk(self._tree))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        called = {node.func for node in calls}
-        categories = {node.args[0] for node in calls if _called(node) == "C" and node.args}
+        """Each use of a column, and whether it is one of levels. `terms` are for advice.
+
+        A use of levels is as in ``C(column)`` or ``column == 'text'``.
+        """
+        of_levels = set()
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Call) and called(node) == "C":
+                of_levels.update(node.args[:1])
+            of_levels.update(own for own, other in sides_compared(node) if _is_text(other))
+        for node, name in self.column_nodes(known, terms).items():
+            yield name, node in of_levels
+
+    def column_nodes(self, known: Collection[Any], terms: Collection[str] = ()) -> dict[Any, Any]:
+        """The column that each node stands for, among those that stand for one."""
+        nodes = list(ast.walk(self.tree))
+        functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+        owners = {node.value for node in nodes if isinstance(node, ast.Attribute)}
         local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             node.id
             for node in nodes
-            if isinstance(getattr(node, "ctx", None), ast.Store)
-            if isinstance(node, ast.Name)
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
+        # As in x.astype(int)
+        types = {x for node in nodes if isinstance(node, ast.Call) for x in _types_given(node)}
+        found: dict[Any, Any] = {}
         for node in nodes:
             if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in known:
                 raise ValueError(f"In {self.text}, put the column's name in backticks: `{dotted}`.")
-            if isinstance(node, ast.Call) and _called(node) == "Q" and node.args:
-                yield ast.literal_eval(node.args[0]), node in categories
-            if not isinstance(node, ast.Name) or node.id in local:
+            if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
+                found[node] = ast.literal_eval(node.args[0])
+            if not isinstance(node, ast.Name) or node.id in local or node in types:
                 continue
-            name = self._name(node)
-            if node in called:
-                self._require_function(name, terms)
-            elif name in known or node is self._tree or name not in {*TRANSFORMS, *FUNCTIONS}:
-                yield name, node in categories
+            if node in functions:
+                self._require_function(node.id, terms)
+            elif not (node in owners and node.id in _MODULES) and (
+                node.id in known or node is self.tree or node.id not in FUNCTIONS
+            ):
+                found[node] = _name(node)
+        return found
 
     def _require_function(self, name: str, terms: Collection[str]) -> None:
         if name in terms:
@@ -84,25 +98,17 @@ class Code:
                 f"In {self.text}, {name}(...) is inside another expression. Write it as a term of "
                 f"its own, as in y ~ x + {name}(...)."
             )
-        if name not in {*TRANSFORMS, *FUNCTIONS} and not hasattr(builtins, name):
-            suggestion = did_you_mean(name.lower(), [*terms, *TRANSFORMS, *FUNCTIONS])
+        if name not in FUNCTIONS and not hasattr(builtins, name):
+            suggestion = did_you_mean(name.lower(), [*terms, *FUNCTIONS])
             raise ValueError(
                 f"There is no term or function {name!r}, in {self.text}. {suggestion}"
                 f"The terms are {listing(terms, 30)}. NumPy's functions are written as np.sin."
             )
 
-    def _stand_in(self, name: str) -> str:
-        self._quoted.append(name)
-        return f"_quoted_{len(self._quoted) - 1}_"
 
-    def _name(self, node: ast.Name) -> str:
-        return _STAND_IN.sub(lambda match: self._quoted[int(match[1])], node.id)
-
-    def _factor(self, node: ast.expr) -> Factor:
-        if isinstance(node, ast.Name):
-            return Factor(self._name(node), eval_method="lookup")
-        text = _STAND_IN.sub(lambda match: f"`{self._quoted[int(match[1])]}`", ast.unparse(node))
-        return Factor(text, eval_method="python")
+def factor_of(source: str) -> Factor:
+    """A piece of Python as a factor, which is spelt the same however the source was spaced."""
+    return _factor(_parse(source))
 
 
 def column_of(factor: Factor) -> str | None:
@@ -110,5 +116,40 @@ def column_of(factor: Factor) -> str | None:
     return factor.expr if factor.eval_method is Factor.EvalMethod.LOOKUP else None
 
 
-def _called(node: ast.AST) -> str | None:
+def called(node: ast.AST) -> str | None:
+    """The name of the function, if the node calls one by a plain name."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def _parse(source: str) -> ast.expr:
+    hidden = Hidden(source, texts=False)
+    tree = ast.parse(hidden.text, mode="eval").body
+    level: list[ast.AST] = [tree]
+    for _ in range(limits.MOST_OPERATIONS + 3):  # a call, a name and its context are three more
+        for node in level:
+            if isinstance(node, ast.Name):
+                node.id = hidden.restore(node.id)
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        if not level:
+            return tree
+    raise limits.too_many_operations()
+
+
+def _name(node: ast.Name) -> str:
+    return node.id[1:-1] if node.id.startswith("`") else node.id
+
+
+def _factor(node: ast.expr) -> Factor:
+    if isinstance(node, ast.Name):
+        return Factor(_name(node), eval_method="lookup")
+    return Factor(ast.unparse(node), eval_method="python")
+
+
+def _is_text(node: ast.AST) -> bool:
+    if isinstance(node, ast.List | ast.Tuple | ast.Set):
+        return any(map(_is_text, node.elts))
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _types_given(call: ast.Call) -> list[ast.expr]:
+    return call.args if isinstance(call.func, ast.Attribute) and call.func.attr == "astype" else []

@@ -1,16 +1,16 @@
 """Sorts the terms of a formula into its response, fixed part, offsets and random terms."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from pymc_lattice._messages import listing
 from pymc_lattice.models.formula.code import Code, column_of
+from pymc_lattice.models.formula.expansion import EXAMPLE, INTERCEPT, expand
+from pymc_lattice.models.formula.limits import require_short
 
-_EXAMPLE = "'cases ~ offset(log(expected)) + smoking + bym2(county)'"
 # What R's users write, and what it is here.
 _FROM_R = {
     r"(as\.)?factor\(": "C(column)",
@@ -60,9 +60,10 @@ class Parts(NamedTuple):
 
 def parts_of(formula: Any, kinds: Mapping[Any, int], columns: Collection[Any]) -> Parts:
     """`kinds` has each random effect's number of columns, and `columns` the table's names."""
-    left, right = _sides(formula, columns)
+    _require_python(formula, columns)
+    left, right = expand(formula)
     response, censoring = _response(left)
-    parts = Parts(response, censoring, "1" in list(map(str, right)), [], [], [])
+    parts = Parts(response, censoring, INTERCEPT in right, [], [], [])
     for term in right:
         codes = {factor: Code(factor) for factor in term.factors}
         calls = [_call(x, kinds[x.function]) for x in codes.values() if x.function in kinds]
@@ -71,42 +72,38 @@ def parts_of(formula: Any, kinds: Mapping[Any, int], columns: Collection[Any]) -
             parts.offsets.append(_offset(term))
         elif calls:
             parts.random.append(RandomTerm(calls, others, str(term)))
-        elif str(term) != "1":
+        elif term != INTERCEPT:
             parts.fixed.append(term)
-    plain = [response, *censoring.values(), *parts.offsets]
-    plain += [factor for term in parts.fixed for factor in term.factors]
-    for random in parts.random:
-        plain += [*random.slope, *(x for call in random.calls for x in call.arguments)]
-    for factor in plain:
-        list(Code(factor).columns(columns, [*kinds, "offset"]))
+    _check_columns(parts, set(columns), [*kinds, "offset"])
     return parts
 
 
-def _sides(formula: Any, columns: Collection[Any]) -> tuple[Any, Any]:
+def _check_columns(parts: Parts, known: Collection[Any], terms: Collection[str]) -> None:
+    def used(factors: Iterable[Factor]) -> set[Any]:
+        return {name for x in factors for name, _ in Code(x).columns(known, terms)}
+
+    right = [*parts.offsets, *(factor for term in parts.fixed for factor in term.factors)]
+    for random in parts.random:
+        right += [*random.slope, *(x for call in random.calls for x in call.arguments)]
+    used(parts.censoring.values())
+    response, explaining = used([parts.response]), used(dict.fromkeys(right))
+    # A part of the response may explain the whole, as in I(after - before) ~ before.
+    if response and response <= explaining & set(known):
+        raise ValueError(
+            f"The response {parts.response.expr} would explain itself, since the terms use "
+            f"{listing(sorted(response, key=str))} too. Leave that out of them; an earlier value "
+            "of the response goes in a column of its own."
+        )
+
+
+def _require_python(formula: Any, columns: Collection[Any]) -> None:
     if not isinstance(formula, str):
-        raise TypeError(f"The formula must be text, such as {_EXAMPLE}.")
+        raise TypeError(f"The formula must be text, such as {EXAMPLE}.")
+    require_short(formula)
     for pattern, ours in _FROM_R.items():
         found = re.search(rf"(?<![\w.]){pattern}", _QUOTED.sub("", formula))
         if found and found[0] not in columns:
             raise ValueError(f"In place of R's {found[0].rstrip('(')}, write {ours}.")
-    try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        advice = " For (1 | group), write iid(group)." if "|" in formula else ""
-        if isinstance(error, SyntaxError):
-            reason = "what is in its brackets must be Python."
-            advice = " Put a name such as `pm2.5` in backticks, and write iid(a):iid(b) for pairs."
-        raise ValueError(f"The formula {formula!r} cannot be read: {reason}{advice}") from None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
-        raise ValueError(f"A formula has one response, a ~, and then terms, as in {_EXAMPLE}.")
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise ValueError(
-            f"The formula {formula!r} needs one response before the ~. Put arithmetic in I(...). "
-            "For a binomial, name the column of trials in trials=."
-        )
-    return left[0].factors[0], right
 
 
 def _response(factor: Factor) -> tuple[Factor, dict[str, Factor]]:
