@@ -95,7 +95,8 @@ def block_cv(
         Each refit is one task.
     random_seed, **kwargs
         Passed to `sample_many`. The fits are not returned, so an option that only shapes them, such
-        as `var_names`, gives a warning.
+        as `var_names`, gives a warning. Unless you choose `draws`, a refit whose chains disagree
+        is refused.
 
     Returns
     -------
@@ -108,7 +109,10 @@ def block_cv(
     areas = areas_of_each(variables, areas)
     parts, skipped = where_possible(lambda x: _Part.of(x, lattice, areas[x]), variables)
     if skipped:
-        warn(f"Some data are never held out. {skipped}")
+        raise CannotCheck(
+            f"{skipped} To hold out one variable, and keep the others in every fit, name it in "
+            f"var_name=: {listing(observed.name for observed in parts)}."
+        )
     block_of_site, names = _blocks(blocks, lattice)
     codes = {observed: block_of_site[part.sites] for observed, part in parts.items()}
     every = np.concatenate(list(codes.values()))
@@ -137,7 +141,10 @@ def block_cv(
         if any(mixing_table(x)["r_hat"].max() > GRAVE_R_HAT for x in draws.values()):
             unsettled.append(names[k])
     if unsettled:
-        warn(f"R-hat exceeds {GRAVE_R_HAT} without blocks {listing(unsettled)}. Take more draws.")
+        problem = f"R-hat exceeds {GRAVE_R_HAT} without blocks {listing(unsettled)}."
+        if kwargs.get("draws") is None:
+            raise CannotCheck(f"{problem} Their scores are unreliable. Pass draws=4000, or more.")
+        warn(f"{problem} Take more draws. The column mcse allows for chains that disagree.")
     tables = {}
     for x, part in parts.items():
         table = {

@@ -122,7 +122,7 @@ def _influence(observed: ObservedModel, idata: Any) -> Finding:
     found = f"Pareto k exceeds {_PARETO_LIMIT} for {len(high)} of {len(k)} observations"
     found += f": {k.index.name or 'position'} {listing(high.index)}." if len(high) else "."
     # Without its own effect integrated out, a high k says nothing against an observation.
-    if caveat and (len(high) or values.attrs["method"] != "plain"):
+    if caveat and len(high):
         return Finding(_LEAVE_ONE_OUT, None, found, caveat)
     passed = _could_be_chance(high.to_numpy(), *flat.shape)
     if passed and len(high):

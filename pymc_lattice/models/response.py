@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice._messages import listing, quote, warn
+from pymc_lattice._messages import listing, quote
+from pymc_lattice.models.absent_codes import refuse_absent_code
 from pymc_lattice.models.censoring import censored
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.families import FAMILIES, Family
-from pymc_lattice.models.formula.code import column_of
+from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Parts
 from pymc_lattice.models.suppression import WIDEST_RANGE, read_counts
@@ -21,10 +22,6 @@ from pymc_lattice.models.suppression import WIDEST_RANGE, read_counts
 _NOT_A_RESPONSE = (
     "For a limit such as <0.5, give the number and mark the row, as in censored(y, left=is_below). "
     "For a yes or no, write I(answer == 'yes')."
-)
-_CHECK_CODES = (
-    "Check how the column is coded. Digits are compared as numbers, but the levels of a "
-    "categorical column as they are stored."
 )
 _NOT_A_MARK = "Give True or 1 for a censored row, and False or 0 for any other."
 
@@ -68,8 +65,8 @@ def read_response(
                 f"{quantity.text} is {listing(y[bad])} at {listing(columns.labels[bad])}. Correct "
                 "those rows, or choose another family."
             )
-        if column is None and family == "bernoulli" and len(np.unique(y[~np.isnan(y)])) == 1:
-            warn(f"{quantity.text} is the same in every row. {_CHECK_CODES}")
+        remedy = "If the response really never varies, compute it as a column of the table."
+        refuse_absent_code(parts.response, y[~np.isnan(y)], columns, remedy)
     return _censored(Response(lower, upper), parts, family, columns)
 
 
@@ -140,13 +137,14 @@ def _censored(response: Response, parts: Parts, family: str, columns: Columns) -
             "be censored(...). Write every censored count as a range."
         )
     marked = {"left": np.zeros_like(is_known), "right": np.zeros_like(is_known)}
+    measured = [name for name, _ in Code(parts.response).columns(columns.names)]
     for side, factor in parts.censoring.items():
         marks = Quantity([factor], columns, _NOT_A_MARK).values(columns, is_known)
         if not np.isin(marks[is_known], (0, 1)).all():
             raise ValueError(f"{factor.expr} has {listing(np.unique(marks))}. {_NOT_A_MARK}")
         marked[side] = is_known & (marks == 1)
-        if not marked[side].any():
-            warn(f"{factor.expr} marks no row as censored. {_CHECK_CODES}")
+        remedy = f"If the marks really never vary, give {side}= a column of True or False."
+        refuse_absent_code(factor, marks[is_known], columns, remedy, unless=measured)
     if (both := marked["left"] & marked["right"]).any():
         raise ValueError(
             f"The rows {listing(columns.labels[both])} are censored on both sides. Mark one side."

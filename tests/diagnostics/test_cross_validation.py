@@ -121,3 +121,27 @@ def test_an_option_that_only_shapes_the_fits_gives_a_warning(refits, option):
         block_cv(pm.Model.get_context(), GRAPH, 2, **option)
     assert refits[0]["var_names"] == ["level"]
     assert "idata_kwargs" not in refits[0]
+
+
+def test_data_that_cannot_be_held_out_are_kept_only_on_request(refits):
+    model = pm.Model.get_context()
+    pm.Normal("total", model["level"], observed=Y[:3])
+    with pytest.raises(ValueError, match=r"'total' has shape.*areas=.*var_name=: 'y'"):
+        block_cv(model, GRAPH, 2)
+    assert not refits
+    assert np.isfinite(block_cv(model, GRAPH, 2, var_name="y")["elpd"]).all()
+
+
+def test_refits_whose_chains_disagree(monkeypatch):
+    level = np.random.default_rng(0).normal([[0], [3]], 0.3, (2, 500))
+    fit = inference_result({"posterior": xr.Dataset({"level": (("chain", "draw"), level)})})
+    target = "pymc_lattice.diagnostics.cross_validation.sample_many"
+    monkeypatch.setattr(target, lambda models, **options: dict.fromkeys(models, fit))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("level"), observed=np.zeros(N))
+    with pytest.raises(ValueError, match=r"R-hat exceeds.*draws="):
+        block_cv(model, GRAPH, 2)
+    with pytest.warns(UserWarning, match="R-hat exceeds"):
+        table = block_cv(model, GRAPH, 2, draws=500)
+    # The score is the log of about half of the first chain's, so it is that uncertain.
+    assert (table["mcse"] > 0.5).all()

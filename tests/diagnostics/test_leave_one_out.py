@@ -252,3 +252,23 @@ def test_scotland_agrees_with_56_refits(reference_data):
         print(f"{name}: elpd {elpd(score):.2f}, {int((score.pareto_k > 0.7).sum())} k over 0.7")
     assert elpd(integrated) == pytest.approx(sum(refits), abs=1)
     assert (integrated.pareto_k > 0.7).sum() <= 2
+
+
+def test_a_score_of_only_some_variables_must_be_asked_for():
+    with pm.Model() as model:
+        level = pm.Normal("level")
+        pm.Normal("y", level, observed=[0.5, 1.5])
+        pm.MvNormal("z", level * np.ones(2), np.eye(2), observed=np.zeros(2))
+    with pytest.raises(ValueError, match=r"'z' has one density.*var_name=: 'y'"):
+        loo(result(level=np.zeros((1, 1))), model)
+    np.testing.assert_allclose(at_one_draw(model, level=0.2)[0], stats.norm.logpdf([0.3, 1.3]))
+
+
+def test_integrals_that_do_not_converge_are_refused():
+    def comb(value, mu):
+        return pm.math.switch((37 * (value - mu)) % 1 < 0.02, 0, -50) - (value - mu) ** 2
+
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("x", shape=N), logp=comb, observed=np.linspace(-1, 1, N))
+    with pytest.raises(ValueError, match=r"did not converge.*block_cv"):
+        at_one_draw(model, x=np.zeros(N))

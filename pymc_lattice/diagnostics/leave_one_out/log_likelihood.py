@@ -14,6 +14,7 @@ from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
 from pymc_lattice.diagnostics.densities import pointwise_logp
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, site_index
 from pymc_lattice.diagnostics.evaluation import (
+    CannotCheck,
     ObservedModel,
     Point,
     observed_variables,
@@ -56,7 +57,7 @@ def with_log_likelihood(
     model : pymc.Model, optional
         The model that was sampled.
     var_name : str, optional
-        One observed variable. By default, all.
+        One observed variable. By default, all, and each must have a density for each value.
 
     Returns
     -------
@@ -69,11 +70,17 @@ def with_log_likelihood(
     The integral is by quadrature. It covers fields and Normal vectors, under any likelihood that
     has a density for each observation. A constraint shifts other areas slightly, and their
     log-likelihood is approximated to second order in that shift. If a model's latent field cannot
-    be integrated, there is a warning.
+    be integrated, the values are the plain log-likelihood, and a warning says so. Integrals that do
+    not converge are refused.
     """
     variables = observed_variables(model, var_name)
     found, skipped = where_possible(lambda observed: pointwise(observed, idata), variables)
-    for caveat in filter(None, [skipped, *(part.caveat for part in found.values())]):
+    if skipped:
+        raise CannotCheck(
+            f"{skipped} To score only a part of the data, name it in var_name=: "
+            f"{listing(observed.name for observed in found)}."
+        )
+    for caveat in filter(None, (part.caveat for part in found.values())):
         warn(caveat)
     groups = {
         "posterior": next(iter(found.values())).draws,
@@ -125,7 +132,9 @@ def pointwise(observed: ObservedModel, idata: Any) -> Pointwise:
         values = _at_each(logp, observed, draws)
         names = [effect.rv.name for effect in integral.shift.effects] if integral else []
         method = f"integrated over {', '.join(names)}" if names else "plain"
-        caveat = _about_the_rule(observed, integral) if names else _about_plain(observed)
+        if names and isinstance(integral, GeneralIntegral):
+            _require_convergence(observed, integral)
+        caveat = "" if names else _about_plain(observed)
     # A value that no draw changes, as of an isolate with a fixed sigma, needs no weights. But
     # ArviZ cannot fit a tail to it, so it gets a negligible even spread.
     is_constant = np.ptp(values, axis=0) < _SPREAD
@@ -195,13 +204,10 @@ def _about_plain(observed: ObservedModel) -> str:
     )
 
 
-def _about_the_rule(observed: ObservedModel, integral: Any) -> str:
-    if not isinstance(integral, GeneralIntegral):
-        return ""
+def _require_convergence(observed: ObservedModel, integral: GeneralIntegral) -> None:
     share = integral.rule.n_unsettled / integral.rule.n_integrals
-    if share <= _TOLERABLE_SHARE_UNSETTLED:
-        return ""
-    return (
-        f"{share:.0%} of the integrals for {observed.name!r} did not converge, so its likelihood "
-        "has jumps or very narrow peaks, and leave-one-out is inexact. Refit with block_cv."
-    )
+    if share > _TOLERABLE_SHARE_UNSETTLED:
+        raise CannotCheck(
+            f"{share:.0%} of the integrals for {observed.name!r} did not converge, since its "
+            "likelihood has jumps or very narrow peaks. Score it by refitting, with block_cv."
+        )
