@@ -101,13 +101,17 @@ def check_columns(names: Sequence[Any], xy: NDArray[np.float64], table: Any = No
         raise GraphError(
             f"The columns {listing(names)} seem to be degrees, which are not distances. "
             f"{HOW_TO_PROJECT}, where gdf = geopandas.GeoSeries.from_xy(longitude, latitude, "
-            "crs=4326). If they are projected already, give them other names."
+            "crs=4326). If they are projected already, rename them and any copies of them."
         )
 
 
 def seem_degrees(names: Sequence[Any], xy: NDArray[np.float64], table: Any = None) -> bool:
     """Whether numbers that could be degrees are named so, or are shown to be by their table."""
-    if xy.shape[1] != 2 or (abs(xy) > 360).any() or (abs(xy) > 90).any(axis=0).all():
+    if xy.shape[1] != 2 or not len(xy):
+        return False
+    # A few rows may hold a code such as -999.
+    latitude, longitude = np.sort(np.quantile(abs(xy), 0.9, axis=0, method="lower"))
+    if latitude > 90 or longitude > 360:
         return False
     return _name_degrees(names) or _copy_degrees(xy, table) or _lie_within_degrees(xy, table)
 

@@ -293,7 +293,7 @@ class Graph(Lattice):
         format = formats.format_of(path, format, reading=True)
         cleaning = {"symmetrize": symmetrize, "drop_diagonal": drop_diagonal, "directed": directed}
         options = Options(None, weights, header, formats.as_columns(columns), drop_diagonal)
-        allowed = {"allow_nested": allow_nested, "allow_empty": allow_empty}
+        allowed: dict[str, Any] = {"allow_nested": allow_nested, "allow_empty": allow_empty}
         if format in formats.POLYGON_FORMATS:
             formats.check_polygon_options(path, format, ids, options, **cleaning)
             areas = read_polygons(path, format, encoding, layer)

@@ -71,6 +71,12 @@ def test_names_of_degrees_need_a_choice(names):
         assert build(table, degrees=True) == on_globe != build(PLACES)
 
 
+def test_one_missing_value_code_does_not_make_degrees_planar():
+    table = pd.DataFrame(np.vstack([PLACES, [-999, -999]]), columns=["lon", "lat"])
+    with pytest.raises(GraphError, match="degrees=True"):
+        Graph.from_knn(table, 4)
+
+
 def test_a_band_in_kilometres_agrees_with_the_haversine_formula():
     lon, lat = np.radians(PLACES.T)[:, :, None]
     h = (

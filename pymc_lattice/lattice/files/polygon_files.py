@@ -96,18 +96,26 @@ def _read_json(path: Path, text: str, layer: str | int | None) -> Any:
     except json.JSONDecodeError as error:
         raise line_error(error.lineno, f"this is not JSON, or is cut short: {error.msg}.") from None
     read, data = require("geopandas", "geo").read_file, text.encode()
-    if isinstance(content, dict) and content.get("type") == "Topology":
-        return _attempt(read, io.BytesIO(data), layer=_choose_layer([data], layer)[1])
-    warn_of_idle(f"{path.name} cannot have layers", layer=layer)
-    areas = _attempt(read, io.BytesIO(data))
-    features = content.get("features") if isinstance(content, dict) else None
+    content = content if isinstance(content, dict) else {}
+    if content.get("type") == "Topology":
+        name = _choose_layer([data], layer)[1]
+        areas = _attempt(read, io.BytesIO(data), layer=name)
+        features = _geometries(content, name)
+    else:
+        warn_of_idle(f"{path.name} cannot have layers", layer=layer)
+        areas, features = _attempt(read, io.BytesIO(data)), content.get("features")
     # GDAL skips a malformed feature without a word.
     if isinstance(features, list) and len(features) != len(areas):
         raise GraphError(
-            f"only {len(areas)} of the {len(features)} features could be read. Each needs "
-            '"type": "Feature".'
+            f"only {len(areas)} of the {len(features)} features could be read. Each needs its "
+            '"type", which in GeoJSON is "Feature".'
         )
     return areas
+
+
+def _geometries(topology: dict[str, Any], name: str) -> Any:
+    objects = topology.get("objects")
+    return objects.get(name, {}).get("geometries") if isinstance(objects, dict) else None
 
 
 def _decoding(encoding: str | None) -> dict[str, str]:

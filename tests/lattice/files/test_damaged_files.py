@@ -153,3 +153,5 @@ def test_one_of_several_objects_in_topojson_is_not_picked(read):
     with pytest.raises(GraphError, match=r"several layers.*'states', 'counties'"):
         read("json", text)
     assert read("json", text, layer="counties") == Graph(PATH.adjacency)
+    with pytest.raises(GraphError, match="only 1 of the 2"):
+        read("json", text.replace('"type": "Polygon", ', "", 1), layer="states")
