@@ -73,25 +73,25 @@ rates = {
 # %% [markdown]
 # ## Checks
 #
-# Two things are refused: a table whose rows cannot be tied to areas, and suppressed counts without
-# a range.
+# Three things are refused: a table whose rows cannot be tied to areas, suppressed counts without a
+# range, and a table whose small counts are blank.
 
 # %%
 is_small = table["deaths"].astype(int) < 5
 suppressed = table.assign(deaths=table["deaths"].mask(is_small, "*"))
-for data, ids in (table, None), (suppressed, "code"):
+blanked = table.assign(deaths=table["deaths"].mask(is_small))
+for data, ids in (table, None), (suppressed, "code"), (blanked, "code"):
     try:
         pml.models.disease_map(data, graph, ids=ids, **columns)
     except ValueError as error:
         print(error, end="\n\n")
 
 # %% [markdown]
-# To see why, we force both: take the rows to be in the graph's order, and blank the small counts.
+# To see why, we force two: take the rows to be in the graph's order, and trust the blanks.
 
 # %%
-blanked = table.assign(deaths=table["deaths"].mask(is_small))
 rates["Rows taken by position"] = fit(table, graph, ids=graph.ids, **columns)
-rates["Counts under 5 left blank"] = fit(blanked, graph, ids="code", **columns)
+rates["Counts under 5 left blank"] = fit(blanked, graph, ids="code", trust="counts", **columns)
 
 clean = rates["Clean data"]
 summary = {
