@@ -62,6 +62,15 @@ class Surface(Effect):
         rate = -_SHORT_RANGE * width * np.log(_UNLIKELY)
         self.defaults = {"range": Default(pm.InverseGamma, (1, rate))}  # type: ignore[misc]
 
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        return self._axes
+
+    def settings(self) -> dict[str, float]:
+        # The vertices are only numbered, so this follows their order as well as their places.
+        places = self.mesh.vertices - self.mesh.vertices.min(axis=0)
+        return {"mesh": float(np.arange(len(places)) @ places @ [1, np.pi])}
+
     def scale_prior(self, spread: float) -> Default:
         return Default(pm.Exponential, (1 / spread,))
 
