@@ -27,6 +27,15 @@ def warn_of_idle_keywords(keywords: Mapping[str, Any], observed: Any) -> None:
             warn(f"{key} has no effect on an observed variable. Leave it out.")
 
 
+def as_flag(name: str, value: Any, default: bool) -> bool:
+    """True or False, where None is the default. Text such as "False" would count as true."""
+    if value is None:
+        return default
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def as_parameter(value: Any) -> TensorVariable:
     """A number, an array, a tensor or a list of them, as a float64 tensor."""
     if isinstance(value, list | tuple) and any(isinstance(v, TensorVariable) for v in value):

@@ -12,6 +12,7 @@ from pymc_lattice._compat import isfinite
 from pymc_lattice._messages import warn
 from pymc_lattice.distributions.core.arguments import (
     MODEL_KEYWORDS,
+    as_flag,
     as_floats,
     as_parameter,
     as_tuple,
@@ -41,10 +42,10 @@ class GaussianField(pm.Continuous):
         model = pm.modelcontext(None)
         options = {key: kwargs.pop(key) for key in MODEL_KEYWORDS if key in kwargs}
         rv = cls.dist(*args, **kwargs)
-        op, dims = rv.owner.op, convert_dims(dims)
+        op, dims, centered = rv.owner.op, convert_dims(dims), as_flag("centered", centered, True)
         warn_of_idle_keywords(options, observed)
         if observed is None:
-            _warn_of_replaced_transform(op, options, centered)
+            _check_transforms(op, options, centered)
         if not centered:
             if not op.constrained:
                 raise ValueError(
@@ -85,7 +86,7 @@ class GaussianField(pm.Continuous):
         With ``constrained=None``, it has whatever constraints its null space gives.
         """
         is_proper = precision.null_space.dimension == 0
-        if constrained and is_proper:
+        if as_flag("constrained", constrained, False) and is_proper:
             raise ValueError(
                 f"This {precision.name} field is proper and has no constraint, so it cannot take "
                 "constrained=True. Leave that out. For a zero sum, use pml.ICAR or "
@@ -107,7 +108,7 @@ class GaussianField(pm.Continuous):
             *map(as_parameter, theta),
         ]
         _check_theta(precision, params[2:])
-        is_constrained = constrained is None or bool(constrained) or is_proper
+        is_constrained = as_flag("constrained", constrained, True) or is_proper
         rv = GaussianFieldRV.build(precision, is_constrained, *params, rng=rng)
         if size is not None:
             shape = (*as_tuple(size), *precision.shape)
@@ -126,20 +127,20 @@ class _Built(pm.Distribution):
         return rv
 
 
-def _warn_of_replaced_transform(op: GaussianFieldRV, options: dict, centered: bool) -> None:
+def _check_transforms(op: GaussianFieldRV, options: dict, centered: bool) -> None:
     """The default transform is what keeps a field constrained, or non-centred."""
     has_default, is_off = "default_transform" in options, options.get("transform", ...) is None
+    is_replaced = is_off or (centered and has_default)
+    if is_replaced and op.constrained and op.precision.null_space.dimension:
+        raise ValueError(
+            f"Without its default transform, this {op.precision.name} would be sampled without its "
+            f"constraint. Leave out {'transform' if is_off else 'default_transform'}, or pass "
+            "constrained=False."
+        )
     if not centered and has_default:
         warn("default_transform has no effect with centered=False. Give only one of them.")
     if not centered and is_off:
         warn("centered=False has no effect with transform=None. Give only one of them.")
-    is_replaced = is_off or (centered and has_default)
-    if is_replaced and op.constrained and op.precision.null_space.dimension:
-        warn(
-            f"The constraint of this {op.precision.name} has no effect on sampling without its "
-            "default transform. Leave out transform and default_transform, or pass "
-            "constrained=False."
-        )
 
 
 def _with_shape(rv: TensorVariable, shape: Any, lengths: Any, source: str) -> TensorVariable:

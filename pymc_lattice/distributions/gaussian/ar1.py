@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from pymc_lattice.distributions.core.arguments import as_flag
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.lattice.grid import Grid
@@ -60,7 +61,7 @@ class AR1(GaussianField):
                 f"periods must be a whole number from 2, but got {periods!r}. Give the periods' "
                 "labels as a coordinate of the model."
             )
-        kind = AR1Precision if stationary else StartedAR1Precision
+        kind = AR1Precision if as_flag("stationary", stationary, True) else StartedAR1Precision
         return cls._from_precision(kind(int(periods)), rho, sigma=sigma, **kwargs)
 
 

@@ -12,7 +12,9 @@ from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.ops.constants import fixed_value, known_shape
 
 
-def BYM2(name: str, W: Any, sigma: Any, rho: Any, dims: Any = None) -> TensorVariable:
+def BYM2(
+    name: str, W: Any, sigma: Any, rho: Any, dims: Any = None, *, centered: bool = True
+) -> TensorVariable:
     r"""Add the BYM2 effect :math:`\sigma (\sqrt{\rho}\, u + \sqrt{1 - \rho}\, v)` to the model.
 
     u is a scaled, constrained `ICAR` and v is independent standard normal. They are recorded as
@@ -31,6 +33,9 @@ def BYM2(name: str, W: Any, sigma: Any, rho: Any, dims: Any = None) -> TensorVar
         The share of its variance that is spatial, from 0 to 1. See `PCMixing` for a prior.
     dims : str or tuple of str, optional
         Any batch dimensions, then those of the sites. `sigma` and `rho` may have the batch's shape.
+    centered : bool, default True
+        If False, NUTS moves the independent normals from which u is drawn. The distribution is
+        the same; this helps when the data say little.
 
     Returns
     -------
@@ -62,7 +67,7 @@ def BYM2(name: str, W: Any, sigma: Any, rho: Any, dims: Any = None) -> TensorVar
             raise ValueError("BYM2 needs sigma > 0 and 0 <= rho <= 1.")
     # The effect stays linear in u and v; invalid parameters reach the density through u's scale.
     unit = pt.switch(is_valid, 1.0, -1.0)
-    u = ICAR(f"{name}_spatial", lattice, scaled=True, tau=unit, dims=dims)
+    u = ICAR(f"{name}_spatial", lattice, scaled=True, tau=unit, dims=dims, centered=centered)
     v = pm.Normal(f"{name}_iid", shape=u.shape if dims else known_shape(u), dims=dims)
     spatial, iid = (
         pt.shape_padright(pt.switch(is_valid, sigma * pt.sqrt(share), 0), len(lattice.field_shape))

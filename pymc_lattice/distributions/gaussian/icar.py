@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import warn
+from pymc_lattice.distributions.core.arguments import as_flag
 from pymc_lattice.distributions.core.axes import per_axis
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
@@ -77,8 +78,9 @@ class ICAR(GaussianField):
     ) -> TensorVariable:
         if zero_sum_stdev is not None:
             warn("zero_sum_stdev has no effect: the constraint is exact.")
-        if scaled not in (True, False) or isinstance(scaled, float):
+        if scaled not in (True, False, None) or isinstance(scaled, float):
             raise TypeError("The argument after W is scaled, True or False. Pass sigma by keyword.")
+        constrained = as_flag("constrained", constrained, True)
         # The default must pass on a map of isolates, which has no constraint.
         lattice, kwargs["constrained"] = as_lattice(W), None if constrained else False
         if axis_weights is None:

@@ -5,6 +5,7 @@ from typing import Any
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import warn
+from pymc_lattice.distributions.core.arguments import as_flag
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.lattice.graph import as_lattice
@@ -80,7 +81,8 @@ class IGMRF(GaussianField):
             raise ValueError(f"order must be 1 or 2, not {order!r}.")
         if stencil not in STENCILS:
             raise ValueError(f"stencil must be one of {', '.join(STENCILS)}, not {stencil!r}.")
-        lattice = as_lattice(W)
+        lattice, scaled = as_lattice(W), as_flag("scaled", scaled, False)
+        constrained = as_flag("constrained", constrained, True)
         if order == 1:
             if stencil != "thin_plate":
                 warn(f"stencil={stencil!r} has no effect with order=1. Use order=2, or no stencil.")

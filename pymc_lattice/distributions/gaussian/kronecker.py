@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_lattice._memory import require_memory
-from pymc_lattice.distributions.core.arguments import as_parameter
+from pymc_lattice.distributions.core.arguments import as_flag, as_parameter
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV, reshape_end
@@ -69,8 +69,7 @@ class Kronecker(GaussianField):
                 sigma = kwargs.get("sigma")
                 kwargs["sigma"] = as_parameter(1 if sigma is None else sigma) / pt.sqrt(unit)
         product = KroneckerPrecision(a, b)
-        constrained = kwargs.get("constrained")
-        if product.is_conditioned and constrained is not None and not constrained:
+        if product.is_conditioned and not as_flag("constrained", kwargs.get("constrained"), True):
             raise ValueError(
                 "A factor is conditioned on a zero sum, which constrained=False cannot undo. Leave "
                 "constrained out of that factor, or out of pml.Kronecker."

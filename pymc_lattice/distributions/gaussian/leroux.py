@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice.distributions.core.arguments import as_flag
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.zero_sum import with_zero_sum
@@ -60,7 +61,7 @@ class Leroux(GaussianField):
 
     @classmethod
     def dist(cls, W: Any, rho: Any, *, constrained: bool = False, **kwargs: Any) -> TensorVariable:
-        lattice = as_lattice(W)
+        lattice, constrained = as_lattice(W), as_flag("constrained", constrained, False)
         structure = remembered(lattice, "leroux", lambda: _structure(lattice))
         precision = LerouxPrecision(structure, lattice)
         if constrained and lattice.n_nodes == 1:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import quote
-from pymc_lattice.distributions.core.arguments import as_parameter
+from pymc_lattice.distributions.core.arguments import as_flag, as_parameter
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.random_variable import reshape_end
@@ -87,6 +87,7 @@ class MCAR(GaussianField):
             inverse = pt.linalg.solve_triangular(matrix, pt.eye(matrix.type.shape[-1]), lower=True)
             is_factor = pt.eq(matrix, pt.tril(matrix)).all(axis=(-2, -1), keepdims=True)
             matrix = _square(pt.switch(is_factor, inverse.mT @ inverse, np.nan), matrix.type.shape)
+        scaled = as_flag("scaled", scaled, False)
         fixed_alpha = fixed_value(as_parameter(alpha))
         is_intrinsic = fixed_alpha is not None and fixed_alpha.shape == () and fixed_alpha == 1
         if blocks is not None:

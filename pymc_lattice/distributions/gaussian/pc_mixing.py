@@ -19,7 +19,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from scipy import special
 
 from pymc_lattice._compat import standard_normal
-from pymc_lattice.distributions.core.arguments import as_parameter, warn_of_idle_keywords
+from pymc_lattice.distributions.core.arguments import as_flag, as_parameter, warn_of_idle_keywords
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.linalg.chebyshev import ChebyshevTable
 from pymc_lattice.ops.chebyshev import Interpolate, Invert
@@ -90,7 +90,8 @@ class PCMixing(pm.Continuous):
                 raise ValueError(f"PCMixing needs 0 < {name} < 1, but got {value}.")
         table = log_distance_table(as_lattice(W))
         rate = -pt.log1p(-alpha) / pt.exp(_log_distance(table, u))
-        return super().dist([rate], distance=Distance(table, bool(cut)), **kwargs)
+        distance = Distance(table, as_flag("cut", cut, True))
+        return super().dist([rate], distance=distance, **kwargs)
 
     @classmethod
     def rv_op(cls, rate: Any, *, distance: "Distance", size: Any = None, rng: Any = None) -> Any:

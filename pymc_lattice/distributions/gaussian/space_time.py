@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import warn
+from pymc_lattice.distributions.core.arguments import as_flag
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.gaussian.icar import ICARPrecision
@@ -91,6 +92,7 @@ class SpaceTime(GaussianField):
             raise ValueError(f"order must be 1 or 2, not {order!r}.")
         areas, times = as_lattice(W), _time_axis(periods, order)
         require_product_memory(times.field_shape + areas.field_shape)
+        scaled = as_flag("scaled", scaled, False)
         smooth_in_time, smooth_in_space = _TYPES[interaction]
         if order == 2 and not smooth_in_time:
             warn(
