@@ -11,9 +11,11 @@ import pytest
 import xarray as xr
 from matplotlib import colormaps
 from pymc.distributions.transforms import ordered
+from scipy import stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
+from pymc_lattice.ops.constants import PYTHON_MODE
 from pymc_lattice.spectral import RationalSpectrum
 from tests import dense
 
@@ -23,6 +25,7 @@ Y = RNG.normal(size=10)
 DRAWS = xr.DataArray(RNG.lognormal(size=(2, 20, 3)), dims=["chain", "draw", "area"], name="risk")
 CAR = RationalSpectrum({(1, 0): 0.2, (0, 1): 0.1})
 DISTRIBUTIONS = {
+    pml.AR1: (4, 0.5),
     pml.AutoNormal: (MAP, 0.1),
     pml.AutoPoisson: (PATH, 0.0, -0.1),
     pml.Autologistic: (PATH, 0.0, 0.1),
@@ -35,6 +38,7 @@ DISTRIBUTIONS = {
     pml.Kronecker: (pml.ICAR.dist(PATH), pml.ICAR.dist(PATH)),
     pml.Leroux: (MAP, 0.5),
     pml.MCAR: (MAP, np.eye(2)),
+    pml.Matern: (pml.Grid((4, 5)), 2.0),
     pml.PCMixing: (MAP,),
     pml.SAR: (MAP, 0.5, "lag"),
     pml.SpaceTime: (MAP, 3),
@@ -57,6 +61,56 @@ def test_a_distribution_swallows_no_keyword(cls):
             cls("x", *args, rng=RNG)
     rng = pytensor.shared(np.random.default_rng(0))
     assert cls.dist(*args, size=2, rng=rng).owner.inputs[0] is rng
+
+
+FLAGS = [
+    *((cls, "constrained") for cls in (pml.ICAR, pml.IGMRF, pml.Leroux, pml.Kronecker, pml.MCAR)),
+    *((cls, "scaled") for cls in (pml.ICAR, pml.IGMRF, pml.MCAR, pml.SpaceTime)),
+    (pml.SpaceTime, "constrained"),
+    (pml.AR1, "stationary"),
+    (pml.PCMixing, "cut"),
+    (pml.CAR, "centered"),
+    (pml.CARMA, "centered"),
+]
+
+
+@pytest.mark.parametrize(
+    ("cls", "flag"), FLAGS, ids=lambda value: getattr(value, "__name__", value)
+)
+def test_a_flag_is_true_false_or_the_default(cls, flag):
+    def summary(**keywords):
+        with pm.Model() as model:
+            x = cls("x", *DISTRIBUTIONS[cls], **keywords)
+        logp = dense.value(pm.logp(x, np.random.default_rng(0).random(x.type.shape)))
+        return model.value_vars[0].name, float(logp)
+
+    assert summary(**{flag: None}) == summary()
+    with pytest.raises((TypeError, ValueError), match=f"{flag}.* True or False"):
+        summary(**{flag: "False"})
+
+
+@pytest.mark.parametrize("keyword", ["transform", "default_transform"])
+def test_a_constraint_cannot_be_lost_with_its_transform(keyword):
+    with pm.Model():
+        with pytest.raises(ValueError, match=f"without its constraint. Leave out {keyword}"):
+            pml.ICAR("x", MAP, **{keyword: None})
+        with pytest.raises(ValueError, match="without its constraint"):
+            pml.Leroux("x", MAP, 0.5, constrained=True, **{keyword: None})
+
+
+def test_a_non_centred_bym2_has_the_same_covariance():
+    with pm.Model() as model:
+        effect = pml.BYM2("x", MAP, 2.0, 0.7, centered=False)
+    graphs = [*model.replace_rvs_by_values([effect]), model.logp()]
+    f = model.compile_fn(graphs, inputs=model.value_vars, mode=PYTHON_MODE)
+    rank = model["x_spatial"].owner.op.precision.rank
+    points = np.eye(rank + 10)
+    results = [f({"x_spatial_noncentered__": z[:rank], "x_iid": z[rank:]}) for z in points]
+    columns, logp = map(np.array, zip(*results, strict=True))
+    spatial = np.linalg.pinv(pml.fields.precision_matrix(pml.ICAR.dist(MAP, True)).toarray())
+    expected = 4 * (0.7 * spatial + 0.3 * np.eye(10))
+    np.testing.assert_allclose(columns.T @ columns, expected, atol=1e-9)
+    np.testing.assert_allclose(logp, stats.norm.logpdf(points).sum(axis=1))
 
 
 def test_a_batch_is_drawn_from_the_generator_that_was_given():
@@ -98,8 +152,6 @@ def fit(**keywords):
         (lambda **k: pml.CAR("x", MAP, 0.5, observed=Y, **k), {"transform": ordered}),
         (lambda **k: pml.CAR("x", MAP, 0.5, centered=False, **k), {"default_transform": None}),
         (lambda **k: pml.CAR("x", MAP, 0.5, centered=False, **k), {"transform": None}),
-        (lambda **k: pml.ICAR("x", MAP, **k), {"default_transform": None}),
-        (lambda **k: pml.Leroux("x", MAP, 0.5, constrained=True, **k), {"default_transform": None}),
         (lambda **k: pml.Autologistic("x", PATH, 0, 1, observed=[0] * 4, **k), {"initval": 1}),
         (lambda **k: pml.IGMRF("x", TORUS, order=1, **k), {"stencil": "mixed"}),
         (lambda **k: pml.SpaceTime("x", MAP, 4, "I", **k), {"order": 2}),
@@ -112,7 +164,7 @@ def fit(**keywords):
         (lambda **k: pml.diagnostics.area_table(DRAWS, **k), {"var_name": "effect"}),
         (lambda **k: pml.diagnostics.hot_spots(DRAWS, **k), {"var_name": "effect"}),
         (share_of_parts, {"var_name": "a"}),
-        (lambda **k: pml.plots.plot_graph(MAP, np.c_[Y, Y], **k), {"ids": MAP.ids[::-1]}),
+        (lambda **k: pml.plots.plot_graph(TORUS, **k), {"ids": TORUS.ids[::-1]}),
         (overview, {"ids": "FIPS"}),
         (small_multiples, {"by": "year"}),
     ],

@@ -10,10 +10,11 @@ from scipy import sparse
 from pymc_lattice._extras import require
 from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import mean_over_draws
-from pymc_lattice.lattice.alignment import rows_in
+from pymc_lattice.lattice.alignment import on_lattice, rows_of_index
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.ids import column_or_index
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.plots import style
 from pymc_lattice.plots.polygons import area_of_each, as_paths, frame, height_over_width
@@ -33,8 +34,8 @@ def plot_graph(
     ----------
     W : Graph, Grid or anything that Graph takes
     locations : GeoDataFrame, DataFrame or array of shape (n, 2)
-        Polygons, points or coordinates. Tables are joined by id; an array is in the graph's order.
-        A Mesh or a two-dimensional Grid needs none.
+        Polygons, points or coordinates. Tables are joined by id. An array is in the order of
+        `ids`, or else of the graph. A Mesh or a two-dimensional Grid needs none.
     ids, ax
         As in `choropleth`.
 
@@ -85,23 +86,20 @@ def _positions(lattice: Lattice, locations: Any, ids: Any) -> np.ndarray:
         is_used = (rows >= 0) & ~inside.is_empty.to_numpy()
         xy[rows[is_used]] = np.column_stack([inside[is_used].x, inside[is_used].y])
         return xy
-    if ids is not None and not isinstance(locations, pd.DataFrame):
-        warn(
-            "ids has no effect unless locations is a table: an array is in the graph's order. "
-            "Leave it out, or pass pd.DataFrame(locations, index=ids)."
-        )
+    if ids is not None and locations is None:
+        warn("ids has no effect without locations. Give them too, or leave it out.")
     if locations is None and isinstance(lattice, Mesh):
         return lattice.vertices
     if locations is None and isinstance(lattice, Grid) and lattice.ndim == 2:
         row, column = np.unravel_index(lattice.ids, lattice.shape)
         return np.column_stack([column, -row])
-    rows = np.arange(lattice.n_nodes)
-    if isinstance(locations, pd.DataFrame):
-        locations = locations if ids is None else locations.set_index(ids)
-        rows = rows_in(lattice, locations.index)
+    if isinstance(locations, pd.DataFrame) and isinstance(ids, str):
+        locations, ids = locations.set_index(ids), None
     if np.shape(locations) != xy.shape:
         raise ValueError(f"locations must be a GeoDataFrame, or coordinates of shape {xy.shape}.")
-    xy[rows] = np.asarray(locations, float)
+    table = pd.DataFrame(locations)
+    labels = table.index if ids is None else column_or_index(table, ids)
+    xy[rows_of_index(lattice, labels, "The index of locations")] = table.to_numpy(float)
     return xy
 
 
@@ -137,6 +135,8 @@ def plot_field(
     if isinstance(values, xr.DataArray):
         values, label = mean_over_draws(values), values.name if label is None else label
         names = values.dims if values.ndim == 2 else names
+    if grid is not None and isinstance(values, pd.Series | xr.DataArray) and values.ndim == 1:
+        values = on_lattice(values, grid).reshape(grid.field_shape)
     image = np.ma.filled(np.ma.asarray(values, float), np.nan)
     image = image if grid is None or image.shape == grid.shape else grid.to_image(image)
     if grid is not None and grid.mask is not None:

@@ -1,5 +1,6 @@
 """Joins polygons to areas by id, and turns them into matplotlib paths."""
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +13,9 @@ from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_labels, column_or_index, find_ids, match_ids
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.plots import style
+
+# What PyMC and xarray call an axis that was given no labels. Its numbers are only positions.
+_UNLABELLED = re.compile(r"(.+_)?dim_[0-9]+")
 
 
 def area_of_each(polygons: Any, areas: pd.Index, ids: Any) -> np.ndarray:
@@ -63,11 +67,13 @@ def _by_the_column_that_fits(polygons: Any, areas: pd.Index) -> np.ndarray:
             f"Neither the index nor a column of the polygons holds all the ids {listing(areas)}. "
             "Name the column of ids with ids=."
         )
+    if len(polygons) == len(areas) and _UNLABELLED.fullmatch(str(areas.name)):
+        joins["the order of the rows"] = np.arange(len(areas))
     first, *others = joins.values()
     if any((rows != first).any() for rows in others):
         raise GraphError(
             f"The areas' ids could be any of {listing(joins)}, which give different maps. Choose "
-            "with ids=, a column's name or polygons.index."
+            "with ids=, a column's name, polygons.index or range(len(polygons))."
         )
     return first
 

@@ -70,8 +70,8 @@ class Autologistic(DiscreteField):
 
 
 def _trials(n: Any, lattice: Lattice) -> np.ndarray:
-    if len(lattice.field_shape) == 1:
-        check_labels("n", n, [lattice])
+    ndim = len(lattice.field_shape)
+    check_labels("n", n, [lattice] if ndim == 1 else [None] * ndim)
     trials = fixed_value(as_parameter(n))
     if trials is None:
         raise ValueError("n must be fixed. Pass the numbers of trials as an array.")
