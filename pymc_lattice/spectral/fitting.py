@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from pymc_lattice._messages import warn
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.leakage import fill_zero_frequency, needed_taper
+from pymc_lattice.spectral.padding import check_padding, padding_for_fit, padding_for_grid
+from pymc_lattice.spectral.sandwich import Sandwich, sandwich
 from pymc_lattice.spectral.scoring import Minimum, WhittleDeviance, minimise
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 from pymc_lattice.spectral.window import Window, checked_image
@@ -24,8 +27,8 @@ class SpectralFit:
 
     Attributes
     ----------
-    p, q, symmetry, likelihood
-        As they were given.
+    p, q, symmetry, likelihood, taper
+        As they were given, or chosen.
     spectrum : RationalSpectrum
     mean : float
     deviance : float
@@ -33,12 +36,11 @@ class SpectralFit:
     n_sites : int
         The number of observed sites.
     at_edge : bool
-        Whether the maximum lies on the bound of the valid set, where standard errors and
-        likelihood-ratio tests do not hold.
+        Whether the maximum lies on the bound of the valid set, where the standard errors are NaN.
     estimates : pandas.DataFrame
         The ``estimate`` and ``standard_error`` of each free coefficient, ``sigma`` and ``mu``.
     information : pandas.DataFrame
-        Fisher's information about the free coefficients, with sigma unknown.
+        The log-likelihood's expected curvature in the free coefficients, with sigma unknown.
     """
 
     p: int
@@ -52,6 +54,8 @@ class SpectralFit:
     at_edge: bool
     estimates: pd.DataFrame = field(repr=False)
     information: pd.DataFrame = field(repr=False)
+    taper: float = 0.0
+    _sandwich: Sandwich | None = field(default=None, repr=False)
 
     @property
     def n_parameters(self) -> int:
@@ -75,8 +79,8 @@ def fit(
     q: int = 0,
     *,
     symmetry: str = "none",
-    likelihood: str = "whittle",
-    taper: float = 0.0,
+    likelihood: str | None = None,
+    taper: float | None = None,
     mask: ArrayLike | None = None,
     padding: int | Sequence[int] | None = None,
     start: RationalSpectrum | None = None,
@@ -84,8 +88,8 @@ def fit(
     """Fit CARMA(p, q) to an image of any dimension by maximum likelihood.
 
     The model is the conditional autoregressive moving average, whose spectrum is a
-    `RationalSpectrum`. The default likelihood joins opposite borders of the image. It is exact
-    for data on a torus, and Whittle's approximation [1]_ for any other.
+    `RationalSpectrum`. Whittle's likelihood [1]_ joins opposite borders of the image, and is exact
+    for data on a torus. It is the default unless the image has gaps, or borders that leak.
 
     Parameters
     ----------
@@ -94,16 +98,17 @@ def fit(
         The orders of A and B. With q = 0 the model is a conditional autoregression.
     symmetry : {"none", "reflection", "complete"}
         Which lags share a coefficient; see `free_lags`.
-    likelihood : {"whittle", "debiased_whittle"}
+    likelihood : {"whittle", "debiased_whittle"}, optional
         Debiased Whittle [2]_ compares the periodogram with its expectation on this grid, which
         removes the bias from the borders, the mask and the taper. It too is an approximation.
-    taper : float, default 0
-        The share of each axis under a cosine bell; 1 is Hann's window.
+    taper : float, optional
+        The share of each axis under a cosine bell; 1 is Hann's window. By default it is 0.2 if
+        the borders leak, and 0 if they do not or if you choose plain Whittle.
     mask : array of bool, optional
-        True at the observed sites. Use it with debiased Whittle.
+        True at the observed sites. Plain Whittle refuses gaps.
     padding : int or tuple of int, optional
-        Debiased Whittle takes covariances from a torus this much larger than the image; by
-        default, twice as long.
+        Debiased Whittle takes covariances from a torus this much larger than the image. By
+        default it follows the range of the fitted correlations.
     start : RationalSpectrum, optional
         A further starting point. With p and q both positive there may be several local maxima.
 
@@ -114,8 +119,8 @@ def fit(
     Notes
     -----
     With a taper or a mask, the log-likelihood is scaled to the effective number of sites.
-    Deviances compare only under one likelihood, taper and mask. Off a torus the standard errors
-    are approximate too: they treat the periodogram's ordinates as independent.
+    Deviances compare only under one likelihood, taper and mask. Under debiased Whittle the
+    standard errors allow for the correlation that borders and gaps give to the periodogram.
 
     References
     ----------
@@ -137,21 +142,30 @@ class WhittleFitter:
     """An image reduced to what Whittle's likelihoods need."""
 
     def __init__(
-        self, image: ArrayLike, likelihood: str, taper: float, mask: Any, padding: Any
+        self, image: ArrayLike, likelihood: str | None, taper: float | None, mask: Any, padding: Any
     ) -> None:
-        if likelihood not in WHITTLE_LIKELIHOODS:
+        if likelihood not in (None, *WHITTLE_LIKELIHOODS):
             raise ValueError(
                 f"likelihood must be one of {WHITTLE_LIKELIHOODS}, not {likelihood!r}."
             )
         values, mask = checked_image(image, mask)
-        self.likelihood, self.debiased = likelihood, likelihood == "debiased_whittle"
-        if padding is not None and not self.debiased:
-            raise ValueError("padding has no effect unless likelihood='debiased_whittle'.")
-        self.window = Window(values.shape, mask, taper, padding)
-        if not self.debiased:
-            self.window.warn_if_masked()
-        self.power, self.mean = self.window.periodogram(values), self.window.mean(values)
         self.n_sites = values.size if mask is None else int(mask.sum())
+        if likelihood is None and self.n_sites < values.size:
+            likelihood = "debiased_whittle"
+        if padding is not None and likelihood != "debiased_whittle":
+            raise ValueError("padding has no effect unless likelihood='debiased_whittle'.")
+        if likelihood != "whittle" and not taper:
+            needed = needed_taper(values, mask)
+            likelihood = "debiased_whittle" if needed else likelihood
+            taper = needed if taper is None else taper
+        self.likelihood, self.is_padding_given = likelihood or "whittle", padding is not None
+        self.debiased = likelihood == "debiased_whittle"
+        if self.debiased and padding is None:
+            padding = padding_for_grid(values.shape)
+        self.window = Window(values.shape, mask, 0.0 if taper is None else taper, padding)
+        if not self.debiased:
+            self.window.require_no_gaps()
+        self.power, self.mean = self.window.periodogram(values), self.window.mean(values)
 
     def fit(self, p: int, q: int, symmetry: str, starts: Sequence[RationalSpectrum]) -> SpectralFit:
         """The best of the local maxima reached from `starts` and from the default starts."""
@@ -160,30 +174,38 @@ class WhittleFitter:
         points = [np.zeros(family.size), *(_as_start(family, start) for start in starts)]
         for orders in [(p, 0), (0, q)] if p and q else []:
             part = Family.of_order(*orders, self.power.ndim, symmetry)
-            c = minimise(self._deviance(part, self.power), np.zeros(part.size)).coefficients
+            c = minimise(self._deviance(part, self.window), np.zeros(part.size)).coefficients
             points.append(family.vector(*part.terms(0.99 * c)))
-        deviance = self._deviance(family, self.power)
+        deviance = self._deviance(family, self.window)
         best = self._search(deviance, points)
+        if self.debiased and (wider := self._wider(family, best.coefficients)) is not None:
+            deviance = self._deviance(family, wider)
+            best = self._search(deviance, [best.coefficients])
         if best.at_edge:
             warn(
-                f"The fit of CARMA({p}, {q}) lies on the bound of the valid coefficients, where "
-                "standard errors and likelihood-ratio tests do not hold. Try a lower order."
+                f"The fit of CARMA({p}, {q}) lies on the bound of the valid coefficients, where it "
+                "has no standard errors or likelihood-ratio tests. Try a lower order."
             )
         elif not best.converged:
-            warn(
-                f"The fit of CARMA({p}, {q}) did not converge. A and B may nearly share a factor; "
-                "try a lower order."
+            raise ValueError(
+                f"The fit of CARMA({p}, {q}) did not converge. A and B may nearly share a factor. "
+                "Use a lower order."
             )
-        spectrum, estimates, information = self._estimates(deviance, best.coefficients)
-        if self.debiased:
-            self.window.warn_if_wrapped(spectrum)
-        return SpectralFit(
-            *(p, q, symmetry, self.likelihood, spectrum, self.mean, float(best.deviance)),
-            *(self.n_sites, best.at_edge, estimates, information),
-        )
+        return self._result(p, q, symmetry, deviance, best)
 
-    def _deviance(self, family: Family, power: Vector) -> WhittleDeviance:
-        return WhittleDeviance(family, self.window, power, debiased=self.debiased)
+    def _wider(self, family: Family, c: Vector) -> Window | None:
+        """A window on a larger torus, if the fitted correlations reach round this one."""
+        window, spectrum = self.window, RationalSpectrum(*family.terms(c))
+        padding = padding_for_fit(spectrum, window.shape)
+        if min(np.subtract(window.padding, padding)) >= 0:
+            return None
+        if self.is_padding_given:
+            check_padding(spectrum, window.padding)
+            return None
+        return Window(window.shape, window.mask, window.taper, padding)
+
+    def _deviance(self, family: Family, window: Window) -> WhittleDeviance:
+        return WhittleDeviance(family, window, self.power, debiased=self.debiased)
 
     def _search(self, deviance: WhittleDeviance, points: list[Vector]) -> Minimum:
         """The lowest minimum, apart from the spurious one at B(0) = 0.
@@ -196,30 +218,36 @@ class WhittleFitter:
         for c in points:
             minimum = minimise(deviance, c)
             if minimum.at_edge and 1 - at_zero @ minimum.coefficients[B.part] < 1e-6:
-                bounded = bounded or self._deviance(
-                    deviance.family, fill_zero_frequency(self.power)
+                bounded = bounded or WhittleDeviance(
+                    deviance.family,
+                    deviance.window,
+                    fill_zero_frequency(self.power),
+                    debiased=self.debiased,
                 )
                 c = minimise(bounded, c).coefficients
                 minimum = Minimum(deviance(c), c, at_edge=True, converged=True)
             found.append(minimum)
         return min(found, key=lambda minimum: minimum.deviance + 1e-6 * minimum.at_edge)
 
-    def _estimates(
-        self, deviance: WhittleDeviance, c: Vector
-    ) -> tuple[RationalSpectrum, pd.DataFrame, pd.DataFrame]:
-        family, (s, slopes) = deviance.family, deviance.slopes(c)
+    def _result(
+        self, p: int, q: int, symmetry: str, deviance: WhittleDeviance, best: Minimum
+    ) -> SpectralFit:
+        family, c = deviance.family, best.coefficients
+        s, spread = deviance.profile(c), sandwich(deviance, c)
         sigma = np.sqrt(np.mean(deviance.power / s))
-        information = deviance.derivatives(c)[1] / 2
-        values, vectors = np.linalg.eigh(information)
-        root = vectors / np.sqrt(np.maximum(values, 1e-30))
-        log_variance_error = np.sqrt(2 / deviance.n + np.sum((slopes.mean(axis=1) @ root) ** 2))
-        mean_error = sigma * np.sqrt(s[0] * s.size) / self.window.weights.sum()
-        errors = [*np.linalg.norm(root, axis=1), sigma * log_variance_error / 2, mean_error]
+        *of_c, of_log_variance = np.sqrt(np.diag(spread.covariance))
+        # Near the bound s(0) is poorly known, so take its mean as a log-normal variable.
+        at_zero = s[0] * np.exp(min(spread.at_zero, 2) / 2)
+        of_mean = sigma * np.sqrt(at_zero * s.size) / self.window.weights.sum()
+        errors = np.nan if best.at_edge else [*of_c, sigma * of_log_variance / 2, of_mean]
         columns = {"estimate": [*c, sigma, self.mean], "standard_error": errors}
-        return (
-            RationalSpectrum(*family.terms(c), sigma),
-            pd.DataFrame(columns, index=[*family.labels, "sigma", "mu"]),
-            pd.DataFrame(information, index=family.labels, columns=family.labels),
+        labels, spectrum = family.labels, RationalSpectrum(*family.terms(c), sigma)
+        return SpectralFit(
+            *(p, q, symmetry, self.likelihood, spectrum, self.mean, float(best.deviance)),
+            *(self.n_sites, best.at_edge, pd.DataFrame(columns, index=[*labels, "sigma", "mu"])),
+            pd.DataFrame(deviance.derivatives(c)[1] / 2, index=labels, columns=labels),
+            self.window.taper,
+            spread if self.debiased else None,
         )
 
     def _check_size(self, family: Family, name: str) -> None:
@@ -230,14 +258,6 @@ class WhittleFitter:
                 f"{name}, which needs sides of {2 * reach + 1} and {2 * family.size + 5} sites. "
                 "Lower the order. Every axis counts as space, so drop any colour axis."
             )
-
-
-def fill_zero_frequency(power: Vector) -> Vector:
-    """A periodogram whose empty frequency zero has the mean of its nearest neighbours."""
-    filled = power.copy()
-    steps = np.eye(power.ndim, dtype=int)[np.array(power.shape) > 1]
-    filled.flat[0] = power[tuple(steps.T)].mean()
-    return filled
 
 
 def _as_start(family: Family, start: RationalSpectrum) -> Vector:

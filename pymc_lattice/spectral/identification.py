@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import fft, ndimage
+from scipy import fft
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.spectral.fitting import fill_zero_frequency
 from pymc_lattice.spectral.lags import lags_within, per_axis, whole_number
+from pymc_lattice.spectral.leakage import moving_average, needed_taper, usual_half_width
 from pymc_lattice.spectral.simulation import draw_on_torus
 from pymc_lattice.spectral.window import Window, checked_image
 
@@ -47,7 +47,8 @@ def periodogram(image: ArrayLike, *, taper: float = 0.0, mask: ArrayLike | None 
     taper : float, default 0
         The share of each axis under a cosine bell; 1 is Hann's window.
     mask : array of bool, optional
-        True at the observed sites.
+        True at the observed sites. The result is then that of the image with its gaps at the mean,
+        which is whiter than the field. To estimate the field's spectrum, use `fit`.
     """
     values, mask = checked_image(image, mask)
     return Window(values.shape, mask, taper).periodogram(values)
@@ -73,11 +74,7 @@ def daniell(power: ArrayLike, half_width: int | Sequence[int]) -> Vector:
             f"half_width={half_width} spans more than the periodogram, whose shape is "
             f"{smooth.shape}. Keep it below half of each side."
         )
-    smooth = fill_zero_frequency(smooth)
-    # Running sums would bury the small ordinates in the rounding errors of the large.
-    for axis, width in enumerate(widths):
-        smooth = ndimage.convolve1d(smooth, np.full(width, 1 / width), axis, mode="wrap")
-    return smooth
+    return moving_average(smooth, widths)
 
 
 def identify(
@@ -86,7 +83,7 @@ def identify(
     *,
     boundary: str = "free",
     half_width: int | Sequence[int] | None = None,
-    taper: float = 0.0,
+    taper: float | None = None,
     n_bootstrap: int = 200,
     random_seed: int | np.random.Generator | None = None,
 ) -> Identification:
@@ -105,9 +102,9 @@ def identify(
     half_width : int or tuple of int, optional
         Of the Daniell smoother behind the inverse correlations and F. By default, a quarter of
         the square root of each side, rounded up.
-    taper : float, default 0
-        The share of each axis under a cosine bell, for that periodogram. Without one, the borders
-        of a smooth image leak into the high frequencies and raise F.
+    taper : float, optional
+        The share of each axis under a cosine bell, for that periodogram. By default it is 0.2 if
+        free borders leak into the high frequencies, which would raise F, and otherwise 0.
     n_bootstrap : int, default 200
         The number of Gaussian fields drawn from the smoothed periodogram. The errors are the
         spread of their estimates, and leave out the bias of smoothing. With 0 they are NaN.
@@ -132,7 +129,9 @@ def identify(
             "half of each side. Every axis counts as space, so drop any colour axis."
         )
     if half_width is None:
-        half_width = [int(np.ceil(np.sqrt(side) / 4)) for side in values.shape]
+        half_width = usual_half_width(values.shape)
+    if taper is None:
+        taper = needed_taper(values) if boundary == "free" else 0.0
     half_width = per_axis(half_width, values.ndim, "half_width", 0)
     window, lags = Window(values.shape, taper=taper), lags_within(max_lag, values.ndim)
     n_averaged = window.share * np.prod(2 * np.array(half_width) + 1)

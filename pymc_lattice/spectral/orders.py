@@ -16,8 +16,8 @@ def compare_orders(
     orders: Iterable[tuple[int, int]],
     *,
     symmetry: str = "none",
-    likelihood: str = "whittle",
-    taper: float = 0.0,
+    likelihood: str | None = None,
+    taper: float | None = None,
     mask: ArrayLike | None = None,
     padding: int | Sequence[int] | None = None,
 ) -> pd.DataFrame:
@@ -38,7 +38,8 @@ def compare_orders(
         One row for each (p, q), with ``n_parameters``, ``deviance``, ``aic``, ``bic`` and
         ``at_edge``. Each model is tested ``against`` the best-fitting listed model nested in it:
         ``statistic`` is the fall in deviance and ``p_value`` its chi-squared tail on ``df``
-        degrees of freedom.
+        degrees of freedom. Under debiased Whittle the tail allows for the correlation
+        that borders and gaps give to the periodogram.
 
     Notes
     -----
@@ -74,5 +75,16 @@ def _test(larger: SpectralFit, smaller: SpectralFit | None) -> dict[str, Any]:
     statistic, df = smaller.deviance - larger.deviance, larger.n_parameters - smaller.n_parameters
     both_rise = larger.p > smaller.p and larger.q > smaller.q
     is_regular = not (larger.at_edge or smaller.at_edge or both_rise)
-    p_value = special.chdtrc(df, max(statistic, 0)) if is_regular else np.nan
+    p_value = _tail(max(statistic, 0), df, larger, smaller) if is_regular else np.nan
     return {"against": (smaller.p, smaller.q), "statistic": statistic, "df": df, "p_value": p_value}
+
+
+def _tail(statistic: float, df: int, larger: SpectralFit, smaller: SpectralFit) -> float:
+    """The statistic is a weighted sum of chi-squares, taken as Satterthwaite's scaled one."""
+    if (spread := larger._sandwich) is None:
+        return special.chdtrc(df, statistic)
+    added = np.flatnonzero(~larger.information.index.isin(smaller.information.index))
+    block = np.ix_(added, added)
+    weights = np.linalg.eigvals(np.linalg.solve(spread.naive[block], spread.covariance[block])).real
+    scale = (weights**2).sum() / weights.sum()
+    return special.chdtrc(weights.sum() / scale, statistic / scale)

@@ -13,6 +13,8 @@ from pymc_lattice.spectral.window import Window
 _CLOSEST_TO_THE_BOUND = 1e-9
 _MOST_STEPS = 300
 _MOST_CUTS = 40
+#: A step that promises this is a tenth of a standard error long.
+_NEGLIGIBLE_DEVIANCE = 0.02
 
 
 class WhittleDeviance:
@@ -36,8 +38,13 @@ class WhittleDeviance:
 
     def profile(self, c: Vector) -> Vector:
         """s."""
+        f = self.density(c)
+        return self.window.expected_periodogram(f) if self.debiased else f
+
+    def density(self, c: Vector) -> Vector:
+        """``B / A``, at the frequencies of the torus if `debiased`, or else of the grid."""
         A, B = self._polynomials(c)
-        return self.window.expected_periodogram(B / A) if self.debiased else B / A
+        return B / A
 
     def slopes(self, c: Vector) -> tuple[Vector, Vector]:
         """s, and the derivative of log s by each coefficient, one per row."""
@@ -87,7 +94,7 @@ def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
                 c, value = c + length * step, reached
                 break
         damping = max(damping * (0.2 if length == 1 else 1 / length), 1e-12)
-    return Minimum(value, c, at_edge, converged=promised < 1e-3)
+    return Minimum(value, c, at_edge, converged=promised < _NEGLIGIBLE_DEVIANCE)
 
 
 def _valid_step(

@@ -18,16 +18,21 @@ def draw_on_torus(density: Vector, rng: np.random.Generator) -> Vector:
     return fft.irfftn(amplitudes * np.sqrt(density[..., : amplitudes.shape[-1]]), density.shape)
 
 
-def sufficient_padding(density: Callable[[list[int]], Vector], reach: np.ndarray) -> list[int]:
+def sufficient_padding(
+    density: Callable[[list[int]], Vector],
+    reach: np.ndarray,
+    negligible: float = _WRAPPED_CORRELATION,
+    most_sites: int = _MOST_SITES_SEARCHED,
+) -> list[int]:
     """For each axis, a lag beyond which the correlations are negligible."""
     padding = 2 * reach + 4
-    while math.prod(shape := (2 * padding).tolist()) <= _MOST_SITES_SEARCHED:
+    while math.prod(shape := (2 * padding).tolist()) <= most_sites:
         size = np.abs(fft.irfftn(density(shape)[..., : padding[-1] + 1], shape))
         far = [
             size.take(range(lag - r, lag + 1), axis).max()
             for axis, (lag, r) in enumerate(zip(padding, reach, strict=True))
         ]
-        is_short = np.array(far) > _WRAPPED_CORRELATION * size.flat[0]
+        is_short = np.array(far) > negligible * size.flat[0]
         if not is_short.any():
             return padding.tolist()
         padding = padding * (1 + is_short)

@@ -9,14 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, signal, sparse
 
-from pymc_lattice._messages import warn
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.lag_arrays import offsets, require_torus_memory
 from pymc_lattice.spectral.lags import per_axis
-from pymc_lattice.spectral.spectrum import RationalSpectrum
-
-_NOTABLE_CORRELATION = 0.05
 
 
 class Window:
@@ -78,28 +74,42 @@ class Window:
         return power
 
     def expected_periodogram(self, density: Vector) -> Vector:
-        """For a known mean, from the spectrum at the torus's frequencies. Both are flat."""
-        half = density.reshape(self.torus)[..., : self.torus[-1] // 2 + 1]
-        circular = self.overlap @ fft.irfftn(half, self.torus).ravel()
-        return fft.fftn(circular.reshape(self.shape)).real.ravel()
+        """From the spectrum at the torus's frequencies. Both are flat.
 
-    def warn_if_masked(self) -> None:
-        """Warn of the bias that a mask gives to the plain Whittle likelihood."""
+        Frequency zero, which removing the mean empties, has its expectation for a known mean.
+        """
+        density = density.reshape(self.torus)
+        covariances = fft.irfftn(density[..., : self.torus[-1] // 2 + 1], self.torus)
+        expected = fft.fftn((self.overlap @ covariances.ravel()).reshape(self.shape)).real
+        if not self.is_flat:
+            # The error of the mean spreads to every frequency at which h has power.
+            h, (H, of_mean) = self.weights, self._transforms
+            with_mean = self.covary(density, of_mean)
+            leak = H.conj() * (self.mean(with_mean) * H - 2 * fft.fftn(h * with_mean))
+            expected.flat[1:] += leak.real.flat[1:] / h.size
+        return expected.ravel()
+
+    def crop(self, field: Vector) -> Vector:
+        """The grid's part of a field on the torus."""
+        return field[tuple(map(slice, self.shape))]
+
+    def covary(self, density: Vector, amplitudes: np.ndarray) -> Vector:
+        """Each site's covariance with a weighted sum, from the weights' real FFT on the torus."""
+        return self.crop(fft.irfftn(amplitudes * density[..., : amplitudes.shape[-1]], self.torus))
+
+    def require_no_gaps(self) -> None:
+        """Refuse a mask, for the plain Whittle likelihood."""
         if self.mask is not None and not self.mask.all():
-            warn(
-                f"The plain Whittle likelihood sets the {np.sum(~self.mask)} masked sites to the "
-                "mean, which biases the spectrum towards white noise. Use "
+            raise ValueError(
+                f"The plain Whittle likelihood would set the {np.sum(~self.mask)} masked sites to "
+                "the mean, which biases the spectrum towards white noise. Use "
                 "likelihood='debiased_whittle'."
             )
 
-    def warn_if_wrapped(self, spectrum: RationalSpectrum) -> None:
-        """Warn if opposite borders of the grid are still correlated across the padding."""
-        largest = np.abs(spectrum.correlation(np.diag(np.add(self.padding, 1)))).max()
-        if largest > _NOTABLE_CORRELATION:
-            warn(
-                f"Opposite borders of the grid have a correlation of {largest:.2f} across the "
-                f"padding {self.padding}. Give a larger padding."
-            )
+    @functools.cached_property
+    def _transforms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The FFT of h on the grid, and the real FFT of the mean's weights on the torus."""
+        return fft.fftn(self.weights), fft.rfftn(self.weights / self.weights.sum(), self.torus)
 
 
 def checked_image(image: ArrayLike, mask: Any = None) -> tuple[Vector, np.ndarray | None]:
@@ -113,8 +123,9 @@ def checked_image(image: ArrayLike, mask: Any = None) -> tuple[Vector, np.ndarra
     seen = values if mask is None else values[mask]
     if not np.isfinite(seen).all():
         raise ValueError(
-            f"The image has {np.sum(~np.isfinite(seen))} missing or infinite values. Fill them, or "
-            "where a function takes a mask, leave them out with mask=np.isfinite(image)."
+            f"The image has {np.sum(~np.isfinite(seen))} missing or infinite values. Leave them "
+            "out with mask=np.isfinite(image) in fit or compare_orders; identify needs a complete "
+            "part of the image. Filling them in would bias the spectrum."
         )
     check_varies(seen)
     return values if mask is None else np.where(mask, values, 0.0), mask

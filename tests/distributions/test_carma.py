@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pymc.exceptions import ImputationWarning
-from scipy import signal, stats
+from scipy import ndimage, signal, special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.ops.constants import PYTHON_MODE
@@ -88,9 +88,12 @@ def test_batches_of_parameters_and_images():
         assert logp[i, j] == pytest.approx(normal.logpdf(x[i, j].ravel() - mu[i]))
 
 
-@pytest.mark.parametrize("mask", [None, MASK], ids=["full", "masked"])
 @pytest.mark.parametrize("taper", [0, 0.7])
-@pytest.mark.parametrize("likelihood", ["whittle", "debiased_whittle"])
+@pytest.mark.parametrize(
+    ("likelihood", "mask"),
+    [("whittle", None), ("debiased_whittle", None), ("debiased_whittle", MASK)],
+    ids=["plain", "debiased", "masked"],
+)
 def test_whittle_likelihoods_against_dense_matrices(likelihood, taper, mask):
     grid, x = pml.Grid((5, 6), mask=mask), noise((5, 6))
     h = np.outer(*(signal.windows.tukey(m + 2, taper)[1:-1] for m in x.shape))
@@ -159,13 +162,13 @@ def test_non_centred_coordinates_are_standard_normal():
     assert residual @ np.linalg.solve(4 * covariance((4, 5)), residual) == pytest.approx(z @ z)
 
 
-@pytest.mark.filterwarnings("ignore:Opposite borders")
 @pytest.mark.parametrize("mu", [0.5, noise(MASK.sum(), 2)], ids=["level", "by site"])
 def test_embedded_data_have_the_marginal_law_of_the_torus(mu):
     y, grid = noise(MASK.sum()), pml.Grid((5, 6), mask=MASK)
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("error", ImputationWarning)
-        field = pml.CARMA("y", grid, AR, MA, mu=mu, likelihood="embedded", padding=1, observed=y)
+        ar = AR | {(1, 0): pytensor.shared(AR[1, 0])}  # Fixed ones refuse so small a torus.
+        field = pml.CARMA("y", grid, ar, MA, mu=mu, likelihood="embedded", padding=1, observed=y)
     graphs = [model.logp(), model.dlogp(), *model.replace_rvs_by_values([field])]
     f = model.compile_fn(graphs, inputs=model.value_vars, mode=PYTHON_MODE)
     k = 6 * 7 - len(y)
@@ -188,15 +191,67 @@ def test_latent_embedded_field_is_a_corner_of_its_torus():
     assert model.named_vars_to_dims["x"] == ("band", "row", "column")
 
 
-def test_too_little_padding_is_reported():
-    with pytest.warns(UserWarning, match="Opposite borders .* larger padding"):
+def test_too_little_padding_is_refused():
+    with pytest.raises(ValueError, match=r"Opposite borders .* larger padding"):
         pml.CARMA.dist(pml.Grid((9, 9)), AR, likelihood="embedded", padding=1)
 
 
-def test_plain_whittle_warns_of_a_mask():
+@pytest.mark.parametrize("likelihood", ["embedded", "debiased_whittle", "whittle"])
+@pytest.mark.parametrize(
+    ("shape", "ar"),
+    [
+        ((8, 8), {(1, 0): 0.2499, (0, 1): 0.2499}),
+        ((3, 40), {(1, 0): -0.249, (0, 1): 0.2499}),
+        ((6,), {(1,): 0.4999}),
+        ((3, 3, 3), {(1, 0, 0): 0.166, (0, 1, 0): 0.166, (0, 0, 1): 0.166}),
+    ],
+    ids=["image", "strip", "series", "volume"],
+)
+def test_the_default_padding_gives_the_variance_of_the_infinite_lattice(shape, ar, likelihood):
+    field = pml.CARMA.dist(pml.Grid(shape), ar, likelihood=likelihood)
+    assert_allclose(pml.fields.variances(field), pml.spectral.RationalSpectrum(ar).variance, 0.02)
+
+
+def test_the_default_padding_follows_a_batch_a_prior_and_the_long_side():
+    def variance_on_its_torus(shape, a, at):
+        field = pml.CARMA.dist(pml.Grid(shape), {(1, 0): a, (0, 1): a}, likelihood="embedded")
+        w = np.meshgrid(
+            *(2 * np.pi * np.fft.fftfreq(m) for m in field.owner.op.precision.torus.shape)
+        )
+        return np.mean(1 / (1 - 2 * at * np.cos(w).sum(axis=0)))
+
+    for shape, a, at in [
+        ((8, 8), [0.1, 0.2499], 0.2499),
+        ((8, 8), pm.Uniform.dist(0.2498, 0.24995), 0.2499),
+        ((8, 8), pytensor.shared(0.2499), 0.2499),
+        ((3, 60), pm.Flat.dist(), 0.249),
+    ]:
+        exact = 2 / np.pi * special.ellipk((4 * at) ** 2)
+        assert variance_on_its_torus(shape, a, at) == pytest.approx(exact, rel=0.02)
+
+
+def test_correlations_beyond_any_default_padding_are_refused():
+    with pytest.raises(ValueError, match="padding="):
+        pml.CARMA.dist(pml.Grid((8, 8)), {(1, 0): 0.25, (0, 1): 0.25 - 1e-9}, likelihood="embedded")
+
+
+def test_plain_whittle_refuses_a_mask():
     grid = pml.Grid((5, 6), mask=MASK)
-    with pm.Model(), pytest.warns(UserWarning, match="4 masked sites .*debiased_whittle"):
+    with pm.Model(), pytest.raises(ValueError, match=r"4 masked sites .*debiased_whittle"):
         pml.CARMA("y", grid, AR, likelihood="whittle", observed=noise(26))
+
+
+def test_debiased_whittle_tapers_an_image_whose_borders_leak():
+    smooth = ndimage.gaussian_filter(noise((60, 60)), 2)[10:50, 10:50]
+    for image, options, taper in [
+        (smooth, {}, 0.2),
+        (smooth, {"taper": 0}, 0),
+        (noise((40, 40)), {}, 0),
+    ]:
+        with pm.Model():
+            grid = pml.Grid(image.shape)
+            y = pml.CARMA("y", grid, AR, likelihood="debiased_whittle", observed=image, **options)
+        assert y.owner.op.precision.window.taper == taper
 
 
 def test_field_summaries_on_a_torus():

@@ -57,7 +57,6 @@ def test_standard_errors_match_the_spread_of_estimates(options):
     assert_allclose(tables[..., 0].std(axis=0) / tables[..., 1].mean(axis=0), 1, atol=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:Opposite borders")
 def test_debiased_whittle_has_less_bias_on_data_that_do_not_wrap():
     images = CAR.simulate((24, 24), draws=200, random_seed=0)
     bias = {}
@@ -79,9 +78,9 @@ def test_values_outside_the_mask_are_not_read():
     assert a.deviance == b.deviance and a.n_sites == mask.sum()
 
 
-def test_plain_whittle_warns_of_a_mask():
-    with pytest.warns(UserWarning, match="masked sites .*debiased_whittle"):
-        spectral.fit(IMAGE, 1, mask=np.tri(48, 40, 30, dtype=bool))
+def test_plain_whittle_refuses_a_mask():
+    with pytest.raises(ValueError, match=r"masked sites .*debiased_whittle"):
+        spectral.fit(IMAGE, 1, likelihood="whittle", mask=np.tri(48, 40, 30, dtype=bool))
 
 
 def test_a_maximum_beyond_the_valid_set_is_found_on_its_edge():
@@ -100,7 +99,7 @@ def test_a_maximum_beyond_the_valid_set_is_found_on_its_edge():
         )
 
     best = optimize.minimize(along_the_edge, [0.13, 0], method="Nelder-Mead")
-    assert fit.at_edge
+    assert fit.at_edge and fit.estimates["standard_error"].isna().all()
     assert fit.deviance == pytest.approx(best.fun, abs=1e-3)
 
 

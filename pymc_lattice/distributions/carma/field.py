@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import warn
+from pymc_lattice.distributions.carma.borders import checked_padding, taper_for
 from pymc_lattice.distributions.carma.embedding import SpectralField, embed
 from pymc_lattice.distributions.carma.mean import GuidedNormal
 from pymc_lattice.distributions.carma.precision import (
@@ -17,6 +18,7 @@ from pymc_lattice.distributions.carma.precision import (
 )
 from pymc_lattice.distributions.core.arguments import (
     MODEL_KEYWORDS,
+    as_flag,
     as_floats,
     as_parameter,
 )
@@ -27,7 +29,6 @@ from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.spectral.family import LEAST_MARGIN, Family
 from pymc_lattice.spectral.fitting import WHITTLE_LIKELIHOODS
 from pymc_lattice.spectral.lags import checked_terms
-from pymc_lattice.spectral.spectrum import RationalSpectrum
 from pymc_lattice.spectral.window import Window, check_varies
 
 _LIKELIHOODS = ("exact", *WHITTLE_LIKELIHOODS, "embedded")
@@ -56,16 +57,18 @@ class CARMA(GaussianField):
         Coefficients by lag, with one key for each ± pair, in axis order. They may be random;
         `CARMACoefficients` is a prior that keeps them valid.
     likelihood : {"exact", "whittle", "debiased_whittle", "embedded"}
-        ``"whittle"`` is the approximation that joins opposite borders of observed data.
+        ``"whittle"`` is the approximation that joins opposite borders of data without gaps.
         ``"debiased_whittle"`` is the approximation that compares their periodogram with its
         expectation on this grid. ``"embedded"`` makes the grid part of a larger torus, the
         variable ``name_torus``, whose other sites are sampled too; it suits latent fields.
-    taper : float, default 0
+    taper : float, optional
         For the Whittle likelihoods, the share of each axis under a cosine bell. With a taper or
-        a mask, the log-likelihood is scaled to the effective number of sites.
+        a mask, the log-likelihood is scaled to the effective number of sites. By default it is
+        0.2 under debiased Whittle if the borders of the observed image leak, and otherwise 0.
     padding : int or tuple of int, optional
-        How much the larger torus exceeds the grid; by default a free grid is doubled along each
-        axis. It serves "embedded", the covariances of "debiased_whittle", and draws.
+        How much the larger torus exceeds the grid. It serves "embedded", the covariances of
+        "debiased_whittle", and draws. By default it is the grid's own side, or more if the
+        correlations of fixed coefficients, or of a typical draw of random ones, reach further.
     mu : tensor_like, default 0
         The mean: one value, or one for each site. For an unknown mean, see `mean_prior`.
     sigma, tau : tensor_like, default 1
@@ -109,15 +112,17 @@ class CARMA(GaussianField):
                 f"likelihood={likelihood!r} approximates the likelihood of observed data, and is "
                 "not a distribution for a latent field. Use likelihood='embedded'."
             )
-        if observed is not None and not kwargs.get("centered", True):
+        if observed is not None and not as_flag("centered", kwargs.get("centered"), True):
             raise ValueError("centered=False is for latent fields, but this one is observed.")
         options = {key: kwargs.pop(key) for key in ("centered", *MODEL_KEYWORDS) if key in kwargs}
         rv = cls.dist(*args, **kwargs)
         precision, values = rv.owner.op.precision, None
         if observed is not None:
             values = _checked_observations(precision, observed, likelihood)
-        if likelihood == "whittle":
-            precision.window.warn_if_masked()
+        is_open = likelihood == "debiased_whittle" and kwargs.get("taper") is None
+        if is_open and values is not None and (taper := taper_for(precision.grid, values)):
+            kwargs["taper"] = taper
+            precision = cls.dist(*args, **kwargs).owner.op.precision
         if likelihood == "embedded":
             return embed(name, rv, dims, values, **options)
         shared = {k: v for k, v in kwargs.items() if k in ("mu", "sigma", "tau", "shape", "size")}
@@ -132,7 +137,7 @@ class CARMA(GaussianField):
         ma: Mapping[Any, Any] | None = None,
         *,
         likelihood: str = "exact",
-        taper: float = 0.0,
+        taper: float | None = None,
         padding: int | Sequence[int] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
@@ -144,7 +149,6 @@ class CARMA(GaussianField):
         if not ar and not ma:
             ar = {(1,) + (0,) * (grid.ndim - 1): 0.0}
         family = Family.of_lags(ar, ma, grid.ndim)
-        precision = _precision(family, grid, likelihood, taper, padding)
         entries = [as_parameter(value) for value in (*ar.values(), *ma.values())]
         c = _stacked(entries)
         for P in family.polynomials:
@@ -153,10 +157,7 @@ class CARMA(GaussianField):
                 P.check(row)
         if (values := fixed_value(c)) is not None:
             c = pt.as_tensor(values)
-            is_padded = grid.boundary == "free" and likelihood != "whittle"
-            if isinstance(precision, WindowPrecision) and is_padded and values.ndim == 1:
-                spectrum = RationalSpectrum(*family.terms(values))
-                precision.window.warn_if_wrapped(spectrum)
+        precision = _precision(family, c, grid, likelihood, taper or 0.0, padding)
         return SpectralField.dist(precision, c, **kwargs)
 
     @staticmethod
@@ -218,20 +219,20 @@ def _stacked(entries: list[TensorVariable]) -> TensorVariable:
 
 
 def _precision(
-    family: Family, grid: Grid, likelihood: str, taper: float, padding: Any
+    family: Family, c: TensorVariable, grid: Grid, likelihood: str, taper: float, padding: Any
 ) -> CARMAPrecision:
     if likelihood not in _LIKELIHOODS:
         raise ValueError(f"likelihood must be one of {_LIKELIHOODS}, not {likelihood!r}.")
     if taper and likelihood not in WHITTLE_LIKELIHOODS:
         raise ValueError(f"A taper needs a Whittle likelihood, not likelihood={likelihood!r}.")
-    if grid.boundary == "torus":
-        if padding is not None:
-            raise ValueError("A torus has no borders to pad. Use a free grid, or no padding.")
-        padding = 0
+    if grid.boundary == "torus" and padding is not None:
+        raise ValueError("A torus has no borders to pad. Use a free grid, or no padding.")
     if likelihood != "exact":
-        return WindowPrecision(
-            family, grid, Window(grid.shape, grid.mask, taper, padding), likelihood
-        )
+        padding = 0 if grid.boundary == "torus" else checked_padding(family, c, grid, padding)
+        window = Window(grid.shape, grid.mask, taper, padding)
+        if likelihood == "whittle":
+            window.require_no_gaps()
+        return WindowPrecision(family, grid, window, likelihood)
     if grid.boundary != "torus" or grid.mask is not None:
         raise ValueError(
             f"CARMA is exact only on a full torus, and {grid} is not one. Say how to treat its "
