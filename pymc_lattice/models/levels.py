@@ -81,7 +81,9 @@ def _keys(level: Any) -> list[Hashable]:
         number = float(text.replace(",", "."))
         if text.isdigit() and len(text) > 15:  # more digits than a float holds
             return [text.lstrip("0")]
-        return [number if number.is_integer() else float(f"{number:.7g}")]
+        if abs(number) < 2**24 and float(np.float32(number)) == number:  # 0.1 in single precision
+            number = float(str(np.float32(number)))
+        return [number if number.is_integer() else float(f"{number:.12g}")]
     bare = "".join(x for x in unicodedata.normalize("NFD", text) if not "\u0300" <= x <= "\u036f")
     moment = _moment(level)
     return [tuple(_RUNS.findall(_SEPARATORS.sub(" ", bare))), *([] if moment is None else [moment])]

@@ -89,6 +89,7 @@ def test_sound_formulas_are_coded_as_formulaic_codes_them(terms):
         ("y ~ `log(x)` + log(x)", "name of another term"),
         ("y ~ rw1(x, knots=5, knots=9)", "option twice"),
         ("y ~ I(x * 9**9**9)", "math range error"),
+        ("y ~ pd.cut(x, 3)", "np.digitize"),
         ("y ~ log(x, z)", "too many arguments"),
         ("y ~ poly(k, 3)", "below the number of distinct values, 3"),
         ("y ~ cc(k, df=2)", "lower_bound=1, upper_bound=4"),

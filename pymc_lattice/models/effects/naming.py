@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-#: What the builder and the samplers call their own dimensions and variables.
+#: What the builder, the samplers and ArviZ call their own dimensions and variables.
 RESERVED = frozenset(
     [
         "area",
@@ -18,6 +18,8 @@ RESERVED = frozenset(
         "covariate",
         "draw",
         "exposure",
+        "fingerprint",
+        "fingerprint_of",
         "intercept",
         "intercept_at_mean",
         "noise",
@@ -26,11 +28,15 @@ RESERVED = frozenset(
         "nu",
         "reference",
         "relative_risk",
+        "risk_vs_expected",
+        "risk_vs_mean",
         "row",
         "row_area",
+        "sample",
         "shape",
         "standard_errors",
         "trials",
+        "unknown_covariates",
         "zero_share",
     ]
 )

@@ -81,9 +81,14 @@ class Code:
             if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in known:
                 raise ValueError(f"In {self.text}, put the column's name in backticks: `{dotted}`.")
             if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
-                found[node] = ast.literal_eval(node.args[0])
+                found[node] = Code(_factor(node.args[0])).constant()
             if not isinstance(node, ast.Name) or node.id in local or node in types:
                 continue
+            if node in owners and node.id == "pd" and "pd" not in known:
+                raise ValueError(
+                    f"{self.text} uses pandas, which a formula does not see. Compute a column "
+                    "first, or make bins with C(np.digitize(x, [20, 40]))."
+                )
             if node in functions:
                 self._require_function(node.id, terms)
             elif not (node in owners and node.id in _MODULES) and (

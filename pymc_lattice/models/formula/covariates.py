@@ -167,7 +167,7 @@ class Covariates:
             own = Expression(factor, frame, lambda x: columns.possible_levels(self._sources[x]))
             self._expressions[factor], values[factor.expr] = own, own.values(frame)
             widths[factor] = _width(factor, values[factor.expr])
-            least += widths[factor].count - 1
+            least += widths[factor].size - 1
             require_few_coefficients(least, factor if len(widths) == 1 else "The formula")
         count, n_rows = count_coefficients(terms, widths), len(columns.labels)
         require_memory(

@@ -20,6 +20,7 @@ from pymc_lattice.models.formula.row_wise import as_rows, is_row_wise, same_rows
 _ADVICE = {
     "'invert'": " For the opposite of a column, write column == 0.",
     "truth value": " Join conditions as in (a > 0) & (a < 5), and list levels in .isin([...]).",
+    "Unordered Categoricals": " Levels have no order here: list them in .isin([...]).",
     "extend beyond": " A bs spline ends with its data: give it lower_bound and upper_bound.",
 }
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.FloorDiv, ast.Mod, ast.USub)

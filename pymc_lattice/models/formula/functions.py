@@ -1,5 +1,6 @@
 """The functions that a formula may call."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def require_sound_basis(name: str, x: Any, /, *values: Any, **named: Any) -> Non
             "curve, use rw2."
         )
     sizes = [given.get(option) for option in ("degree", "df", "levels", "knots")]
-    count = max((len(x) if np.iterable(x) else x for x in sizes if x is not None), default=1)
+    count = max((len(x) if isinstance(x, Sized) else x for x in sizes if x is not None), default=1)
     limits.require_few_coefficients(count, "It")
     require_memory(32 * count * np.size(x), f"{name} with {count:,} columns", "Ask for fewer.")
     if name == "poly" and degree >= (n_values := len(np.unique(x))):

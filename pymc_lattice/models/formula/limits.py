@@ -21,7 +21,7 @@ HIGHEST_DEGREE = 100
 class Width(NamedTuple):
     """A factor's number of columns or levels, and whether they add up to an intercept."""
 
-    count: int
+    size: int
     has_levels: bool
 
 
@@ -73,12 +73,13 @@ def require_few_coefficients(count: float, what: object) -> None:
 
 def count_coefficients(terms: Iterable[Term], widths: Mapping[Factor, Width]) -> int:
     """The columns of these terms, with any intercept that they span. Too many are refused."""
-    total, seen = 0, set()
+    total = 0
+    seen: set[frozenset[Factor]] = set()
     for term in terms:
         coded = [x for x in term.factors if widths[x].has_levels]
         plain = frozenset(term.factors) - set(coded)
-        size = math.prod(widths[x].count for x in plain)
-        require_few_coefficients(size * math.prod(max(widths[x].count, 2) for x in coded), term)
+        size = math.prod(widths[x].size for x in plain)
+        require_few_coefficients(size * math.prod(max(widths[x].size, 2) for x in coded), term)
         if len(coded) > MOST_CROSSED:
             raise ValueError(
                 f"{term} crosses {len(coded)} factors, and the limit is {MOST_CROSSED}. Make one "
@@ -87,7 +88,7 @@ def count_coefficients(terms: Iterable[Term], widths: Mapping[Factor, Width]) ->
         # A product of factors spans each smaller product, which other terms may share.
         for k in range(len(coded) + 1):
             for part in set(map(plain.union, itertools.combinations(coded, k))) - seen:
-                total += size * math.prod(widths[x].count - 1 for x in part - plain)
+                total += size * math.prod(widths[x].size - 1 for x in part - plain)
                 seen.add(part)
         require_few_coefficients(total, "The formula")
     return total

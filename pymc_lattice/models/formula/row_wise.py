@@ -30,6 +30,8 @@ def is_row_wise(tree: ast.AST) -> bool:
         return True
     if isinstance(tree, _BY_ROW) and not isinstance(getattr(tree, "op", None), ast.MatMult):
         return all(map(is_row_wise, ast.iter_child_nodes(tree)))
+    if isinstance(tree, ast.Attribute):
+        return tree.attr == "values" and is_row_wise(tree.value)
     if not isinstance(tree, ast.Call):
         return False
     given, function = [*tree.args, *(word.value for word in tree.keywords)], None
@@ -42,7 +44,8 @@ def is_row_wise(tree: ast.AST) -> bool:
         function = getattr(np, name, None)
     if name in _IN_ALL or (isinstance(function, np.ufunc) and function.signature is None):
         return all(map(is_row_wise, given))
-    return name in _IN_FIRST and is_row_wise(given[0]) and not any(map(uses_column, given[1:]))
+    is_known = name in _IN_FIRST or (name == "apply" and isinstance(given[-1], ast.Lambda))
+    return is_known and is_row_wise(given[0]) and not any(map(uses_column, given[1:]))
 
 
 def as_rows(value: Any) -> np.ndarray:
