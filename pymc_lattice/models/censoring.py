@@ -56,7 +56,8 @@ def _censored_logp(op: CensoredResponseRV, values: Any, *inputs: Any, **kwargs: 
     is_exact = pt.eq(side, 0)
     # An overflow of the density in a censored row would make the gradient NaN.
     harmless = 0 if family.support is None else 0.5
-    plain = family.distribution.dist(**family.arguments(pt.switch(is_exact, eta, 0), size, **own))
+    arguments = family.arguments(pt.switch(is_exact, eta, 0), size, **own)
+    plain = family.distribution.dist(**arguments, size=is_exact.shape)
     exact = pm.logp(plain, pt.switch(is_exact, value, harmless))
     logp = pt.switch(is_exact, exact, family.tail(side, value, eta, size, **own))
     return pt.switch((value < lower) | (value > upper), -np.inf, logp)
