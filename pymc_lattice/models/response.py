@@ -88,7 +88,7 @@ def observe(
 ) -> None:
     """Add the observed variable to the current model."""
     (lower, upper), y = response, response.recorded
-    observed = {"observed": y.astype(np.int64) if family.support is None else y, "dims": "row"}
+    observed = {"observed": y.astype(np.int64) if family.support is None else y, "dims": ("row",)}
     if np.array_equal(lower, upper):
         family.distribution(name, **family.arguments(eta, size, **own), **observed)
     elif np.isfinite(upper - lower).all():

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
 import pymc_lattice as pml
@@ -17,6 +18,7 @@ from pymc_lattice.models.families import FAMILIES
 from pymc_lattice.models.response import Response, observe
 from pymc_lattice.ops.constants import PYTHON_MODE
 from pymc_lattice.ops.incomplete_beta import BY_A, BY_B, BY_R, VALUE, log_tail
+from pymc_lattice.reading.graph import op_name
 
 TRIALS = 3000
 log_p = special.log_expit
@@ -256,6 +258,25 @@ def test_a_regression_with_fixed_parameters(family, y, side, own, eta, right):
 def test_a_beta_binomial_with_too_many_counts_to_sum_is_refused():
     with pytest.raises(ValueError, match=r"censored at 40, with too many trials.*10-200"):
         table_model("beta_binomial", 40, "right", {}, trials="n")
+
+
+@pytest.mark.parametrize("response", ["censored(y, left=y == 1)", "hidden"])
+def test_a_response_adds_no_dimension(response):
+    """nutpie evaluates the length of each."""
+    table = pd.DataFrame({"y": [1, 5], "hidden": ["1-4", "5"]})
+    model = pml.models.regression(f"{response} ~ 1", table, family="poisson")
+    exact = pml.models.regression("y ~ 1", table, family="poisson")
+    assert set(model.dim_lengths) == set(exact.dim_lengths)
+
+
+@pytest.mark.parametrize("family", ["student_t", "negative_binomial", "beta"])
+def test_no_density_uses_the_incomplete_beta_function_of_pytensor(family):
+    """Its C code can call itself for ever, within rounding of the mean, and crash Python."""
+    table = pd.DataFrame({"y": [1, 5] if "binomial" in family else [0.2, 0.6], "c": [1, 0]})
+    model = pml.models.regression("censored(y, left=c) ~ 1", table, family=family)
+    names = set(map(op_name, ancestors([model.logp()])))
+    assert "LogTail" in names
+    assert "BetaInc" not in names
 
 
 def test_density_cdf_and_draws_are_of_one_distribution():
