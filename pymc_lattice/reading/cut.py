@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph import Variable
 from pytensor.graph.traversal import walk
-from pytensor.tensor.random.type import RandomType
 
 from pymc_lattice.reading.by_rows import split_by_rows
 from pymc_lattice.reading.couplings import Couplings, find_couplings
@@ -41,6 +40,8 @@ class Cut(NamedTuple):
     couplings: Couplings
     #: The hyperparameters that F uses.
     parameters: list[Variable]
+    #: Each term's log-density, before it was split into pieces.
+    densities: dict[Variable, Variable]
 
 
 def cut_terms(
@@ -62,7 +63,8 @@ def cut_terms(
             return False
         return True
 
-    pieces = [x for term in terms for x in split_by_rows(graph, _density(graph, term), is_linear)]
+    densities = {term: _density(graph, term) for term in terms}
+    pieces = [x for density in densities.values() for x in split_by_rows(graph, density, is_linear)]
     variables = _find_predictors(graph, unknowns, pieces, is_linear)
     if not variables:
         raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
@@ -89,17 +91,14 @@ def cut_terms(
         check=np.concatenate([np.ravel(graph.value(var)) for var in variables]),
         couplings=find_couplings(graph, variables, pieces),
         parameters=[rv for rv in graph.model.free_RVs if rv in used],
+        densities=densities,
     )
 
 
 def _density(graph: ModelGraph, term: Variable) -> Variable:
     """A Potential itself, or an observed variable's log-density."""
     density = log_density(graph, term) if term in graph.definitions else term
-    if any(
-        isinstance(x.type, RandomType)
-        for x in graph.sources(density, graph.definitions.get(term, term))
-    ):
-        raise NotUnderstood("its density uses a random draw that is not a model variable")
+    graph.refuse_stray_draws(density, graph.definitions.get(term, term))
     if any(_has_a_random_shape(graph, var) for var in _upstream(graph, density)):
         raise NotUnderstood(f"the number of values in {term.name!r} depends on a random variable")
     return density

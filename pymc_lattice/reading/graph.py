@@ -1,5 +1,6 @@
 """A model's PyTensor graph: each variable's value at one point, and what it depends on."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -83,6 +84,16 @@ class ModelGraph:
                 shape = (*start.shape[:-1], *rv.owner.op.precision.shape)
                 self._values[rv] = distance * rng.normal(size=shape)  # spares a factorisation
 
+    def moved_to(self, point: Mapping[str, np.ndarray]) -> "ModelGraph":
+        """The same graph, exactly at another point of the value variables."""
+        moved = copy.copy(self)
+        moved._values = {var: point[var.name] for var in self._roots - self.definitions.keys()}
+        return moved
+
+    def assign(self, values: Mapping[Variable, Any]) -> None:
+        """Give these variables values, before any that depend on them are asked for."""
+        self._values.update(values)
+
     def value(self, var: Variable) -> Any:
         """The value of var at the point."""
         if var not in self._values:
@@ -149,6 +160,11 @@ class ModelGraph:
         return (
             self.sources(*(term.owner.inputs if term in self.definitions else [term])) & self._roots
         )
+
+    def refuse_stray_draws(self, *variables: Variable) -> None:
+        """These values must follow from the model's variables alone."""
+        if any(isinstance(x.type, RandomType) for x in self.sources(*variables)):
+            raise NotUnderstood("its density uses a random draw that is not a model variable")
 
     def _find_sources(self, var: Variable) -> frozenset[Variable]:
         if var in self.definitions:

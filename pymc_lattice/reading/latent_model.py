@@ -65,14 +65,17 @@ class LatentModel:
         if not self.observed:
             raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
         general = [term for term in self.observed if takes_any_term and not self._is_tuned(term)]
-        parts = [self._rows(t, self.products, reader) for t in self.observed if t not in general]
+        tuned = [term for term in self.observed if term not in general]
+        parts = {term: [self._rows(term, self.products, reader)] for term in tuned}
         self.cut = cut_terms(graph, self.products, self.unknowns, general) if general else None
-        increments = [
-            read_increments(graph, self.products, reader, *pair)
-            for unknown in self.unknowns.values()
-            for pair in unknown.increments
-        ]
-        self.observations = Observations.concatenate([*parts, *increments])
+        parts |= {
+            rv: [read_increments(graph, self.products, reader, *x) for x in unknown.increments]
+            for rv, unknown in self.unknowns.items()
+        }
+        self.observations = Observations.concatenate([x for own in parts.values() for x in own])
+        ends = list(accumulate(sum(len(x.y) for x in own) for own in parts.values()))
+        #: The observations that each tuned term, and each unknown's increments, have become.
+        self.rows = dict(zip(parts, map(slice, [0, *ends], ends), strict=True))
         #: The predictors of the observations, and then those of the cut.
         self.predictor = self.observations.predictor
         #: The values of the cut's parameters.
@@ -114,12 +117,7 @@ class LatentModel:
 
     def design(self) -> sparse.csr_array:
         """At the graph's point, the matrix that takes the unknowns and a 1 to the predictor."""
-        value, products, form = self.graph.value, self.products, self.predictor
-        pool = np.concatenate([[0.0], *(np.ravel(value(var)) for var in products.variables)])
-        factors, left = np.r_[1.0, pool[products.right[1:]]], products.left
-        weights = factors
-        while left.any():
-            weights, left = weights * factors[left], products.left[left]
+        weights, form = self.products.at(self.graph), self.predictor
         shape = len(form.ids), self.n_unknowns + 1
         places = np.arange(shape[0]), form.columns % shape[1]
         return sparse.csr_array(form.matrix @ sparse.csr_array((weights[form.ids], places), shape))

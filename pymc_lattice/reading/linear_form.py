@@ -69,6 +69,15 @@ class Products:
         left, factors = np.divmod(pairs, len(self))
         return self._append(left, self.right[factors])[inverse]
 
+    def at(self, graph: ModelGraph) -> np.ndarray:
+        """The products at a graph's point, without compiling."""
+        pool = np.concatenate([[0.0], *(np.ravel(graph.value(var)) for var in self.variables)])
+        factors, left = np.r_[1.0, pool[self.right[1:]]], self.left
+        products = factors
+        while left.any():
+            products, left = products * factors[left], self.left[left]
+        return products
+
     def evaluator(self) -> Callable[[np.ndarray], np.ndarray]:
         """``pool -> products``, for the products so far."""
         return partial(_expand, fixed_indices(self.left), fixed_indices(self.right))

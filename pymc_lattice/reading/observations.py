@@ -26,16 +26,19 @@ class Observations(NamedTuple):
     predictor: LinearForm
     #: The predictor at the graph's point, by the model's own arithmetic.
     check: np.ndarray
+    #: Each row's flat position in its variable. A row that says nothing is left out.
+    positions: np.ndarray
 
     @classmethod
     def concatenate(cls, parts: Sequence["Observations"]) -> "Observations":
         """All rows of the parts."""
         nothing = Weights.zeros(0)
-        empty = cls(nothing.ids, np.zeros(0), nothing, LinearForm.of_weights(nothing), np.zeros(0))
-        family, y, dispersions, predictors, check = zip(*(parts or [empty]), strict=True)
+        floats, integers = nothing
+        empty = cls(integers, floats, nothing, LinearForm.of_weights(nothing), floats, integers)
+        family, y, dispersions, predictors, *others = zip(*(parts or [empty]), strict=True)
         dispersion = Weights(*map(np.concatenate, zip(*dispersions, strict=True)))
         predictor = LinearForm.concatenate(predictors)
-        return cls(np.hstack(family), np.hstack(y), dispersion, predictor, np.hstack(check))
+        return cls(np.hstack(family), np.hstack(y), dispersion, predictor, *map(np.hstack, others))
 
 
 def read_observations(
@@ -66,7 +69,8 @@ def read_observations(
     is_empty[rows[(values == -np.inf) & (columns == OFFSET) & (ids == 0)]] = not family.is_gaussian
     kept = np.flatnonzero(~is_empty | (y != 0))
     weights = Weights(*(part[kept] for part in weights))
-    return Observations(np.full(len(kept), row), y[kept], weights, form.take(kept), check[kept])
+    families = np.full(len(kept), row)
+    return Observations(families, y[kept], weights, form.take(kept), check[kept], kept)
 
 
 def read_increments(
@@ -80,4 +84,4 @@ def read_increments(
     form, n = reader.linear(increment), graph.size(increment)
     weights = products.weights(normal.precision_from(sigma)).flat(form.shape)
     family, check = np.full(n, FAMILIES.index(normal.FAMILY)), np.ravel(graph.value(increment))
-    return Observations(family, np.zeros(n), weights, form.take(np.arange(n)), check)
+    return Observations(family, np.zeros(n), weights, form.take(np.arange(n)), check, np.arange(n))

@@ -11,6 +11,7 @@ import pymc as pm
 
 from pymc_lattice._messages import listing
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.reading.comparison import Comparison
 from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.graph import ModelGraph
@@ -27,6 +28,7 @@ DEFAULT_TARGET_ACCEPT = 0.8
 
 #: Where the pool holds what PyMC's transforms of the Gaussian unknowns add to the log-density.
 LOG_JACOBIAN = -2
+_LOG_PRIOR = -1
 
 # For a stage of a population with one hyperparameter, in a mover's units of `work`.
 _WORK_PER_STAGE = 1.1e7
@@ -49,6 +51,8 @@ class BlockSampler:
             raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
         try:
             self.latent = latent = read_model(ModelGraph(model, point))
+            comparison = Comparison(latent)
+            comparison.check_gaussian_terms()
             start, self._theta = time.perf_counter(), latent.theta(point)
             self.movers = Movers(latent, target_accept, chains, cores)
             self.functions, prior = ModelFunctions(latent), latent.log_prior()
@@ -58,6 +62,7 @@ class BlockSampler:
             raise NotUnderstood("its graph is too deep") from None
         self.pool(self._theta)
         self.compile_seconds = time.perf_counter() - start
+        comparison.check_log_prior(lambda theta: self.pool(theta)[_LOG_PRIOR])
         check_start(self.new_mover(), self.pool, self._theta)
 
     def new_mover(self, rng: np.random.Generator | None = None) -> Mover:

@@ -10,9 +10,11 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 
 from pymc_lattice.distributions.core.random_variable import is_field, squares_of
+from pymc_lattice.reading.comparison import Agreement, Comparison, Density
 from pymc_lattice.reading.errors import NotUnderstood
 from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
 from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.reading.probes import Probe
 
 
 class GammaConditional(NamedTuple):
@@ -51,6 +53,20 @@ def gamma_conditional(
         shape, rate = shape + count / np.float64(2), rate + squares / (2 * kappa)
         terms.append(term)
     return GammaConditional(shape, rate, prior_rate, terms)
+
+
+def check_conditional(comparison: Comparison, kappa: Variable, gamma: GammaConditional) -> None:
+    """Along log kappa, the model's own log-density must be ``shape log kappa − rate kappa``."""
+    own, probe = comparison.own, next(comparison.near())
+    graph, agreement = own.graph_at(probe), Agreement(f"the conditional of {kappa.name!r}")
+    name = graph.model.rvs_to_values[kappa].name
+    with np.errstate(all="ignore"):
+        shape, rate = (float(graph.value(x)) for x in (gamma.shape, gamma.rate))
+        for step in 0, -2, 2:
+            point = probe.point | {name: np.asarray(probe.point[name] + step, kappa.dtype)}
+            theirs, size = own.total([kappa, *gamma.terms], own.graph_at(Probe(point, probe.x)))
+            ours = shape * point[name] - rate * np.exp(point[name])
+            agreement.require(Density(ours, size + abs(ours)), theirs)
 
 
 def _sum_of_squares(graph: ModelGraph, rv: Variable, kappa: Variable) -> tuple[int, Variable]:

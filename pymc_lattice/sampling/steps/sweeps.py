@@ -9,13 +9,18 @@ from pytensor.graph import Variable
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.reading.comparison import Comparison
 from pymc_lattice.reading.functions import ModelFunctions
 from pymc_lattice.reading.latent_model import LatentModel
 from pymc_lattice.sampling.block.mover import Mover, State
 from pymc_lattice.sampling.block.movers import Movers, check_start
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
-from pymc_lattice.sampling.steps.conjugacy import GammaConditional, gamma_conditional
+from pymc_lattice.sampling.steps.conjugacy import (
+    GammaConditional,
+    check_conditional,
+    gamma_conditional,
+)
 
 
 class Sweeps:
@@ -28,6 +33,10 @@ class Sweeps:
         precisions: Sequence[Variable],
     ) -> None:
         gammas = [gamma_conditional(latent, rv, precisions) for rv in precisions]
+        comparison = Comparison(latent)
+        comparison.check_gaussian_terms()
+        for kappa, gamma in zip(precisions, gammas, strict=True):
+            check_conditional(comparison, kappa, gamma)
         self._places = [latent.places[rv][0] for rv in precisions]
         self._pool = functions.pool(pm.math.constant(0.0))
         (self._mover,) = Movers(latent, DEFAULT_TARGET_ACCEPT, 1, 1).new([np.random.default_rng(0)])
