@@ -1,6 +1,5 @@
 """Finds and draws the free variables that nothing depends on, such as missing observations."""
 
-import contextlib
 import logging
 import threading
 from abc import ABC, abstractmethod
@@ -56,41 +55,27 @@ def find_predictions(graph: ModelGraph) -> list[Variable]:
 
 
 class PredictionDrawer(ABC):
-    """A value that cannot be drawn, such as a count beyond 9e18, must not end a run.
-
-    It becomes the largest integer, or NaN. No other variable's density depends on it.
-    """
+    """Draws one prediction, or raises a ValueError that says why it cannot."""
 
     #: What a call needs the values of.
     parameters: Sequence[Variable]
 
     def __init__(self, graph: ModelGraph, rv: Variable) -> None:
         self._name, self._dtype, self._shape = rv.name, np.dtype(rv.dtype), graph.shape(rv)
-        self._has_warned = False
 
     def __call__(self, parameters: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         try:
             return np.asarray(self._draw(parameters, rng), self._dtype)
         except (ValueError, OverflowError, TruncationError) as error:
-            stand_in = np.iinfo(self._dtype).max if self._dtype.kind in "iu" else np.nan
-            if not self._has_warned:
-                self._has_warned = True
-                _log.warning(
-                    f"Some values of {self._name!r} cannot be drawn ({error}), and are recorded as "
-                    f"{stand_in}. Those draws are kept, though pm.sample would reject any with a "
-                    "parameter out of range. Tighten the priors where there are no data."
-                )
-        values = np.full(self._shape, stand_in, self._dtype)
-        self._rescue(values, parameters, rng)
-        return values
+            reason = str(error).partition("\n")[0]
+            raise ValueError(
+                f"{self._name!r} cannot be drawn ({reason}), since the posterior lets its "
+                "parameters leave their range. Tighten the priors where there are no data, or pass "
+                "sampler='nuts', which keeps them in range."
+            ) from error
 
     @abstractmethod
     def _draw(self, parameters: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray: ...
-
-    def _rescue(  # noqa: B027
-        self, values: np.ndarray, parameters: Sequence[np.ndarray], rng: np.random.Generator
-    ) -> None:
-        """Fill in the values that can be drawn on their own."""
 
 
 def new_drawer(graph: ModelGraph, rv: Variable) -> PredictionDrawer:
@@ -99,24 +84,48 @@ def new_drawer(graph: ModelGraph, rv: Variable) -> PredictionDrawer:
 
 
 class _Basic(PredictionDrawer):
+    """A count beyond 9e18 becomes the largest integer. No other density depends on it."""
+
     def __init__(self, graph: ModelGraph, rv: Variable) -> None:
         super().__init__(graph, rv)
         self._op, self.parameters = rv.owner.op, rv.owner.op.dist_params(rv.owner)
         self._size = self._shape[: len(self._shape) - self._op.ndim_supp]
+        self._has_warned = False
 
     def _draw(self, parameters: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
-        return self._op.rng_fn(rng, *parameters, self._size)
+        try:
+            return self._op.rng_fn(rng, *parameters, self._size)
+        except ValueError as error:
+            if not _is_too_large(error):
+                raise
+        values = self._one_by_one(parameters, rng)
+        if not self._has_warned:
+            self._has_warned = True
+            _log.warning(
+                f"Some values of {self._name!r} cannot be drawn, since they are too large for an "
+                f"integer, and are recorded as {values.max()}. Tighten the priors where there are "
+                "no data."
+            )
+        return values
 
-    def _rescue(
-        self, values: np.ndarray, parameters: Sequence[np.ndarray], rng: np.random.Generator
-    ) -> None:
+    def _one_by_one(self, parameters: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        values = np.full(self._shape, np.iinfo(self._dtype).max, self._dtype)
         batches = [
             np.broadcast_to(x, (*self._size, *np.shape(x)[np.ndim(x) - ndim :]))
             for x, ndim in zip(parameters, self._op.ndims_params, strict=True)
         ]
         for at in np.ndindex(self._size):
-            with contextlib.suppress(ValueError, OverflowError):
+            try:
                 values[at] = self._op.rng_fn(rng, *(np.asarray(x[at]) for x in batches), ())
+            except ValueError as error:
+                if not _is_too_large(error):
+                    raise
+        return values
+
+
+def _is_too_large(error: ValueError) -> bool:
+    """NumPy raises the same class for a parameter that is out of range."""
+    return "too large" in str(error)
 
 
 class _Composite(PredictionDrawer):

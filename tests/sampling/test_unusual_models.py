@@ -105,3 +105,17 @@ def test_a_count_too_large_to_draw_does_not_end_the_run(without_compiling, caplo
     assert (y[..., 0] == np.iinfo("int64").max).all()
     np.testing.assert_allclose(y[..., 1], mean, rtol=0.05)
     assert caplog.text.count("'y_unobserved' cannot be drawn") == 1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_missing_value_whose_parameter_is_out_of_range_is_refused(without_compiling, sign):
+    """The data put b near 3, so that the mean of the missing count is near 4 or -2."""
+    with pm.Model():
+        b = pm.Normal("b")
+        pm.Normal("y", b + pml.ICAR("x", pml.Grid(5)), 0.01, observed=DATA + 3)
+        pm.Poisson("missing", 1 + sign * b)
+        if sign > 0:
+            assert pml.sample(sampler="block", **SHORT)["posterior"]["missing"].max() < 20
+        else:
+            with pytest.raises(ValueError, match=r"'missing' cannot be drawn.*sampler='nuts'"):
+                pml.sample(**SHORT)
