@@ -161,8 +161,15 @@ def test_cross_validation_refuses_an_unknown_keyword():
 def test_the_settings_of_every_nuts_are_known():
     settings = {"mindepth": 1, "mass_matrix_gamma": 0.1, "store_divergences": True, "Emax": 9}
     settings |= {"low_rank_modified_mass_matrix": True, "gradient_backend": "jax"}
-    for options in {"nuts": settings}, {"nuts_sampler": "numpyro", "nuts": {"dense_mass": True}}:
-        assert arguments.read_options(options, path(), Keep()) == options
+    assert arguments.read_options({"nuts": settings}, path(), Keep()) == {"nuts": settings}
+
+
+def test_the_settings_of_numpyro_are_checked():
+    pytest.importorskip("numpyro")
+    options = {"nuts_sampler": "numpyro", "nuts": {"dense_mass": True, "jitter": False}}
+    assert arguments.read_options(options, path(), Keep()) == options
+    with pytest.raises(ValueError, match="Did you mean 'dense_mass'"):
+        pml.sample(model=path(), nuts_sampler="numpyro", nuts={"dens_mass": True})
 
 
 def test_other_options_without_effect_are_warned_about():

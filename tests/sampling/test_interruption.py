@@ -3,13 +3,12 @@
 from importlib import import_module
 
 import numpy as np
-
-
+import pymc as pm
 import pytest
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of
-from tests.sampling.small_models import SHORT, without_field
+from tests.sampling.small_models import FIVE, SHORT, without_field
 
 pytestmark = pytest.mark.usefixtures("nutpie_compiles_once")
 
@@ -64,3 +63,12 @@ def test_only_finished_draws_are_returned(stopped_after, discard, caplog):
 def test_an_interruption_in_tuning_is_raised(stopped_after, discard):
     with pytest.raises(KeyboardInterrupt, match="before the first draw"):
         stopped_after([3, 1, 4], discard_tuned_samples=discard)
+
+
+def test_a_step_without_statistics_is_not_taken_for_interrupted(without_compiling, caplog):
+    with pm.Model():
+        x = pml.ICAR("x", pml.Grid(5))
+        pm.Normal("y", x, observed=FIVE)
+        idata = pml.sample(step=pml.GibbsStep(x), compile_kwargs={"mode": "FAST_COMPILE"}, **RUN)
+    assert idata["posterior"]["x"].shape == (3, 10, 5)
+    assert "interrupted" not in caplog.text

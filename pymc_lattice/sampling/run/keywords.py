@@ -39,11 +39,19 @@ def require_known(given: Mapping[str, Any]) -> None:
     """Check the keywords of `sample`, and the keys of those that are dicts."""
     _refuse_others("pml.sample has no argument", given, _OF_SAMPLE)
     _refuse_others("idata_kwargs has no key", given.get("idata_kwargs") or (), _OF_IDATA)
-    if given.get("nuts_sampler") in ("numpyro", "blackjax"):
-        return  # they refuse for themselves
+    if (sampler := given.get("nuts_sampler")) == "blackjax":
+        return  # its kernel refuses for itself
     for name in "nuts", "nuts_sampler_kwargs":
         if others := [key for key in given.get(name) or () if key not in PYMC_NUTS_ARGUMENTS]:
-            _refuse_others(f"{name} has no key", others, PYMC_NUTS_ARGUMENTS | _of_nutpie(others))
+            own = _of_numpyro() if sampler == "numpyro" else _of_nutpie(others)
+            _refuse_others(f"{name} has no key", others, PYMC_NUTS_ARGUMENTS | own)
+
+
+def _of_numpyro() -> set[str]:
+    from numpyro.infer import NUTS
+    from pymc.sampling.jax import sample_jax_nuts
+
+    return _parameters(NUTS, sample_jax_nuts)
 
 
 def _of_nutpie(keys: Iterable[str]) -> set[str]:
