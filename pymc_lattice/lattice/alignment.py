@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._messages import listing, quote
-from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.base import Lattice, is_table_index
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import as_labels, find_ids, is_default_index, match_ids
 
@@ -60,7 +60,9 @@ def rows_of_index(lattice: Lattice, index: pd.Index, what: str) -> np.ndarray:
 
 
 def site_labels(lattice: Lattice, index: pd.Index, what: str) -> pd.Index:
-    """The index or, of a MultiIndex, the part that names the sites."""
+    """The index or, of a MultiIndex, the part that names the sites. Or else their positions."""
+    if is_table_index(lattice, index):
+        return pd.RangeIndex(len(index))
     if index.nlevels == 1:
         return index
     levels = [index.get_level_values(k) for k in range(index.nlevels)]

@@ -23,6 +23,8 @@ class Lattice(ABC):
 
     # The attributes that a pickle stores.
     _definition: tuple[str, ...]
+    # The index of the table whose rows became the sites, if there was one.
+    _table_index: pd.Index | None = None
 
     @property
     @abstractmethod
@@ -116,6 +118,12 @@ class Lattice(ABC):
     def __getstate__(self) -> dict[str, Any]:
         # Only the definition is stored, so a pickle outlives changes to what is cached.
         return {name: self.__dict__[name] for name in self._definition}
+
+
+def is_table_index(lattice: Lattice, index: pd.Index) -> bool:
+    """Whether this is the index of the table that gave the sites, in the order it then had."""
+    own = lattice._table_index
+    return own is not None and index.name == own.name and index.equals(own)
 
 
 def remembered(lattice: Lattice, key: Hashable, build: Callable[[], T]) -> T:

@@ -66,6 +66,13 @@ class Graph(Lattice):
             drop_diagonal=drop_diagonal,
             directed=directed,
         )
+        self._in_order_of(ids)
+
+    def _in_order_of(self, table: Any) -> "Graph":
+        """Remember a table with one row for each site, so that its columns need no ids."""
+        if isinstance(table, pd.Series | pd.DataFrame):
+            self._table_index = table.index
+        return self
 
     @classmethod
     def from_edges(
@@ -93,8 +100,8 @@ class Graph(Lattice):
         directed : bool, default False
             Read each edge as a one-way link from `a` to `b`.
         """
-        W, ids = edge_matrix(a, b, ids, weights, directed=directed)
-        return cls(W, ids, drop_diagonal=drop_diagonal, directed=directed)
+        W, labels = edge_matrix(a, b, ids, weights, directed=directed)
+        return cls(W, labels, drop_diagonal=drop_diagonal, directed=directed)._in_order_of(ids)
 
     @classmethod
     def from_geodataframe(
@@ -127,7 +134,8 @@ class Graph(Lattice):
             Keep an area with no geometry as an isolate, where it would be refused.
         """
         allowed = {"allow_nested": allow_nested, "allow_empty": allow_empty}
-        return cls(*polygons.contiguity_matrix(gdf, ids, contiguity, tolerance, **allowed))
+        W, ids = polygons.contiguity_matrix(gdf, ids, contiguity, tolerance, **allowed)
+        return cls(W, ids)._in_order_of(gdf)
 
     @classmethod
     def from_knn(
@@ -157,7 +165,7 @@ class Graph(Lattice):
             says. Without one they are planar, but refused if their names suggest degrees.
         """
         W, ids = points.nearest_matrix(locations, ids, k, degrees)
-        return cls(W, ids, symmetrize=not directed, directed=directed)
+        return cls(W, ids, symmetrize=not directed, directed=directed)._in_order_of(locations)
 
     @classmethod
     def from_distance_band(
@@ -176,7 +184,7 @@ class Graph(Lattice):
         degrees : bool, optional
             As for `from_knn`. A geographic CRS needs True, which gives `threshold` its unit.
         """
-        return cls(*points.band_matrix(locations, ids, threshold, degrees))
+        return cls(*points.band_matrix(locations, ids, threshold, degrees))._in_order_of(locations)
 
     @classmethod
     def from_winbugs(
@@ -382,7 +390,7 @@ class Graph(Lattice):
             W = self._matrix + (links - links.multiply(self._matrix > 0))
         else:
             W = self._matrix - self._matrix.multiply(links > 0) + links
-        return Graph(W, self._ids, directed=directed or self.is_directed)
+        return self._with_weights(W, directed or self.is_directed)
 
     def link_islands(
         self, locations: Any, *, ids: Any = None, weight: float = 1.0, degrees: bool | None = None
@@ -407,7 +415,12 @@ class Graph(Lattice):
         if not 0 < weight < np.inf:
             raise GraphError(f"The weight of a link must be positive, not {weight}.")
         links = points.island_links(self, locations, ids, degrees)
-        return Graph(self._matrix + weight * links, self._ids, directed=self.is_directed)
+        return self._with_weights(self._matrix + weight * links, self.is_directed)
+
+    def _with_weights(self, W: Any, directed: bool) -> "Graph":
+        graph = Graph(W, self._ids, directed=directed)
+        graph._table_index = self._table_index
+        return graph
 
     def __eq__(self, other: object) -> bool:
         return (

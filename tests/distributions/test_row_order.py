@@ -31,6 +31,18 @@ def test_an_index_that_shows_a_sort_is_refused(use):
                 use(W, moved)
 
 
+def test_a_table_that_was_sorted_before_its_graph_was_built_is_taken():
+    table = pml.datasets.nc_sids().data.reset_index(drop=True).sort_values("NAME")
+    graph = pml.Graph.from_geodataframe(table, ids="FIPS").link_islands(table, ids="FIPS")
+    for W in graph, pml.Graph(graph.adjacency, table["FIPS"]):
+        assert_array_equal(on_lattice(table["SID74"], W), table["SID74"])
+        with pm.Model() as model:
+            x = pml.CAR("x", W, 0.5, observed=table["SID74"])
+        assert_array_equal(model.rvs_to_values[x].data, table["SID74"])
+        with pytest.raises(pml.GraphError, match="another order"):
+            on_lattice(table["SID74"].sort_values(), W)
+
+
 @pytest.mark.parametrize(
     "values",
     [
