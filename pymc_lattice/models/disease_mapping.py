@@ -50,7 +50,7 @@ def disease_map(
 
     Parameters
     ----------
-    data : DataFrame or dict of columns
+    data : DataFrame, dict of columns or xarray Dataset
         Rows in any order, any number per area. An area with no row, or with an empty count,
         stays in the graph and is predicted.
     W : Graph or anything that Graph takes

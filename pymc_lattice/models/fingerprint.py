@@ -5,7 +5,7 @@ be built again on another machine. A number that only one side has is passed ove
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import variable_names
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design, Inputs, design_of
+from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.families import FAMILIES
 from pymc_lattice.models.response import Response
 from pymc_lattice.ops.constants import fixed_value
@@ -58,14 +59,17 @@ def add_fingerprint(
     pm.Data(_NAME, np.array(list(numbers.values()), float), dims=_DIM)
 
 
-def has_fingerprint(idata: Any) -> bool:
-    """Results of version 0.1 have none."""
-    return _NAME in group_of(idata, "constant_data")
+def fitted_terms(idata: Any, design: Design) -> Sequence[Term]:
+    """The terms of the fit. A result of version 0.1 has no fingerprint, and no margins."""
+    if _NAME in group_of(idata, "constant_data"):
+        return design.terms
+    known = variable_names(idata)
+    return [term for term in design.terms if not term.implied_by or term.name in known]
 
 
 def require_same_model(idata: Any, model: pm.Model) -> None:
     """Refuse a result that did not come from this model, or from one built in the same way."""
-    if has_fingerprint(idata):
+    if _NAME in group_of(idata, "constant_data"):
         stored = group_of(idata, "constant_data")[_NAME].to_series()
         own = dict(zip(model.coords[_DIM], model[_NAME].get_value(), strict=True))
         differences = [
@@ -94,14 +98,17 @@ def _columns(
 ) -> Iterator[tuple[str, NDArray[np.float64]]]:
     yield from (("response", response.recorded), ("offset", rows.offset), ("exposure", rows.size))
     yield from zip(map("beta[{}]".format, design.covariates.labels), rows.X.T, strict=True)
-    # scale(x) is the same for x in any unit, but codes new rows by that unit.
-    for name in design.covariates.sources:
-        if columns.cells(name).dtype.kind in "iuf":
-            yield f"column {name}", columns.numbers(name, "")[counted]
+    sources = design.covariates.sources
     for term in design.terms:
         quantities = [x for effect in term.effects for x in effect.quantities]
         for k, x in enumerate([*quantities, *filter(None, [term.slope])]):
             yield f"{term.name}'s column {k + 1}", x.values(columns, counted)[counted]
+        quantities += filter(None, [term.slope and term.slope.quantity])
+        sources += [name for x in quantities for name in x.sources]
+    # scale(x) is the same for x in any unit, but codes new rows by that unit.
+    for name in dict.fromkeys(sources):
+        if columns.cells(name).dtype.kind in "iuf":
+            yield f"column {name}", columns.numbers(name, "")[counted]
 
 
 def _visible_differences(idata: Any, model: pm.Model) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Predictions for new rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import choice, listing
 from pymc_lattice.diagnostics.areas import exceedance, moments_and_interval
-from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws, variable_names
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.models.columns import Columns, as_table
 from pymc_lattice.models.design import Design, design_of, read_or
@@ -21,7 +21,7 @@ from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.extrapolation import require_near_data, require_steady_mean
 from pymc_lattice.models.families import Family
-from pymc_lattice.models.fingerprint import has_fingerprint, require_same_model
+from pymc_lattice.models.fingerprint import fitted_terms, require_same_model
 from pymc_lattice.ops.constants import PYTHON_MODE, current_value, fixed_value
 
 _VALUES_AT_ONCE = 2**22
@@ -51,7 +51,7 @@ def predict(
     model : pymc.Model
         From `regression` or `disease_map`: the one that was sampled, or one built again from the
         same table and arguments. Any other is refused.
-    new_data : DataFrame or dict of columns
+    new_data : DataFrame, dict of columns or xarray Dataset
         With every column on the right of the formula, the offset's too.
     kind : {"mean", "linear", "observation"}
         The mean of the response, which for the binomial families is that of one trial; the linear
@@ -111,14 +111,6 @@ def predict(
     labels = table.index.to_flat_index() if table.index.nlevels == 1 else np.arange(len(table))
     coords = draws.samples | {"row": np.asarray(labels)}
     return xr.DataArray(values, coords, list(coords), kind)
-
-
-def fitted_terms(idata: Any, design: Design) -> Sequence[Term]:
-    """The terms of the fit. In a result of version 0.1, a product has no margins."""
-    if has_fingerprint(idata):
-        return design.terms
-    known = variable_names(idata)
-    return [term for term in design.terms if not term.implied_by or term.name in known]
 
 
 class _Draws:

@@ -62,7 +62,7 @@ def regression(
         ``rw2``, ``ar1`` and, for points, ``matern(x, y)``. ``income:icar(county)`` is a varying
         slope, and ``ar1(year):leroux(county)`` a separable product. A response may be censored,
         as in ``censored(time, right=died == 0)``.
-    data : DataFrame or dict of columns
+    data : DataFrame, dict of columns or xarray Dataset
         Rows in any order. A row without a response adds nothing to the likelihood.
     family : str
         ``"normal"``, ``"student_t"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``,

@@ -1,5 +1,6 @@
 """A picture of one term of a regression."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.areas import moments_and_interval
-from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, mean_over_draws
+from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, joint_draws, mean_over_draws
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
 from pymc_lattice.plots.meshes import term_meshes
@@ -36,7 +37,8 @@ def plot_term(
     A walk, an autoregression or a spline is a curve with its band. An effect of areas is a map if
     there are polygons. Any other, and the coefficients, are a forest plot. A product of two effects
     is a map for each period, a curve for each level, or else a grid of means. A ``matern`` term is
-    a map of its mean, within any polygons; `plot_surface` shows its uncertainty too.
+    a map of its mean, within any polygons; `plot_surface` shows its uncertainty too. A product
+    includes the levels and lines that were added to complete it.
 
     Parameters
     ----------
@@ -86,12 +88,15 @@ def _draws_of_term(idata: Any, model: "pm.Model", term: str) -> tuple[xr.DataArr
     # These import PyMC, which maps need not.
     from pymc_lattice.models.design import design_of
     from pymc_lattice.models.effects.series import Series
+    from pymc_lattice.models.fingerprint import fitted_terms, require_same_model
 
     design = design_of(model)
-    random, fixed = {x.name: x for x in design.terms}, design.covariates
+    require_same_model(idata, model)
+    terms, fixed = fitted_terms(idata, design), design.covariates
+    random = {x.name: x for x in terms}
     if term in random:
         is_ordered = [isinstance(effect, Series) for effect in random[term].effects]
-        return draws_of(idata, term), is_ordered
+        return _with_margins(idata, random[term], terms), is_ordered
     known = [*random, *["beta"] * bool(fixed.labels), *fixed.terms]
     # formulaic spaces a term in its own way.
     term = next((x for x in known if x.replace(" ", "") == term.replace(" ", "")), term)
@@ -107,6 +112,20 @@ def _draws_of_term(idata: Any, model: "pm.Model", term: str) -> tuple[xr.DataArr
     # The intercept holds the level, so the curve is drawn about its own mean.
     values = own.to_numpy() @ (basis - basis.mean(axis=0)).T
     return xr.DataArray(values, {str(x.name): x}, (*SAMPLE_DIMS, str(x.name))), [True]
+
+
+def _with_margins(idata: Any, product: Any, terms: Sequence[Any]) -> xr.DataArray:
+    """A term's draws, plus those of the levels and lines that complete it."""
+    margins = [x for x in terms if x.implied_by == product.name]
+    draws = joint_draws(idata, [x.name for x in (product, *margins)])
+    total = draws[product.name]
+    for margin in margins:
+        walk, line = margin.slope and margin.slope.walk, 1.0
+        if walk is not None:
+            dim = product.dims[product.effects.index(walk)]
+            line = walk.line_at(draws[dim])
+        total = total + draws[margin.name] * line
+    return total.rename(product.name)
 
 
 def _maps(mean: xr.DataArray, polygons: Any, ids: Any, ax: Any, term: str) -> Any:

@@ -51,7 +51,7 @@ def with_cell(column, value, row=0):
         ("count ~ group", {"table": TABLE.assign(group="u")}, "same in every row"),
         ("count ~ C(zone) * C(year) + x", {}, "41 coefficients, but only 40 rows"),
         ("count ~ log(dose)", {}, r"log\(dose\) is infinite or undefined"),
-        ("count ~ I(x - x.mean())", {}, "depends on the other rows"),
+        ("count ~ x.rank()", {}, "depends on the other rows"),
         ("count ~ log(a.b)", {"table": TABLE.assign(**{"a.b": 1})}, "backticks"),
         ("count ~ x", {"table": with_cell("x", "n.d.")}, "not numbers: 'n.d.'"),
         ("count ~ x", {"table": with_cell("x", None)}, "'x' has no value"),

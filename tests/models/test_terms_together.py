@@ -65,11 +65,20 @@ def test_each_groups_curve_has_a_level_and_a_line_in_the_density_and_in_a_foreca
     expected += stats.norm.logpdf(level, 0, 0.5).sum() + stats.norm.logpdf(trend, 0, 0.9).sum()
     expected += stats.halfnorm.logpdf(0.9, 0, 1 / np.std(line))
     assert log_density(model, values) == pytest.approx(expected)
-    idata = result_of(model, {name: [x] for name, x in values.items()})
+    idata = result_of(model, {name: [x, x] for name, x in values.items()})
+    curves = [line.get_ydata() for line in pml.plots.plot_term(idata, model, "f").lines[:3]]
+    assert curves == pytest.approx(bends + level[:, None] + np.outer(trend, np.arange(-2, 3) / 4))
     new, end = {"group": list("uvw"), "year": 2008}, 1 + bends[:, -1] + level + trend / 2
     for extend, steps in ("constant", 0), ("linear", 3):
         found = pml.models.predict(idata, model, new, kind="linear", extend=extend)[0, 0]
         assert found.values == pytest.approx(end + steps * (np.diff(bends)[:, -1] + trend / 4))
+
+
+def test_a_stored_fit_without_margins_predicts_without_them():
+    model = regression("count ~ iid(group):rw2(year, name='f')", priors={"intercept": 0})
+    f = np.arange(15.0).reshape(3, 5)
+    idata, new = result_of(model, {"f": [f], "f_sigma": [1]}), {"group": ["v"], "year": [2002]}
+    assert pml.models.predict(idata, model, new, kind="linear").item() == f[1, 1]
 
 
 def test_a_slope_is_measured_from_its_origin():

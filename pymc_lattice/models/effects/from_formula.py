@@ -166,7 +166,7 @@ class TermReader:
             return self._dimensions.name("vertex", call.kind, effect.labels)
         if call.kind not in SERIES and _column(call) == next(iter(self._maps), None):
             return "area"
-        return self._dimensions.name(as_name(effect.column), call.kind, effect.labels)
+        return self._dimensions.name(effect.column, call.kind, effect.labels, self._names)
 
     def _name(self, written: RandomTerm, effects: list[Effect], slope: Slope | None) -> str:
         given = {call.options["name"] for call in written.calls if "name" in call.options}

@@ -210,6 +210,8 @@ class Quantity:
         self._covariates = Covariates([term], columns, everywhere)
         if self._covariates.has_factors or len(self._covariates.labels) != 1:
             raise ValueError(f"{self.text} must be one number for each row. {remedy}")
+        #: The table's columns that it uses.
+        self.sources = self._covariates.sources
 
     def values(self, columns: Columns, required: Mask, **options: bool) -> NDArray[np.float64]:
         """As `Covariates.matrix`."""
@@ -217,7 +219,7 @@ class Quantity:
 
     def where_given(self, columns: Columns) -> NDArray[np.float64]:
         """The values, which are NaN only where a cell that they need is empty."""
-        for name in self._covariates.sources:
+        for name in self.sources:
             columns.require_clear_blanks(name, self.text)
         return self.values(columns, self._covariates.complete_rows(columns))
 
