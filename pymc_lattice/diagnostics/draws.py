@@ -13,6 +13,8 @@ from pymc_lattice._messages import listing, warn
 
 SAMPLE_DIMS = ("chain", "draw")
 AREA_MEAN = "area_mean"
+#: What a regression has in place of relative risks, while it is unclear what they are relative to.
+RISK_VS_EXPECTED, RISK_VS_MEAN = "risk_vs_expected", "risk_vs_mean"
 _DRAW_GROUPS = ("posterior", "posterior_thinned")
 _BLOCK_VALUES = 2**20
 
@@ -50,6 +52,14 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
     """
     if not isinstance(idata, xr.DataArray):
         if var_name == "relative_risk" and var_name not in (known := variable_names(idata)):
+            if RISK_VS_EXPECTED in known:
+                raise ValueError(
+                    "The offset may hold expected counts, but does not add up to the cases, so a "
+                    f"relative risk has two meanings. Pass var_name={RISK_VS_EXPECTED!r} for risk "
+                    f"relative to those counts, or {RISK_VS_MEAN!r} for risk relative to the "
+                    "table's own rate. To settle it in the model, give regression reference=1 or "
+                    "reference='mean'."
+                )
             var_name = AREA_MEAN if AREA_MEAN in known else var_name
         return joint_draws(idata, [var_name])[var_name]
     if not set(SAMPLE_DIMS) <= set(idata.dims):

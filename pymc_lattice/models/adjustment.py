@@ -78,7 +78,7 @@ def _fixed_within(
     fixed: Covariates, X: NDArray, areas: "_Areas", factors: Mapping[str, Sequence[Factor]]
 ) -> tuple[list[str], list[NDArray]]:
     """The terms that vary within areas, and such factors of the others, as age is of age:income."""
-    names, parts = [], {}
+    names, parts = [], dict[Factor, NDArray]()
     for name in fixed.terms:
         if len(factors.get(name, ())) > 1:
             own = {factor: areas.matrix(factor) for factor in factors[name]}

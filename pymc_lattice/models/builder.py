@@ -8,6 +8,7 @@ import pymc as pm
 from formulaic.parser.types import Factor
 from pytensor.tensor import TensorVariable
 
+from pymc_lattice.diagnostics.draws import RISK_VS_EXPECTED, RISK_VS_MEAN
 from pymc_lattice.models.adjustment import adjustment_of
 from pymc_lattice.models.area_means import AreaMeans, Means
 from pymc_lattice.models.columns import Columns, Mask
@@ -146,7 +147,7 @@ def _summarise_areas(design: Design, means: Means, settings: Settings) -> None:
         pm.Deterministic("area_mean", means.crude, dims="area")
     references = {"relative_risk": settings.reference or means.overall}
     if settings.has_two_references:
-        references = {"risk_vs_expected": 1.0, "risk_vs_mean": means.overall}
+        references = {RISK_VS_EXPECTED: 1.0, RISK_VS_MEAN: means.overall}
     for name, reference in references.items() if design.family.link != "identity" else ():
         pm.Deterministic(name, means.adjusted / reference, dims="area")
 

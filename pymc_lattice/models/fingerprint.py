@@ -16,11 +16,11 @@ from pymc_lattice._compat import group_of
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import variable_names
 from pymc_lattice.models.columns import Columns, Mask
-from pymc_lattice.models.design import Design, Inputs, design_of
+from pymc_lattice.models.design import Design, Inputs
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.families import FAMILIES
 from pymc_lattice.models.response import Response
-from pymc_lattice.ops.constants import fixed_value
+from pymc_lattice.ops.constants import current_value, fixed_value
 
 _NAME, _DIM = "fingerprint", "fingerprint_of"
 # Single precision survives this.
@@ -36,6 +36,8 @@ def add_fingerprint(
         (x.name, x.zero_sum, *(n for y in x.effects for n in y.defaults)) for x in design.terms
     )
     numbers = {"family": _checksum(family), "set of terms": _checksum(terms)}
+    labels = sorted(map(str, design.covariates.labels))
+    numbers["set of covariates"] = _checksum((design.covariates.has_intercept, labels))
     numbers["number of rows"] = len(rows.area)
     numbers["censoring"] = (
         np.isposinf(response.upper).sum() + np.pi * np.isneginf(response.lower).sum()
@@ -49,11 +51,9 @@ def add_fingerprint(
         for k, effect in enumerate(term.effects):
             for aspect, value in effect.settings().items():
                 numbers[f"{aspect} of {term.name} #{k}"] = value
-    values = {name: fixed_value(x) for name, x in design.parameters.items()}
-    numbers["set of fixed parameters"] = _checksum(
-        sorted(k for k in values if values[k] is not None)
-    )
-    numbers |= {f"value of {name}": x.sum() for name, x in values.items() if x is not None}
+    fixed = {k: x for k, p in design.parameters.items() if (x := fixed_value(p)) is not None}
+    numbers["set of fixed parameters"] = _checksum(sorted(fixed))
+    numbers |= {f"value of {name}": x.sum() for name, x in fixed.items()}
     model = pm.modelcontext(None)
     model.add_coord(_DIM, list(numbers))
     pm.Data(_NAME, np.array(list(numbers.values()), float), dims=_DIM)
@@ -101,9 +101,11 @@ def _columns(
     sources = design.covariates.sources
     for term in design.terms:
         quantities = [x for effect in term.effects for x in effect.quantities]
-        for k, x in enumerate([*quantities, *filter(None, [term.slope])]):
+        for k, x in enumerate(quantities):
             yield f"{term.name}'s column {k + 1}", x.values(columns, counted)[counted]
-        quantities += filter(None, [term.slope and term.slope.quantity])
+        if term.slope is not None:
+            yield f"{term.name}'s slope", term.slope.values(columns, counted)[counted]
+            quantities += [term.slope.quantity] if term.slope.quantity else []
         sources += [name for x in quantities for name in x.sources]
     # scale(x) is the same for x in any unit, but codes new rows by that unit.
     for name in dict.fromkeys(sources):
@@ -113,21 +115,24 @@ def _columns(
 
 def _visible_differences(idata: Any, model: pm.Model) -> Iterator[str]:
     """What the draws' names and the stored data show."""
-    of_families = {name for family in FAMILIES.values() for name in family.defaults}
+    known = {"beta", "intercept", *(x for family in FAMILIES.values() for x in family.defaults)}
     for name in variable_names(idata):
-        if name not in model.named_vars and (name in of_families or name.endswith("_sigma")):
+        if name not in model.named_vars and (name in known or name.endswith("_sigma")):
             yield f"parameter {name}"
-    response = model.observed_RVs[0]
-    own = {"observed_data": {response.name: fixed_value(model.rvs_to_values[response])}}
-    sizes = ["exposure", "expected", "trials"] if design_of(model).size else []
-    own["constant_data"] = {x: model[x].get_value() for x in sizes if x in model.named_vars}
-    for group, variables in own.items():
-        stored = group_of(idata, group)
-        for name in variables.keys() & stored.keys():
-            a, b = np.sort(stored[name].to_numpy()), np.sort(variables[name])
-            if (
-                a.shape != b.shape
-                or a.dtype.kind != b.dtype.kind
-                or not np.allclose(a, b, _TOLERANCE, 0)
-            ):
-                yield f"values of {name}"
+    response, observed = model.observed_RVs[0], group_of(idata, "observed_data")
+    if observed.data_vars and not _are_alike(
+        observed.get(response.name), model.rvs_to_values[response]
+    ):
+        yield "response"
+    constants = group_of(idata, "constant_data")
+    for name in ("exposure", "expected", "trials") if constants.data_vars else ():
+        if not _are_alike(constants.get(name), model.named_vars.get(name)):
+            yield name
+
+
+def _are_alike(stored: Any, variable: Any) -> bool:
+    """Whether both hold the same numbers in any order, or both are absent."""
+    if stored is None or variable is None:
+        return stored is variable
+    a, b = np.sort(stored.to_numpy(), None), np.sort(current_value(variable), None)
+    return a.shape == b.shape and a.dtype.kind == b.dtype.kind and np.allclose(a, b, _TOLERANCE, 0)

@@ -118,8 +118,11 @@ def _boxes(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> NDArray
 def _other_order(graph: Graph, table: pd.DataFrame, area: NDArray[np.intp]) -> str | None:
     """The graph is that of the table's own polygons, but joins some that lie apart."""
     boxes = _boxes(graph, table, area)
-    # Any two chains of areas have the same numbers of neighbours.
-    if boxes is None or np.isnan(boxes).any() or _degrees(graph).max() <= 2:
+    # Any two chains of areas have the same numbers of neighbours, so there real ids are believed.
+    is_named_chain = _degrees(graph).max() <= 2 and not graph.ids.equals(
+        pd.RangeIndex(graph.n_nodes)
+    )
+    if boxes is None or np.isnan(boxes).any() or is_named_chain:
         return None
     a, b = graph.adjacency.nonzero()
     slack = 1e-3 * np.median(boxes[:, 1] - boxes[:, 0])

@@ -10,9 +10,7 @@ from typing import Any
 
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.compile import optdb
 from pytensor.graph import Apply
-from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
@@ -68,11 +66,3 @@ def _numba_tail(op: TailPart, node: Apply, **kwargs: Any) -> tuple[Callable[...,
 
     source = Path(incomplete_beta.__file__).read_bytes()
     return numba_njit(lattice_tail), hashlib.sha256(source).hexdigest()
-
-
-class _LoadJaxTails(GraphRewriter):
-    def apply(self, fgraph: Any) -> None:
-        import pymc_lattice.ops.jax_tails  # noqa: F401
-
-
-optdb.register("load_pymc_lattice_jax_tails", _LoadJaxTails(), "jax", position=0)

@@ -40,6 +40,8 @@ def test_a_model_built_again_from_the_same_rows_predicts_the_same(fit, idata, tm
         (FORMULA, TABLE[:-3], "negative_binomial"),
         (FORMULA, TABLE.assign(E=2 * TABLE["E"]), "negative_binomial"),
         (FORMULA, TABLE, "poisson"),
+        (FORMULA.replace(" + scale(x)", ""), TABLE, "negative_binomial"),
+        (FORMULA.replace("offset(log(E)) + ", ""), TABLE, "negative_binomial"),
         (FORMULA.replace(" + rw1(year)", ""), TABLE, "negative_binomial"),
     ],
 )
@@ -81,7 +83,7 @@ def test_a_curve_far_beyond_its_data_needs_to_be_told_how_to_go_on():
     near, far = ({"x": [TABLE["x"].max() + share * width]} for share in (0.4, 2))
     options = {"kind": "linear", "random_seed": 1}
     assert pml.models.predict(*fit, near, **options).mean() == pytest.approx(1.76, abs=0.03)
-    with pytest.raises(ValueError, match="run wild.*extend="):
+    with pytest.raises(ValueError, match=r"run wild.*extend="):
         pml.models.predict(*fit, far, **options)
     assert pml.models.predict(*fit, far, extend="constant", **options).values == pytest.approx(1)
     assert pml.models.predict(*fit, far, extend="linear", **options).values == pytest.approx(4.8)

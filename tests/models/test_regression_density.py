@@ -1,14 +1,12 @@
 """Each term and family of `regression` has the log-density that SciPy and dense algebra give."""
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
-from pymc_lattice._compat import substituted
 from pymc_lattice.diagnostics.conditionals import Conditionals
 from tests import dense
 from tests.models.panel import (
@@ -93,13 +91,13 @@ TERMS = {
     ),
     "iid(group, zero_sum=True)": ("iid_group", np.eye(3) - 1 / 3, BY_GROUP, {}),
     "leroux(zone, zero_sum=False)": ("leroux_zone", dense.leroux(W, 0.6), BY_AREA, {"rho": 1}),
-    "icar(zone):rw2(year)": (
+    "icar(zone):rw2(year, margins=False)": (
         "icar_zone_rw2_year",
         np.kron(ICAR, dense.scaled(walk(np.arange(5), 2))),
         product(BY_AREA, BY_YEAR),
         {},
     ),
-    "x:iid(group):rw1(x, knots=6)": (
+    "x:iid(group):rw1(x, knots=6, margins=False)": (
         "x_iid_group_rw1_x",
         np.kron(np.eye(3), dense.scaled(walk(EVEN, 1))),
         X[:, None] * product(BY_GROUP, hats(X, EVEN)),
@@ -300,47 +298,6 @@ def test_priors_on_a_precision_and_on_one_coefficient():
     assert log_density(model, values) == pytest.approx(
         expected + counts(0.1 * X + 0.2 * SE + u[AREA])
     )
-
-
-@pytest.mark.parametrize(
-    ("offset", "options", "reference"),
-    [
-        ("E", {}, 1),
-        ("E", {"reference": "mean"}, None),
-        ("1000 * E", {}, None),
-        ("1000 * E", {"reference": 0.002}, 0.002),
-    ],
-)
-def test_an_area_has_the_weighted_mean_of_its_rows(offset, options, reference):
-    is_kept = AREA != 3
-    with pytest.warns(UserWarning, match=f"{GRAPH.ids[3]!r} have no covariates"):
-        model = regression(
-            f"count ~ offset(log({offset})) + x + iid(zone) + iid(group)",
-            pd.concat([TABLE[is_kept], TABLE[is_kept].assign(count=np.nan, x=9)]),
-            priors={"intercept": 0.1, "beta": 0.2},
-            **options,
-        )
-    u, v = np.linspace(-1, 1, 10), np.array([0.1, 0.5, -0.3])
-    given = {model["iid_zone"]: u, model["iid_group"]: v}
-    given = {rv: rv.type.make_constant(x) for rv, x in given.items()}
-    rate = np.exp(0.1 + 0.2 * X + u[AREA] + BY_GROUP @ v)
-    expected = (E * rate) @ BY_AREA / (E @ BY_AREA)
-    expected[3] = np.exp(0.1 + 0.2 * X[is_kept].mean() + u[3] + (BY_GROUP @ v)[is_kept].mean())
-    reference = reference or np.average(rate[is_kept], weights=E[is_kept])
-    assert dense.value(substituted(model["area_mean"], given)) == pytest.approx(expected)
-    risk = dense.value(substituted(model["relative_risk"], given))
-    assert risk == pytest.approx(expected / reference)
-
-
-@pytest.mark.parametrize("order", [1, -1])
-def test_an_area_without_rows_has_its_own_part_of_a_product(order):
-    term = ":".join(["rw1(year, name='f')", "leroux(zone)"][::order])
-    with pytest.warns(UserWarning, match="no covariates"):
-        model = regression(f"x ~ {term}", TABLE[AREA != 3], "normal", priors={"intercept": 2})
-    f = np.random.default_rng(0).normal(size=(5, 10))
-    given = {model["f"]: pt.as_tensor(f if order == 1 else f.T)}
-    expected = 2 + f[[0, 1, 2, 4]].mean(axis=0)
-    assert dense.value(substituted(model["area_mean"], given)) == pytest.approx(expected)
 
 
 def test_disease_map_with_a_factor_and_the_classic_convolution():

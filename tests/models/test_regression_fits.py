@@ -71,8 +71,10 @@ def test_family(family, form):
     assert abs(found["dic"] / 2 + found["elpd_loo"]) < 0.3 * found["p_d"] + 2
 
 
-@pytest.mark.parametrize("term", [*TERMS, "bym(zone)", "rw2(x)", "x:bym2(zone)", "x:rw2(year)"])
-@pytest.mark.filterwarnings("ignore:.*no overall level")
+MORE_TERMS = ["bym(zone)", "rw2(x)", "x + x:bym2(zone)", "x + x:rw2(year)", "icar(zone):rw2(year)"]
+
+
+@pytest.mark.parametrize("term", [*TERMS, *MORE_TERMS])
 def test_term(term):
     formula = f"y ~ offset(log(E)) + {term}"
     idata, model = fitted(formula, *(data := simulated("poisson")), "poisson")

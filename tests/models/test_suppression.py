@@ -99,7 +99,7 @@ def test_a_bound_leaves_out_zero_where_zeros_alone_are_shown():
 
 
 def test_marks_that_were_lost_in_reading_are_noticed():
-    with pytest.raises(ValueError, match="No cell of 'y' holds a mark.*1 are empty"):
+    with pytest.raises(ValueError, match=r"No cell of 'y' holds a mark.*1 are empty"):
         ranges([20, np.nan], {"*": (1, 9)})
     assert np.isnan(ranges([20, np.nan], {"*": (1, 9), "": None})[1]).all()
 

@@ -176,7 +176,7 @@ def test_the_codes_of_one_year_cannot_be_carried_into_the_next():
 
 def test_a_product_of_too_many_values():
     table = {"a": range(3000), "b": range(3000), "y": np.arange(3000) % 7}
-    with pytest.raises(ValueError, match="9,000,000 values.*up to 5,000,000"):
+    with pytest.raises(ValueError, match=r"9,000,000 values.*up to 5,000,000"):
         regression("y ~ iid(a):iid(b)", table)
 
 

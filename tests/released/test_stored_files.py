@@ -5,6 +5,7 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -86,6 +87,19 @@ def test_a_saved_fit():
     table = pml.diagnostics.area_table(az.from_netcdf(FOLDER / "north_carolina.nc"))
     assert len(table) == 100
     assert table.loc["37007", "mean"] == pytest.approx(2.419835, abs=1e-6)
+
+
+def test_a_saved_fit_of_a_formula_predicts_as_it_did():
+    folder = FOLDER.with_name("a7c458e")
+    table, mesh = pd.read_csv(folder / "panel.csv"), pml.Mesh(**np.load(folder / "mesh.npz"))
+    W = {"area": pml.Graph.from_edges(list("abcde"), list("bcdef")), ("x", "y"): mesh}
+    formula = "cases ~ offset(log(expected)) + scale(dose) + bym2(area) + rw1(year) + matern(x, y)"
+    idata, new = az.from_netcdf(folder / "panel.nc"), table.head(3).assign(dose=1.0)
+    model = pml.models.regression(formula, table, family="poisson", W=W)
+    assert pml.models.predict(idata, model, new).mean() == pytest.approx(29.207890, abs=1e-5)
+    other = pml.models.regression(formula, table[1:], family="poisson", W=W)
+    with pytest.raises(ValueError, match="not from this model"):
+        pml.models.predict(idata, other, new)
 
 
 @pytest.mark.parametrize("path", PICKLED_CLASSES)

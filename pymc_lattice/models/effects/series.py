@@ -72,8 +72,8 @@ class Autoregression(Series):
             raise ValueError(
                 f"{text} has only {len(distinct):,} of the {count:,} periods that steps of "
                 f"{step:g} give, and ar1 fills in up to {_MOST_EMPTY_PERIODS:,}. Its longest gap "
-                f"is from {distinct[k]:.10g} to {distinct[k + 1]:.10g}. Correct any mistyped value, "
-                "or number the periods."
+                f"is from {distinct[k]:.10g} to {distinct[k + 1]:.10g}. Correct any mistyped "
+                "value, or number the periods."
             )
         self.stationary, self._step = stationary, step
         self.labels = pd.Index(knot_labels(np.linspace(distinct[0], distinct[-1], count)))
