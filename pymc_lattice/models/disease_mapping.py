@@ -20,6 +20,7 @@ from pymc_lattice.models.families import FAMILIES
 from pymc_lattice.models.formula.covariates import Covariates
 from pymc_lattice.models.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.response import Response
+from pymc_lattice.models.rough_rates import strata_matrix
 from pymc_lattice.models.rows import Rows, area_labels, as_graph, read_rows
 from pymc_lattice.models.suppression import Counts, common_rate
 from pymc_lattice.models.trust import trusted
@@ -149,10 +150,6 @@ def disease_map(
     vouched = trusted(trust, ("counts", "expected", "graph"))
     if "graph" not in vouched:
         refuse_wrong_graph(graph, table, all_rows.area)
-    if "counts" not in vouched:
-        refuse_damaged_counts(all_rows, graph, cases, is_binomial)
-    if population is None and "expected" not in vouched:
-        _require_expected_counts(rows, expected)
 
     column = ids if isinstance(ids, str) else getattr(ids, "name", None)
     is_named = isinstance(column, str) and column in columns.names
@@ -166,6 +163,11 @@ def disease_map(
         offset, size = partial(sizes.constant, special.logit(rate)), partial(sizes.trials, exposure)
         settings = settings._replace(size="population", reference=rate)
     design = Design(FAMILIES[likelihood], fixed, terms, areas, offset, size)
+    if "counts" not in vouched:
+        strata = partial(strata_matrix, design, columns, counted)
+        refuse_damaged_counts(all_rows, graph, cases, is_binomial, strata)
+    if population is None and "expected" not in vouched:
+        _require_expected_counts(rows, expected)
     response = Response(all_rows.lower, all_rows.upper)
     model = build(design, columns, all_rows.area, response, counted, priors, settings)
     if is_binomial:

@@ -29,6 +29,7 @@ from pymc_lattice.models.formula.span import FixedSpan
 from pymc_lattice.models.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.offsets import may_be_another_reference, require_logs
 from pymc_lattice.models.response import Response, read_response, within_trials
+from pymc_lattice.models.rough_rates import strata_matrix
 from pymc_lattice.models.rows import Rows, area_labels
 from pymc_lattice.models.trust import trusted
 
@@ -141,15 +142,15 @@ def regression(
     refuse_coded_columns(parts, columns)
     if areas is not None and "graph" not in vouched:
         refuse_wrong_graph(areas.graph, table, area)
-    has_rates = areas and kind.support is None and size_reader
-    if areas and has_rates and not parts.censoring and "counts" not in vouched:
-        rows = Rows(np.arange(len(table)), area, *response, size)
-        refuse_damaged_counts(rows, areas.graph, parts.response.expr, kind.has_trials)
-
     fitted = FittedRows(columns, counted, X, span)
     terms = TermReader(fitted, maps, meshes, spread).read(parts.random)
     errors = None if standard_errors is None else partial(sizes.standard_errors, standard_errors)
     design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors)
+    has_rates = areas and kind.support is None and size_reader
+    if areas and has_rates and not parts.censoring and "counts" not in vouched:
+        rows = Rows(np.arange(len(table)), area, *response, size)
+        strata = partial(strata_matrix, design, columns, counted)
+        refuse_damaged_counts(rows, areas.graph, parts.response.expr, kind.has_trials, strata)
 
     has_two_references = bool(reference is None and has_rates and kind.link == "log") and (
         may_be_another_reference(

@@ -90,6 +90,33 @@ def test_gaps_that_fall_by_chance_are_seldom_taken_for_a_cut():
     assert n_refused <= 3
 
 
+def by_age(young_rate):
+    rng, old = np.random.default_rng(0), np.linspace(0.1, 0.6, 100)
+    table = pd.DataFrame({"FIPS": np.tile(FIPS, 2), "age": np.repeat(["old", "young"], 100)})
+    table["BIR74"] = np.round(50_000 * np.r_[old, 1 - old])
+    return table.assign(SID74=rng.poisson(table["BIR74"] * np.repeat([0.01, young_rate], 100)))
+
+
+@pytest.mark.parametrize("term", ["age", "iid(age)"])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_strata_with_very_different_rates_are_not_taken_for_a_cut(term, family):
+    formula = f"SID74 ~ {term} + iid(FIPS)" + " + offset(log(BIR74))" * (family == "poisson")
+    options = {"family": family, "W": {"FIPS": GRAPH}}
+    options["trials"] = "BIR74" if family == "binomial" else None
+    table = by_age(0.001)
+    assert len(build(table, likelihood=family).coords["row"]) == 200
+    table["SID74"] = table["SID74"].mask(table.index % 25 == 0)
+    assert len(build(table, likelihood=family, covariates="age").coords["row"]) == 192
+    assert len(pml.models.regression(formula, table, **options).coords["row"]) == 192
+    small = by_age(0.0003)
+    for cut in (
+        small[small["SID74"] >= 10],
+        small.assign(SID74=small["SID74"].mask(lambda y: y < 10)),
+    ):
+        with pytest.raises(ValueError, match="no count is 0-9"):
+            pml.models.regression(formula, cut, **options)
+
+
 def test_a_range_that_became_the_number_of_a_date():
     table = with_deaths(DEATHS.between(1, 9), 45300)
     with pytest.raises(ValueError, match=r"2024-01-09.*suppressed={45300: \(1, 9\)}"):
