@@ -13,10 +13,21 @@ from pymc_lattice._messages import listing, warn
 
 SAMPLE_DIMS = ("chain", "draw")
 AREA_MEAN = "area_mean"
-#: What a regression has in place of relative risks, while it is unclear what they are relative to.
-RISK_VS_EXPECTED, RISK_VS_MEAN = "risk_vs_expected", "risk_vs_mean"
 _DRAW_GROUPS = ("posterior", "posterior_thinned")
 _BLOCK_VALUES = 2**20
+
+
+def risk_name(adjustment: str | None, reference: str | None) -> str:
+    """A model with several kinds of relative risk names each by what sets it apart."""
+    words = [adjustment, reference and f"vs_{reference}"]
+    return "_".join(["risk", *filter(None, words)]) if any(words) else "relative_risk"
+
+
+UNSETTLED_RISKS = [
+    risk_name(adjustment, reference)
+    for adjustment in (None, "adjusted", "unadjusted")
+    for reference in (None, "expected", "mean")
+][1:]
 
 
 class OnlyMoments(ValueError):
@@ -52,14 +63,7 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
     """
     if not isinstance(idata, xr.DataArray):
         if var_name == "relative_risk" and var_name not in (known := variable_names(idata)):
-            if RISK_VS_EXPECTED in known:
-                raise ValueError(
-                    "The offset may hold expected counts, but does not add up to the cases, so a "
-                    f"relative risk has two meanings. Pass var_name={RISK_VS_EXPECTED!r} for risk "
-                    f"relative to those counts, or {RISK_VS_MEAN!r} for risk relative to the "
-                    "table's own rate. To settle it in the model, give regression reference=1 or "
-                    "reference='mean'."
-                )
+            _refuse_to_choose([name for name in UNSETTLED_RISKS if name in known])
             var_name = AREA_MEAN if AREA_MEAN in known else var_name
         return joint_draws(idata, [var_name])[var_name]
     if not set(SAMPLE_DIMS) <= set(idata.dims):
@@ -70,6 +74,24 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
             "out, or pass the sampler's whole result."
         )
     return idata.transpose(*SAMPLE_DIMS, ...)
+
+
+def _refuse_to_choose(risks: list[str]) -> None:
+    if not risks:
+        return
+    message = f"A relative risk has several meanings here. Pass var_name=, one of {listing(risks)}."
+    if "_vs_" in risks[0]:
+        message += (
+            " The offset may hold expected counts, but does not add up to the cases: give the "
+            "model reference=1 for risk relative to them, or reference='mean' for the table's rate."
+        )
+    if "adjusted" in risks[0]:
+        message += (
+            " A covariate varies within areas, but more between them, so it may describe the "
+            "people, as age does, or the area, as its income does: give the model adjust_for=, the "
+            "terms of the first kind, which are standardised away."
+        )
+    raise ValueError(message)
 
 
 def usual_level(draws: xr.DataArray, given: float | None = None) -> float:

@@ -1,68 +1,71 @@
 """Which terms describe the people in an area, and not the area, so that a map adjusts for them."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulaic.parser.types import Factor, Term
+import pytensor.tensor as pt
+from formulaic.parser.types import Factor
+from formulaic.parser.types import Term as FixedTerm
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design, Inputs
-from pymc_lattice.models.effects.base import Effect
-from pymc_lattice.models.effects.groups import Independent
-from pymc_lattice.models.effects.series import Series
+from pymc_lattice.models.effects.base import Places
+from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Covariates
+from pymc_lattice.models.within_areas import WithinAreas
 
-# With less of its variance within areas, a covariate belongs to the area, and merely drifts.
-_LEAST_SHARE_WITHIN = 0.05
+# Shares of a covariate's variance within areas. Under the first it belongs to the area and merely
+# drifts; over the second it belongs to the people; between them only the user knows.
+_DRIFT, _STRATUM = 0.05, 0.5
 
 
 class Adjustment(NamedTuple):
-    """The part of the predictor that expected counts would hold.
+    """The part of the predictor that expected counts would hold, as the inputs of another.
 
-    It is ``X @ beta``, plus the `offset`, plus the random terms whose numbers are in `terms`.
+    `averages` has, for each of its terms, that term's number in the model, and for each axis any
+    weights by which the values are averaged over it.
     """
 
-    X: NDArray[np.float64]
-    offset: NDArray[np.float64]
-    terms: Sequence[int]
+    rows: Inputs
+    averages: Sequence[tuple[int, Sequence[NDArray[np.float64] | None]]]
+
+    def predictor(self, fixed: dict[str, Any], fields: Sequence[Any]) -> TensorVariable:
+        """From the model's coefficients and terms."""
+        own = []
+        for k, weights in self.averages:
+            values = fields[k]
+            for axis, shares in reversed(list(enumerate(weights))):
+                values = values if shares is None else pt.tensordot(values, shares, [[axis], [0]])
+            own.append(pt.atleast_1d(values))
+        return self.rows.predictor(fixed | {"intercept": 0.0}, own)
 
 
-def adjustment_of(
+def adjustments_of(
     design: Design,
     rows: Inputs,
-    columns: Columns,
-    counted: Mask,
+    areas: WithinAreas,
     factors: Mapping[str, Sequence[Factor]],
     chosen: Collection[Any] | None,
-) -> Adjustment | None:
-    """The `chosen` terms, or else those that vary within areas. `factors` are each fixed term's."""
-    areas, fixed = _Areas(rows.area, columns, counted), design.covariates
-    parts: list[NDArray[np.float64]] = []
+) -> list[Adjustment | None]:
+    """For the `chosen` terms, or else for those that vary within areas.
+
+    If some are in doubt there are two, with them and without. `factors` are each fixed term's.
+    """
+    parts = _Parts(design, rows, areas, factors)
     if chosen is not None:
-        names, has_offset = _checked(chosen, design), "offset" in chosen
-    elif areas.has_repeats:
-        names, parts = _fixed_within(fixed, rows.X, areas, factors)
-        for term in design.terms:
-            slope = [] if term.slope is None else [term.slope.values(columns, counted)]
-            if all(map(areas.splits, term.effects)) and all(map(areas.vary, slope)):
-                names.append(term.name)
-        has_offset = areas.vary(rows.offset)
-    else:
-        return None
-    if not (names or parts or has_offset):
-        return None
-    own = [k for name in fixed.terms if name in names for k in fixed.columns_of(name)]
-    X = areas.explained(rows.X, np.column_stack([rows.X[:, own], *parts]), rows.size)
-    X[:, own] = rows.X[:, own]
-    terms = [k for k, term in enumerate(design.terms) if term.name in names]
-    return Adjustment(X, rows.offset * has_offset, terms)
+        return [parts.adjustment(_named(chosen, design))]
+    shares = parts.shares() if areas.has_repeats else {}
+    shares["offset"] = float(np.ptp(rows.offset[areas.counted]) > 0)
+    wide, narrow = ({x for x in shares if shares[x] > least} for least in (_DRIFT, _STRATUM))
+    return [parts.adjustment(names) for names in ([wide] if wide == narrow else [wide, narrow])]
 
 
-def _checked(chosen: Collection[Any], design: Design) -> list[str]:
+def _named(chosen: Collection[Any], design: Design) -> set[str]:
+    """The terms, and the columns that they run over."""
     known = [*design.covariates.terms, *(term.name for term in design.terms)]
     known += ["offset"] * (design.offset is not None)
     # formulaic spaces a term in its own way.
@@ -71,80 +74,83 @@ def _checked(chosen: Collection[Any], design: Design) -> list[str]:
         raise ValueError(
             f"adjust_for names {listing(unknown)}, but the model's terms are {listing(known, 30)}."
         )
-    return [spelt[str(name).replace(" ", "")] for name in chosen]
+    names = {spelt[str(name).replace(" ", "")] for name in chosen}
+    names |= {term.name for term in design.terms if term.implied_by in names}
+    alone = [x for x in design.terms if x.name in names and len(x.effects) == 1 and not x.slope]
+    return names | {term.effects[0].column for term in alone if not term.implied_by}
 
 
-def _fixed_within(
-    fixed: Covariates, X: NDArray, areas: "_Areas", factors: Mapping[str, Sequence[Factor]]
-) -> tuple[list[str], list[NDArray]]:
-    """The terms that vary within areas, and such factors of the others, as age is of age:income."""
-    names, parts = [], dict[Factor, NDArray]()
-    for name in fixed.terms:
-        if len(factors.get(name, ())) > 1:
-            own = {factor: areas.matrix(factor) for factor in factors[name]}
-            within = {factor: Z for factor, Z in own.items() if areas.vary(Z)}
-            if len(within) == len(own):
-                names.append(name)
-            else:
-                parts |= within
-        elif areas.vary(X[:, fixed.columns_of(name)]):
-            names.append(name)
-    return names, list(parts.values())
+class _Parts:
+    """The factors, effects and slopes of which terms are products, each known by its text.
 
+    Of a product whose parts are not all adjusted for, such as ``age:income``, the adjustment takes
+    the mean effect of those that are.
+    """
 
-class _Areas:
-    """The areas of the fitted rows."""
+    def __init__(
+        self,
+        design: Design,
+        rows: Inputs,
+        areas: WithinAreas,
+        factors: Mapping[str, Sequence[Factor]],
+    ) -> None:
+        self._design, self._rows, self._areas = design, rows, areas
+        self._products = {name: own for name, own in factors.items() if len(own) > 1}
+        self._table = areas.columns, areas.counted
 
-    def __init__(self, area: NDArray[np.intp], columns: Columns, counted: Mask) -> None:
-        self._columns, self._counted = columns, counted
-        self._area = np.unique(area[counted], return_inverse=True)[1]
-        self._members = _indicators(self._area).T
-        self.has_repeats = self._members.shape[0] < len(self._area)
+    def shares(self) -> dict[str, float]:
+        fixed, areas, shares = self._design.covariates, self._areas, dict[str, float]()
+        for term in self._design.terms:
+            shares |= {effect.column: areas.share_of(effect) for effect in term.effects}
+            if term.slope is not None and term.slope.text not in shares:
+                shares[term.slope.text] = areas.share(term.slope.values(*self._table))
+        for factor in {x for own in self._products.values() for x in own}:
+            shares.setdefault(factor.expr, areas.share(self._matrix(factor)))
+        for name in set(fixed.terms) - self._products.keys():
+            shares.setdefault(name, areas.share(self._rows.X[:, fixed.columns_of(name)]))
+        return shares
 
-    def matrix(self, factor: Factor) -> NDArray[np.float64]:
-        alone = Covariates([Term([factor])], self._columns, self._counted)
-        return alone.matrix(self._columns, self._counted)
+    def adjustment(self, names: Collection[str]) -> Adjustment | None:
+        found = [(k, self._random(term, names)) for k, term in enumerate(self._design.terms)]
+        terms = {k: part for k, part in found if part is not None}
+        X, offset = self._fixed(names), self._rows.offset * ("offset" in names)
+        if not (terms or np.nan_to_num(X).any() or np.nan_to_num(offset).any()):
+            return None
+        rows = self._rows._replace(X=X, offset=offset, places=[x[0] for x in terms.values()])
+        return Adjustment(rows, [(k, weights) for k, (_, weights) in terms.items()])
 
-    def vary(self, values: NDArray[np.float64]) -> bool:
-        """Whether a covariate, or a matrix of them, varies within areas."""
-        Z = values[self._counted].reshape(len(self._area), -1)
-        if Z.shape[1] > 1 and np.isin(Z, (0, 1)).all():
-            return self._levels_vary(sparse.csr_array(Z))
-        return self._share_within(sparse.csr_array(Z - Z[0])) > _LEAST_SHARE_WITHIN
+    def _fixed(self, names: Collection[str]) -> NDArray[np.float64]:
+        fixed, X = self._design.covariates, np.zeros_like(self._rows.X)
+        for name in fixed.terms:
+            own, factors = fixed.columns_of(name), self._products.get(name, ())
+            within = [factor for factor in factors if factor.expr in names]
+            if name in names or (within and len(within) == len(factors)):
+                X[:, own] = self._rows.X[:, own]
+            elif within:
+                by = np.column_stack([self._matrix(factor) for factor in within])
+                X[:, own] = self._areas.explained(self._rows.X[:, own], by)
+        return X
 
-    def splits(self, effect: Effect) -> bool:
-        """Whether a random effect varies within areas. A spatial one is always the area's own."""
-        if isinstance(effect, Series):
-            return self.vary(effect.quantity.values(self._columns, self._counted))
-        if not isinstance(effect, Independent) or effect.areas is not None:
-            return False
-        levels = effect.places(self._columns, self._counted).at[self._counted, 0]
-        return self._levels_vary(_indicators(levels))
+    def _random(self, term: Term, names: Collection[str]) -> tuple[Places, list[Any]] | None:
+        is_whole, (columns, counted) = term.name in names, self._table
+        within = [effect for effect in term.effects if is_whole or effect.column in names]
+        has_slope = term.slope is not None and (is_whole or term.slope.text in names)
+        if not (within or has_slope):
+            return None
+        places = Places.single(np.zeros(len(counted)))
+        if within:
+            places = replace(term, effects=within, slope=None).places(columns, counted)
+        if term.slope is not None:
+            slope = term.slope.values(columns, counted)
+            factor = slope[:, None] if has_slope else self._areas.weights @ slope[counted]
+            places = places._replace(weight=places.weight * factor)
+        return places, [None if x in within else self._exposure_of(x) for x in term.effects]
 
-    def explained(self, X: NDArray, by: NDArray, size: NDArray) -> NDArray[np.float64]:
-        """The part of X that follows the columns of `by`, in a regression within areas."""
-        if not by.shape[1]:
-            return np.zeros_like(X)
-        by, weight = by / (by[self._counted].std(axis=0) + 1e-300), size[self._counted, None]
+    def _exposure_of(self, effect: Any) -> NDArray[np.float64]:
+        """Each of an effect's values' share of the exposure."""
+        at, weight = (x[self._areas.counted] for x in effect.places(*self._table))
+        shares = self._areas.weights[:, None] * weight
+        return np.bincount(at.ravel(), shares.ravel(), len(effect.labels))
 
-        def deviations(Z: NDArray[np.float64]) -> NDArray[np.float64]:
-            Z = Z[self._counted]
-            means = self._members @ (weight * Z) / (self._members @ weight)
-            return (Z - means[self._area]) * np.sqrt(weight / weight.sum())
-
-        return by @ (linalg.pinv(deviations(by), atol=1e-7) @ deviations(X))
-
-    def _levels_vary(self, Z: sparse.csr_array) -> bool:
-        """Levels that each lie in one area, as villages do, are parts of it and not strata."""
-        is_shared = ((self._members @ Z) > 0).sum(axis=0) > 1
-        return bool(is_shared.any()) and self._share_within(Z) > _LEAST_SHARE_WITHIN
-
-    def _share_within(self, Z: sparse.csr_array) -> float:
-        squares, counts = Z.power(2).sum(), self._members.sum(axis=1)
-        within = squares - ((self._members @ Z).power(2).sum(axis=1) / counts).sum()
-        total = squares - (Z.sum(axis=0) ** 2).sum() / len(self._area)
-        return float(within / total) if total > 0 else 0.0
-
-
-def _indicators(codes: NDArray[np.intp]) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+    def _matrix(self, factor: Factor) -> NDArray[np.float64]:
+        return Covariates([FixedTerm([factor])], *self._table).matrix(*self._table)

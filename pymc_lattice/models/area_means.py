@@ -20,10 +20,10 @@ _LINKS: dict[str, Any] = {"identity": pt.as_tensor, "logit": pm.math.logit}
 
 
 class Means(NamedTuple):
-    """By area, as fitted and indirectly standardised; and that of all the fitted rows."""
+    """By area, as fitted and standardised by each adjustment; and that of all the fitted rows."""
 
     crude: TensorVariable
-    adjusted: TensorVariable
+    adjusted: Sequence[TensorVariable]
     overall: TensorVariable
 
 
@@ -40,12 +40,12 @@ class AreaMeans:
         design: Design,
         rows: Inputs,
         counted: Mask,
-        adjustment: Adjustment | None,
+        adjustments: Sequence[Adjustment | None],
         takes_any_row: bool,
     ) -> None:
         assert design.areas is not None
         self._design, self._n_areas = design, design.areas.graph.n_nodes
-        numbers = _numbers(rows, adjustment)
+        numbers = np.hstack([_numbers(rows), *(_numbers(x.rows) for x in adjustments if x)])
         is_used = ~np.isnan(numbers).any(axis=1)
         if not takes_any_row:
             is_used &= counted | ~np.isin(rows.area, rows.area[counted])
@@ -58,32 +58,30 @@ class AreaMeans:
         self._rows, kind = rows.take(used[first]), kind.ravel()
         self._of_area = np.bincount(kind, weight / np.bincount(area, weight)[area])
         self._of_all = np.bincount(kind, size * counted / size[counted].sum())
-        self._adjustment = adjustment and adjustment._replace(
-            X=adjustment.X[used[first]], offset=adjustment.offset[used[first]]
-        )
+        self._adjustments = [x and x._replace(rows=x.rows.take(used[first])) for x in adjustments]
 
     def of(self, fixed: dict[str, Any], fields: Sequence[Any], own: dict[str, Any]) -> Means:
         """The means for a size of 1. `own` are the family's parameters."""
         eta = self._rows.predictor(fixed, fields)
         by_row = self._rate(eta)
-        crude, composition = self._by_area(by_row), None
-        if self._adjustment is not None:
-            part = self._adjusting_part(fixed, fields)
-            standard = self._rate(part + self._overall(eta - part))
-            composition = self._by_area(standard) / self._overall(standard)
+        crude, overall, donors = self._by_area(by_row), self._overall(by_row), None
         if self._absent.size:
-            donors = self._donors()
-            link = _LINKS.get(self._design.family.link, pt.log)
+            donors, link = self._donors(), _LINKS.get(self._design.family.link, pt.log)
             borrowed = link(crude[donors]) + self._own_less_donors(fields, donors)
             crude = crude[self._absent].inc(self._rate(borrowed))
-            if composition is not None:
-                composition = composition[self._absent].inc(composition[donors])
-        means = Means(
-            crude, crude if composition is None else crude / composition, self._overall(by_row)
-        )
-        return (
-            Means(*((1 - own["zero_share"]) * x for x in means)) if "zero_share" in own else means
-        )
+        if "zero_share" in own:
+            crude, overall = ((1 - own["zero_share"]) * x for x in (crude, overall))
+        adjusted = [
+            crude / self._composition(eta, x.predictor(fixed, fields), donors) if x else crude
+            for x in self._adjustments
+        ]
+        return Means(crude, adjusted, overall)
+
+    def _composition(self, eta: Any, part: Any, donors: Any) -> TensorVariable:
+        """Each area's rate over that of all, if only this part of the predictor varied."""
+        standard = self._rate(part + self._overall(eta - part))
+        ratios = self._by_area(standard) / self._overall(standard)
+        return ratios if donors is None else ratios[self._absent].inc(ratios[donors])
 
     def _rate(self, eta: Any) -> TensorVariable:
         return self._design.family.rate(eta, {})
@@ -95,12 +93,6 @@ class AreaMeans:
         if self._absent.size or len(self._rows.area) > self._n_areas:
             return pt.zeros(self._n_areas)[self._rows.area].inc(self._of_area * by_row)
         return by_row
-
-    def _adjusting_part(self, fixed: dict[str, Any], fields: Sequence[Any]) -> TensorVariable:
-        assert self._adjustment is not None
-        X, offset, terms = self._adjustment
-        rows = self._rows._replace(X=X, offset=offset, places=[self._rows.places[k] for k in terms])
-        return rows.predictor(fixed | {"intercept": 0.0}, [fields[k] for k in terms])
 
     def _donors(self) -> Any:
         rows, count = self._rows, len(self._present)
@@ -129,7 +121,5 @@ class AreaMeans:
         return change
 
 
-def _numbers(rows: Inputs, adjustment: Adjustment | None) -> NDArray[np.float64]:
-    places = [x for own in rows.places for x in own]
-    adjusted = [] if adjustment is None else [adjustment.X]
-    return np.column_stack([rows.area, rows.X, rows.offset, *places, *adjusted])
+def _numbers(rows: Inputs) -> NDArray[np.float64]:
+    return np.column_stack([rows.area, rows.X, rows.offset, *(x for p in rows.places for x in p)])

@@ -8,8 +8,8 @@ import pymc as pm
 from formulaic.parser.types import Factor
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.diagnostics.draws import RISK_VS_EXPECTED, RISK_VS_MEAN
-from pymc_lattice.models.adjustment import adjustment_of
+from pymc_lattice.diagnostics.draws import risk_name
+from pymc_lattice.models.adjustment import adjustments_of
 from pymc_lattice.models.area_means import AreaMeans, Means
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design, Inputs, read_or
@@ -17,6 +17,7 @@ from pymc_lattice.models.effects.base import Places
 from pymc_lattice.models.fingerprint import add_fingerprint
 from pymc_lattice.models.priors import INTERCEPT_SD, Default, Priors
 from pymc_lattice.models.response import Response, observe
+from pymc_lattice.models.within_areas import WithinAreas
 from pymc_lattice.ops.constants import fixed_value
 
 
@@ -61,10 +62,13 @@ def build(
         design.parameters.update(own | fixed)
         design.priors.update(priors.described)
         if design.areas is not None:
-            adjustment = adjustment_of(
-                design, all_rows, columns, counted, settings.factors, settings.adjust_for
+            within = WithinAreas(area, all_rows.size, columns, counted)
+            adjustments = (
+                adjustments_of(design, all_rows, within, settings.factors, settings.adjust_for)
+                if design.family.link != "identity"
+                else []
             )
-            means = AreaMeans(design, all_rows, counted, adjustment, settings.is_disease_map)
+            means = AreaMeans(design, all_rows, counted, adjustments, settings.is_disease_map)
             _summarise_areas(design, means.of(fixed, fields, own), settings)
             rows = _through_data(design, rows)
         size: Any = 1.0
@@ -145,11 +149,13 @@ def _coefficients(
 def _summarise_areas(design: Design, means: Means, settings: Settings) -> None:
     if design.family.link != "hazard" and not settings.is_disease_map:
         pm.Deterministic("area_mean", means.crude, dims="area")
-    references = {"relative_risk": settings.reference or means.overall}
+    references: dict[Any, Any] = {None: settings.reference or means.overall}
     if settings.has_two_references:
-        references = {RISK_VS_EXPECTED: 1.0, RISK_VS_MEAN: means.overall}
-    for name, reference in references.items() if design.family.link != "identity" else ():
-        pm.Deterministic(name, means.adjusted / reference, dims="area")
+        references = {"expected": 1.0, "mean": means.overall}
+    kinds = ["adjusted", "unadjusted"] if len(means.adjusted) == 2 else [None] * len(means.adjusted)
+    for kind, by_area in zip(kinds, means.adjusted, strict=True):
+        for versus, reference in references.items():
+            pm.Deterministic(risk_name(kind, versus), by_area / reference, dims="area")
 
 
 def _through_data(design: Design, rows: Inputs) -> Inputs:

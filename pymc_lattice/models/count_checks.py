@@ -1,21 +1,17 @@
 """Refuses a table whose small counts were removed or damaged before it arrived."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse, special, stats
+from scipy import special, stats
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
-from pymc_lattice.models.rough_rates import rate_ratios
+from pymc_lattice.models.rough_rates import Strata, rate_ratios
 from pymc_lattice.models.rows import Rows
 from pymc_lattice.models.suppression import Counts, common_rate, likely_counts
-
-#: Gives `rough_rates.strata_matrix`, which few tables need.
-Strata = Callable[[], sparse.csr_array]
 
 _HIGHEST_THRESHOLD = 30
 _FEWEST_ROWS = 8
@@ -77,7 +73,7 @@ def refuse_if_cut_off(
         log_odds = max(log_odds, by_size - np.log(_BLANKS_DISCOUNT))
     gaps = [f"{is_empty.sum()} rows have no count"] * bool(is_empty.any())
     gaps += [f"{n_absent} areas have no row"] * bool(n_absent)
-    n_short = ((0 < n_rows) & (n_rows < n_rows.max())).sum()
+    n_short = ((n_rows > 0) & (n_rows < n_rows.max())).sum()
     if n_short and (n_rows == n_rows.max()).mean() >= _SHARE_OF_FULL_AREAS:
         gaps.append(f"{n_short} areas have fewer rows than the rest")
     if log_odds < np.log(_ODDS_WITH_GAPS if gaps else _ODDS_WITHOUT_GAPS):

@@ -92,7 +92,8 @@ def disease_map(
         ================= ==================================================================
     adjust_for : str or sequence of str, optional
         The covariates that ``relative_risk`` is standardised for. By default, those that vary
-        within areas, as age does. ``()`` gives the crude risk.
+        mostly within areas, as age does. ``()`` gives the crude risk. If a covariate is in doubt,
+        the model holds ``risk_adjusted`` and ``risk_unadjusted``, and tables and maps ask.
     trust : str or sequence of str, optional
         Any of ``"counts"``, ``"expected"`` and ``"graph"``, to take as it is an input that would
         be refused for looking damaged.

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from formulaic.parser.types import Factor
 from numpy.typing import NDArray
-from scipy import special
+from scipy import sparse, special
 
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.response import Response
+from pymc_lattice.models.rough_rates import Strata, rate_ratios
 from pymc_lattice.models.suppression import Counts, common_rate
 
 _OTHER_BASE = re.compile(r"(?:np\.)?log(?:10|2)\((.*)\)")
@@ -24,7 +25,11 @@ _NEAR_THE_TOTAL, _SAME_TOTAL = 2.0, 0.05
 
 
 def require_logs(
-    offsets: Sequence[Factor], quantities: Sequence[Quantity], columns: Columns, y: NDArray
+    offsets: Sequence[Factor],
+    quantities: Sequence[Quantity],
+    columns: Columns,
+    y: NDArray,
+    strata: Strata,
 ) -> None:
     """Refuse an offset that may lack its log. `y` is the response, or NaN.
 
@@ -47,7 +52,7 @@ def require_logs(
         ):
             continue
         others = sum(x[is_used] for j, x in enumerate(values) if j != k)
-        evidence = _against_logs(y[is_used], own, others)
+        evidence = _against_logs(y[is_used], own, others, strata()[is_used])
         is_doubtful = column_of(offset) is not None and not _SAYS_LOG.search(text)
         if evidence > (-_CLEAR if is_doubtful else _CLEAR):
             raise ValueError(
@@ -76,11 +81,15 @@ def _could_be_sizes(values: NDArray[np.float64], y: NDArray[np.float64]) -> bool
     return bool((values >= 0).all() and values.any() and not y[values == 0].any())
 
 
-def _against_logs(y: NDArray, values: NDArray, others: NDArray | int) -> float:
-    """How much better y follows the values than their exponentials, at one rate for all rows."""
-    with np.errstate(divide="ignore"):
-        shares = [special.log_softmax(x + others) for x in (values, np.log(values))]
-    mean_log_share = [y[y > 0] @ x[y > 0] for x in shares]
-    mean = np.maximum(y.sum() * np.exp(shares[int(np.argmax(mean_log_share))]), 1e-300)
-    dispersion = max(2 * special.kl_div(y, mean).mean(), 1e-300)
-    return float((mean_log_share[1] - mean_log_share[0]) / dispersion)
+def _against_logs(y: NDArray, values: NDArray, others: NDArray | int, Z: sparse.csr_array) -> float:
+    """How much better y follows the values than their exponentials, given the strata in Z."""
+    with np.errstate(all="ignore"):
+        as_logs, as_sizes = (_deviance(y, x + others, Z) for x in (values, np.log(values)))
+    return (as_logs - as_sizes) / 2 / max(min(as_logs, as_sizes) / len(y), 1e-300)
+
+
+def _deviance(y: NDArray, offset: NDArray, Z: sparse.csr_array) -> float:
+    """Poisson's, at one rate or at the strata's, since a wild offset can defeat their fit."""
+    common = np.maximum(y.sum() * special.softmax(offset), 1e-100)
+    means = common, common * rate_ratios(Z, np.arange(len(y)), y, common)
+    return float(np.nanmin([2 * special.kl_div(y, mean).sum() for mean in means]))

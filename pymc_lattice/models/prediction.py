@@ -50,7 +50,7 @@ def predict(
     idata : DataTree or InferenceData
     model : pymc.Model
         From `regression` or `disease_map`: the one that was sampled, or one built again from the
-        same table and arguments. Any other is refused.
+        same table and arguments. One that would predict otherwise is refused.
     new_data : DataFrame, dict of columns or xarray Dataset
         With every column on the right of the formula, the offset's too.
     kind : {"mean", "linear", "observation"}

@@ -85,7 +85,7 @@ def regression(
         1 for risks relative to the expected counts in the offset.
     adjust_for : str or sequence of str, optional
         The terms that ``relative_risk`` is standardised for, such as ``["age", "rw1_year"]``. By
-        default, those that vary within areas. ``()`` gives the crude risk.
+        default, those that vary mostly within areas. ``()`` gives the crude risk.
     trust : str or sequence of str, optional
         ``"counts"`` or ``"graph"``, to take as it is an input that would be refused for looking
         damaged.
@@ -97,9 +97,9 @@ def regression(
         is. With a graph, ``area_mean`` is each area's fitted mean for one unit of exposure or one
         trial, and ``relative_risk`` is its indirectly standardised ratio to `reference`. Normal
         and Student-t models have only the first, and Weibull models only the second, which is a
-        ratio of hazards. If the offset may hold expected counts that do not add up to the cases,
-        and there is no `reference`, ``risk_vs_expected`` and ``risk_vs_mean`` take the place of
-        ``relative_risk``, and tables and maps ask which is meant.
+        ratio of hazards. If the table leaves `reference` or `adjust_for` in doubt, the model holds
+        each reading in its place, such as ``risk_vs_expected`` and ``risk_vs_mean``, and tables
+        and maps ask which is meant.
 
     See Also
     --------
@@ -127,8 +127,6 @@ def regression(
     offset_reader, size_reader = _offset_and_size(offsets, kind, trials)
     has_size = read_or(1.0, size_reader, columns, nowhere) > 0
     response = read_response(parts, family_name, columns, suppressed, has_size)
-    if kind.link == "log" and offsets:
-        require_logs(parts.offsets, offsets, columns, response.middle)
     size = read_or(1.0, size_reader, columns, ~np.isnan(response.lower))
     if kind.has_trials:
         response = within_trials(response, size, columns, trials)
@@ -146,10 +144,12 @@ def regression(
     terms = TermReader(fitted, maps, meshes, spread).read(parts.random)
     errors = None if standard_errors is None else partial(sizes.standard_errors, standard_errors)
     design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors)
+    strata = partial(strata_matrix, design, columns, counted)
+    if kind.link == "log" and offsets:
+        require_logs(parts.offsets, offsets, columns, response.middle, strata)
     has_rates = areas and kind.support is None and size_reader
     if areas and has_rates and not parts.censoring and "counts" not in vouched:
         rows = Rows(np.arange(len(table)), area, *response, size)
-        strata = partial(strata_matrix, design, columns, counted)
         refuse_damaged_counts(rows, areas.graph, parts.response.expr, kind.has_trials, strata)
 
     has_two_references = bool(reference is None and has_rates and kind.link == "log") and (

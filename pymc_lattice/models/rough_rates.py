@@ -1,5 +1,7 @@
 """A quick estimate of how a table's rates differ among its strata, with no field of areas."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -7,6 +9,9 @@ from scipy.sparse.linalg import lsqr
 
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design
+
+#: Gives `strata_matrix`, which few tables need.
+Strata = Callable[[], sparse.csr_array]
 
 # With fewer rows for each coefficient, the fit would follow the counts themselves.
 _ROWS_FOR_A_VALUE = 5

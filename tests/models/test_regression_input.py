@@ -131,6 +131,8 @@ def test_mistakes_are_named(formula, options, message):
         "rw2(year) + center(year):icar(zone)",
         "iid(year) + year:icar(zone, origin=2003)",
         "x:iid(group) + x:icar(zone)",
+        "year * icar(zone, origin=2003)",
+        "iid(group) * rw2(year, margins=False)",
     ],
 )
 def test_a_level_may_come_from_any_other_term(formula):

@@ -90,13 +90,57 @@ def test_a_disease_map_of_strata(likelihood):
 
 @pytest.mark.parametrize(
     ("term", "given"),
-    [("drifting", {"beta": [0.3]}), ("iid(village)", {"iid_village": np.arange(20) / 20})],
+    [("drifting", {"beta": [0.3]}), ("iid(village)", {"iid_village": np.arange(19) / 20})],
 )
 def test_what_belongs_to_an_area_stays_in_the_map(term, given):
-    table = STRATA.assign(drifting=STRATA["income"] + 0.05 * IS_OLD, village=range(20))
+    table = STRATA.assign(drifting=STRATA["income"] + 0.05 * IS_OLD, village=np.r_[0:19, 0])
     model = regression(f"y ~ offset(log(n)) + {term} + iid(zone)", table, priors={"intercept": -5})
     means, risks = (value(model, x, iid_zone=U, **given) for x in ("area_mean", "relative_risk"))
     assert risks == pytest.approx(means / np.average(means, weights=np.bincount(ZONE, table["n"])))
+
+
+def test_a_covariate_that_may_be_of_either_kind_leaves_the_choice_to_the_user():
+    table = STRATA.assign(x=STRATA["income"] - 100 + 0.8 * IS_OLD)
+    formula, given = "y ~ offset(log(n)) + x + iid(zone)", {"beta": [0.3], "iid_zone": 0 * U}
+    model = regression(formula, table, priors={"intercept": -5})
+    risks = {x: value(model, x, **given) for x in ("risk_adjusted", "risk_unadjusted")}
+    rates = np.bincount(ZONE, table["n"] * np.exp(0.3 * table["x"])) / 50_000
+    assert risks["risk_adjusted"] == pytest.approx(1)
+    assert risks["risk_unadjusted"] == pytest.approx(rates / rates.mean())
+    with pytest.raises(ValueError, match="adjust_for="):
+        pml.diagnostics.area_table(result_of(model, {x: [risks[x]] for x in risks}))
+
+
+def test_adjusting_for_one_covariate_leaves_the_effects_of_others():
+    table = STRATA.assign(x=STRATA["income"] - 100 + 0.1 * IS_OLD, z=U[ZONE] + 0.3 * IS_OLD)
+    formula, given = "y ~ offset(log(n)) + x + z + iid(zone)", {"beta": [0.3, 0], "iid_zone": 0 * U}
+    found = [
+        value(
+            regression(formula, table, priors={"intercept": -5}, adjust_for=x),
+            "relative_risk",
+            **given,
+        )
+        for x in ("z", ())
+    ]
+    assert found[0] == pytest.approx(found[1])
+
+
+@pytest.mark.parametrize(
+    "term", ["iid(region):rw1(years, name='f')", "iid(zone):iid(age, name='f')"]
+)
+def test_age_is_standardised_away_when_it_is_only_in_a_product(term):
+    table = STRATA.assign(region=ZONE % 2)
+    formula = f"y ~ offset(log(n)) + iid(region) + {term}"
+    model = regression(formula, table, W={"zone": GRAPH}, priors={"intercept": -5})
+    f = np.broadcast_to([-1.0, 1.0], dense.value(model["f"].shape))
+    assert value(model, "relative_risk", f=f, iid_region=[0, 0]) == pytest.approx(1)
+
+
+def test_an_offset_on_the_logit_scale_is_standardised_away_too():
+    table = STRATA[IS_OLD].assign(known=U)
+    options = {"trials": "n", "priors": {"intercept": -4}}
+    model = regression("y ~ offset(known) + iid(zone)", table, "binomial", **options)
+    assert value(model, "relative_risk", iid_zone=0 * U) == pytest.approx(1)
 
 
 def test_a_covariate_of_areas_can_be_adjusted_for():

@@ -108,6 +108,12 @@ def test_age_period_and_cohort_cannot_each_have_a_line(formula):
         cohorts(formula)
 
 
+def test_cohorts_in_bands_are_no_better():
+    table = pd.DataFrame(np.argwhere(np.ones((60, 15))), columns=["age", "period"]).assign(y=3)
+    with pytest.raises(ValueError, match="trend=False"):
+        regression("y ~ rw2(age) + rw2(period) + rw2((period - age) // 5)", table)
+
+
 @pytest.mark.parametrize(
     ("third", "n_lines"),
     [
@@ -129,7 +135,9 @@ def in_time(term, values):
 MONTHS = pd.period_range("2020-01", periods=24, freq="M")
 
 
-@pytest.mark.parametrize("term", ["rw1(t)", "ar1(t)", "rw2(scale(t))", "t", "bs(t, df=4)"])
+@pytest.mark.parametrize(
+    "term", ["rw1(t)", "ar1(t)", "rw2(scale(t))", "t", "bs(t, df=4)", "I(t - t.min())"]
+)
 @pytest.mark.parametrize(
     ("codes", "unit"),
     [
@@ -138,6 +146,12 @@ MONTHS = pd.period_range("2020-01", periods=24, freq="M")
         (MONTHS.year + MONTHS.month / 100, "month"),
         (10 * MONTHS.year + MONTHS.quarter, "quarter"),
         (MONTHS.year + MONTHS.quarter / 10, "quarter"),
+        (10 * (MONTHS.year - 2000) + MONTHS.quarter, "quarter"),
+        (100 * (2000 + 5 * (MONTHS.year - 2020)) + MONTHS.month, "month"),
+        (
+            pd.date_range("2020-01-20", periods=30, freq="h").strftime("%Y%m%d%H").astype(int),
+            "date",
+        ),
         ([202150, 202151, 202152, 202201, 202202, 202203], "week"),
         (pd.date_range("2020-01-20", periods=30).strftime("%Y%m%d").astype(int), "date"),
         (pd.date_range("2020-12-20", periods=30).strftime("%Y%j").astype(int), "day"),
@@ -157,12 +171,25 @@ def test_period_codes_are_not_distances(term, codes, unit):
         2020 + np.r_[0:6, 7:12] / 4,
         2020 + np.r_[0:6, 7:24] / 10,
         18300 + np.array([0, 7, 21, 28, 42]),
+        [2019.25, 2019.5, 2020.25, 2020.5],
         [1, 2, 3, 11, 12, 13, 21],
     ],
 )
 def test_times_with_gaps_are_not_taken_for_codes(values):
     labels = np.array(in_time("ar1(t)", values).coords["t"])
     assert np.isin(np.round(values, 6), labels.round(6)).all()
+
+
+def test_other_codes_and_their_numbering():
+    with pytest.raises(ValueError, match="a month and a year"):
+        in_time("rw1(t)", list(10_000 * MONTHS.month + MONTHS.year))
+    with pytest.raises(ValueError, match="two years"):
+        in_time("rw1(t)", [199798, 199899, 199900, 200001])
+    codes = list(100 * MONTHS.year + MONTHS.month)
+    assert dense.value(in_time("ar1(12 * (t // 100) + t % 100, name='f')", codes)["f"].shape) == [
+        24
+    ]
+    assert len(in_time("C(t // 100) + iid(t)", codes).coords["t"]) == 24
 
 
 def test_the_codes_of_one_year_cannot_be_carried_into_the_next():
@@ -188,6 +215,13 @@ COUNTIES = COUNTIES.assign(size=np.log(COUNTIES["BIR74"]), log_E=COUNTIES["BIR74
 def test_an_offset_that_the_counts_show_to_lack_its_log(offset):
     with pytest.raises(ValueError, match=r"write offset\(log"):
         regression(f"SID74 ~ offset({offset})", COUNTIES)
+
+
+def test_a_log_is_taken_where_the_smallest_strata_have_the_most_cases():
+    rng, age = np.random.default_rng(0), np.tile(np.arange(0, 90, 10), 30)
+    n = 1000 * rng.lognormal(0, 0.1, len(age)) * np.exp(-0.02 * age)
+    table = {"y": rng.poisson(n * np.exp(0.08 * age - 7)), "age": age, "size": np.log(n)}
+    assert regression("y ~ offset(size) + age", table)["exposure"].get_value() == pytest.approx(n)
 
 
 @pytest.mark.parametrize("offset", ["size", "I(size)", "np.log(BIR74)", "size + 0"])

@@ -81,6 +81,7 @@ class TermReader:
 
     def read(self, random: Sequence[RandomTerm]) -> list[Term]:
         """The terms that were written, and then any that complete their products."""
+        _require_used_options(random)
         terms = [self._term(written) for written in random]
         for written, term in zip(random, terms.copy(), strict=True):
             self._rows.require_level(term, written.text, terms)
@@ -98,8 +99,6 @@ class TermReader:
         effects = [self._effect(call) for call in written.calls]
         if len(effects) == 2 and effects[0].column == effects[1].column:
             raise ValueError(f"{written.text} uses one column twice. Add the two effects instead.")
-        if len(effects) == 1 and _option(written, "margins") is not None:
-            raise ValueError(f"{written.text} is not a product of effects. Leave out margins=.")
         if len(effects) == 2 and (size := math.prod(len(x.labels) for x in effects)) > _MOST_VALUES:
             raise ValueError(
                 f"{written.text} would have {size:,} values, and a product takes up to "
@@ -123,11 +122,6 @@ class TermReader:
 
     def _slope(self, written: RandomTerm) -> Slope | None:
         origin = _option(written, "origin")
-        if origin is not None and not (written.slope and isinstance(origin, Real)):
-            raise ValueError(
-                f"In {written.text}, origin is the number at which a varying slope has no effect, "
-                "as in year:icar(county, origin=2000)."
-            )
         if not written.slope:
             return None
         slope = Slope(Quantity(written.slope, self._columns, _NOT_A_SLOPE), float(origin or 0))
@@ -185,6 +179,21 @@ class TermReader:
             )
         self._names.add(name)
         return name
+
+
+def _require_used_options(random: Sequence[RandomTerm]) -> None:
+    """``a * b`` repeats each effect alone, where an option of the product does not apply."""
+    sloped = {call.text for term in random if term.slope for call in term.calls}
+    multiplied = {call.text for term in random if len(term.calls) > 1 for call in term.calls}
+    for call in (call for term in random for call in term.calls):
+        if "margins" in call.options and call.text not in multiplied:
+            raise ValueError(f"{call.text} is not a product of effects. Leave out margins=.")
+        origin = call.options.get("origin")
+        if origin is not None and not (call.text in sloped and isinstance(origin, Real)):
+            raise ValueError(
+                f"In {call.text}, origin is the number at which a varying slope has no effect, "
+                "as in year * icar(county, origin=2000)."
+            )
 
 
 def _option(written: RandomTerm, key: str) -> Any:

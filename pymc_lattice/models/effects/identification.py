@@ -20,6 +20,8 @@ from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.span import FixedSpan
 
 _FAR = 3.0  # in standard deviations
+# The share of a cohort's variance that rounding it to bands leaves unexplained.
+_ROUNDING_SHARE = 0.02
 
 
 class FittedRows:
@@ -69,7 +71,7 @@ class FittedRows:
             line = self.values(term.slope) * self.values(walk.quantity)
             if walk.trend is not None or any(_follows(line, [known[0], x]) for x in lines.values()):
                 continue
-            if lines and _follows(line, [*known, *lines.values()]):
+            if lines and _is_sum(line, known, list(lines.values())):
                 text = walk.quantity.text
                 raise ValueError(
                     f"{text} is a sum of multiples of {listing(lines)} and any covariates, as a "
@@ -108,8 +110,17 @@ class FittedRows:
         return False
 
 
+def _is_sum(x: NDArray[np.float64], fixed: list[NDArray], lines: list[NDArray]) -> bool:
+    """Whether the others together explain x but for rounding, and much better than any one does."""
+    alone = min(_rest(x, fixed), *(_rest(x, [fixed[0], line]) for line in lines)) ** 2
+    return _rest(x, [*fixed, *lines]) ** 2 < min(_ROUNDING_SHARE * len(x) * x.var(), alone / 2)
+
+
 def _follows(x: NDArray[np.float64], others: Sequence[NDArray[np.float64]]) -> bool:
     """Whether x is a sum of multiples of the others."""
+    return bool(_rest(x, others) <= 1e-6 * np.linalg.norm(x - x.mean()) + 1e-12 * np.linalg.norm(x))
+
+
+def _rest(x: NDArray[np.float64], others: Sequence[NDArray[np.float64]]) -> float:
     basis = np.column_stack([z / (np.linalg.norm(z) or 1) for z in others])
-    rest = np.linalg.norm(x - basis @ np.linalg.lstsq(basis, x, rcond=1e-12)[0])
-    return bool(rest <= 1e-6 * np.linalg.norm(x - x.mean()) + 1e-12 * np.linalg.norm(x))
+    return float(np.linalg.norm(x - basis @ np.linalg.lstsq(basis, x, rcond=1e-12)[0]))

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_lattice.diagnostics.draws import UNSETTLED_RISKS
+
 #: What the builder, the samplers and ArviZ call their own dimensions and variables.
 RESERVED = frozenset(
     [
@@ -28,8 +30,7 @@ RESERVED = frozenset(
         "nu",
         "reference",
         "relative_risk",
-        "risk_vs_expected",
-        "risk_vs_mean",
+        *UNSETTLED_RISKS,
         "row",
         "row_area",
         "sample",
