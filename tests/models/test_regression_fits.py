@@ -58,6 +58,7 @@ def test_family(family, form):
         table["y"] = table["y"].astype(str).mask(table["y"].between(1, 4), "1-4")
     has_exposure = any(word in family for word in ("poisson", "negative", "gamma"))
     formula = f"{response} ~ x + bym2(zone)" + " + offset(log(E))" * has_exposure
+    options = options | ({"reference": 1} if has_exposure else {})
     idata, model = fitted(formula, table, graph, family.split()[0], **options)
     beta = idata["posterior"]["beta"]
     assert abs(beta.mean() - 0.3) < 4 * beta.std()
