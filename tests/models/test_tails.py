@@ -215,9 +215,13 @@ def test_the_kernel_agrees_with_scipy_over_all_shapes():
     rng = np.random.default_rng(0)
     a, b = 10 ** rng.uniform(-1, 7, (2, 500))
     r = rng.normal(size=500) * np.minimum(3 * np.sqrt(1 / a + 1 / b), 2)
-    for side, law in (-1, stats.f.cdf), (1, stats.f.sf):
+    # From the smaller argument, which is not rounded. SciPy 1.15's F distribution loses digits.
+    x, y = special.expit(np.multiply.outer([1, -1], r + np.log(a / b)))
+    below = np.where(x < y, special.betainc(a, b, x), special.betaincc(b, a, y))
+    above = np.where(x < y, special.betaincc(a, b, x), special.betainc(b, a, y))
+    for side, tail in (-1, below), (1, above):
         found = [log_tail(float(VALUE), float(side), *row) for row in zip(r, a, b, strict=True)]
-        assert_allclose(found, np.log(law(np.exp(r), 2 * a, 2 * b)), rtol=1e-8, atol=1e-9)
+        assert_allclose(found, np.log(tail), rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize("part", [VALUE, BY_R, BY_A, BY_B])
