@@ -8,6 +8,8 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
+import charset_normalizer
+
 from pymc_lattice._messages import quote, warn
 from pymc_lattice.lattice.errors import GraphError
 
@@ -16,17 +18,11 @@ MAX_EDGES = 200_000_000
 MAX_BYTES = 4_000_000_000
 MAX_TITLE_LINES = 20
 
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8": (codecs.BOM_UTF8,),
-}
+# With more to choose from, a short Spanish file passes for Chinese.
+_WITH_ZERO_BYTES = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_WITHOUT_ZERO_BYTES = ["utf_8", "cp1252"]
 _PLAIN_BYTES = bytes([9, 10, *range(32, 256)])
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")
-# A letter in UTF-8, or a run of letters from another alphabet.
-_NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
-_CODE_FENCE = re.compile(r"\s*```\w*(\n.*\n)```\s*", re.DOTALL)
 _OTHER_LINE_END = re.compile("[\x85\u2028\u2029]")
 
 
@@ -71,8 +67,6 @@ def read_text(path: Path, encoding: str | None) -> str:
             text.count("\n", 0, position) + 1,
             f"{text[position]!r} is not text. Save the file as plain text, or pass encoding=.",
         )
-    if fenced := _CODE_FENCE.fullmatch(text):
-        text = fenced[1]
     if not text or text.isspace():
         raise GraphError("the file is empty.")
     return text
@@ -97,44 +91,27 @@ def write_atomically(path: Path, lines: Iterable[str]) -> None:
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
-    marked = [name for name, marks in _MARKS.items() if data.startswith(marks)]
+    candidates = _WITH_ZERO_BYTES if b"\0" in data else _WITHOUT_ZERO_BYTES
+    # Its usual threshold rejects short ids with many accents. This one still rejects Cyrillic.
+    found = charset_normalizer.from_bytes(data, cp_isolation=candidates, threshold=0.5).best()
+    remedy = "Save it as UTF-8, or pass its encoding=, such as 'cp1252', 'cp1250' or 'mac_roman'."
     try:
-        if marked and encoding and not codecs.lookup(encoding).name.startswith(marked[0]):
-            warn(
-                f"encoding={encoding!r} has no effect: the file is marked as {marked[0].upper()}, "
-                "and was read so. Leave it out."
-            )
-        encoding = marked[0] if marked else encoding or _unmarked_utf16(data)
-        return data.decode(encoding or "utf-8")
-    except LookupError:
-        raise GraphError(f"{encoding!r} is not an encoding. Try 'utf-8' or 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        if encoding is None and not _CONTROL.search(data[:200].decode("latin-1").replace("\r", "")):
-            return _decode_legacy(data, error.start, line)
-        raise line_error(
-            line,
-            f"this is not {encoding or 'plain'} text, or is cut short. Save the file as UTF-8 "
-            "text, or pass its encoding=.",
-        ) from None
+        if encoding and not (found and found.bom):
+            return data.decode(encoding)
+        if encoding and found and not codecs.lookup(encoding).name.startswith(_name(found)):
+            warn(f"encoding={encoding!r} has no effect: the file is marked as {_name(found)}.")
+    except (LookupError, UnicodeError) as error:
+        raise GraphError(f"the file cannot be read as {encoding!r}: {error}. {remedy}") from None
+    if found is None:
+        raise GraphError(f"the file is not text in a known encoding, or is cut short. {remedy}")
+    if found.encoding == "cp1252":
+        # One id would become two.
+        if not data.decode(errors="ignore").isascii():
+            raise GraphError(f"the file is only partly UTF-8. {remedy}")
+        sample = next(line for line in str(found).splitlines() if not line.isascii())
+        warn(f"The file was read as Windows-1252, which gives {quote(sample[:40])}. {remedy}")
+    return str(found)
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
-    start = data[:400]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) // 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _decode_legacy(data: bytes, position: int, line: int) -> str:
-    remedy = "pass its code page, such as encoding='cp1252', 'cp1250' or 'mac_roman'."
-    text = data.decode("cp1252", errors="replace")
-    if "\ufffd" in text or _NOT_WESTERN.search(data):
-        raise line_error(line, f"the file is not all UTF-8, nor like Windows-1252; {remedy}")
-    sample = text[text.rfind("\n", 0, position) + 1 : position + 30].splitlines()[0]
-    warn(
-        f"The file is not UTF-8, so it was read as Windows-1252: line {line} has {quote(sample)}. "
-        f"To confirm or correct that, {remedy}"
-    )
-    return text
+def _name(found: charset_normalizer.CharsetMatch) -> str:
+    return codecs.lookup(found.encoding).name

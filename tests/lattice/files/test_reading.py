@@ -38,7 +38,6 @@ SAVINGS = {
     "no last line end": lambda text: text.rstrip().encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
     "stray spaces": lambda text: text.replace("\n", " \n ").replace(" ", " \xa0").encode(),
-    "code fence": lambda text: f"```text\n{text}```\n".encode(),
     "title": lambda text: ("Neighbours in 2020\n\n" + text).encode(),
 }
 
@@ -51,9 +50,22 @@ def test_ordinary_files_read_like_clean_ones(read, save):
 
 def test_a_legacy_code_page_is_read_with_a_warning_or_named(read):
     text = "from,to\nZürich,Genève\n"
-    with pytest.warns(UserWarning, match="Windows-1252: line 2 has 'Zürich"):
+    with pytest.warns(UserWarning, match="Windows-1252, which gives 'Zürich,Genève"):
         assert read("csv", text.encode("cp1252")) == read("csv", text)
     assert read("csv", text.encode("mac_roman"), encoding="mac_roman") == read("csv", text)
+    for wrong in "utf-8", "klingon":
+        with pytest.raises(GraphError, match=f"cannot be read as '{wrong}'"):
+            read("csv", text.encode("cp1252"), encoding=wrong)
+
+
+@pytest.mark.filterwarnings("ignore:The file was read as Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize(
+    "ids", ["Málaga Coruña Ávila", "Ås Ål Øksnes", "Ö Århus Évora", "Côte-d’Or Isère Rhône"]
+)
+def test_short_files_keep_their_accents(read, ids, encoding):
+    a, b, c = ids.split()
+    assert list(read("csv", f"from,to\n{a},{b}\n{b},{c}\n".encode(encoding)).ids) == [a, b, c]
 
 
 @pytest.mark.parametrize(
@@ -169,8 +181,8 @@ def test_options_settle_what_is_ambiguous(read):
         ("csv", ",a,b\na,0,1\n", "line 1"),
         ("csv", ",a,b\na,0,1\nb,1,0\nTotal,1,1\n", "line 1: .*totals"),
         ("csv", "from,to,weight\na,b,2\nTotal,,2\n", "line 3: 'Total' has a weight but no"),
-        ("csv", "from,to\nТверь,Псков\n".encode("cp1251"), "line 2: .*encoding="),
-        ("csv", "from,to\nZürich,".encode() + b"Gen\xe8ve\n", "line 2: .*not all UTF-8"),
+        ("csv", "from,to\nТверь,Псков\n".encode("cp1251"), "known encoding.*encoding="),
+        ("csv", "from,to\nZürich,".encode() + b"Gen\xe8ve\n", "only partly UTF-8"),
         ("xlsx", "", "not a format"),
     ],
 )
