@@ -1,20 +1,12 @@
 """What every benchmark uses: timing, peak memory and the rows of the tables."""
 
-import io
 import json
 import resource
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
-
-RELEASE = "b8e0976"
-ROOT = Path(__file__).parents[2]
 
 
 def best_time(call: Callable[[], Any], repeats: int = 7) -> float:
@@ -51,16 +43,6 @@ def in_fresh_process(
     )
     seconds = time.perf_counter() - start
     return json.loads(done.stdout.splitlines()[-1]) | {"process_seconds": seconds}
-
-
-@contextmanager
-def released() -> Iterator[Path]:
-    """A folder with the package as it was in `RELEASE`."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_lattice"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as name:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(name, filter="data")
-        yield Path(name)
 
 
 def table(*columns: str) -> None:

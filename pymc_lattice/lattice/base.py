@@ -21,7 +21,7 @@ T = TypeVar("T")
 class Lattice(ABC):
     """An immutable set of sites with neighbour weights."""
 
-    # The attributes that a pickle stores.
+    # The attributes from which all others are computed.
     _definition: tuple[str, ...]
     # The index of the table whose rows became the sites, if there was one.
     _table_index: pd.Index | None = None
@@ -116,7 +116,7 @@ class Lattice(ABC):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Only the definition is stored, so a pickle outlives changes to what is cached.
+        # What is cached is large, and some of it cannot go to another process.
         return {name: self.__dict__[name] for name in self._definition}
 
 
