@@ -11,8 +11,8 @@ from pytensor.graph import Variable
 
 from pymc_lattice.diagnostics.evaluation import CannotCheck, ObservedModel
 from pymc_lattice.diagnostics.imputation import distribution_of
-from pymc_lattice.reading.density import log_density
-from pymc_lattice.reading.graph import ModelGraph, op_kind, op_name
+from pymc_lattice.model_reader.density import log_density
+from pymc_lattice.model_reader.graph import ModelGraph, op_kind, op_name
 
 
 def pointwise_logp(observed: ObservedModel, value: Variable | None = None) -> Variable:

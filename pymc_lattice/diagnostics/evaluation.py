@@ -27,9 +27,9 @@ from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.predictions import find_predictions
-from pymc_lattice.reading.program import Program
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.predictions import find_predictions
+from pymc_lattice.model_reader.program import Program
 
 Point = dict[Variable, np.ndarray]
 Result = TypeVar("Result")

@@ -14,7 +14,7 @@ from pymc_lattice.diagnostics.evaluation import ObservedModel, observed_variable
 from pymc_lattice.diagnostics.imputation import unused_imputations
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.likelihoods.table import family_of
-from pymc_lattice.reading.density import log_density
+from pymc_lattice.model_reader.density import log_density
 
 
 def held_out_name(rv: Variable) -> str:

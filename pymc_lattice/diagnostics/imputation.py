@@ -6,7 +6,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lattice._compat import substituted
-from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.model_reader.graph import ModelGraph
 
 _OBSERVED, _IMPUTED = "_observed", "_unobserved"
 

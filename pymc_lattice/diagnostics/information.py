@@ -15,7 +15,7 @@ from pymc_lattice.diagnostics.densities import pointwise_logp
 from pymc_lattice.diagnostics.evaluation import CannotCheck, ObservedModel, observed_variables
 from pymc_lattice.diagnostics.imputation import distribution_of
 from pymc_lattice.diagnostics.leave_one_out.log_likelihood import loo
-from pymc_lattice.reading.graph import op_name
+from pymc_lattice.model_reader.graph import op_name
 
 _LINEAR = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Identity", "Cast", "Second"}
 

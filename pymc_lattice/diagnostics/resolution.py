@@ -21,8 +21,8 @@ from pymc_lattice.diagnostics.findings import Finding
 from pymc_lattice.distributions.gaussian.matern_factors import MaternFactor, matern_factors
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.triangles import border_sides, side_lengths
+from pymc_lattice.model_reader.density import log_density
 from pymc_lattice.ops.constants import PYTHON_MODE
-from pymc_lattice.reading.density import log_density
 
 # The advice is five sides to a range, and a margin of one range. These leave some slack. At a
 # range of 1.5 margins, the variance of the outermost data is 6% too high.

@@ -11,7 +11,7 @@ from pymc_lattice._messages import listing
 from pymc_lattice.lattice.errors import GraphError
 
 Floats = NDArray[np.float64]
-Rows = NDArray[np.intp]
+Positions = NDArray[np.intp]
 
 # As a share of a triangle's size. A point on the border is inside, despite rounding.
 _SLACK = 1e-7
@@ -19,7 +19,7 @@ _LEAST_SHAPE = 1e-10
 _POINTS_AT_ONCE = 100_000
 
 
-def checked_triangles(vertices: Floats, triangles: Any) -> Rows:
+def checked_triangles(vertices: Floats, triangles: Any) -> Positions:
     """The triangles, each turned anticlockwise, if they form a mesh of these vertices."""
     given, n = np.asarray(triangles), len(vertices)
     is_table = given.ndim == 2 and given.shape[1] == 3 and len(given) and given.dtype.kind in "iuf"
@@ -62,23 +62,23 @@ def checked_triangles(vertices: Floats, triangles: Any) -> Rows:
     return corners
 
 
-def sides(triangles: Rows) -> Rows:
+def sides(triangles: Positions) -> Positions:
     """The two ends of each side, triangle after triangle."""
     return np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1).reshape(-1, 2)
 
 
-def border_sides(triangles: Rows) -> Rows:
+def border_sides(triangles: Positions) -> Positions:
     """The two ends of each side that only one triangle has."""
     ends, n = sides(triangles), triangles.max() + 1
     return ends[~np.isin(ends @ [n, 1], ends @ [1, n])]
 
 
-def opposite_sides(vertices: Floats, triangles: Rows) -> Floats:
+def opposite_sides(vertices: Floats, triangles: Positions) -> Floats:
     """The side that faces each corner, as a vector. The shape is (triangle, corner, 2)."""
     return vertices[np.roll(triangles, 1, axis=1)] - vertices[np.roll(triangles, -1, axis=1)]
 
 
-def side_lengths(vertices: Floats, triangles: Rows) -> Floats:
+def side_lengths(vertices: Floats, triangles: Positions) -> Floats:
     """The length of the side that faces each corner."""
     return np.linalg.norm(opposite_sides(vertices, triangles), axis=-1)
 
@@ -88,13 +88,13 @@ def cross(a: Floats, b: Floats) -> Floats:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def signed_areas(vertices: Floats, triangles: Rows) -> Floats:
+def signed_areas(vertices: Floats, triangles: Positions) -> Floats:
     """Positive for a triangle that runs anticlockwise."""
     facing = opposite_sides(vertices, triangles)
     return cross(facing[:, 0], facing[:, 1]) / 2
 
 
-def locate(vertices: Floats, triangles: Rows, points: Floats) -> tuple[Rows, Floats]:
+def locate(vertices: Floats, triangles: Positions, points: Floats) -> tuple[Positions, Floats]:
     """The corners round each point, and its barycentric weights, which are NaN if it is outside."""
     corners = vertices[triangles]
     centres = corners.mean(axis=1)

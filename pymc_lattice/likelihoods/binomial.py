@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import special
 
-from pymc_lattice.likelihoods.family import Family, Parameters, Term
+from pymc_lattice.likelihoods.family import Parameters, Summand, TunedFamily
 from pymc_lattice.linalg.jit import Vector
 
 
@@ -29,10 +29,10 @@ def _data_term(y: Vector, d: Vector) -> Vector:
 
 def _parameters(*params: Variable) -> Parameters:
     *trials, p = params
-    return Parameters([Term("logit", p)], pt.cast(trials[0] if trials else 1.0, "float64"))
+    return Parameters([Summand("logit", p)], pt.cast(trials[0] if trials else 1.0, "float64"))
 
 
-FAMILY = Family(
+FAMILY = TunedFamily(
     distributions=(pm.Binomial, pm.Bernoulli),
     parameters=_parameters,
     fixed_dispersion="number of trials",

@@ -11,7 +11,7 @@ from pytensor.graph import Variable
 from pymc_lattice.linalg.jit import Vector
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """``sign · link(parameter)``. A predictor is a sum of these."""
 
     link: Literal["linear", "log", "logit"]
@@ -22,12 +22,12 @@ class Term(NamedTuple):
 class Parameters(NamedTuple):
     """A PyMC variable's parameters, as a predictor and a dispersion."""
 
-    predictor: Sequence[Term]
+    predictor: Sequence[Summand]
     dispersion: Variable
 
 
 @dataclass(frozen=True, kw_only=True)
-class Family:
+class TunedFamily:
     """The distribution of one value y, given a predictor eta and a dispersion d.
 
     The log-likelihood is ``value + dispersion_term + data_term``. Those, `derivatives` and

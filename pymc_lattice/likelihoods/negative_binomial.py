@@ -7,7 +7,7 @@ from pytensor.graph import Variable
 from scipy import special
 
 from pymc_lattice.likelihoods import binomial, poisson
-from pymc_lattice.likelihoods.family import Family, Parameters, Term
+from pymc_lattice.likelihoods.family import Parameters, Summand, TunedFamily
 from pymc_lattice.linalg.jit import Vector
 
 
@@ -33,10 +33,10 @@ def _strength(eta: Vector, d: Vector) -> Vector:
 
 def _parameters(n: Variable, p: Variable) -> Parameters:
     alpha = n.astype("float64")
-    return Parameters([Term("linear", pt.log(alpha)), Term("logit", p, -1)], alpha)
+    return Parameters([Summand("linear", pt.log(alpha)), Summand("logit", p, -1)], alpha)
 
 
-FAMILY = Family(
+FAMILY = TunedFamily(
     distributions=(pm.NegativeBinomial,),
     parameters=_parameters,
     value=_value,

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_lattice.likelihoods.family import Family, Parameters, Term
+from pymc_lattice.likelihoods.family import Parameters, Summand, TunedFamily
 from pymc_lattice.linalg.jit import Vector
 
 
@@ -26,9 +26,9 @@ def _dispersion_term(y: Vector, d: Vector) -> Vector:
     return np.log(d / (2 * np.pi)) / 2
 
 
-FAMILY = Family(
+FAMILY = TunedFamily(
     distributions=(pm.Normal,),
-    parameters=lambda mu, sigma: Parameters([Term("linear", mu)], precision_from(sigma)),
+    parameters=lambda mu, sigma: Parameters([Summand("linear", mu)], precision_from(sigma)),
     is_gaussian=True,
     value=_value,
     derivatives=_derivatives,

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_lattice.likelihoods.family import Family, Parameters, Term
+from pymc_lattice.likelihoods.family import Parameters, Summand, TunedFamily
 from pymc_lattice.linalg.jit import Vector
 
 
@@ -22,9 +22,9 @@ def _data_term(y: Vector, d: Vector) -> Vector:
     return -special.gammaln(y + 1)
 
 
-FAMILY = Family(
+FAMILY = TunedFamily(
     distributions=(pm.Poisson,),
-    parameters=lambda mu: Parameters([Term("log", mu)], pt.constant(1.0, dtype="float64")),
+    parameters=lambda mu: Parameters([Summand("log", mu)], pt.constant(1.0, dtype="float64")),
     value=_value,
     derivatives=_derivatives,
     data_term=_data_term,

@@ -10,19 +10,19 @@ from pymc_lattice.lanes.tracing import traced_choice
 from pymc_lattice.likelihoods import binomial, negative_binomial, normal, poisson
 from pymc_lattice.linalg.jit import Vector
 
-FAMILIES = (normal.FAMILY, poisson.FAMILY, binomial.FAMILY, negative_binomial.FAMILY)
+TUNED_FAMILIES = (normal.FAMILY, poisson.FAMILY, binomial.FAMILY, negative_binomial.FAMILY)
 
 
 def family_of(rv: Variable) -> int | None:
     """The row of rv's family, if it has one."""
     return next(
-        (k for k, f in enumerate(FAMILIES) if isinstance(rv.owner.op, f.distributions)), None
+        (k for k, f in enumerate(TUNED_FAMILIES) if isinstance(rv.owner.op, f.distributions)), None
     )
 
 
 def is_gaussian(rows: np.ndarray) -> np.ndarray:
     """Whether the family in each of these rows is."""
-    return np.array([family.is_gaussian for family in FAMILIES])[rows]
+    return np.array([family.is_gaussian for family in TUNED_FAMILIES])[rows]
 
 
 def by_family(function: str, rows: np.ndarray, *arrays: Vector) -> Vector:
@@ -31,13 +31,13 @@ def by_family(function: str, rows: np.ndarray, *arrays: Vector) -> Vector:
     with np.errstate(all="ignore"):
         for k in np.flatnonzero(np.bincount(rows)):
             own = slice(None) if (rows == k).all() else rows == k
-            result[..., own] = getattr(FAMILIES[k], function)(*(a[own] for a in arrays))
+            result[..., own] = getattr(TUNED_FAMILIES[k], function)(*(a[own] for a in arrays))
     return result
 
 
 def _by_row(function: str, n_results: int = 1) -> Callable[..., Any]:
     """``(row, *arguments) -> result``, which is NaN for a row that the table lacks."""
-    return traced_choice([getattr(family, function) for family in FAMILIES], n_results)
+    return traced_choice([getattr(family, function) for family in TUNED_FAMILIES], n_results)
 
 
 value = _by_row("value")

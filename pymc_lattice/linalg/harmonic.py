@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from pymc_lattice.linalg.jit import Indices, Vector, fixed_indices, kernel
-from pymc_lattice.linalg.products import Rows, as_rows, multiply
+from pymc_lattice.linalg.products import CSR, as_csr, multiply
 from pymc_lattice.linalg.transforms import Basis, fast_transform
 
 
@@ -24,11 +24,11 @@ class Parts(NamedTuple):
     transform: tuple[Any, ...]  # the arguments of the sine transform inside
     inside: Indices
     border: Indices  # top, bottom, left and right without their ends, then the corners
-    fold: Rows  # sums and differences of opposite sides; symmetric and orthogonal
-    sines: Rows  # the transform along each side; likewise
-    H: Rows
-    H_transposed: Rows
-    F: Rows
+    fold: CSR  # sums and differences of opposite sides; symmetric and orthogonal
+    sines: CSR  # the transform along each side; likewise
+    H: CSR
+    H_transposed: CSR
+    F: CSR
 
 
 class HarmonicComplement:
@@ -68,11 +68,11 @@ class HarmonicComplement:
             transform=self._basis.arguments(inverse=False),
             inside=fixed_indices(site[1:-1, 1:-1].ravel()),
             border=fixed_indices(np.concatenate(sides, axis=None)),
-            fold=as_rows(sparse.block_diag([*folds, np.kron(pair, pair)])),
-            sines=as_rows(sparse.block_diag(sines)),
-            H=as_rows(H),
-            H_transposed=as_rows(H.T),
-            F=as_rows(F[places][:, places]),
+            fold=as_csr(sparse.block_diag([*folds, np.kron(pair, pair)])),
+            sines=as_csr(sparse.block_diag(sines)),
+            H=as_csr(H),
+            H_transposed=as_csr(H.T),
+            F=as_csr(F[places][:, places]),
         )
 
     def _along_axes(self) -> list[Vector]:

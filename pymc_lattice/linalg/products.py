@@ -8,7 +8,7 @@ from scipy import sparse
 from pymc_lattice.linalg.jit import ONE, Indices, Vector, fixed, fixed_indices, kernel
 
 
-class Rows(NamedTuple):
+class CSR(NamedTuple):
     """A CSR matrix as kernels take it."""
 
     starts: Indices
@@ -16,14 +16,14 @@ class Rows(NamedTuple):
     values: Vector
 
 
-def as_rows(matrix: sparse.sparray) -> Rows:
+def as_csr(matrix: sparse.sparray) -> CSR:
     """The arrays of a sparse matrix, shared with it where their types allow."""
     matrix = sparse.csr_array(matrix)
-    return Rows(fixed_indices(matrix.indptr), fixed_indices(matrix.indices), fixed(matrix.data))
+    return CSR(fixed_indices(matrix.indptr), fixed_indices(matrix.indices), fixed(matrix.data))
 
 
 @kernel
-def multiply(matrix: Rows, x: Vector) -> Vector:
+def multiply(matrix: CSR, x: Vector) -> Vector:
     """``M x``."""
     starts, columns, values = matrix
     product = np.empty(len(starts) - 1)

@@ -8,8 +8,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice.linalg.jit import Vector, kernel
 from pymc_lattice.ops.base import KernelOp, with_length
-from pymc_lattice.spectral.family import Polynomial
 from pymc_lattice.spectral.peaks import find_peak
+from pymc_lattice.spectral.rational_form import Polynomial
 
 
 class _OfCoefficients(KernelOp):

@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice.linalg.jit import Vector, fixed, kernel
 from pymc_lattice.ops.base import KernelOp, with_length
-from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.rational_form import RationalForm
 
 # Valid ratios A / B lie within 1e±17, so this many can be multiplied before taking one logarithm.
 _RATIOS_A_LOGARITHM = 16
@@ -25,14 +25,14 @@ _RATIOS_A_LOGARITHM = 16
 
 @dataclass(frozen=True)
 class FrequencyTable:
-    """A family's waves at the Fourier frequencies of a torus, in separable form.
+    """A form's waves at the Fourier frequencies of a torus, in separable form.
 
     The last axis gives the columns, and the others, flattened, the rows. Then polynomial P is
     ``1 − Σ_{t,k} rows[P, r, t, k] c[k] columns[t, j]``. Spectra are even, so sums need only one
     of each pair of mirror-image rows: the `kept` ones.
     """
 
-    family: Family
+    form: RationalForm
     shape: tuple[int, ...]
 
     @cached_property
@@ -59,11 +59,11 @@ class FrequencyTable:
         indices = np.indices(leading).reshape(len(leading), math.prod(leading)).T
         across = 2 * np.pi * indices / np.array(leading)
         along = 2 * np.pi * np.arange(length) / length
-        polynomials = self.family.A, self.family.B
+        polynomials = self.form.A, self.form.B
         rows, columns = [], []
         for step in np.unique(np.abs(np.concatenate([P.lags[:, -1] for P in polynomials]))):
             for wave in (np.cos, np.sin) if step and leading else (np.cos,):
-                rows.append(np.zeros((2, len(across), self.family.size)))
+                rows.append(np.zeros((2, len(across), self.form.size)))
                 columns.append(wave(step * along))
                 for block, P in zip(rows[-1], polynomials, strict=True):
                     signs = 1 if wave is np.cos else -np.sign(P.lags[:, -1])
@@ -96,7 +96,7 @@ class FrequencyTable:
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"family": self.family, "shape": self.shape}
+        return {"form": self.form, "shape": self.shape}
 
 
 class _OfPeriodogram(KernelOp):
@@ -136,7 +136,7 @@ class SpectralSums(_OfPeriodogram):
         power = pt.as_tensor(power)
         shape = (*power.type.shape[:-2], len(self.table.kept), self.table.shape[-1])
         power = power if power.type.shape == shape else pt.specify_shape(power, shape)
-        return super().__call__(with_length(c, self.table.family.size), power, **kwargs)
+        return super().__call__(with_length(c, self.table.form.size), power, **kwargs)
 
     def kernel(self) -> tuple[Callable[..., np.ndarray], tuple[Any, ...]]:
         return _sums, self.table.arguments
@@ -154,7 +154,7 @@ class SpectralSumsGradient(_OfPeriodogram):
 
     @property
     def output_shape(self) -> tuple[int, ...]:
-        return (self.table.family.size,)
+        return (self.table.form.size,)
 
     def kernel(self) -> tuple[Callable[..., np.ndarray], tuple[Any, ...]]:
         return _gradient, self.table.arguments

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_lattice.linalg.jit import Vector, kernel
-from pymc_lattice.linalg.products import Rows, as_rows, dot, multiply
+from pymc_lattice.linalg.products import CSR, as_csr, dot, multiply
 from pymc_lattice.ops.base import KernelOp, with_length
 
 
@@ -45,8 +45,8 @@ class SparseProduct(KernelOp):
         return [SparseProduct(self._source, transposed=not self._transposed)(cotangents[0])]
 
     @cached_property
-    def _rows(self) -> Rows:
-        return as_rows(self.matrix)
+    def _rows(self) -> CSR:
+        return as_csr(self.matrix)
 
     def __eq__(self, other: Any) -> bool:
         return (

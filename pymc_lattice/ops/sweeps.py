@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices, kernel
-from pymc_lattice.linalg.products import Rows, as_rows
+from pymc_lattice.linalg.products import CSR, as_csr
 from pymc_lattice.ops.base import KernelOp
 
 State = NDArray[np.int32]
@@ -30,7 +30,7 @@ _CHUNK = 512
 class Sites(NamedTuple):
     """A lattice as the sweeps take it."""
 
-    weights: Rows
+    weights: CSR
     #: The largest value of each site; infinite for Poisson counts.
     trials: Vector
     #: The sites by colour, and where each colour starts. Neighbours differ in colour.
@@ -42,7 +42,7 @@ class Sites(NamedTuple):
 
 def as_sites(W: sparse.csr_array, trials: Vector) -> Sites:
     """Colour the lattice and note whether its conditionals can be tabulated."""
-    rows = as_rows(W)
+    rows = as_csr(W)
     colours = _greedy_colours(rows)
     is_plain = (trials == 1).all() and (W.data == 1).all()
     return Sites(
@@ -222,7 +222,7 @@ def _next_ratio(odds: float, trials: float, k: int) -> float:
 
 
 @kernel
-def _neighbour_sum(weights: Rows, z: State, i: int) -> float:
+def _neighbour_sum(weights: CSR, z: State, i: int) -> float:
     total = 0.0
     for p in range(np.uint64(weights.starts[i]), np.uint64(weights.starts[i + 1])):
         total += weights.values[p] * z[weights.columns[p]]
@@ -253,7 +253,7 @@ def _uniform(key: np.uint64, counter: int) -> float:
 
 
 @kernel
-def _greedy_colours(weights: Rows) -> NDArray[np.int64]:
+def _greedy_colours(weights: CSR) -> NDArray[np.int64]:
     n = len(weights.starts) - 1
     colours, blocked_for = np.full(n, n), np.full(n + 1, -1)
     for i in range(n):

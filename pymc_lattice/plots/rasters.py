@@ -11,7 +11,7 @@ from pymc_lattice.lattice.build.meshing import rings
 from pymc_lattice.lattice.build.meshing.regions import convex_ring, polygon_rings, valid_polygon
 from pymc_lattice.lattice.coordinates import read_outline, read_points
 from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.lattice.triangles import Floats, Rows, border_sides, locate, side_lengths
+from pymc_lattice.lattice.triangles import Floats, Positions, border_sides, locate, side_lengths
 from pymc_lattice.plots import style
 
 _PIXELS = 300_000
@@ -75,7 +75,7 @@ class Raster:
         return picture
 
 
-def _fine_part(vertices: Floats, triangles: Rows) -> Rows:
+def _fine_part(vertices: Floats, triangles: Positions) -> Positions:
     """The equilateral core that `Mesh.from_points` puts within a coarse margin, or else all."""
     lengths = side_lengths(vertices, triangles)
     longest = lengths.max(axis=1)

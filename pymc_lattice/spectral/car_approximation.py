@@ -5,8 +5,8 @@ from scipy import optimize
 
 from pymc_lattice._messages import warn
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.spectral.family import Family
 from pymc_lattice.spectral.lags import lags_within, whole_number
+from pymc_lattice.spectral.rational_form import RationalForm
 from pymc_lattice.spectral.scoring import WhittleDeviance, minimise
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 from pymc_lattice.spectral.window import Window
@@ -49,8 +49,8 @@ def approximate_car(
     if max_lag is not None and method == "matching":
         warn("max_lag has no effect on matching. Leave it out, or use method='least_squares'.")
     max_lag = 30 if max_lag is None else max_lag
-    family = Family.of_order(order, 0, target.ndim or 1, symmetry)
-    A = family.A
+    form = RationalForm.of_order(order, 0, target.ndim or 1, symmetry)
+    A = form.A
     if target.ndim is None or order == 0:
         return RationalSpectrum(sigma=np.sqrt(target.variance))
     if method == "matching":
@@ -63,7 +63,7 @@ def approximate_car(
         errors = RationalSpectrum(A.terms(A.from_free(z))).correlation(lags) - wanted
         return errors @ A.membership if method == "matching" else errors * weights
 
-    start = A.to_free(_match_on_torus(target, family))
+    start = A.to_free(_match_on_torus(target, form))
     best = optimize.least_squares(misfit, start, ftol=1e-12, xtol=1e-10, gtol=1e-12, max_nfev=60)
     if method == "matching" and np.abs(best.fun).max() > 1e-6:
         raise ValueError(
@@ -74,11 +74,11 @@ def approximate_car(
     return RationalSpectrum(ar, sigma=np.sqrt(target.variance / RationalSpectrum(ar).variance))
 
 
-def _match_on_torus(target: RationalSpectrum, family: Family) -> Vector:
+def _match_on_torus(target: RationalSpectrum, form: RationalForm) -> Vector:
     """A start, from a convex problem. It is kept off the bound, where the gradient vanishes."""
-    A = family.A
+    A = form.A
     side = max(round(_SITES_FOR_THE_START ** (1 / A.ndim)), 2 * np.abs(A.lags).max() + 1)
     window = Window((int(side),) * A.ndim)
-    deviance = WhittleDeviance(family, window, target.fourier_density(window.shape), debiased=False)
+    deviance = WhittleDeviance(form, window, target.fourier_density(window.shape), debiased=False)
     c = minimise(deviance, np.zeros(A.size)).coefficients
     return c / max(A.gauge(c)[0] / (1 - 1e-5), 1)

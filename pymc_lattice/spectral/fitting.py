@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from pymc_lattice._messages import warn
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.spectral.family import Family
 from pymc_lattice.spectral.leakage import fill_zero_frequency, needed_taper
 from pymc_lattice.spectral.padding import check_padding, padding_for_fit, padding_for_grid
+from pymc_lattice.spectral.rational_form import RationalForm
 from pymc_lattice.spectral.sandwich import Sandwich, sandwich
 from pymc_lattice.spectral.scoring import Minimum, WhittleDeviance, minimise
 from pymc_lattice.spectral.spectrum import RationalSpectrum
@@ -169,17 +169,17 @@ class WhittleFitter:
 
     def fit(self, p: int, q: int, symmetry: str, starts: Sequence[RationalSpectrum]) -> SpectralFit:
         """The best of the local maxima reached from `starts` and from the default starts."""
-        family = Family.of_order(p, q, self.power.ndim, symmetry)
-        self._check_size(family, f"CARMA({p}, {q})")
-        points = [np.zeros(family.size), *(_as_start(family, start) for start in starts)]
+        form = RationalForm.of_order(p, q, self.power.ndim, symmetry)
+        self._check_size(form, f"CARMA({p}, {q})")
+        points = [np.zeros(form.size), *(_as_start(form, start) for start in starts)]
         for orders in [(p, 0), (0, q)] if p and q else []:
-            part = Family.of_order(*orders, self.power.ndim, symmetry)
+            part = RationalForm.of_order(*orders, self.power.ndim, symmetry)
             c = minimise(self._deviance(part, self.window), np.zeros(part.size)).coefficients
-            points.append(family.vector(*part.terms(0.99 * c)))
-        deviance = self._deviance(family, self.window)
+            points.append(form.vector(*part.terms(0.99 * c)))
+        deviance = self._deviance(form, self.window)
         best = self._search(deviance, points)
-        if self.debiased and (wider := self._wider(family, best.coefficients)) is not None:
-            deviance = self._deviance(family, wider)
+        if self.debiased and (wider := self._wider(form, best.coefficients)) is not None:
+            deviance = self._deviance(form, wider)
             best = self._search(deviance, [best.coefficients])
         if best.at_edge:
             warn(
@@ -193,9 +193,9 @@ class WhittleFitter:
             )
         return self._result(p, q, symmetry, deviance, best)
 
-    def _wider(self, family: Family, c: Vector) -> Window | None:
+    def _wider(self, form: RationalForm, c: Vector) -> Window | None:
         """A window on a larger torus, if the fitted correlations reach round this one."""
-        window, spectrum = self.window, RationalSpectrum(*family.terms(c))
+        window, spectrum = self.window, RationalSpectrum(*form.terms(c))
         padding = padding_for_fit(spectrum, window.shape)
         if min(np.subtract(window.padding, padding)) >= 0:
             return None
@@ -204,22 +204,22 @@ class WhittleFitter:
             return None
         return Window(window.shape, window.mask, window.taper, padding)
 
-    def _deviance(self, family: Family, window: Window) -> WhittleDeviance:
-        return WhittleDeviance(family, window, self.power, debiased=self.debiased)
+    def _deviance(self, form: RationalForm, window: Window) -> WhittleDeviance:
+        return WhittleDeviance(form, window, self.power, debiased=self.debiased)
 
     def _search(self, deviance: WhittleDeviance, points: list[Vector]) -> Minimum:
         """The lowest minimum, apart from the spurious one at B(0) = 0.
 
         Removing the mean empties frequency zero, so the deviance is unbounded below as f(0) → 0.
         """
-        B = deviance.family.B
+        B = deviance.form.B
         at_zero = B.waves(np.zeros(B.ndim))
         found, bounded = [], None
         for c in points:
             minimum = minimise(deviance, c)
             if minimum.at_edge and 1 - at_zero @ minimum.coefficients[B.part] < 1e-6:
                 bounded = bounded or WhittleDeviance(
-                    deviance.family,
+                    deviance.form,
                     deviance.window,
                     fill_zero_frequency(self.power),
                     debiased=self.debiased,
@@ -232,7 +232,7 @@ class WhittleFitter:
     def _result(
         self, p: int, q: int, symmetry: str, deviance: WhittleDeviance, best: Minimum
     ) -> SpectralFit:
-        family, c = deviance.family, best.coefficients
+        form, c = deviance.form, best.coefficients
         s, spread = deviance.profile(c), sandwich(deviance, c)
         sigma = np.sqrt(np.mean(deviance.power / s))
         *of_c, of_log_variance = np.sqrt(np.diag(spread.covariance))
@@ -241,7 +241,7 @@ class WhittleFitter:
         of_mean = sigma * np.sqrt(at_zero * s.size) / self.window.weights.sum()
         errors = np.nan if best.at_edge else [*of_c, sigma * of_log_variance / 2, of_mean]
         columns = {"estimate": [*c, sigma, self.mean], "standard_error": errors}
-        labels, spectrum = family.labels, RationalSpectrum(*family.terms(c), sigma)
+        labels, spectrum = form.labels, RationalSpectrum(*form.terms(c), sigma)
         return SpectralFit(
             *(p, q, symmetry, self.likelihood, spectrum, self.mean, float(best.deviance)),
             *(self.n_sites, best.at_edge, pd.DataFrame(columns, index=[*labels, "sigma", "mu"])),
@@ -250,26 +250,26 @@ class WhittleFitter:
             spread if self.debiased else None,
         )
 
-    def _check_size(self, family: Family, name: str) -> None:
-        reach = np.abs(np.vstack([family.A.lags, family.B.lags])).max(initial=0)
-        if min(self.power.shape) <= 2 * reach or self.n_sites <= 2 * (family.size + 2):
+    def _check_size(self, form: RationalForm, name: str) -> None:
+        reach = np.abs(np.vstack([form.A.lags, form.B.lags])).max(initial=0)
+        if min(self.power.shape) <= 2 * reach or self.n_sites <= 2 * (form.size + 2):
             raise ValueError(
                 f"An image of shape {self.power.shape} with {self.n_sites} sites is too small for "
-                f"{name}, which needs sides of {2 * reach + 1} and {2 * family.size + 5} sites. "
+                f"{name}, which needs sides of {2 * reach + 1} and {2 * form.size + 5} sites. "
                 "Lower the order. Every axis counts as space, so drop any colour axis."
             )
 
 
-def _as_start(family: Family, start: RationalSpectrum) -> Vector:
-    if not isinstance(start, RationalSpectrum) or start.ndim not in (None, family.A.ndim):
+def _as_start(form: RationalForm, start: RationalSpectrum) -> Vector:
+    if not isinstance(start, RationalSpectrum) or start.ndim not in (None, form.A.ndim):
         raise ValueError("start must be a RationalSpectrum with the dimension of the image.")
-    c = family.vector(start.ar, start.ma)
-    pairs = zip(family.terms(c), (start.ar, start.ma), strict=True)
+    c = form.vector(start.ar, start.ma)
+    pairs = zip(form.terms(c), (start.ar, start.ma), strict=True)
     if any(abs(a.get(u, 0) - b.get(u, 0)) > 1e-9 for a, b in pairs for u in a | b):
         warn(
             "Part of start has no effect, since it has lags beyond these orders or lacks this "
             "symmetry. Give a start of the same or lower orders, with the same symmetry."
         )
-    for P in family.polynomials:
+    for P in form.polynomials:
         c[P.part] /= max(P.gauge(c[P.part])[0] / (1 - 1e-9), 1)
     return c

@@ -7,7 +7,7 @@ from scipy import linalg, optimize
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.linalg.transforms import Basis
-from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.rational_form import RationalForm
 from pymc_lattice.spectral.window import Window
 
 _CLOSEST_TO_THE_BOUND = 1e-9
@@ -23,12 +23,14 @@ class WhittleDeviance:
     The profile s is ``B / A`` or, if `debiased`, the expected periodogram of that spectrum.
     """
 
-    def __init__(self, family: Family, window: Window, power: Vector, *, debiased: bool) -> None:
-        self.family, self.window, self.debiased = family, window, debiased
+    def __init__(
+        self, form: RationalForm, window: Window, power: Vector, *, debiased: bool
+    ) -> None:
+        self.form, self.window, self.debiased = form, window, debiased
         self.power, self.n = power.ravel(), window.share * power.size
         axes = Basis("hartley", window.torus if debiased else window.shape).frequencies
         frequencies = np.stack(np.broadcast_arrays(*axes), axis=-1).reshape(-1, len(axes))
-        self._waves = [np.ascontiguousarray(P.waves(frequencies).T) for P in (family.A, family.B)]
+        self._waves = [np.ascontiguousarray(P.waves(frequencies).T) for P in (form.A, form.B)]
 
     def __call__(self, c: Vector) -> float:
         s = self.profile(c)
@@ -63,7 +65,7 @@ class WhittleDeviance:
         return -share * (slopes @ ratios) / ratios.mean(), share * (slopes @ slopes.T)
 
     def _polynomials(self, c: Vector) -> tuple[Vector, Vector]:
-        ar, ma = c[self.family.A.part], c[self.family.B.part]
+        ar, ma = c[self.form.A.part], c[self.form.B.part]
         return 1 - ar @ self._waves[0], 1 - ma @ self._waves[1]
 
 
@@ -84,7 +86,7 @@ def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
     for _ in range(_MOST_STEPS):
         gradient, hessian = deviance.derivatives(c)
         hessian += np.diag(damping * deviance.n + 1e-13 * np.diag(hessian))
-        step, at_edge = _valid_step(deviance.family, c, gradient, hessian)
+        step, at_edge = _valid_step(deviance.form, c, gradient, hessian)
         promised = float(-gradient @ step)
         if promised < 1e-8 + 1e-13 * deviance.n:
             return Minimum(value, c, at_edge, converged=True)
@@ -98,7 +100,7 @@ def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
 
 
 def _valid_step(
-    family: Family, c: Vector, gradient: Vector, hessian: Vector
+    form: RationalForm, c: Vector, gradient: Vector, hessian: Vector
 ) -> tuple[Vector, bool]:
     """The Newton step that leaves A and B a tenth of their margins, and whether that binds.
 
@@ -106,11 +108,11 @@ def _valid_step(
     """
     L = np.linalg.cholesky(hessian)
     step = newton = -linalg.cho_solve((L, True), gradient)
-    margins = [1 - P.gauge(c[P.part])[0] for P in family.polynomials]
+    margins = [1 - P.gauge(c[P.part])[0] for P in form.polynomials]
     normals, bounds = [], []
     for _ in range(_MOST_CUTS):
         length = 1.0
-        for P, margin in zip(family.polynomials, margins, strict=True):
+        for P, margin in zip(form.polynomials, margins, strict=True):
             floor = min(max(margin / 10, _CLOSEST_TO_THE_BOUND), margin)
             gauge, frequency = P.gauge((c + step)[P.part])
             if 1 - gauge < (limit := max(floor / 2, min(_CLOSEST_TO_THE_BOUND / 2, margin))):

@@ -14,8 +14,8 @@ from pymc_lattice.lattice.grid import Lag
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral import lag_arrays
 from pymc_lattice.spectral.covariances import covariances
-from pymc_lattice.spectral.family import LEAST_MARGIN, Family, frequency_label
 from pymc_lattice.spectral.lags import as_points, checked_lag, checked_terms, per_axis
+from pymc_lattice.spectral.rational_form import LEAST_MARGIN, RationalForm, frequency_label
 from pymc_lattice.spectral.simulation import draw_on_torus, sufficient_padding
 
 
@@ -61,8 +61,8 @@ class RationalSpectrum:
         self._sigma = float(sigma)
         if not 0 < self._sigma < np.inf:
             raise ValueError(f"sigma must be positive and finite, but is {sigma}.")
-        family = Family.of_lags(self._ar, self._ma, self._ndim or 1)
-        family.check(family.vector(self._ar, self._ma))
+        form = RationalForm.of_lags(self._ar, self._ma, self._ndim or 1)
+        form.check(form.vector(self._ar, self._ma))
 
     @classmethod
     def from_sar(cls, coefficients: Mapping[Any, float], sigma: float = 1.0) -> "RationalSpectrum":
@@ -121,9 +121,9 @@ class RationalSpectrum:
     def density(self, frequencies: ArrayLike) -> Vector:
         """f at angular frequencies, given with one entry for each axis along the last axis."""
         points = as_points(frequencies, self._ndim, "frequencies")
-        family = Family.of_lags(self._ar, self._ma, points.shape[-1])
-        c = family.vector(self._ar, self._ma)
-        A, B = (1 - P.waves(points) @ c[P.part] for P in (family.A, family.B))
+        form = RationalForm.of_lags(self._ar, self._ma, points.shape[-1])
+        c = form.vector(self._ar, self._ma)
+        A, B = (1 - P.waves(points) @ c[P.part] for P in (form.A, form.B))
         return self._sigma**2 * np.maximum(B, 0) / A
 
     def fourier_density(self, shape: int | Sequence[int]) -> Vector:
@@ -262,9 +262,9 @@ class RationalSpectrum:
         return self._sigma**2 * B, A
 
     def _lowest(self, name: str) -> tuple[float, Vector]:
-        family = Family.of_lags(self._ar, self._ma, self._ndim or 1)
-        polynomial = family.A if name == "A" else family.B
-        gauge, frequency = polynomial.gauge(family.vector(self._ar, self._ma)[polynomial.part])
+        form = RationalForm.of_lags(self._ar, self._ma, self._ndim or 1)
+        polynomial = form.A if name == "A" else form.B
+        gauge, frequency = polynomial.gauge(form.vector(self._ar, self._ma)[polynomial.part])
         return 1 - gauge, frequency
 
     def _coefficients(self, lags: ArrayLike, *, inverse: bool) -> tuple[Vector, float]:

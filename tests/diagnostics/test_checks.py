@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
 from pymc_lattice.diagnostics import check_fit, loo, residual_moran, spatial_share
-from pymc_lattice.likelihoods.table import FAMILIES
+from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from tests import dense
 from tests.results import elpd, result, through_netcdf
 
@@ -136,5 +136,5 @@ def test_the_families_variances():
         stats.binom(3, special.expit(eta)),
         stats.nbinom(d, d / (d + np.exp(eta))),
     ]
-    for family, distribution in zip(FAMILIES, expected, strict=True):
+    for family, distribution in zip(TUNED_FAMILIES, expected, strict=True):
         assert family.variance(eta, d) == pytest.approx(distribution.var())

@@ -31,8 +31,8 @@ def without_compiling(monkeypatch):
         return _trampoline(slot)
 
     slots = itertools.cycle([0, 1])  # the latest model's value and gradient
-    monkeypatch.setattr("pymc_lattice.reading.program.compile_pymc", interpret)
-    monkeypatch.setattr("pymc_lattice.reading.program.address_of", address_in_python)
+    monkeypatch.setattr("pymc_lattice.model_reader.program.compile_pymc", interpret)
+    monkeypatch.setattr("pymc_lattice.model_reader.program.address_of", address_in_python)
 
 
 _CALLBACKS = {}

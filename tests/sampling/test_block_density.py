@@ -15,8 +15,8 @@ import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg import analysis
-from pymc_lattice.reading import by_rows
-from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.model_reader import by_rows
+from pymc_lattice.model_reader.errors import NotUnderstood
 from pymc_lattice.sampling.block import likelihood
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler

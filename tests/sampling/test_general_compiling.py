@@ -8,9 +8,9 @@ import pytest
 from scipy import special
 
 from pymc_lattice.linalg.pointers import address_of, call
-from pymc_lattice.reading.general import _checked_by_row, _total
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.program import Program, _jitted, _unwrapped, vector_of
+from pymc_lattice.model_reader.general import _checked_by_row, _total
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.program import Program, _jitted, _unwrapped, vector_of
 
 X = np.linspace(1, 2, 20)
 

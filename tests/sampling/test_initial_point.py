@@ -5,7 +5,7 @@ import pytest
 from pymc.initial_point import make_initial_point_fn
 
 import pymc_lattice as pml
-from pymc_lattice.reading.initial_point import initial_point
+from pymc_lattice.model_reader.initial_point import initial_point
 
 
 @pytest.mark.parametrize("overrides", [None, {"sigma": 3.0, "a": "prior"}, {"sigma_log__": -1.0}])

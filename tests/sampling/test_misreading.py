@@ -12,12 +12,12 @@ from pymc.logprob.abstract import _logprob
 import pymc_lattice as pml
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.likelihoods import table
-from pymc_lattice.reading.comparison import Comparison
-from pymc_lattice.reading.density import log_density
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.initial_point import initial_point
-from pymc_lattice.reading.latent_model import LatentModel, read_model
+from pymc_lattice.model_reader.comparison import Comparison
+from pymc_lattice.model_reader.density import log_density
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.initial_point import initial_point
+from pymc_lattice.model_reader.latent_model import LatentModel, read_model
 from pymc_lattice.sampling.run import driver
 from tests.sampling.small_models import FIVE, path
 
@@ -102,11 +102,13 @@ def test_inputs_in_another_order_are_noticed(monkeypatch):
 
 
 def test_a_dispersion_with_another_meaning_is_noticed(monkeypatch):
-    normal, *others = table.FAMILIES
+    normal, *others = table.TUNED_FAMILIES
     by_precision = dataclasses.replace(
         normal, parameters=lambda mu, tau: normal.parameters(mu, tau**-0.5)
     )
-    monkeypatch.setattr("pymc_lattice.reading.likelihood.FAMILIES", (by_precision, *others))
+    monkeypatch.setattr(
+        "pymc_lattice.model_reader.likelihood.TUNED_FAMILIES", (by_precision, *others)
+    )
     with pytest.raises(ValueError, match="density of 'y'"):
         pml.sample(model=path(), sampler="block")
 
@@ -120,7 +122,7 @@ def test_a_field_whose_terms_are_not_its_density_is_noticed(monkeypatch):
 
 def test_a_misread_general_likelihood_is_noticed(monkeypatch):
     monkeypatch.setattr(
-        "pymc_lattice.reading.cut.log_density", lambda *args: 2 * log_density(*args)
+        "pymc_lattice.model_reader.cut.log_density", lambda *args: 2 * log_density(*args)
     )
     with pytest.raises(NotUnderstood, match="density of 'y'"):
         compare(lambda: pm.Gumbel("y", pml.ICAR("x", PATH), 1, observed=FIVE))

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_lattice as pml
-from pymc_lattice.reading.linear_form import LinearForm
+from pymc_lattice.model_reader.linear_form import LinearForm
 from pymc_lattice.sampling.block.pooling import Pools
 from tests.sampling.test_general_analyses import fit
 

@@ -10,7 +10,7 @@ from pytensor import ifelse
 from pytensor.graph import Apply, Op
 
 import pymc_lattice as pml
-from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.sampling.run import driver
 from tests.sampling.small_models import FIVE, SHORT
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 from pymc_lattice import spectral
 from pymc_lattice.spectral import RationalSpectrum, scoring
-from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.rational_form import RationalForm
 from pymc_lattice.spectral.sandwich import sandwich
 from pymc_lattice.spectral.window import Window
 
@@ -39,12 +39,15 @@ def test_a_mask_without_gaps_changes_nothing():
 
 
 def test_the_expected_periodogram_and_the_sandwich_against_dense_matrices():
-    window, family = Window((9, 8), scattered((9, 8)), 0.3, 40), Family.of_order(1, 0, 2, "none")
+    window, form = (
+        Window((9, 8), scattered((9, 8)), 0.3, 40),
+        RationalForm.of_order(1, 0, 2, "none"),
+    )
     sites, h = np.array(list(np.ndindex(9, 8))), window.weights.ravel()
     C = CAR.covariance(sites[:, None] - sites)
     P = np.kron(np.fft.fft(np.eye(9)), np.fft.fft(np.eye(8))) * h / np.sqrt(72)
     P = P - np.outer(P.sum(axis=1), h / h.sum())
-    deviance = scoring.WhittleDeviance(family, window, np.ones(72), debiased=True)
+    deviance = scoring.WhittleDeviance(form, window, np.ones(72), debiased=True)
     c = np.full(2, 0.24)
     s, slopes = deviance.slopes(c)
     assert_allclose(s[1:], np.diag(P @ C @ P.conj().T).real[1:], rtol=1e-5)

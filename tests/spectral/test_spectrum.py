@@ -9,7 +9,7 @@ from scipy import integrate, linalg, optimize, special
 
 from pymc_lattice import spectral
 from pymc_lattice.spectral import RationalSpectrum
-from pymc_lattice.spectral.family import Family
+from pymc_lattice.spectral.rational_form import RationalForm
 
 SKEWED = RationalSpectrum(
     {(1, 0): 0.2, (0, 1): 0.1, (1, -1): 0.1, (1, 2): -0.04}, {(0, 1): 0.2, (2, 1): -0.1}, 1.5
@@ -72,7 +72,7 @@ def test_accuracy_at_the_edge_in_one_and_three_dimensions():
 @given(st.integers(0, 2**16), st.integers(1, 5), st.integers(1, 3))
 def test_the_lowest_point_is_found_between_grid_frequencies(seed, order, ndim):
     rng = np.random.default_rng(seed)
-    A = Family.of_order(order, 0, ndim, rng.choice(["none", "reflection", "complete"])).A
+    A = RationalForm.of_order(order, 0, ndim, rng.choice(["none", "reflection", "complete"])).A
     c = rng.normal(size=A.size) * 10 ** rng.uniform(-2, 0, A.size)
     points = rng.uniform(-np.pi, np.pi, (5000, ndim))
     starts = points[np.argsort(A.waves(points) @ c)[-5:]]

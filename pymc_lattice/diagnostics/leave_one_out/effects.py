@@ -23,7 +23,7 @@ from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.linalg.jit import Vector
 
 
-class Effect(NamedTuple):
+class AreaVariable(NamedTuple):
     """A Gaussian variable, and the area of each of its entries, or -1."""
 
     rv: Variable
@@ -55,7 +55,7 @@ def candidates(observed: ObservedModel, used_elsewhere: Sequence[Variable]) -> l
 
 def as_effect(
     rv: Variable, shape: tuple[int, ...], areas: np.ndarray, n_areas: int
-) -> Effect | None:
+) -> AreaVariable | None:
     """None if an area has several entries, and they cannot be moved as one."""
     entries = np.flatnonzero(areas >= 0)
     D = sparse.csr_array((np.ones(len(entries)), (entries, areas[entries])), (len(areas), n_areas))
@@ -66,13 +66,15 @@ def as_effect(
     recentring = None if basis is None else Recentring(basis, D)
     if recentring is not None and not recentring.is_even:
         return None
-    return Effect(rv, areas, Conditionals(rv, D if is_grouped else None, basis), recentring)
+    return AreaVariable(rv, areas, Conditionals(rv, D if is_grouped else None, basis), recentring)
 
 
 class Shift:
     """What some effects can add to each area's predictor, given all other unknowns."""
 
-    def __init__(self, observed: ObservedModel, effects: Sequence[Effect], n_areas: int) -> None:
+    def __init__(
+        self, observed: ObservedModel, effects: Sequence[AreaVariable], n_areas: int
+    ) -> None:
         self.effects, self._n_areas = list(effects), n_areas
         expressions = [x for effect in effects for x in effect.conditionals.expressions]
         self._priors = observed.compile(expressions) if expressions else lambda point: ()

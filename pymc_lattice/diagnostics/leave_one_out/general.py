@@ -15,10 +15,15 @@ from pymc_lattice.diagnostics.densities import checked_by_row, pointwise_logp, s
 from pymc_lattice.diagnostics.evaluation import CannotCheck, ObservedModel, Point
 from pymc_lattice.diagnostics.leave_one_out.constraints import is_constrained
 from pymc_lattice.diagnostics.leave_one_out.dependence import Areas, find_areas
-from pymc_lattice.diagnostics.leave_one_out.effects import Effect, Shift, as_effect, candidates
+from pymc_lattice.diagnostics.leave_one_out.effects import (
+    AreaVariable,
+    Shift,
+    as_effect,
+    candidates,
+)
 from pymc_lattice.diagnostics.leave_one_out.trapezoid import Trapezoid
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.graph import ModelGraph, op_kind
+from pymc_lattice.model_reader.graph import ModelGraph, op_kind
 
 # Of the finite differences, in standard deviations of the shift.
 _STEP = 0.01
@@ -36,7 +41,7 @@ class GeneralIntegral:
         observed: ObservedModel,
         rows: Callable[[Point], Vector],
         area: np.ndarray,
-        effects: Sequence[Effect],
+        effects: Sequence[AreaVariable],
         slopes: Slopes,
     ) -> None:
         self._rows, self._slopes, self._size = rows, slopes, observed.y.size
@@ -96,7 +101,7 @@ def general_integrals(
     def rows(point: Point) -> Vector:
         return compiled(point)[0]
 
-    found: dict[Variable, tuple[Areas, Effect]] = {}
+    found: dict[Variable, tuple[Areas, AreaVariable]] = {}
     for rv in free:
         areas = find_areas(rows, rv, probes)
         if areas is None or areas.of_values[: observed.y.size].max() < 0:
@@ -137,7 +142,10 @@ def _unit_slopes(n_areas: int) -> Slopes:
 
 
 def _joint_slopes(
-    observed: ObservedModel, logp: Variable, effects: Sequence[Effect], probes: Sequence[Point]
+    observed: ObservedModel,
+    logp: Variable,
+    effects: Sequence[AreaVariable],
+    probes: Sequence[Point],
 ) -> Slopes | None:
     """None unless the effects reach the density only through one linear combination of them."""
     meeting = _meeting_point(observed.graph, logp, {effect.rv for effect in effects})

@@ -27,7 +27,7 @@ from pymc_lattice.diagnostics.leave_one_out.general import (
 )
 from pymc_lattice.diagnostics.leave_one_out.tuned import TunedIntegral
 from pymc_lattice.distributions.core.random_variable import is_field
-from pymc_lattice.reading.likelihood import read_likelihood
+from pymc_lattice.model_reader.likelihood import read_likelihood
 
 _N_PROBES, _N_TRIALS = 10, 40
 _SPREAD = 1e-10

@@ -7,10 +7,15 @@ from pytensor.graph import Variable
 
 from pymc_lattice.diagnostics.evaluation import ObservedModel, Point
 from pymc_lattice.diagnostics.leave_one_out.constraints import is_constrained
-from pymc_lattice.diagnostics.leave_one_out.effects import Effect, Shift, as_effect, candidates
+from pymc_lattice.diagnostics.leave_one_out.effects import (
+    AreaVariable,
+    Shift,
+    as_effect,
+    candidates,
+)
 from pymc_lattice.diagnostics.leave_one_out.quadrature import derivatives, integrated_logp
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.likelihood import Likelihood
+from pymc_lattice.model_reader.likelihood import Likelihood
 
 #: For each effect, the one entry of it in each row's predictor, or -1.
 Entries = dict[Variable, np.ndarray]
@@ -82,7 +87,7 @@ class TunedIntegral:
         is_usable = ((entries >= -1) & (entries < size)).all() and entries.max() >= 0
         return entries.astype(np.intp) if is_usable else None
 
-    def _effect(self, rv: Variable, entries: np.ndarray) -> Effect | None:
+    def _effect(self, rv: Variable, entries: np.ndarray) -> AreaVariable | None:
         graph = self._observed.graph
         areas = np.full(graph.size(rv) + 1, -1)  # the last is for rows that hold no entry
         areas[entries] = self._area

@@ -29,9 +29,9 @@ from pymc_lattice.diagnostics.residuals.quantiles import quantile_residuals
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
-from pymc_lattice.likelihoods.table import FAMILIES
+from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.likelihood import read_likelihood
+from pymc_lattice.model_reader.likelihood import read_likelihood
 
 _N_PROBES, _MOST_SLOW_DRAWS = 3, 400
 
@@ -166,7 +166,7 @@ def _weights(observed: ObservedModel, is_needed: bool) -> Callable[[Point], Vect
     if not is_needed or (likelihood := read_likelihood(uncensored, shape)) is None:
         return lambda point: np.ones(observed.y.size)
     parameters = observed.compile([likelihood.predictor, likelihood.dispersion])
-    variance = FAMILIES[likelihood.family].variance
+    variance = TUNED_FAMILIES[likelihood.family].variance
     return lambda point: np.sqrt(variance(*parameters(point)) + 1e-200)
 
 

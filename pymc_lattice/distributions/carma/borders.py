@@ -10,27 +10,29 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.ops.constants import PYTHON_MODE, fixed_value
-from pymc_lattice.spectral.family import LEAST_MARGIN, Family
 from pymc_lattice.spectral.lag_arrays import require_torus_memory
 from pymc_lattice.spectral.lags import per_axis
 from pymc_lattice.spectral.leakage import needed_taper
 from pymc_lattice.spectral.padding import check_padding, padding_for_grid, padding_for_spectrum
+from pymc_lattice.spectral.rational_form import LEAST_MARGIN, RationalForm
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 
 _PRIOR_DRAWS = 15
 
 
-def checked_padding(family: Family, c: TensorVariable, grid: Grid, padding: Any) -> tuple[int, ...]:
+def checked_padding(
+    form: RationalForm, c: TensorVariable, grid: Grid, padding: Any
+) -> tuple[int, ...]:
     """The padding that was given, if it suits fixed coefficients c, or else one that suits c."""
     values = fixed_value(c)
     if padding is not None:
         padding = per_axis(padding, grid.ndim, "padding", 0)
         require_torus_memory(tuple(map(sum, zip(grid.shape, padding, strict=True))))
-        for spectrum in [] if values is None else _spectra(family, values):
+        for spectrum in [] if values is None else _spectra(form, values):
             check_padding(spectrum, padding)
         return padding
     least = grid.shape if values is not None else padding_for_grid(grid.shape)
-    spectra = _spectra(family, _typical_draw(family, c) if values is None else values)
+    spectra = _spectra(form, _typical_draw(form, c) if values is None else values)
     needed = [padding_for_spectrum(spectrum, grid.shape) for spectrum in spectra]
     return tuple(np.max([least, *needed], axis=0).tolist())
 
@@ -43,19 +45,19 @@ def taper_for(grid: Grid, observed: np.ndarray) -> float:
     return max(needed_taper(image, grid.mask) for image in images)
 
 
-def _spectra(family: Family, values: np.ndarray) -> list[RationalSpectrum]:
-    rows = np.unique(values.reshape(-1, family.size), axis=0)
-    return [RationalSpectrum(*family.terms(row)) for row in rows]
+def _spectra(form: RationalForm, values: np.ndarray) -> list[RationalSpectrum]:
+    rows = np.unique(values.reshape(-1, form.size), axis=0)
+    return [RationalSpectrum(*form.terms(row)) for row in rows]
 
 
-def _typical_draw(family: Family, c: TensorVariable) -> np.ndarray:
+def _typical_draw(form: RationalForm, c: TensorVariable) -> np.ndarray:
     """The valid draw of c at the median distance from the bound; white noise if there is none."""
     draws = np.zeros(0)
     with suppress(MissingInputError, NotImplementedError):  # A symbol or a flat prior has no draws.
         draws = pm.draw(c, _PRIOR_DRAWS, random_seed=0, mode=PYTHON_MODE)
 
     def gauge(row: np.ndarray) -> float:
-        return np.max([P.gauge(row[P.part])[0] for P in family.polynomials])
+        return np.max([P.gauge(row[P.part])[0] for P in form.polynomials])
 
-    rows = [row for row in draws.reshape(-1, family.size) if 1 - gauge(row) > LEAST_MARGIN]
-    return sorted(rows, key=gauge)[len(rows) // 2] if rows else np.zeros(family.size)
+    rows = [row for row in draws.reshape(-1, form.size) if 1 - gauge(row) > LEAST_MARGIN]
+    return sorted(rows, key=gauge)[len(rows) // 2] if rows else np.zeros(form.size)

@@ -26,9 +26,9 @@ from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.labels import check_labels
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.ops.constants import fixed_value
-from pymc_lattice.spectral.family import LEAST_MARGIN, Family
 from pymc_lattice.spectral.fitting import WHITTLE_LIKELIHOODS
 from pymc_lattice.spectral.lags import checked_terms
+from pymc_lattice.spectral.rational_form import LEAST_MARGIN, RationalForm
 from pymc_lattice.spectral.window import Window, check_varies
 
 _LIKELIHOODS = ("exact", *WHITTLE_LIKELIHOODS, "embedded")
@@ -148,16 +148,16 @@ class CARMA(GaussianField):
         ar, ma = checked_terms("ar", ar, grid.ndim), checked_terms("ma", ma, grid.ndim)
         if not ar and not ma:
             ar = {(1,) + (0,) * (grid.ndim - 1): 0.0}
-        family = Family.of_lags(ar, ma, grid.ndim)
+        form = RationalForm.of_lags(ar, ma, grid.ndim)
         entries = [as_parameter(value) for value in (*ar.values(), *ma.values())]
         c = _stacked(entries)
-        for P in family.polynomials:
+        for P in form.polynomials:
             values = fixed_value(_stacked(entries[P.part]))
             for row in [] if values is None else values.reshape(-1, P.size):
                 P.check(row)
         if (values := fixed_value(c)) is not None:
             c = pt.as_tensor(values)
-        precision = _precision(family, c, grid, likelihood, taper or 0.0, padding)
+        precision = _precision(form, c, grid, likelihood, taper or 0.0, padding)
         return SpectralField.dist(precision, c, **kwargs)
 
     @staticmethod
@@ -219,7 +219,7 @@ def _stacked(entries: list[TensorVariable]) -> TensorVariable:
 
 
 def _precision(
-    family: Family, c: TensorVariable, grid: Grid, likelihood: str, taper: float, padding: Any
+    form: RationalForm, c: TensorVariable, grid: Grid, likelihood: str, taper: float, padding: Any
 ) -> CARMAPrecision:
     if likelihood not in _LIKELIHOODS:
         raise ValueError(f"likelihood must be one of {_LIKELIHOODS}, not {likelihood!r}.")
@@ -228,18 +228,18 @@ def _precision(
     if grid.boundary == "torus" and padding is not None:
         raise ValueError("A torus has no borders to pad. Use a free grid, or no padding.")
     if likelihood != "exact":
-        padding = 0 if grid.boundary == "torus" else checked_padding(family, c, grid, padding)
+        padding = 0 if grid.boundary == "torus" else checked_padding(form, c, grid, padding)
         window = Window(grid.shape, grid.mask, taper, padding)
         if likelihood == "whittle":
             window.require_no_gaps()
-        return WindowPrecision(family, grid, window, likelihood)
+        return WindowPrecision(form, grid, window, likelihood)
     if grid.boundary != "torus" or grid.mask is not None:
         raise ValueError(
             f"CARMA is exact only on a full torus, and {grid} is not one. Say how to treat its "
             "borders: likelihood='debiased_whittle' or 'whittle' for observed data, or 'embedded' "
             "to make it part of a larger torus. If the data do wrap round, use boundary='torus'."
         )
-    return TorusPrecision(family, grid.shape, [grid] * (grid.ndim == 1))
+    return TorusPrecision(form, grid.shape, [grid] * (grid.ndim == 1))
 
 
 def _checked_observations(precision: CARMAPrecision, observed: Any, likelihood: Any) -> np.ndarray:

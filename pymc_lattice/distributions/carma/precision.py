@@ -19,19 +19,19 @@ from pymc_lattice.ops.carma_gauge import Gauge
 from pymc_lattice.ops.carma_sums import FrequencyTable, SpectralSums
 from pymc_lattice.ops.sparse import SparseProduct
 from pymc_lattice.ops.transforms import FastTransform
-from pymc_lattice.spectral.family import LEAST_MARGIN, Family
 from pymc_lattice.spectral.lag_arrays import require_torus_memory
+from pymc_lattice.spectral.rational_form import LEAST_MARGIN, RationalForm
 from pymc_lattice.spectral.window import Window
 
 
 class CARMAPrecision(Precision):
-    """A precision with eigenvalues ``A / B``. Its one parameter is the family's vector c."""
+    """A precision with eigenvalues ``A / B``. Its one parameter is the form's vector c."""
 
     name = "CARMA"
     parameters: ClassVar = {"coefficients": 1}
     requirement = "A and B positive at every frequency"
 
-    family: Family
+    form: RationalForm
     #: The power of tau in the determinant.
     effective_sites: float
 
@@ -43,7 +43,7 @@ class CARMAPrecision(Precision):
         """
 
     def is_valid(self, c: TensorVariable) -> TensorVariable:  # type: ignore[override]
-        gauges = [Gauge(P)(c[..., P.part]) for P in self.family.polynomials]
+        gauges = [Gauge(P)(c[..., P.part]) for P in self.form.polynomials]
         return (1 - gauges[0] > LEAST_MARGIN) & (1 - gauges[-1] > LEAST_MARGIN)
 
     def variances(self, *theta: TensorVariable) -> np.ndarray:
@@ -56,11 +56,11 @@ class CARMAPrecision(Precision):
 class TorusPrecision(CARMAPrecision):
     """The exact precision on a torus, which the Hartley transform diagonalises."""
 
-    def __init__(self, family: Family, shape: tuple[int, ...], axes: Any = ()) -> None:
+    def __init__(self, form: RationalForm, shape: tuple[int, ...], axes: Any = ()) -> None:
         require_torus_memory(shape)
         super().__init__(shape, axes)
-        self.family, self.effective_sites = family, self.n
-        self.table = FrequencyTable(family, shape)
+        self.form, self.effective_sites = form, self.n
+        self.table = FrequencyTable(form, shape)
         self.transform = FastTransform(Basis("hartley", shape))
 
     def sums(self, x: TensorVariable, level: Any, c: TensorVariable) -> list[TensorVariable]:
@@ -70,7 +70,7 @@ class TorusPrecision(CARMAPrecision):
         # The level enters at frequency zero alone.
         A, B = (
             1 - (c[..., P.part] * P.waves(np.zeros(P.ndim))).sum(axis=-1) if P.size else 1
-            for P in (self.family.A, self.family.B)
+            for P in (self.form.A, self.form.B)
         )
         at_zero = (amplitudes[..., 0] - np.sqrt(self.n) * level) ** 2 * A / B
         return [sums[..., 0], sums[..., 1] + at_zero]
@@ -88,11 +88,11 @@ class TorusPrecision(CARMAPrecision):
 class WindowPrecision(CARMAPrecision):
     """A free or masked grid. Draws are cut from a larger torus; `sums` are Whittle's."""
 
-    def __init__(self, family: Family, grid: Grid, window: Window, likelihood: str) -> None:
+    def __init__(self, form: RationalForm, grid: Grid, window: Window, likelihood: str) -> None:
         super().__init__(grid.field_shape, [grid] * (len(grid.field_shape) == 1))
-        self.family, self.grid, self.window, self.likelihood = family, grid, window, likelihood
+        self.form, self.grid, self.window, self.likelihood = form, grid, window, likelihood
         self.effective_sites = window.share * math.prod(grid.shape)
-        self.torus = TorusPrecision(family, window.torus)
+        self.torus = TorusPrecision(form, window.torus)
 
     @property
     def rank(self) -> int:
@@ -106,7 +106,7 @@ class WindowPrecision(CARMAPrecision):
         return np.asarray(np.ravel_multi_index(sites, self.torus.shape))
 
     def sums(self, x: TensorVariable, level: Any, c: TensorVariable) -> list[TensorVariable]:
-        window, wrapped = self.window, TorusPrecision(self.family, self.grid.shape)
+        window, wrapped = self.window, TorusPrecision(self.form, self.grid.shape)
         if self.n < wrapped.n:
             x = pt.zeros((*tuple(x.shape)[:-1], wrapped.n))[..., np.asarray(self.grid.ids)].set(x)
         if self.likelihood == "whittle" and window.is_flat:

@@ -21,14 +21,14 @@ from pymc_lattice.distributions.core.arguments import as_parameter, warn_of_idle
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.ops.carma_gauge import Gauge
 from pymc_lattice.ops.constants import fixed_value
-from pymc_lattice.spectral.family import (
+from pymc_lattice.spectral.fitting import SpectralFit
+from pymc_lattice.spectral.rational_form import (
     LARGEST_GAUGE,
     LEAST_MARGIN,
     SMALLEST_GAUGE,
-    Family,
     Polynomial,
+    RationalForm,
 )
-from pymc_lattice.spectral.fitting import SpectralFit
 
 _DEFAULT_SIGMA = 1.5
 # A fit that lies on the bound starts this far inside it.
@@ -86,19 +86,19 @@ class CARMACoefficients(pm.Continuous):
                 "The first argument is the variable's name. Use CARMACoefficients.dist."
             )
         warn_of_idle_keywords(kwargs, kwargs.get("observed"))
-        family = _family(p, q, kwargs.get("ndim", 2), kwargs.get("symmetry", "none"))
+        form = _form(p, q, kwargs.get("ndim", 2), kwargs.get("symmetry", "none"))
         model, dims = pm.modelcontext(None), convert_dims(dims)
         is_batch = "shape" in kwargs or "size" in kwargs or np.ndim(kwargs.get("sigma", 1)) > 0
         if dims is None and not is_batch:
             dims = (f"{model.name_for(name)}_lag",)
         if dims is not None:
             # This adds the labels, or refuses a coordinate that has others.
-            model.add_coord(dims[-1], family.labels)
+            model.add_coord(dims[-1], form.labels)
         vector = super().__new__(cls, name, p, q, dims=dims, **kwargs)
-        entries = [vector[..., j] for j in range(family.size)]
+        entries = [vector[..., j] for j in range(form.size)]
         for j, entry in enumerate(entries):
             entry.tag.coefficient_position = j
-        return family.terms(entries)
+        return form.terms(entries)
 
     @classmethod
     def dist(
@@ -112,21 +112,21 @@ class CARMACoefficients(pm.Continuous):
         start: SpectralFit | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        family, sigma = _family(p, q, ndim, symmetry), as_parameter(sigma)
+        form, sigma = _form(p, q, ndim, symmetry), as_parameter(sigma)
         value = fixed_value(sigma)
         if value is not None and not ((value > 0) & np.isfinite(value)).all():
             raise ValueError(f"sigma must be positive and finite, but is {value}.")
         if (shape := kwargs.get("shape")) is not None:
             length = fixed_value(tuple(shape)[-1] if np.iterable(shape) else shape)
-            if length is not None and length != family.size:
-                raise ValueError(f"shape must end in the {family.size} coefficients, not {shape}.")
-        scales = _unit_scales(family) * (_DEFAULT_SIGMA if value is None else value.mean())
+            if length is not None and length != form.size:
+                raise ValueError(f"shape must end in the {form.size} coefficients, not {shape}.")
+        scales = _unit_scales(form) * (_DEFAULT_SIGMA if value is None else value.mean())
         if start is None:
-            transform = FreeCoefficients(family, np.zeros(family.size), np.diag(scales))
-        elif isinstance(start, SpectralFit) and list(start.information) == family.labels:
+            transform = FreeCoefficients(form, np.zeros(form.size), np.diag(scales))
+        elif isinstance(start, SpectralFit) and list(start.information) == form.labels:
             if start.symmetry != symmetry:
                 raise ValueError(f"start has symmetry {start.symmetry!r}, not {symmetry!r}.")
-            transform = _round_the_fit(family, start, scales)
+            transform = _round_the_fit(form, start, scales)
         else:
             raise ValueError(
                 f"start must be the result of pml.spectral.fit(image, {p}, {q}, "
@@ -138,11 +138,11 @@ class CARMACoefficients(pm.Continuous):
     def rv_op(
         cls, sigma: Any, *, free: "FreeCoefficients", size: Any = None, rng: Any = None
     ) -> Any:
-        rng, size, family = normalize_rng_param(rng), normalize_size_param(size), free.family
+        rng, size, form = normalize_rng_param(rng), normalize_size_param(size), free.form
         inputs = [rng.type(), size.type(), sigma.type()]
         batch = tuple(inputs[2].shape if rv_size_is_none(size) else inputs[1])
-        next_rng, z = standard_normal((*batch, family.size), inputs[0])
-        c = _from_free(family, z * inputs[2][..., None] * _unit_scales(family), LARGEST_GAUGE)
+        next_rng, z = standard_normal((*batch, form.size), inputs[0])
+        c = _from_free(form, z * inputs[2][..., None] * _unit_scales(form), LARGEST_GAUGE)
         op = CARMACoefficientsRV(inputs, [next_rng, c])
         op.free = free
         return op(rng, size, sigma)
@@ -154,23 +154,23 @@ class FreeCoefficients(Transform):
     name = "free"
     ndim_supp = 1
 
-    def __init__(self, family: Family, centre: Vector, factor: Vector) -> None:
-        self.family, self.centre, self.factor = family, centre, factor
+    def __init__(self, form: RationalForm, centre: Vector, factor: Vector) -> None:
+        self.form, self.centre, self.factor = form, centre, factor
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return _times(np.linalg.inv(self.factor), _to_free(self.family, value)[0] - self.centre)
+        return _times(np.linalg.inv(self.factor), _to_free(self.form, value)[0] - self.centre)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return _from_free(self.family, self.centre + _times(self.factor, value), np.inf)
+        return _from_free(self.form, self.centre + _times(self.factor, value), np.inf)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         # The same expression as in the density, so that the two cancel even near the bound.
-        _, log_jacobian, is_valid = _to_free(self.family, self.backward(value))
+        _, log_jacobian, is_valid = _to_free(self.form, self.backward(value))
         return pt.switch(is_valid, log_jacobian, 0) + np.linalg.slogdet(self.factor)[1]
 
 
 class CARMACoefficientsRV(SymbolicRandomVariable):
-    """A family's vector of coefficients. The node's inputs are rng, size and sigma."""
+    """A form's vector of coefficients. The node's inputs are rng, size and sigma."""
 
     name = "CARMACoefficients"
     extended_signature = "[rng],[size],()->[rng],(k)"
@@ -183,9 +183,9 @@ class CARMACoefficientsRV(SymbolicRandomVariable):
 
 @_logprob.register(CARMACoefficientsRV)
 def _logp(op: CARMACoefficientsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    family, sigma = op.free.family, inputs[2]
-    z, log_jacobian, is_valid = _to_free(family, values[0])
-    scales = sigma[..., None] * _unit_scales(family)
+    form, sigma = op.free.form, inputs[2]
+    z, log_jacobian, is_valid = _to_free(form, values[0])
+    scales = sigma[..., None] * _unit_scales(form)
     normal = -((z / scales) ** 2 / 2 + pt.log(scales) + np.log(2 * np.pi) / 2).sum(axis=-1)
     logp = pt.switch(is_valid, normal - log_jacobian, -np.inf)
     return check_parameters(logp, sigma > 0, msg="sigma > 0")
@@ -195,7 +195,7 @@ def _logp(op: CARMACoefficientsRV, values: Any, *inputs: Any, **kwargs: Any) -> 
 def _start(op: CARMACoefficientsRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     _, size, sigma = inputs
     free, batch = op.free, tuple(sigma.shape if rv_size_is_none(size) else size)
-    c = np.concatenate([P.from_free(free.centre[P.part]) for P in free.family.polynomials])
+    c = np.concatenate([P.from_free(free.centre[P.part]) for P in free.form.polynomials])
     return pt.full((*batch, len(c)), c)
 
 
@@ -204,24 +204,24 @@ def _transform(op: CARMACoefficientsRV, rv: TensorVariable) -> Transform:
     return op.free
 
 
-def _family(p: int, q: int, ndim: int, symmetry: str) -> Family:
-    family = Family.of_order(p, q, ndim, symmetry)
-    if not family.size:
+def _form(p: int, q: int, ndim: int, symmetry: str) -> RationalForm:
+    form = RationalForm.of_order(p, q, ndim, symmetry)
+    if not form.size:
         raise ValueError("CARMA(0, 0) is white noise and has no coefficients. Raise p or q.")
-    return family
+    return form
 
 
-def _unit_scales(family: Family) -> Vector:
+def _unit_scales(form: RationalForm) -> Vector:
     """Standard deviations of z that give each polynomial's waves a mean square of 1 in all."""
     return (
-        np.array([2 * len(lags) * P.size for P in family.polynomials for lags in P.classes]) ** -0.5
+        np.array([2 * len(lags) * P.size for P in form.polynomials for lags in P.classes]) ** -0.5
     )
 
 
-def _round_the_fit(family: Family, fit: SpectralFit, scales: Vector) -> FreeCoefficients:
+def _round_the_fit(form: RationalForm, fit: SpectralFit, scales: Vector) -> FreeCoefficients:
     """Coordinates in which the posterior is roughly standard normal."""
-    c, centres, blocks = family.vector(fit.spectrum.ar, fit.spectrum.ma), [], []
-    for P in family.polynomials:
+    c, centres, blocks = form.vector(fit.spectrum.ar, fit.spectrum.ma), [], []
+    for P in form.polynomials:
         inside = c[P.part] / max(P.gauge(c[P.part])[0] / (1 - _STARTING_MARGIN), 1)
         centres.append(P.to_free(inside))
         blocks.append(P.free_jacobian(centres[-1]))
@@ -229,27 +229,27 @@ def _round_the_fit(family: Family, fit: SpectralFit, scales: Vector) -> FreeCoef
     precision = J.T @ fit.information.to_numpy() @ J + np.diag(scales**-2)
     values, vectors = np.linalg.eigh(precision)
     root = vectors / np.sqrt(np.maximum(values, scales.max() ** -2)) @ vectors.T
-    return FreeCoefficients(family, np.concatenate(centres), root)
+    return FreeCoefficients(form, np.concatenate(centres), root)
 
 
-def _from_free(family: Family, z: TensorVariable, largest_gauge: float) -> TensorVariable:
+def _from_free(form: RationalForm, z: TensorVariable, largest_gauge: float) -> TensorVariable:
     parts = []
-    for P in family.polynomials:
+    for P in form.polynomials:
         g = _positive_gauge(P, z)[..., None]
         parts.append(z[..., P.part] * pt.tanh(pt.minimum(g, largest_gauge)) / g)
-    return _joined(parts, family.size)
+    return _joined(parts, form.size)
 
 
-def _to_free(family: Family, c: TensorVariable) -> tuple[TensorVariable, ...]:
+def _to_free(form: RationalForm, c: TensorVariable) -> tuple[TensorVariable, ...]:
     """z, the log-determinant of the derivative of c by z, and whether c is valid."""
     parts, log_jacobian, is_valid = [], 0.0, pt.as_tensor(np.True_)
-    for P in family.polynomials:
+    for P in form.polynomials:
         g = _positive_gauge(P, c)
         stretch = pt.arctanh(g) / g
         parts.append(c[..., P.part] * stretch[..., None])
         log_jacobian += pt.log1p(-g) + pt.log1p(g) - (P.size - 1) * pt.log(stretch)
         is_valid &= 1 - g > LEAST_MARGIN
-    return _joined(parts, family.size), log_jacobian, is_valid
+    return _joined(parts, form.size), log_jacobian, is_valid
 
 
 def _positive_gauge(P: Polynomial, vector: TensorVariable) -> TensorVariable:

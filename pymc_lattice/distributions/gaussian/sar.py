@@ -24,7 +24,7 @@ from pymc_lattice.distributions.gaussian.sar_filter import SARFilter, as_filter
 from pymc_lattice.ops.constants import PYTHON_MODE
 
 
-class Effects(NamedTuple):
+class Impacts(NamedTuple):
     """The mean change in a site's response when a covariate rises by one.
 
     The rise is at that site (`direct`), at all the others (`indirect`), or at both (`total`).
@@ -101,7 +101,7 @@ class SAR(GaussianField):
         return LagRV.build(precision, True, mean, tau, rho, drift, size=size, rng=rng)
 
     @staticmethod
-    def effects(W: Any, rho: Any, beta: Any, standardize: bool = True) -> Effects:
+    def effects(W: Any, rho: Any, beta: Any, standardize: bool = True) -> Impacts:
         """The direct, indirect and total effects of covariates in the lag form.
 
         They are β times the mean diagonal, off-diagonal and whole row sum of ``(I - rho W)^-1``.
@@ -115,7 +115,7 @@ class SAR(GaussianField):
 
         Returns
         -------
-        Effects
+        Impacts
             A named tuple of ``direct``, ``indirect`` and ``total``.
         """
         A = as_filter(W, standardize)
@@ -123,7 +123,7 @@ class SAR(GaussianField):
             lambda values: _multipliers(A, values), rho, output_core_dims=[[], []]
         )
         beta = np.asarray(beta) if isinstance(beta, list | tuple) else beta
-        return Effects(beta * direct, beta * (total - direct), beta * total)
+        return Impacts(beta * direct, beta * (total - direct), beta * total)
 
 
 class SARPrecision(SparsePrecision):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_lattice._messages import listing
-from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.sampling.block.history import Report
 from pymc_lattice.sampling.block.layout import coefficient_places
 from pymc_lattice.sampling.block.search.survey import Survey

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_lattice._messages import listing
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.sampling.block.search.landscape import Height
 from pymc_lattice.sampling.block.search.lines import Line
 

@@ -14,10 +14,10 @@ from scipy import sparse
 from pymc_lattice.linalg.analysis import Plan, analyse, ranges, slots_of
 from pymc_lattice.linalg.cholesky import union_pattern
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.general import General
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.linear_form import OFFSET
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.general import General
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.linear_form import OFFSET
 from pymc_lattice.sampling.block.elimination import elimination_order
 from pymc_lattice.sampling.block.likelihood import Data
 from pymc_lattice.sampling.block.prior_entries import (
@@ -44,7 +44,7 @@ class Multipliers(NamedTuple):
     signs: Vector
 
 
-class Terms(NamedTuple):
+class Scatter(NamedTuple):
     """A vector, to whose entry ``targets[p]`` goes ``constants[p] · products[ids[p]]``."""
 
     length: int
@@ -61,7 +61,7 @@ class Terms(NamedTuple):
 class Scales(NamedTuple):
     """Each field's mean prior precision and number of free values, and each unknown's field."""
 
-    precisions: Terms
+    precisions: Scatter
     ranks: Vector
     fields: Indices
 
@@ -72,20 +72,20 @@ class Layout(NamedTuple):
     plan: Plan
     products: Callable[[Vector], Vector]  # from the pool
     n_products: int
-    prior: Terms  # Q and C, stored as L is
-    squares: Terms  # the coefficients of xᵀQx, whose two factors follow
+    prior: Scatter  # Q and C, stored as L is
+    squares: Scatter  # the coefficients of xᵀQx, whose two factors follow
     square_rows: Indices
     square_columns: Indices
     n_own_squares: int  # the rest are the copies'
-    design: Terms  # the entries of A, whose CSR pattern follows
+    design: Scatter  # the entries of A, whose CSR pattern follows
     design_starts: Indices
     design_columns: Indices
     pairs: Indices  # for each row of A, the slot of K that each pair of its entries adds to
     couplings: Indices  # the two rows of each entry of W off its diagonal, whose pairs come last
     pooled: Indices  # each row of A that has a share in an added row, and that row
     pooled_entries: Indices  # where each entry of those rows goes
-    offset: Terms
-    dispersion: Terms
+    offset: Scatter
+    dispersion: Scatter
     copies: Indices
     to_model: sparse.csr_array  # gives the model's own unknowns
     scales: Scales
@@ -175,11 +175,11 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     )
 
 
-def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Terms:
-    return Terms(length, fixed_indices(targets), fixed(constants), fixed_indices(ids))
+def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Scatter:
+    return Scatter(length, fixed_indices(targets), fixed(constants), fixed_indices(ids))
 
 
-def _one_each(constants: np.ndarray, ids: np.ndarray) -> Terms:
+def _one_each(constants: np.ndarray, ids: np.ndarray) -> Scatter:
     return _terms(len(ids), np.arange(len(ids)), constants, ids)
 
 

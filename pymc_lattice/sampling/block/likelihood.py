@@ -10,7 +10,7 @@ from pymc_lattice.lanes.spans import Span, as_array, width_of
 from pymc_lattice.likelihoods import table
 from pymc_lattice.linalg.jit import Indices, Vector
 from pymc_lattice.linalg.pointers import call
-from pymc_lattice.reading.general import General
+from pymc_lattice.model_reader.general import General
 
 
 class Data(NamedTuple):

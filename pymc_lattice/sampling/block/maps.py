@@ -8,7 +8,7 @@ from pymc_lattice.lanes.values import Lanes
 
 @part
 def add_up(terms: Frame, products: Span, values: Span) -> None:
-    """Add the vector that the `Terms` describe."""
+    """Add the vector that a `Scatter` describes."""
     for p in range(len(terms.ids)):
         values[terms.targets[p]] += terms.constants[p] * products[terms.ids[p]]
 

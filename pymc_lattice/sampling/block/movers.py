@@ -9,11 +9,11 @@ import numpy as np
 from pymc_lattice.lanes.factor import has_lanes
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.general import compile_general
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.propriety import require_proper
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.general import compile_general
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.propriety import require_proper
 from pymc_lattice.sampling.block.general_mover import GeneralMover
 from pymc_lattice.sampling.block.layout import coefficient_places, lay_out
 from pymc_lattice.sampling.block.mover import Mover

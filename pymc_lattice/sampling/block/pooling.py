@@ -7,7 +7,7 @@ is taken as ``diag(d) + W s sᵀ``. The mean, with shares s, is an added row of 
 import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.linear_form import OFFSET, LinearForm
+from pymc_lattice.model_reader.linear_form import OFFSET, LinearForm
 
 # The precision gets a dense block on the unknowns behind a group.
 _MOST_UNKNOWNS = 500

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.unknowns import Field, Unknown, Walk
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.unknowns import Field, Unknown, WalkUnknown
 
 _MOST_LEVELS_PER_SITE = 4
 
@@ -39,7 +39,7 @@ def joined(parts: list[Entries]) -> Entries:
 def walk_basis(unknown: Unknown) -> sparse.csr_array:
     """The identity, except that a walk's first unknown adds to all of its values."""
     identity = sparse.eye_array(unknown.size, format="csr")
-    if not isinstance(unknown, Walk):
+    if not isinstance(unknown, WalkUnknown):
         return identity
     rows = np.arange(unknown.size)
     firsts = rows - rows % unknown.shape[-1]

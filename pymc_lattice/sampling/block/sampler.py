@@ -11,11 +11,11 @@ import pymc as pm
 
 from pymc_lattice._messages import listing
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.comparison import Comparison
-from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
-from pymc_lattice.reading.functions import ModelFunctions
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import read_model
+from pymc_lattice.model_reader.comparison import Comparison
+from pymc_lattice.model_reader.errors import ImproperPosterior, NotUnderstood
+from pymc_lattice.model_reader.functions import ModelFunctions
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.latent_model import read_model
 from pymc_lattice.sampling.block.funnels import describe_funnel
 from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.movers import Movers, check_start

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_lattice.likelihoods import table
 from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.pointers import call
-from pymc_lattice.reading.linear_form import LinearForm
+from pymc_lattice.model_reader.linear_form import LinearForm
 from pymc_lattice.sampling.block.layout import Layout
 from pymc_lattice.sampling.block.likelihood import Data, Quadratic
 from pymc_lattice.sampling.block.pooling import Pools

@@ -12,9 +12,9 @@ from pymc_lattice.lanes.normals import seeds_and_room
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices
 from pymc_lattice.linalg.structure import SpectralStructure
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.linear_form import OFFSET, Weights
-from pymc_lattice.reading.unknowns import Independent, Unknown
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.linear_form import OFFSET, Weights
+from pymc_lattice.model_reader.unknowns import Independent, Unknown
 from pymc_lattice.sampling.block.mover import Draw, Mover, State
 from pymc_lattice.sampling.block.spectral_kernels import (
     combine,

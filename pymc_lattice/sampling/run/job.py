@@ -16,8 +16,8 @@ import pymc as pm
 
 from pymc_lattice.lanes.lockstep import in_lockstep
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.errors import failures_as_not_understood
-from pymc_lattice.reading.initial_point import initial_point
+from pymc_lattice.model_reader.errors import failures_as_not_understood
+from pymc_lattice.model_reader.initial_point import initial_point
 from pymc_lattice.sampling.block.chain import STATS, Chain
 from pymc_lattice.sampling.block.history import Report
 from pymc_lattice.sampling.block.sampler import BlockSampler

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lattice._compat import STAND_IN_DIMS, groups_of, inference_result, result_class
 from pymc_lattice._messages import listing
-from pymc_lattice.reading.density import is_part_of_data_with_gaps
+from pymc_lattice.model_reader.density import is_part_of_data_with_gaps
 
 _NOTE = "not_for_predictions"
 

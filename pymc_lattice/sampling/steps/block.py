@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_lattice._messages import warn
 from pymc_lattice.lanes.lockstep import alone
-from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
+from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.sampling.block.chain import STATS, Chain
 from pymc_lattice.sampling.block.doubts import doubts
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE, BlockSampler

@@ -10,11 +10,11 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 
 from pymc_lattice.distributions.core.random_variable import is_field, squares_of
-from pymc_lattice.reading.comparison import Agreement, Comparison, Density
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.probes import Probe
+from pymc_lattice.model_reader.comparison import Agreement, Comparison, Density
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph, moved_inputs, op_name
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.probes import Probe
 
 
 class GammaConditional(NamedTuple):

@@ -9,12 +9,12 @@ import pymc as pm
 
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.reading.errors import NotUnderstood, failures_as_not_understood
-from pymc_lattice.reading.functions import ModelFunctions
-from pymc_lattice.reading.gaussian_priors import as_unknown
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.predictions import find_predictions
+from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
+from pymc_lattice.model_reader.functions import ModelFunctions
+from pymc_lattice.model_reader.gaussian_priors import as_unknown
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.predictions import find_predictions
 from pymc_lattice.sampling.steps.compiled import CompiledStep
 from pymc_lattice.sampling.steps.sweeps import Sweeps
 

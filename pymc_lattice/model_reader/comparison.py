@@ -14,11 +14,11 @@ from pytensor.graph import Variable
 from pymc_lattice._messages import listing
 from pymc_lattice.likelihoods.table import by_family, is_gaussian
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.linear_form import Weights
-from pymc_lattice.reading.probes import OwnDensity, Probe, probes
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.linear_form import Weights
+from pymc_lattice.model_reader.probes import OwnDensity, Probe, probes
 
 # Of θ and of the predictors. The last is for the tails of vague priors.
 _NEAR, _FAR = [(0.05, 0.05), (0.5, 1.0)], (0.2, 1000.0)

@@ -14,7 +14,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_lattice._compat import OPS_THAT_MOVE_THEIR_FIRST_INPUT, indexing_op
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
-from pymc_lattice.reading.errors import NotUnderstood
+from pymc_lattice.model_reader.errors import NotUnderstood
 
 _SHAPED_BY_INPUT_SHAPES = {"CumOp", "Dot", "Einsum", "Elemwise", "Sum"}
 

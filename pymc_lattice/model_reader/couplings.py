@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_kind, op_name
+from pymc_lattice.model_reader.graph import ModelGraph, moved_inputs, op_kind, op_name
 
 _NONE = -1
 

@@ -13,10 +13,10 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_lattice._compat import inlined_outputs
-from pymc_lattice.reading.errors import NotLinear
-from pymc_lattice.reading.graph import ModelGraph, moved_inputs, op_name
-from pymc_lattice.reading.linear_form import LinearForm, Products, Weights
-from pymc_lattice.reading.unknowns import Unknown
+from pymc_lattice.model_reader.errors import NotLinear
+from pymc_lattice.model_reader.graph import ModelGraph, moved_inputs, op_name
+from pymc_lattice.model_reader.linear_form import LinearForm, Products, Weights
+from pymc_lattice.model_reader.unknowns import Unknown
 
 Reader = Callable[[Variable], LinearForm]
 

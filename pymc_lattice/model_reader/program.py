@@ -17,8 +17,8 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_lattice._compat import substituted
 from pymc_lattice.linalg.pointers import address_of
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.graph import ModelGraph, op_name
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph, op_name
 
 # Larger arrays are passed as arguments, so that new data reuse the compiled code on disk.
 _MOST_EMBEDDED_VALUES = 16

@@ -12,9 +12,9 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 from pymc_lattice.linalg.jit import Vector, fixed
-from pymc_lattice.reading.cut import Cut
-from pymc_lattice.reading.graph import ModelGraph, conditions_of, op_name
-from pymc_lattice.reading.program import Program
+from pymc_lattice.model_reader.cut import Cut
+from pymc_lattice.model_reader.graph import ModelGraph, conditions_of, op_name
+from pymc_lattice.model_reader.program import Program
 
 
 class General(NamedTuple):

@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.latent_model import LatentModel
-from pymc_lattice.reading.predictions import new_drawer
-from pymc_lattice.reading.program import Compiled, Program, piece, vector_of
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.predictions import new_drawer
+from pymc_lattice.model_reader.program import Compiled, Program, piece, vector_of
 
 Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
 

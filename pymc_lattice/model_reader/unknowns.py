@@ -11,7 +11,7 @@ from scipy import sparse
 from pymc_lattice.distributions.core.random_variable import log_normaliser
 from pymc_lattice.likelihoods.normal import precision_from
 from pymc_lattice.linalg.structure import Structure
-from pymc_lattice.reading.linear_form import Products, Weights
+from pymc_lattice.model_reader.linear_form import Products, Weights
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -67,7 +67,7 @@ class Unknown:
         return sparse.csr_array(sparse.kron(sparse.eye_array(self.n_fields), columns, format="csr"))
 
 
-class Walk(Unknown):
+class WalkUnknown(Unknown):
     """Series along the last axis, whose steps do not see their level."""
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_lattice.likelihoods import normal
-from pymc_lattice.likelihoods.table import FAMILIES, family_of
-from pymc_lattice.reading.errors import NotLinear, NotUnderstood
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.likelihood import parameters_of, read_likelihood
-from pymc_lattice.reading.linear_form import OFFSET, LinearForm, Products, Weights
-from pymc_lattice.reading.predictor import PredictorReader
+from pymc_lattice.likelihoods.table import TUNED_FAMILIES, family_of
+from pymc_lattice.model_reader.errors import NotLinear, NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.likelihood import parameters_of, read_likelihood
+from pymc_lattice.model_reader.linear_form import OFFSET, LinearForm, Products, Weights
+from pymc_lattice.model_reader.predictor import PredictorReader
 
 
 class Observations(NamedTuple):
@@ -51,7 +51,7 @@ def read_observations(
     """The rows of an observed variable that depends on these Gaussian unknowns."""
     if (row := family_of(rv)) is None:
         raise NotLinear(unknowns, f"enters {rv.name!r}, whose likelihood it does not support")
-    family, y = FAMILIES[row], np.asarray(graph.value(rv), float)
+    family, y = TUNED_FAMILIES[row], np.asarray(graph.value(rv), float)
     terms, dispersion = parameters_of(rv, row)
     if family.fixed_dispersion and graph.sources(dispersion):
         raise NotLinear(unknowns, f"enters {rv.name!r}, whose {family.fixed_dispersion} is random")
@@ -83,5 +83,8 @@ def read_increments(
     """A series' prior, as Normal observations that its increments are zero."""
     form, n = reader.linear(increment), graph.size(increment)
     weights = products.weights(normal.precision_from(sigma)).flat(form.shape)
-    family, check = np.full(n, FAMILIES.index(normal.FAMILY)), np.ravel(graph.value(increment))
+    family, check = (
+        np.full(n, TUNED_FAMILIES.index(normal.FAMILY)),
+        np.ravel(graph.value(increment)),
+    )
     return Observations(family, np.zeros(n), weights, form.take(np.arange(n)), check, np.arange(n))

@@ -9,8 +9,8 @@ from pytensor.graph import Variable
 
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.latent_model import LatentModel
 
 
 class Probe(NamedTuple):

@@ -16,8 +16,8 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_lattice.reading.density import detached, is_part_of_data_with_gaps
-from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.model_reader.density import detached, is_part_of_data_with_gaps
+from pymc_lattice.model_reader.graph import ModelGraph
 
 _log = logging.getLogger("pymc.lattice")
 

@@ -16,16 +16,16 @@ from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.random_variable import Constrained, NonCentered, is_field
 from pymc_lattice.linalg.null_space import KroneckerNullSpace, NullSpace, Span
 from pymc_lattice.linalg.structure import Structure
-from pymc_lattice.reading.graph import ModelGraph, op_name
-from pymc_lattice.reading.linear_form import Products, Weights
-from pymc_lattice.reading.unknowns import (
+from pymc_lattice.model_reader.graph import ModelGraph, op_name
+from pymc_lattice.model_reader.linear_form import Products, Weights
+from pymc_lattice.model_reader.unknowns import (
     LOG_ROOT_TWO_PI,
     Field,
     Independent,
     Prior,
     ProperUnknown,
     Unknown,
-    Walk,
+    WalkUnknown,
 )
 
 _ZERO = pt.constant(0.0)
@@ -100,7 +100,7 @@ def _random_walk(rv: Variable, start: int, shape: tuple[int, ...]) -> Unknown | 
     # The walk's distributions have time as their first axis.
     x = pt.moveaxis(rv, -1, 0)
     drift, sigma = step.owner.op.dist_params(step.owner)
-    return _series(Walk, rv, start, shape, x[:1], first, x[1:] - x[:-1] - drift, sigma)
+    return _series(WalkUnknown, rv, start, shape, x[:1], first, x[1:] - x[:-1] - drift, sigma)
 
 
 def _autoregression(rv: Variable, start: int, shape: tuple[int, ...]) -> Unknown | None:

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import splu
 from pymc_lattice._messages import listing
 from pymc_lattice.likelihoods.table import by_family
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.reading.errors import ImproperPosterior, NotUnderstood
-from pymc_lattice.reading.latent_model import LatentModel
+from pymc_lattice.model_reader.errors import ImproperPosterior, NotUnderstood
+from pymc_lattice.model_reader.latent_model import LatentModel
 
 # For columns of length 1. Its square is as small a pivot as double precision can hold.
 _NEGLIGIBLE = 1e-7

@@ -13,8 +13,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_lattice.reading.errors import NotUnderstood
-from pymc_lattice.reading.graph import ModelGraph, conditions_of, moved_inputs, op_kind, op_name
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.graph import (
+    ModelGraph,
+    conditions_of,
+    moved_inputs,
+    op_kind,
+    op_name,
+)
 
 _MOST_PIECES, _MOST_COMPONENTS = 4, 8
 _COMBINATIONS: dict[str, Callable[..., Variable]] = {
@@ -31,12 +37,12 @@ def split_by_rows(
     while op_name(term) in ("Sum", "Identity") and term not in graph.definitions:
         term = term.owner.inputs[0]
     rows = np.arange(graph.size(term))
-    whole, labels = _Rows(graph, is_linear, [rows]), np.zeros(len(rows), int)
+    whole, labels = _RowRewriter(graph, is_linear, [rows]), np.zeros(len(rows), int)
     whole.take(term, rows, 0)
     for mask in whole.masks:
         finer = np.unique(2 * labels + mask, return_inverse=True)[1]
         labels = finer if finer.max() < _MOST_PIECES else labels
-    split = _Rows(graph, is_linear, [np.flatnonzero(labels == k) for k in np.unique(labels)])
+    split = _RowRewriter(graph, is_linear, [np.flatnonzero(labels == k) for k in np.unique(labels)])
     results = [(split.take(term, rows, k), len(own)) for k, own in enumerate(split.pieces)]
     # A guard against any misreading. It allows for the model's own underflow, which we avoid.
     expected = np.ravel(graph.value(term)).astype(float)
@@ -47,7 +53,7 @@ def split_by_rows(
     return [x if x.ndim else x * count for x, count in results]
 
 
-class _Rows:
+class _RowRewriter:
     """In each method, `at` holds the flat position in var that each of the term's rows reads."""
 
     def __init__(

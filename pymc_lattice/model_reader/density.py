@@ -10,7 +10,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph import Constant, Variable, graph_replace
 from pytensor.tensor import TensorType
 
-from pymc_lattice.reading.graph import ModelGraph, op_kind
+from pymc_lattice.model_reader.graph import ModelGraph, op_kind
 
 
 def log_density(graph: ModelGraph, rv: Variable, value: Variable | None = None) -> Variable:

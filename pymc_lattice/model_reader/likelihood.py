@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_lattice.likelihoods.family import Parameters
-from pymc_lattice.likelihoods.table import FAMILIES, family_of
+from pymc_lattice.likelihoods.table import TUNED_FAMILIES, family_of
 
 _LINKS = {"linear": lambda x: x, "log": pt.log, "logit": lambda p: pt.log(p) - pt.log1p(-p)}
 
@@ -21,7 +21,7 @@ class Likelihood(NamedTuple):
 
 def parameters_of(rv: Variable, family: int) -> Parameters:
     """rv's parameters, as its family reads them."""
-    return FAMILIES[family].parameters(*rv.owner.op.dist_params(rv.owner))
+    return TUNED_FAMILIES[family].parameters(*rv.owner.op.dist_params(rv.owner))
 
 
 def read_likelihood(rv: Variable, shape: tuple[int, ...]) -> Likelihood | None:

@@ -10,16 +10,16 @@ from scipy import sparse
 
 from pymc_lattice.distributions.core.random_variable import NonCentered, is_field
 from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.reading.cut import Cut, cut_terms
-from pymc_lattice.reading.density import is_part_of_data_with_gaps, log_density
-from pymc_lattice.reading.errors import NotLinear, NotUnderstood
-from pymc_lattice.reading.gaussian_priors import as_unknown
-from pymc_lattice.reading.graph import ModelGraph
-from pymc_lattice.reading.linear_form import LinearForm, Products, Weights
-from pymc_lattice.reading.observations import Observations, read_increments, read_observations
-from pymc_lattice.reading.predictions import find_predictions
-from pymc_lattice.reading.predictor import PredictorReader
-from pymc_lattice.reading.unknowns import LOG_ROOT_TWO_PI, Unknown
+from pymc_lattice.model_reader.cut import Cut, cut_terms
+from pymc_lattice.model_reader.density import is_part_of_data_with_gaps, log_density
+from pymc_lattice.model_reader.errors import NotLinear, NotUnderstood
+from pymc_lattice.model_reader.gaussian_priors import as_unknown
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.linear_form import LinearForm, Products, Weights
+from pymc_lattice.model_reader.observations import Observations, read_increments, read_observations
+from pymc_lattice.model_reader.predictions import find_predictions
+from pymc_lattice.model_reader.predictor import PredictorReader
+from pymc_lattice.model_reader.unknowns import LOG_ROOT_TWO_PI, Unknown
 
 # Beyond this, a Metropolis proposal for all of them at once is slower than NUTS.
 MOST_HYPERPARAMETERS = 16

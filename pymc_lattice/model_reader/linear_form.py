@@ -11,7 +11,7 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, fixed_indices
-from pymc_lattice.reading.graph import ModelGraph
+from pymc_lattice.model_reader.graph import ModelGraph
 
 # The column of the constant 1, which carries the offsets.
 OFFSET = -1

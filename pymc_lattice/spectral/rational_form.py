@@ -1,4 +1,4 @@
-"""Families of rational spectra with given lags, and the set of their valid coefficients."""
+"""Forms of rational spectra with given lags, and the set of their valid coefficients."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class Polynomial:
     name: str
     ndim: int
     classes: tuple[LagClass, ...]
-    #: Where these coefficients begin in the family's vector.
+    #: Where these coefficients begin in the form's vector.
     offset: int = 0
 
     @property
@@ -41,7 +41,7 @@ class Polynomial:
 
     @property
     def part(self) -> slice:
-        """These coefficients' place in the family's vector."""
+        """These coefficients' place in the form's vector."""
         return slice(self.offset, self.offset + self.size)
 
     @cached_property
@@ -108,24 +108,26 @@ class Polynomial:
 
 
 @dataclass(frozen=True)
-class Family:
+class RationalForm:
     """The spectra ``B / A`` with given lags. One vector holds A's coefficients and then B's."""
 
     A: Polynomial
     B: Polynomial
 
     @classmethod
-    def of_order(cls, p: int, q: int, ndim: int, symmetry: str) -> "Family":
+    def of_order(cls, p: int, q: int, ndim: int, symmetry: str) -> "RationalForm":
         """CARMA(p, q)."""
         return cls._of_classes(ndim, *(lag_classes(order, ndim, symmetry) for order in (p, q)))
 
     @classmethod
-    def of_lags(cls, ar: Iterable[Lag], ma: Iterable[Lag], ndim: int) -> "Family":
-        """The family with a coefficient of its own for each lag."""
+    def of_lags(cls, ar: Iterable[Lag], ma: Iterable[Lag], ndim: int) -> "RationalForm":
+        """The form with a coefficient of its own for each lag."""
         return cls._of_classes(ndim, tuple((u,) for u in ar), tuple((u,) for u in ma))
 
     @classmethod
-    def _of_classes(cls, ndim: int, ar: tuple[LagClass, ...], ma: tuple[LagClass, ...]) -> "Family":
+    def _of_classes(
+        cls, ndim: int, ar: tuple[LagClass, ...], ma: tuple[LagClass, ...]
+    ) -> "RationalForm":
         return cls(Polynomial("A", ndim, ar), Polynomial("B", ndim, ma, len(ar)))
 
     @property

@@ -13,14 +13,14 @@ import numpy as np
 from pytensor.graph import Variable
 from pytensor.graph.traversal import walk
 
-from pymc_lattice.reading.by_rows import split_by_rows
-from pymc_lattice.reading.couplings import Couplings, find_couplings
-from pymc_lattice.reading.density import log_density
-from pymc_lattice.reading.errors import NotLinear, NotUnderstood
-from pymc_lattice.reading.graph import ModelGraph, op_kind, op_name
-from pymc_lattice.reading.linear_form import OFFSET, LinearForm, Products
-from pymc_lattice.reading.predictor import PredictorReader
-from pymc_lattice.reading.unknowns import Unknown
+from pymc_lattice.model_reader.by_rows import split_by_rows
+from pymc_lattice.model_reader.couplings import Couplings, find_couplings
+from pymc_lattice.model_reader.density import log_density
+from pymc_lattice.model_reader.errors import NotLinear, NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph, op_kind, op_name
+from pymc_lattice.model_reader.linear_form import OFFSET, LinearForm, Products
+from pymc_lattice.model_reader.predictor import PredictorReader
+from pymc_lattice.model_reader.unknowns import Unknown
 
 _ROW_BY_ROW = ("Alloc", "DimShuffle", "Elemwise", "SpecifyShape")
 # A predictor of this many unknowns makes a dense block of the precision.
