@@ -1,17 +1,19 @@
 """BYM2 on ever larger maps, beside `pm.ICAR`. Saves the benchmark page's picture."""
 
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 import pymc_lattice as pml
 from case_studies.benchmarks import problems
-from case_studies.benchmarks.harness import ROOT, row, table
+from case_studies.benchmarks.harness import row, table
 from case_studies.benchmarks.models import BYM2_SCALARS, bym2
 from case_studies.benchmarks.rates import ENOUGH, nutpie_rate, sample_rate
 
 SIZES = 100, 300, 1000, 3000, 10_000, 30_000
 LARGEST_FOR_PEER = 3000
-PICTURE = ROOT / "docs" / "time_by_size.png"
+PICTURE = Path(__file__).parents[2] / "docs" / "time_by_size.png"
 
 
 def plot(ours: dict[int, float], theirs: dict[int, float]) -> None:

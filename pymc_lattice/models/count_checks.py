@@ -1,6 +1,6 @@
 """Refuses a table whose small counts were removed or damaged before it arrived."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from scipy import special, stats
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.models.rough_rates import Strata, rate_ratios
-from pymc_lattice.models.rows import Rows
 from pymc_lattice.models.suppression import Counts, common_rate, likely_counts
 
 _HIGHEST_THRESHOLD = 30
@@ -29,8 +28,29 @@ _LARGEST_LIKELY_RISK = 30
 _IF_RIGHT = "If the counts are right as they are, pass trust='counts'."
 
 
+class AreaCounts(NamedTuple):
+    """For some rows: the position of each in the table and in the graph, and its numbers.
+
+    A count lies from `lower` to `upper`, which differ only if it was suppressed.
+    """
+
+    position: NDArray[np.intp]
+    area: NDArray[np.intp]
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
+    exposure: NDArray[np.float64]
+
+    def where(self, keep: NDArray[np.bool_]) -> "AreaCounts":
+        """The rows to `keep`."""
+        return AreaCounts._make(part[keep] for part in self)
+
+    def counted(self) -> "AreaCounts":
+        """The rows that say something about risk: those with a count and some exposure."""
+        return self.where(~np.isnan(self.lower) & (self.exposure > 0))
+
+
 def refuse_damaged_counts(
-    rows: Rows, graph: Graph, column: Any, are_trials: bool, strata: Strata
+    rows: AreaCounts, graph: Graph, column: Any, are_trials: bool, strata: Strata
 ) -> None:
     """Refuse counts that hold dates or codes, or that were cut off."""
     refuse_dates_and_codes(rows.counted(), graph, column)
@@ -38,7 +58,7 @@ def refuse_damaged_counts(
 
 
 def refuse_if_cut_off(
-    all_rows: Rows, graph: Graph, column: Any, are_trials: bool, strata: Strata | None = None
+    all_rows: AreaCounts, graph: Graph, column: Any, are_trials: bool, strata: Strata | None = None
 ) -> None:
     """Refuse counts that stop at a threshold, below which the table's own rate would put many.
 
@@ -90,7 +110,7 @@ def refuse_if_cut_off(
     )
 
 
-def refuse_dates_and_codes(rows: Rows, graph: Graph, column: Any) -> None:
+def refuse_dates_and_codes(rows: AreaCounts, graph: Graph, column: Any) -> None:
     """Refuse a far outlier that is a code, or a spreadsheet's number for a range made a date."""
     # A code is chosen to lie above every real count.
     is_code = np.isin(rows.lower, _CODES)
@@ -118,7 +138,11 @@ def refuse_dates_and_codes(rows: Rows, graph: Graph, column: Any) -> None:
 
 
 def _chance_of(
-    values: NDArray[np.int_], rows: Rows, blank: Rows, are_trials: bool, strata: Strata | None
+    values: NDArray[np.int_],
+    rows: AreaCounts,
+    blank: AreaCounts,
+    are_trials: bool,
+    strata: Strata | None,
 ) -> NDArray[np.float64]:
     """The chance of one of `values` in `rows` and then `blank`, at the rates of `rows`."""
     counts, n = Counts(rows.lower, rows.upper), len(rows.lower)

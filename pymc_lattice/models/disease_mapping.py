@@ -10,19 +10,19 @@ from scipy import special
 
 from pymc_lattice._messages import choice, listing
 from pymc_lattice.models import sizes
+from pymc_lattice.models.area_labels import area_labels, as_graph
 from pymc_lattice.models.builder import Settings, build
 from pymc_lattice.models.columns import Columns, Mask, as_names, as_table
-from pymc_lattice.models.count_checks import refuse_damaged_counts
+from pymc_lattice.models.count_checks import AreaCounts, refuse_damaged_counts
 from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.families import FAMILIES
 from pymc_lattice.models.formula.covariates import Covariates
 from pymc_lattice.models.graph_checks import refuse_wrong_graph
-from pymc_lattice.models.response import Response
+from pymc_lattice.models.response import with_sizes
 from pymc_lattice.models.rough_rates import strata_matrix
-from pymc_lattice.models.rows import Rows, area_labels, as_graph, read_rows
-from pymc_lattice.models.suppression import Counts, common_rate
+from pymc_lattice.models.suppression import Counts, common_rate, read_counts
 from pymc_lattice.models.trust import trusted
 
 _LARGEST_LIKELY_RATIO = 20
@@ -136,21 +136,17 @@ def disease_map(
     graph, table = as_graph(W), as_table(data)
     columns = Columns(table, area_labels(table, graph, ids))
     exposure = expected if population is None else population
-    all_rows = read_rows(
-        columns,
-        graph,
-        cases=cases,
-        suppressed=suppressed,
-        exposure=exposure,
-        are_trials=is_binomial,
-    )
-    rows = all_rows.counted()
-    counted = np.isin(all_rows.position, rows.position)
+    area, trials = graph.index(columns.labels), exposure if is_binomial else None
+    at_risk = partial(sizes.trials, trials) if is_binomial else partial(sizes.multiple, 1, exposure)
+    counts = partial(read_counts, columns, cases, suppressed=suppressed)
+    response, exposures, counted = with_sizes(counts, at_risk, columns, trials)
+    all_rows = AreaCounts(np.arange(len(area)), area, *response, exposures)
+    rows = all_rows.where(counted)
     fixed = _covariates(names, columns, counted)
     rate = 1.0 if population is None else _overall_rate(rows, is_binomial)
     vouched = trusted(trust, ("counts", "expected", "graph"))
     if "graph" not in vouched:
-        refuse_wrong_graph(graph, table, all_rows.area)
+        refuse_wrong_graph(graph, table, area)
 
     column = ids if isinstance(ids, str) else getattr(ids, "name", None)
     is_named = isinstance(column, str) and column in columns.names
@@ -169,8 +165,7 @@ def disease_map(
         refuse_damaged_counts(all_rows, graph, cases, is_binomial, strata)
     if population is None and "expected" not in vouched:
         _require_expected_counts(rows, expected)
-    response = Response(all_rows.lower, all_rows.upper)
-    model = build(design, columns, all_rows.area, response, counted, priors, settings)
+    model = build(design, columns, area, response, counted, priors, settings)
     if is_binomial:
         pm.Data("expected", rate * rows.exposure, dims="row", model=model)
     return model
@@ -187,7 +182,7 @@ def _covariates(names: list[Any], columns: Columns, counted: Mask) -> Covariates
     return covariates
 
 
-def _overall_rate(rows: Rows, is_binomial: bool) -> float:
+def _overall_rate(rows: AreaCounts, is_binomial: bool) -> float:
     rate = common_rate(Counts(rows.lower, rows.upper), rows.exposure)
     if rate == 0 and rows.upper.any():
         raise ValueError(
@@ -202,7 +197,7 @@ def _overall_rate(rows: Rows, is_binomial: bool) -> float:
     return float(rate)
 
 
-def _require_expected_counts(rows: Rows, column: Any) -> None:
+def _require_expected_counts(rows: AreaCounts, column: Any) -> None:
     least, most, expected = rows.lower.sum(), rows.upper.sum(), rows.exposure.sum()
     observed = np.clip(expected, least, most)
     bound = "" if least == most else "at most " if observed == most else "at least "

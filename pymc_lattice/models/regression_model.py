@@ -10,11 +10,12 @@ import pandas as pd
 import pymc as pm
 from scipy import special
 
-from pymc_lattice._messages import choice, listing
+from pymc_lattice._messages import choice
 from pymc_lattice.models import sizes
+from pymc_lattice.models.area_labels import area_labels
 from pymc_lattice.models.builder import Settings, build
-from pymc_lattice.models.columns import Columns, Mask, as_names, as_table
-from pymc_lattice.models.count_checks import refuse_damaged_counts
+from pymc_lattice.models.columns import Columns, as_names, as_table
+from pymc_lattice.models.count_checks import AreaCounts, refuse_damaged_counts
 from pymc_lattice.models.design import Design, Reader, design_of, read_or
 from pymc_lattice.models.effects.from_formula import KINDS, TermReader, maps_of
 from pymc_lattice.models.effects.identification import FittedRows
@@ -28,9 +29,8 @@ from pymc_lattice.models.formula.parts import Parts, parts_of
 from pymc_lattice.models.formula.span import FixedSpan
 from pymc_lattice.models.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.offsets import may_be_another_reference, require_logs
-from pymc_lattice.models.response import Response, read_response, within_trials
+from pymc_lattice.models.response import Response, read_response, with_sizes
 from pymc_lattice.models.rough_rates import strata_matrix
-from pymc_lattice.models.rows import Rows, area_labels
 from pymc_lattice.models.trust import trusted
 
 _BETA_SD = 2.5
@@ -120,17 +120,13 @@ def regression(
     maps = maps_of(W, parts.random, names)
     areas = next(iter(maps.values()), None)
     labels = table.index if areas is None else area_labels(table, areas.graph, areas.column)
-    columns, nowhere = Columns(table, labels), np.zeros(len(table), bool)
+    columns = Columns(table, labels)
     area = np.zeros(len(table), np.intp) if areas is None else areas.rows(columns)
 
     offsets = [Quantity([x], columns, "An offset is a number.") for x in parts.offsets]
     offset_reader, size_reader = _offset_and_size(offsets, kind, trials)
-    has_size = read_or(1.0, size_reader, columns, nowhere) > 0
-    response = read_response(parts, family_name, columns, suppressed, has_size)
-    size = read_or(1.0, size_reader, columns, ~np.isnan(response.lower))
-    if kind.has_trials:
-        response = within_trials(response, size, columns, trials)
-    counted = _counted(response, size, columns)
+    values = partial(read_response, parts, family_name, columns, suppressed)
+    response, size, counted = with_sizes(values, size_reader, columns, trials)
 
     covariates = Covariates(parts.fixed, columns, counted, has_intercept=parts.has_intercept)
     X = covariates.matrix(columns, counted)[counted]
@@ -149,7 +145,7 @@ def regression(
         require_logs(parts.offsets, offsets, columns, response.middle, strata)
     has_rates = areas and kind.support is None and size_reader
     if areas and has_rates and not parts.censoring and "counts" not in vouched:
-        rows = Rows(np.arange(len(table)), area, *response, size)
+        rows = AreaCounts(np.arange(len(table)), area, *response, size)
         refuse_damaged_counts(rows, areas.graph, parts.response.expr, kind.has_trials, strata)
 
     has_two_references = bool(reference is None and has_rates and kind.link == "log") and (
@@ -225,19 +221,6 @@ def _offset_and_size(
         return None, partial(sizes.exposure, offsets) if offsets else None
     size = partial(sizes.trials, trials) if family.has_trials else None
     return partial(sizes.offset, offsets) if offsets else None, size
-
-
-def _counted(response: Response, size: np.ndarray, columns: Columns) -> Mask:
-    """The rows in the likelihood: those with a response and some exposure."""
-    if (impossible := (size == 0) & (response.lower > 0)).any():
-        raise ValueError(
-            f"The rows {listing(columns.labels[impossible])} have cases but zero exposure, which "
-            "no risk could give. Correct the exposure, or drop those rows."
-        )
-    counted = ~np.isnan(response.lower) & (size > 0)
-    if not counted.any():
-        raise ValueError("No row has both a response and some exposure.")
-    return counted
 
 
 def _scales(

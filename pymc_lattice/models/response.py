@@ -1,6 +1,6 @@
 """A model's response: read from the table, and added to the model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_lattice._messages import listing, quote
 from pymc_lattice.models.absent_codes import refuse_absent_code
 from pymc_lattice.models.censoring import censored
 from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.design import Reader, read_or
 from pymc_lattice.models.families import FAMILIES, Family
 from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.covariates import Quantity
@@ -70,14 +71,41 @@ def read_response(
     return _censored(Response(lower, upper), parts, family, columns)
 
 
-def within_trials(
+def with_sizes(
+    values: Callable[[Mask], tuple[NDArray[np.float64], NDArray[np.float64]]],
+    size_reader: Reader | None,
+    columns: Columns,
+    trials: Any,
+) -> tuple[Response, NDArray[np.float64], Mask]:
+    """The response, each row's exposure or trials, and which rows are in the likelihood.
+
+    `values` reads the response, given the rows that have a size. `trials` is a column or None.
+    """
+    nowhere = np.zeros(len(columns.labels), bool)
+    response = Response(*values(read_or(1.0, size_reader, columns, nowhere) > 0))
+    is_known = ~np.isnan(response.lower)
+    size = read_or(1.0, size_reader, columns, is_known)
+    if (impossible := (size == 0) & (response.lower > 0)).any():
+        raise ValueError(
+            f"There is zero exposure in rows with cases: {listing(columns.labels[impossible])}. "
+            "No risk could give those cases. Correct the exposure, or drop those rows."
+        )
+    if trials is not None:
+        response = _within_trials(response, size, columns, trials)
+    counted = is_known & (size > 0)
+    if not counted.any():
+        raise ValueError("No row has both a response and some exposure.")
+    return response, size, counted
+
+
+def _within_trials(
     response: Response, trials: NDArray[np.float64], columns: Columns, name: Any
 ) -> Response:
     """Counts of successes, whose ranges end at 0 and at the trials in the column `name`.
 
     If censoring leaves a range too wide to sum over, all censored counts stay open-ended.
     """
-    remedy = "Correct them; if one person can be several cases, use a Poisson family."
+    remedy = "Correct them; if one person can be several cases, use the Poisson family."
     columns.refuse(name, response.recorded > trials, "fewer trials than successes", remedy)
     lower, upper = np.maximum(response.lower, 0), np.minimum(response.upper, trials)
     return response if (upper - lower > WIDEST_RANGE).any() else Response(lower, upper)

@@ -7,9 +7,8 @@ from scipy.spatial.distance import cdist
 
 import pymc_lattice as pml
 from pymc_lattice.models import disease_map
-from pymc_lattice.models.count_checks import refuse_if_cut_off
+from pymc_lattice.models.count_checks import AreaCounts, refuse_if_cut_off
 from pymc_lattice.models.graph_checks import refuse_wrong_graph
-from pymc_lattice.models.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:tests")
 
@@ -25,7 +24,7 @@ def build(table=COUNTIES, graph=GRAPH, **options):
 
 
 def rows_of(y, exposure):
-    return Rows(np.arange(100), np.arange(100), y, y, exposure)
+    return AreaCounts(np.arange(100), np.arange(100), y, y, exposure)
 
 
 def with_deaths(hidden, mark):

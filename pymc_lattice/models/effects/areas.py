@@ -12,10 +12,10 @@ from pymc_lattice.distributions.gaussian.car import CAR
 from pymc_lattice.distributions.gaussian.icar import ICAR
 from pymc_lattice.distributions.gaussian.leroux import Leroux
 from pymc_lattice.lattice.graph import Graph
+from pymc_lattice.models.area_labels import area_labels
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, Places, Request
 from pymc_lattice.models.priors import Default
-from pymc_lattice.models.rows import area_labels
 
 
 class Areas(NamedTuple):

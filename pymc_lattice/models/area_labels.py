@@ -1,68 +1,13 @@
-"""A table of counts, checked and matched to the areas of a graph."""
+"""Which area of a graph each row of a table belongs to."""
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.ids import column_or_index
-from pymc_lattice.models.columns import Columns
-from pymc_lattice.models.suppression import read_counts
-
-
-class Rows(NamedTuple):
-    """Rows of the table: the position of each in it and in the graph, and its numbers.
-
-    A count lies from `lower` to `upper`, which differ only if it was suppressed.
-    """
-
-    position: NDArray[np.intp]
-    area: NDArray[np.intp]
-    lower: NDArray[np.float64]
-    upper: NDArray[np.float64]
-    exposure: NDArray[np.float64]
-
-    def where(self, keep: NDArray[np.bool_]) -> "Rows":
-        """The rows to `keep`."""
-        return Rows._make(part[keep] for part in self)
-
-    def counted(self) -> "Rows":
-        """The rows that say something about risk: those with a count and some exposure."""
-        return self.where(~np.isnan(self.lower) & (self.exposure > 0))
-
-
-def read_rows(
-    columns: Columns,
-    graph: Graph,
-    *,
-    cases: Hashable,
-    suppressed: Any,
-    exposure: Hashable,
-    are_trials: bool,
-) -> Rows:
-    """Every row of a table, labelled by area. If the exposures `are_trials`, they bound counts."""
-    area = graph.index(columns.labels)
-    lower, upper = read_counts(columns, cases, columns.has_exposure(exposure), suppressed)
-    exposures = columns.exposures(exposure, lower)
-    if are_trials:
-        columns.require_whole(exposure, exposures, "For person-years, use the Poisson likelihood.")
-        exposures = exposures.round()
-        columns.refuse(
-            cases,
-            lower > exposures,
-            f"more cases than {exposure!r} has people",
-            "Correct them; if one person can be several cases, use the Poisson likelihood.",
-        )
-        upper = np.minimum(upper, exposures)
-    rows = Rows(np.arange(len(area)), area, lower, upper, exposures)
-    if not len(rows.counted().position):
-        raise ValueError(f"No row has both a count in {cases!r} and some {exposure!r}.")
-    return rows
 
 
 def as_graph(W: Any) -> Graph:
