@@ -1,11 +1,14 @@
 """How kernels are compiled, and how their fixed arrays are stored."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from pymc_lattice.linalg.machine_code import KernelCache
 
 Vector = NDArray[np.float64]
 Indices = NDArray[np.uint32]
@@ -22,11 +25,10 @@ def kernel(function: Callable[..., Any], *, nogil: bool = True) -> Callable[...,
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """With these options of numba's, and cached on disk where that is possible."""
-    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return numba.njit(function, **options)
+    dispatcher = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, **options)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache is writable
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 def brief_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,8 +3,6 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_lattice._compat import WithPullback
+from pymc_lattice.linalg.machine_code import source_digest
 
 
 class KernelOp(WithPullback, Op):
@@ -106,7 +105,8 @@ def _numba_kernel(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..
 
     call = (lattice_kernel_1, lattice_kernel_2, lattice_kernel_3)[len(op.input_ndims) - 1]
     # PyTensor's own key sees neither the kernel's source nor the arrays closed over.
-    key = hashlib.sha256(f"{_source_digest()}{function.__module__}.{function.__name__}".encode())
+    source = source_digest(type(op).__module__)
+    key = hashlib.sha256(f"{source}{function.__module__}.{function.__name__}".encode())
     _add_to_digest(key, arguments)
     return numba_njit(call), key.hexdigest()
 
@@ -120,12 +120,3 @@ def _add_to_digest(digest: Any, value: Any) -> None:
         array = np.ascontiguousarray(value)
         digest.update(f"{array.dtype}{np.shape(value)}".encode())
         digest.update(array)
-
-
-@cache
-def _source_digest() -> str:
-    package = Path(__file__).parents[1]
-    files = sorted(
-        f for name in ("linalg", "ops", "spectral") for f in package.glob(f"{name}/*.py")
-    )
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

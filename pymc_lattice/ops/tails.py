@@ -3,9 +3,7 @@
 It is not a `KernelOp`, since the model reader can split only an elementwise Op by rows.
 """
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pytensor.scalar as ps
@@ -16,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_lattice._compat import WithPullback
+from pymc_lattice.linalg.machine_code import source_digest
 from pymc_lattice.ops import incomplete_beta
 from pymc_lattice.ops.incomplete_beta import BY_A, BY_B, BY_R, VALUE, log_tail
 
@@ -64,5 +63,4 @@ def _numba_tail(op: TailPart, node: Apply, **kwargs: Any) -> tuple[Callable[...,
     def lattice_tail(part: float, side: float, r: float, a: float, b: float) -> float:
         return log_tail(part, side, r, a, b)
 
-    source = Path(incomplete_beta.__file__).read_bytes()
-    return numba_njit(lattice_tail), hashlib.sha256(source).hexdigest()
+    return numba_njit(lattice_tail), source_digest(__name__)
