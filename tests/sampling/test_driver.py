@@ -20,7 +20,7 @@ from pymc_lattice.sampling.run import execution
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
 from pymc_lattice.sampling.run.storage import Keep, Storage
 from tests import dense
-from tests.sampling.small_models import path
+from tests.sampling.small_models import path, without_field
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -97,6 +97,7 @@ def broken():
     raise OSError("the file is missing")
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster():
     from dask.distributed import Client, LocalCluster
 
@@ -109,11 +110,15 @@ def test_on_a_dask_cluster():
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
+    # PyMC would start a process for each chain, which Dask's workers may not do.
+    stepped = SHORT | {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         executor = client.get_executor(pure=False)
         chains = pml.sample(model=models[2020], executor=executor, **SHORT)
         with pytest.warns(UserWarning, match="1 of 3 fits failed"):
             remote = pml.sample_many(models, executor=executor, **SHORT)
+        by_pymc = pml.sample(model=without_field(), executor=executor, cores=2, **stepped)
+    assert_close_draws(by_pymc, pml.sample(model=without_field(), cores=1, **stepped))
     assert_close_draws(chains, pml.sample(model=models[2020], **SHORT))
     assert isinstance(remote["bad"], OSError)
     for year in 2020, 2021:

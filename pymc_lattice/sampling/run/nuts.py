@@ -1,6 +1,8 @@
 """What `sample` does with a model that the block sampler does not take."""
 
 import contextlib
+import logging
+import multiprocessing
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -28,6 +30,8 @@ from pymc_lattice.sampling.run.results import (
 from pymc_lattice.sampling.run.storage import Keep, Shapes, require_room, stored_bytes
 from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
 from pymc_lattice.sampling.steps.discrete import discrete_steps
+
+_log = logging.getLogger("pymc.lattice")
 
 # Not worth giving up nutpie for.
 _MINOR = {"jitter_max_retries", "keep_warning_stat", "mp_ctx", "n_init"}
@@ -116,6 +120,9 @@ def _sample_with_pymc(
     idata_kwargs = dict(options.get("idata_kwargs", {}))
     dims = (idata_kwargs.get("dims") or {}) | labeller.dims
     idata_kwargs |= {"coords": labeller.coords, "dims": dims}
+    if sampler == "pymc" and options["cores"] > 1 and multiprocessing.current_process().daemon:
+        _log.info("The chains take turns, since this worker may not start processes.")
+        options = options | {"cores": 1}
     # PyMC compiles and samples in one call, and sets its own limits on BLAS.
     with COMPILE_LOCK, limited_blas(None):
         if sampler == "pymc":
