@@ -6,14 +6,9 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 IN_PARALLEL := -q -n auto --dist worksteal
 PYTEST := $(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL)
 LOWEST := $(VENV)-lowest
-# Between them, these use every dependency. The rest mostly compile models or check statistics.
-QUICK_TESTS := $(wildcard tests/test_*.py) \
-	$(addprefix tests/,datasets diagnostics lattice linalg models plots released spectral theory) \
-	$(addprefix tests/sampling/test_,arguments.py driver.py saving.py) \
-	$(addprefix --ignore=tests/diagnostics/test_,any_likelihood.py model_shapes.py) \
-	--ignore=tests/models/test_prediction.py
+PIP_INSTALL := -m pip install --quiet --no-compile
 
-.PHONY: demo test test-lowest test-long test-examples lint docs bench
+.PHONY: demo test test-slow test-lowest test-long test-examples references lint docs bench
 
 demo: $(VENV)/has-geo $(VENV)/has-plots
 	mkdir -p output
@@ -23,16 +18,21 @@ demo: $(VENV)/has-geo $(VENV)/has-plots
 test: $(VENV)/has-test
 	$(PYTEST)
 
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m "slow or case_study"
+
 # Needs Python 3.11, the oldest that we support: some of these versions have no later wheels.
 test-lowest: $(LOWEST)/has-test
-	$(ONE_THREAD) $(LOWEST)/bin/pytest $(IN_PARALLEL) $(QUICK_TESTS) \
-		-m "not long and not case_study and not compiles_c"
+	$(ONE_THREAD) $(LOWEST)/bin/pytest $(IN_PARALLEL)
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long
 
 test-examples: $(VENV)/has-test
 	$(PYTEST) -m case_study
+
+references: $(VENV)/has-test
+	$(PYTEST) -m has_reference --renew-references
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check
@@ -50,12 +50,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(PIP_INSTALL) --editable ".[$*]"
 	touch $@
 
 $(LOWEST)/has-test: pyproject.toml .ci/lowest_versions.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) .ci/lowest_versions.py > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt \
-		--editable ".[test]"
+	$(LOWEST)/bin/python $(PIP_INSTALL) --constraint $(LOWEST)/constraints.txt --editable ".[test]"
 	touch $@

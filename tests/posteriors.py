@@ -16,25 +16,32 @@ def mean_and_error(draws):
     return draws.mean(axis=(0, 1)), means.std(axis=0, ddof=1) / np.sqrt(len(means))
 
 
-def assert_same_posterior(first, second, names, limit=4.5):
-    """Means, variances and the 5% and 95% quantiles agree within `limit` standard errors."""
+def moments_of(draws, quantiles=None):
+    """Means, variances and shares in the two 5% tails, each with its standard error."""
+    if quantiles is None:
+        quantiles = np.quantile(draws, [0.05, 0.5, 0.95], axis=(0, 1))
+    low, centre, high = quantiles = np.reshape(quantiles, (3, -1))
+    return {
+        "quantiles": quantiles,
+        "mean": mean_and_error(draws),
+        "variance": mean_and_error((draws - centre) ** 2),
+        "5% quantile": mean_and_error(draws < low),
+        "95% quantile": mean_and_error(draws > high),
+    }
+
+
+def assert_same_moments(name, draws, expected, limit=4.5):
+    """They agree with those from `moments_of`, within `limit` standard errors."""
+    found = moments_of(draws, expected["quantiles"])
+    for measure in sorted(found.keys() - {"quantiles"}):
+        (m1, e1), (m2, e2) = found[measure], expected[measure]
+        z = abs(m1 - m2) / (np.hypot(e1, e2) + 1e-12)
+        assert z.max() < limit, f"{name}[{z.argmax()}]: the {measure} is {z.max():.1f} errors off"
+
+
+def assert_same_posterior(first, second, names):
     for name in names:
-        a, b = draws_of(first, name), draws_of(second, name)
-        low, centre, high = np.quantile(
-            np.concatenate([a, b], axis=1), [0.05, 0.5, 0.95], axis=(0, 1)
-        )
-        measures = {
-            "mean": lambda x: x,
-            "variance": lambda x, centre=centre: (x - centre) ** 2,
-            "5% quantile": lambda x, low=low: x < low,
-            "95% quantile": lambda x, high=high: x > high,
-        }
-        for measure, f in measures.items():
-            (m1, e1), (m2, e2) = mean_and_error(f(a)), mean_and_error(f(b))
-            z = abs(m1 - m2) / (np.hypot(e1, e2) + 1e-12)
-            assert z.max() < limit, (
-                f"{name}[{z.argmax()}]: the {measure} differs by {z.max():.1f} errors"
-            )
+        assert_same_moments(name, draws_of(first, name), moments_of(draws_of(second, name)))
 
 
 def assert_moments(idata, name, mean, sd, *, allowance=0.0):

@@ -35,6 +35,7 @@ def every_op(monkeypatch):
     "back_end",
     [pytest.param("C", marks=pytest.mark.compiles_c), "NUMBA", "JAX", "JAX's own gradient"],
 )
+@pytest.mark.slow
 def test_logp_and_gradient(back_end, monkeypatch):
     model, rng = every_op(monkeypatch), np.random.default_rng(0)
     point = [0.3 * rng.normal(size=value.shape) for value in model.initial_point().values()]
@@ -65,6 +66,7 @@ def test_two_graphs_of_one_size_do_not_share_compiled_code():
         )
 
 
+@pytest.mark.slow
 def test_numpyro_recovers_a_prior():
     with pm.Model():
         sigma = pm.LogNormal("sigma", 0, 0.2)

@@ -2,13 +2,12 @@
 
 import doctest
 import importlib
-import os
 import re
+import runpy
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -52,10 +51,12 @@ def test_docstrings(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("study", files_with("# %%", "case_studies/*.py"))
-def test_case_study(study, tmp_path):
-    env = os.environ | {"PML_SMALL": "1", "MPLBACKEND": "Agg"}
-    copy = shutil.copy(ROOT / study, tmp_path)  # a reader may copy the one file
-    subprocess.run([sys.executable, copy], cwd=tmp_path, env=env, check=True)
+def test_case_study(study, tmp_path, monkeypatch):
+    monkeypatch.setenv("PML_SMALL", "1")
+    monkeypatch.chdir(tmp_path)
+    with plt.rc_context():
+        runpy.run_path(shutil.copy(ROOT / study, tmp_path), run_name="__main__")  # as a reader may
+    plt.close("all")
     assert list(tmp_path.glob("*.png"))
 
 

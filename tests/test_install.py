@@ -4,12 +4,16 @@ import ast
 import subprocess
 import sys
 import tomllib
-from importlib.metadata import packages_distributions
+from functools import cache
+from importlib.metadata import packages_distributions, requires, version
 from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import Version
+
+from pymc_lattice._compat import IS_PYMC_6
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -18,7 +22,11 @@ NODES = [node for source in SOURCES for node in ast.walk(source)]
 
 
 def by_name(requirements):
-    return {canonicalize_name(r.name): r for r in map(Requirement, requirements)}
+    """Of two for one package, the one for this Python."""
+    parsed = sorted(
+        map(Requirement, requirements), key=lambda r: not r.marker or r.marker.evaluate()
+    )
+    return {canonicalize_name(r.name): r for r in parsed}
 
 
 REQUIRED = by_name(PROJECT["dependencies"])
@@ -28,10 +36,11 @@ EXTRAS = {
     if extra not in ("test", "lint", "docs", "bench")
 }
 OPTIONAL = {name: r for extra in EXTRAS.values() for name, r in extra.items()}
+providers_of_modules = cache(packages_distributions)
 
 
 def undeclared(modules, declared):
-    providers = packages_distributions()
+    providers = providers_of_modules()
     packages = {module.partition(".")[0] for module in modules}
     return {
         package
@@ -59,10 +68,23 @@ def test_the_extra_that_an_error_names_has_the_missing_package():
 
 def test_every_dependency_has_a_lower_bound_that_is_tested():
     pins = subprocess.check_output([sys.executable, ROOT / ".ci" / "lowest_versions.py"], text=True)
-    pinned = by_name(pins.split())
+    pinned = by_name(pins.splitlines())
     for name, requirement in (REQUIRED | OPTIONAL).items():
         (lowest,) = (bound.version for bound in requirement.specifier if bound.operator == ">=")
         assert pinned[name].specifier == f"=={lowest}"
+
+
+def test_no_nutpie_is_allowed_that_pymc_refuses():
+    (ours,) = (bound.version for bound in REQUIRED["nutpie"].specifier)
+    theirs = [r for r in map(Requirement, requires("pymc")) if r.name == "nutpie"]
+    assert theirs or not IS_PYMC_6
+    assert all(ours in requirement.specifier for requirement in theirs)
+
+
+@pytest.mark.skipif(not IS_PYMC_6, reason="the newest PyTensor needs PyMC 6")
+def test_no_pytensor_is_allowed_beyond_the_minor_version_that_is_tested():
+    major, minor = Version(version("pytensor")).release[:2]
+    assert f"{major}.{minor + 1}.0" not in REQUIRED["pytensor"].specifier
 
 
 @pytest.mark.parametrize(
@@ -80,6 +102,7 @@ def test_pymetis_is_required_only_where_it_has_a_wheel(platform, machine, has_wh
     assert REQUIRED["pymetis"].marker.evaluate(environment) == has_wheel
 
 
+@pytest.mark.slow
 def test_the_package_loads_without_its_optional_libraries():
     # ArviZ 0 needs matplotlib, so it stays.
     code = """if True:

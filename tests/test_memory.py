@@ -42,6 +42,7 @@ def test_limits_of_control_groups_include_those_above(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a limit on address space")
+@pytest.mark.slow
 def test_oversized_requests_are_refused_before_they_allocate():
     command = [sys.executable, "-m", "tests.oversized_requests"]
     env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

@@ -22,10 +22,7 @@ TREND = np.linalg.eigh(Q)[1][:, 1] * np.sqrt(N)  # from one end of the map to th
 UNLIKE = ["censored Poisson", "censored Weibull", "zero-inflated", "beta-binomial", "Student t"]
 RESIDUAL_CHECKS, NOMINAL, N_DATA_SETS = ["residual pattern", "residual spread"], 0.05, 30
 
-pytestmark = [
-    pytest.mark.long,
-    pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # the oracles take logs of 0
-]
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the oracles take logs of 0
 
 
 def fitted(observe, y, seed, has_field=True, draws=250):
@@ -48,21 +45,28 @@ def simulated_from_a_fit(family):
 
 
 @cache
-def alarms(name):
+def alarms(name, n_data_sets):
     """Which checks fail, for each data set that is simulated from a fit and then fitted itself."""
     family = FAMILIES[name]
-    checks = [checked(family.observe, y, k) for k, y in enumerate(simulated_from_a_fit(family))]
+    data_sets = simulated_from_a_fit(family)[:n_data_sets]
+    checks = [checked(family.observe, y, k) for k, y in enumerate(data_sets)]
     return ~pd.DataFrame([check.findings["passed"].dropna() for check in checks]).astype(bool)
 
 
-@pytest.mark.parametrize("name", UNLIKE)
-def test_no_family_raises_more_false_alarms_than_it_should(name):
-    counted = alarms(name)[[*RESIDUAL_CHECKS, "leave-one-out", "modes"]].sum()
-    print(f"{name}, of {N_DATA_SETS}: {counted.to_dict()}")
-    assert counted[RESIDUAL_CHECKS].sum() <= stats.binom.ppf(0.99, 2 * N_DATA_SETS, NOMINAL)
-    assert counted["modes"] <= stats.binom.ppf(0.99, N_DATA_SETS, NOMINAL)
+@pytest.mark.parametrize(
+    ("name", "n"),
+    [pytest.param(UNLIKE[0], 12, marks=pytest.mark.slow)]
+    + [pytest.param(name, N_DATA_SETS, marks=pytest.mark.long) for name in UNLIKE],
+)
+def test_no_family_raises_more_false_alarms_than_it_should(name, n):
+    counted = alarms(name, n).sum()
+    print(f"{name}, of {n}: {counted.to_dict()}")
+    assert counted[RESIDUAL_CHECKS].sum() <= stats.binom.ppf(0.99, 2 * n, NOMINAL)
+    assert counted[["leave-one-out", "modes"]].max() <= stats.binom.ppf(0.99, n, NOMINAL)
+    assert counted["divergences"] == 0
 
 
+@pytest.mark.long
 def test_pareto_k_seldom_objects_at_the_default_number_of_draws():
     """Of the families above, this one has the highest values of k."""
     family, count = FAMILIES["zero-inflated"], 0
@@ -73,12 +77,19 @@ def test_pareto_k_seldom_objects_at_the_default_number_of_draws():
     assert count <= stats.binom.ppf(0.99, N_DATA_SETS, NOMINAL)
 
 
+@pytest.mark.long
 def test_false_alarms_come_at_about_the_nominal_rate():
-    rate = np.mean([alarms(name)[RESIDUAL_CHECKS] for name in UNLIKE])
+    rate = np.mean([alarms(name, N_DATA_SETS)[RESIDUAL_CHECKS] for name in UNLIKE])
     assert NOMINAL / 4 <= rate <= 1.5 * NOMINAL
 
 
-@pytest.mark.parametrize("name", UNLIKE)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=pytest.mark.slow if x == UNLIKE[0] else pytest.mark.long)
+        for x in UNLIKE
+    ],
+)
 def test_a_missing_trend_is_noticed(name):
     family = FAMILIES[name]
     check = checked(family.observe, family.draw(TREND, np.random.default_rng(2)), 0, False)
@@ -86,11 +97,13 @@ def test_a_missing_trend_is_noticed(name):
     assert "Add a spatial effect" in str(check)
 
 
+@pytest.mark.long
 def test_smoothed_counts_are_noticed_in_spite_of_a_field():
     check = checked(POISSON.observe, counts(TREND).round().astype(int), 0)
     assert "vary less than" in check.findings.loc["residual spread", "advice"]
 
 
+@pytest.mark.long
 def test_a_field_can_hide_extra_zeros_but_not_from_a_comparison():
     family = FAMILIES["zero-inflated"]
     y = family.draw(X + 1, np.random.default_rng(3))
@@ -99,6 +112,7 @@ def test_a_field_can_hide_extra_zeros_but_not_from_a_comparison():
     assert right > wrong + 10
 
 
+@pytest.mark.long
 def test_a_censoring_of_nothing_changes_no_verdict():
     def wrapped(eta, observed):
         pm.Censored("y", pm.Poisson.dist(counts(eta)), None, 1000, observed=observed)
@@ -106,7 +120,6 @@ def test_a_censoring_of_nothing_changes_no_verdict():
     y = POISSON.draw(X, np.random.default_rng(4))
     fits = [fitted(observe, y, 0, draws=1000) for observe in (POISSON.observe, wrapped)]
     plain, censored = (check_fit(idata, GRAPH, model, random_seed=0) for idata, model in fits)
-    print(plain, censored, sep="\n")
     of_the_fit = [*RESIDUAL_CHECKS, "leave-one-out"]
     assert plain.findings.loc[of_the_fit, "passed"].tolist() == [True] * 3
     assert censored.findings.loc[of_the_fit, "passed"].tolist() == [True] * 3

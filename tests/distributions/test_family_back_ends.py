@@ -49,7 +49,11 @@ def discrete_fields(t, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "back_end", [pytest.param(name, marks=[pytest.mark.long] * (name != "JAX")) for name in MODES]
+    "back_end",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name == "JAX" else pytest.mark.long)
+        for name in MODES
+    ],
 )
 @pytest.mark.parametrize("add_fields", [sar_fields, matern_fields, product_fields, discrete_fields])
 def test_logp_and_gradient(add_fields, back_end, monkeypatch):
@@ -73,6 +77,7 @@ def test_logp_and_gradient(add_fields, back_end, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Skipping CheckAndRaise", "ignore:The RandomType Shared")
+@pytest.mark.slow
 def test_draws_under_jax(monkeypatch):
     pytest.importorskip("jax")
     ising = pml.Autologistic.dist(TRIANGLE, -0.5, 0.6, size=3000)

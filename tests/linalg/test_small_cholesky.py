@@ -60,6 +60,7 @@ def test_a_large_factor_keeps_the_kernels(W):
     assert quickest_to_start(cholesky) is cholesky
 
 
+@pytest.mark.slow
 def test_building_a_model_compiles_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     run = subprocess.run([sys.executable, "-c", BUILD], capture_output=True, text=True)

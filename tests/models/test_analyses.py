@@ -6,14 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_lattice as pml
-from tests.posteriors import assert_same_posterior
-from tests.sampling.test_general_analyses import (
-    assert_published,
-    fit,
-    georgia_censored,
-    long_nuts,
-    read,
-)
+from tests.sampling.test_general_analyses import assert_published, fit, georgia_censored, read
 
 pytestmark = pytest.mark.long
 
@@ -47,7 +40,7 @@ def test_glasgow_pollution(reference_data):
     assert found[["dic", "p_d"]].tolist() == pytest.approx([10387.8, 767.5], abs=5)
 
 
-def test_georgia_with_suppressed_counts(reference_data):
+def test_georgia_with_suppressed_counts(reference_data, like_nuts):
     """Donegan's geostan 0.8.2, README. NUTS is the reference for the intercept's interval."""
     table, graph = read(reference_data, "georgia_mortality", "GEOID")
     level = np.log(table["deaths.female"] / table["pop.at.risk.female"]).mean()
@@ -64,9 +57,7 @@ def test_georgia_with_suppressed_counts(reference_data):
         },
     )
     idata = fit(model)
-    assert_same_posterior(
-        idata, long_nuts(georgia_censored(table, graph, True), 8000), ["intercept"]
-    )
+    like_nuts(georgia_censored(table, graph, True), ["intercept"], 8000, chains=2)(idata)
     posterior = idata["posterior"]
     assert float(posterior["intercept"].mean()) == pytest.approx(-4.660, abs=(4.844 - 4.415) / 16)
     assert_published(posterior["car_GEOID_alpha"], 0.926, 0.788, 0.997)
@@ -97,7 +88,7 @@ def leukaemia_by_hand(table, graph):
 
 
 @pytest.mark.parametrize("has_own_priors", [False, True])
-def test_leukaemia_with_two_smooth_terms_and_a_frailty(reference_data, has_own_priors):
+def test_leukaemia_with_two_smooth_terms_and_a_frailty(reference_data, has_own_priors, like_nuts):
     table, graph = read(reference_data, "leukaemia")
     priors = {"intercept": pm.Normal.dist(0, 30), "beta": pm.Normal.dist(0, [0.1, 1])}
     model = pml.models.regression(
@@ -111,4 +102,4 @@ def test_leukaemia_with_two_smooth_terms_and_a_frailty(reference_data, has_own_p
     if has_own_priors:
         names = ["shape", "intercept", "beta", "bym2_district_sigma", "bym2_district_rho"]
         names += [f"rw2_{x}{part}" for x in ("wbc", "tpi") for part in ("", "_sigma", "_trend")]
-        assert_same_posterior(idata, long_nuts(leukaemia_by_hand(table, graph), 2000), names)
+        like_nuts(leukaemia_by_hand(table, graph), names, 2000, chains=2)(idata)

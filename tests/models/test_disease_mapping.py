@@ -162,6 +162,7 @@ def test_the_block_sampler_takes_every_variant(field, likelihood):
     assert abs(idata["posterior"]["beta"].mean() - 0.0187) < 0.002
 
 
+@pytest.mark.slow
 def test_scotland(reference_data):
     table = pd.read_csv(reference_data("scotland.csv"))
     ids = table.columns[0]

@@ -75,7 +75,8 @@ IN_TIME = {
 
 def assert_conditional(new, Q, is_fitted, x, other=np.ones((1, 1))):  # noqa: B008
     """`new` has the distribution that precision Q ⊗ other⁻¹ gives, given the values x."""
-    assert new[:, is_fitted] == pytest.approx(np.broadcast_to(x, new[:, is_fitted].shape))
+    known = new[:, is_fitted]
+    np.testing.assert_allclose(known, np.broadcast_to(x, known.shape), rtol=1e-6, atol=1e-12)
     covariance = np.linalg.inv(Q[~is_fitted][:, ~is_fitted])
     mean = -covariance @ Q[~is_fitted][:, is_fitted] @ x
     gaps = (new[:, ~is_fitted] - mean).reshape(COUNT, -1)

@@ -110,6 +110,7 @@ def outcome(seed, caplog):
 
 
 @pytest.mark.parametrize("seed", [4, 5, 8, 9])
+@pytest.mark.slow
 def test_a_few_random_cases(seed, caplog):
     has_warned, error = outcome(seed, caplog)
     assert not has_warned

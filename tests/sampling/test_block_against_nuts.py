@@ -10,7 +10,6 @@ import pymc_lattice as pml
 from pymc_lattice.sampling.block.likelihood import Quadratic
 from pymc_lattice.sampling.block.tuned_mover import TunedAnchors
 from tests import dense
-from tests.posteriors import assert_same_posterior
 from tests.sampling import general_models
 
 MAP = pml.Graph(sparse.block_diag([dense.islands().adjacency, pml.Grid((4, 5)).adjacency]))
@@ -66,11 +65,6 @@ def build(field, likelihood):
     return model, [name for name in names if name in model.named_vars]
 
 
-def nuts(model):
-    options = {"chains": 4, "random_seed": 1, "target_accept": 0.95, "quiet": True}
-    return pml.sample(4000, tune=1000, model=model, sampler="nuts", **options)
-
-
 def block(model, **options):
     return pml.sample(
         4000, chains=4, model=model, sampler="block", random_seed=2, quiet=True, **options
@@ -85,15 +79,17 @@ PAIRS += list(zip(list(FIELDS)[1:], LIKELIHOODS, strict=True))
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize(("field", "likelihood"), PAIRS)
-def test_each_field_and_likelihood(field, likelihood):
+def test_each_field_and_likelihood(field, likelihood, like_nuts):
     model, names = build(field, likelihood)
-    assert_same_posterior(block(model), nuts(model), names)
+    like_nuts(model, names)(ours := block(model))
+    assert not ours["sample_stats"]["diverging"].any()
 
 
-def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch):
+@pytest.mark.slow
+def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch, like_nuts):
     model, names = build("BYM2", "mostly zero")
-    expected, good = nuts(model), block(model)
-    assert_same_posterior(good, expected, names)
+    assert_like_nuts, good = like_nuts(model, names), block(model)
+    assert_like_nuts(good)
 
     fitted = TunedAnchors.quadratic
 
@@ -106,14 +102,16 @@ def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch):
     monkeypatch.setattr(TunedAnchors, "refitted", lambda self, mixture: self)
     monkeypatch.setattr("pymc_lattice.sampling.block.chain.MOST_SWEEPS", 1)
     poor = block(model, tune=300)
-    assert_same_posterior(poor, expected, names)
+    assert_like_nuts(poor)
     assert poor["sample_stats"]["n_steps"].mean() > good["sample_stats"]["n_steps"].mean()
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", general_models.LIKELIHOODS | general_models.AWKWARD)
-def test_each_general_likelihood(name):
+def test_each_general_likelihood(name, like_nuts):
     model = general_models.build(name)
     ours = pml.sample(2000, chains=4, model=model, random_seed=2, quiet=True)
     assert "n_sweeps" in ours["sample_stats"]
-    assert_same_posterior(ours, nuts(model), [rv.name for rv in model.free_RVs])
+    like_nuts(model, [rv.name for rv in model.free_RVs])(ours)
+    if name in general_models.LIKELIHOODS:
+        assert not ours["sample_stats"]["diverging"].any()

@@ -1,6 +1,6 @@
 """The density that the block sampler accepts by is PyMC's own, whatever the model looks like."""
 
-from functools import partial, update_wrapper
+from functools import cache, partial, update_wrapper
 
 import numba
 import numpy as np
@@ -17,6 +17,8 @@ from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg import analysis
 from pymc_lattice.model_reader import by_rows
 from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.initial_point import initial_point
+from pymc_lattice.ops.constants import PYTHON_MODE
 from pymc_lattice.sampling.block import likelihood
 from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
@@ -352,7 +354,7 @@ def two_anchors(theta):
 def read(build):
     with pm.Model() as model:
         build()
-    return model, BlockSampler(model, model.initial_point(), 0.8)
+    return model, BlockSampler(model, initial_point(model, None), 0.8)
 
 
 @pytest.mark.parametrize("build", MODELS + GENERAL)
@@ -369,8 +371,9 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
     rvs = [*latent.unknowns, *latent.hyperparameters]
     names = [model.rvs_to_values[rv].name for rv in rvs]
     values = sampler.functions.value_variables(rvs)
-    logp = model.compile_logp([*rvs, *model.observed_RVs, *model.potentials], mode="FAST_COMPILE")
-    start = latent.theta(model.initial_point())
+    logp = model.compile_logp([*rvs, *model.observed_RVs, *model.potentials], mode=PYTHON_MODE)
+    initial, pool = latent.graph.initial_point, cache(lambda *theta: sampler.pool(np.array(theta)))
+    start = latent.theta(initial)
     mover.anchor(two_anchors(start), sampler.pool)
     n = latent.n_unknowns if is_spectral else len(mover.layout.plan.order)
     used = np.delete(np.arange(n), [] if is_spectral else mover.layout.multipliers.rows)
@@ -379,11 +382,11 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
         if not is_exact:
             mover.space.at.z[:, 0] = z
         fix_normals(monkeypatch, z)
-        state = alone(mover.offer(theta, sampler.pool(theta)))
+        state = alone(mover.offer(theta, pool(*theta)))
         x, joint = alone(mover.draw(state, np.random.default_rng(0)))
         point = [np.array(value) for value in values(theta, x, None)]
         v = np.concatenate(point[: len(latent.unknowns)], axis=None)
-        lp, point = joint + sampler.pool(theta)[LOG_JACOBIAN], dict(zip(names, point, strict=True))
+        lp, point = joint + pool(*theta)[LOG_JACOBIAN], dict(zip(names, point, strict=True))
         return state.logp + (0 if is_exact else z @ z / 2), v, point, lp
 
     constants = []
@@ -393,7 +396,7 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
         J = np.transpose([at(theta, unit)[1] - v0 for unit in np.eye(n)[used]])
         z[used] = rng.normal(size=len(used))
         ours, v, point, lp = at(theta, z)
-        expected = logp(model.initial_point() | point)
+        expected = logp(dict(initial) | point)
         assert lp == pytest.approx(expected, abs=1e-5)
         proposal = stats.multivariate_normal(v0, J @ J.T).logpdf(v)
         constants.append(ours - (expected - proposal))

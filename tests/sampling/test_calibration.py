@@ -1,5 +1,8 @@
 """Simulation-based calibration: a truth from the prior has a uniform posterior rank."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -19,15 +22,37 @@ def normal(rng, Q):
     )
 
 
-def priors():
-    return pm.Normal("intercept", 0, 0.5), pm.LogNormal("sigma", -0.3, 0.5), pm.Beta("rho", 1, 1)
+class Priors(NamedTuple):
+    """Of the intercept, sigma and rho: draws by NumPy, and PyMC's variables."""
+
+    draw: Callable
+    add: Callable
+
+
+USUAL = Priors(
+    lambda rng: (rng.normal(0, 0.5), rng.lognormal(-0.3, 0.5), rng.random()),
+    lambda: (
+        pm.Normal("intercept", 0, 0.5),
+        pm.LogNormal("sigma", -0.3, 0.5),
+        pm.Beta("rho", 1, 1),
+    ),
+)
+# Those of many a BUGS program. Most of sigma's mass is where the data cannot see a field.
+VAGUE = Priors(
+    lambda rng: (rng.normal(0, 100), rng.gamma(0.5, 1 / 5e-4) ** -0.5, rng.random()),
+    lambda: (
+        pm.Normal("intercept", 0, 100),
+        pm.Deterministic("sigma", pm.Gamma("tau", 0.5, 5e-4) ** -0.5),
+        pm.Beta("rho", 1, 1),
+    ),
+)
 
 
 def bym2_poisson(rng, intercept, sigma, rho):
     u = normal(rng, dense.scaled(dense.icar(W)))
     x = sigma * (np.sqrt(rho) * u + np.sqrt(1 - rho) * rng.normal(size=len(W)))
     y = rng.poisson(4 * np.exp(intercept + x))
-    intercept, sigma, rho = priors()
+    intercept, sigma, rho = USUAL.add()
     pm.Poisson("y", 4 * pm.math.exp(intercept + pml.BYM2("x", MAP, sigma, rho)), observed=y)
     return x
 
@@ -35,7 +60,7 @@ def bym2_poisson(rng, intercept, sigma, rho):
 def leroux_binomial(rng, intercept, sigma, rho):
     x = sigma * normal(rng, rho * dense.laplacian(W) + (1 - rho) * np.eye(len(W)))
     y = rng.binomial(15, special.expit(intercept + x))
-    intercept, sigma, rho = priors()
+    intercept, sigma, rho = USUAL.add()
     pm.Binomial("y", 15, logit_p=intercept + pml.Leroux("x", MAP, rho, sigma=sigma), observed=y)
     return x
 
@@ -50,19 +75,34 @@ def igmrf_normal(rng, intercept, sigma, rho):
     D = np.vstack([increment.reshape(-1, 20) for increment in increments])
     x = sigma * normal(rng, D.T @ D)
     y = rng.normal(intercept + x, 0.2 + rho)
-    intercept, sigma, rho = priors()
+    intercept, sigma, rho = USUAL.add()
     pm.Normal("y", intercept + pml.IGMRF("x", GRID, sigma=sigma).ravel(), 0.2 + rho, observed=y)
+    return x
+
+
+def icar_normal_under_vague_priors(rng, intercept, sigma, rho):
+    x = sigma * normal(rng, dense.icar(W))
+    y = rng.normal(intercept + x, 0.02 + rho / 10)
+    intercept, sigma, rho = VAGUE.add()
+    pm.Normal("y", intercept + pml.ICAR("x", MAP, sigma=sigma), 0.02 + rho / 10, observed=y)
+    return x
+
+
+def icar_zero_inflated(rng, intercept, sigma, rho):
+    """It has no tuned code. With 30 rows the data are passed in, and all fits share their code."""
+    x, rows = sigma * normal(rng, dense.icar(W)), np.arange(30) % len(W)
+    y = rng.poisson(4 * np.exp(intercept + x[rows])) * (rng.random(30) < 0.4 + rho / 2)
+    intercept, sigma, rho = USUAL.add()
+    mean = 4 * pm.math.exp(intercept + pml.ICAR("x", MAP, sigma=sigma)[rows])
+    pm.ZeroInflatedPoisson("y", 0.4 + rho / 2, mean, observed=y)
     return x
 
 
 def truths_and_draws(simulate, seed):
     """For each of a few quantities, the truth and then the draws."""
     rng = np.random.default_rng(seed)
-    truth = {
-        "intercept": rng.normal(0, 0.5),
-        "sigma": rng.lognormal(-0.3, 0.5),
-        "rho": rng.random(),
-    }
+    priors = VAGUE if simulate is icar_normal_under_vague_priors else USUAL
+    truth = dict(zip(["intercept", "sigma", "rho"], priors.draw(rng), strict=True))
     with pm.Model():
         truth["x"] = simulate(rng, **truth)
         idata = pml.sample(
@@ -86,8 +126,15 @@ def least_p_value(fits):
     return min(*shapes, *2 * squares, *2 * (1 - squares))
 
 
-@pytest.mark.parametrize("n_fits", [40, pytest.param(300, marks=pytest.mark.long)])
-@pytest.mark.parametrize("simulate", [bym2_poisson, leroux_binomial, igmrf_normal])
+IN_CI = [bym2_poisson, icar_normal_under_vague_priors, icar_zero_inflated]
+RUNS = [pytest.param(case, 40, marks=pytest.mark.slow) for case in IN_CI]
+RUNS += [
+    pytest.param(case, 300, marks=pytest.mark.long)
+    for case in (*IN_CI, leroux_binomial, igmrf_normal)
+]
+
+
+@pytest.mark.parametrize(("simulate", "n_fits"), RUNS)
 def test_ranks_are_uniform(simulate, n_fits):
     fits = np.array([truths_and_draws(simulate, seed) for seed in range(n_fits)])
     assert least_p_value(fits) > LEVEL

@@ -126,7 +126,13 @@ def hidden_field(likelihood):
     return model
 
 
-@pytest.mark.parametrize("likelihood", ["exchange", pytest.param("exact", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        pytest.param("exchange", marks=pytest.mark.slow),
+        pytest.param("exact", marks=pytest.mark.long),
+    ],
+)
 @pytest.mark.compiles_c
 def test_a_hidden_field_with_unknown_parameters(likelihood):
     model = hidden_field(likelihood)

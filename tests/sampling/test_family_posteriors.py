@@ -113,15 +113,14 @@ def test_latent_fields_use_the_block_sampler(case):
 
 
 @pytest.mark.long
-def test_mcar_with_an_lkj_prior_and_counts_agrees_with_nuts():
+def test_mcar_with_an_lkj_prior_and_counts_agrees_with_nuts(like_nuts):
     counts = np.random.default_rng(0).poisson(20 * np.exp(np.linspace([-0.6, -0.3], 0.6, 10)))
-    with pm.Model():
+    with pm.Model() as model:
         chol, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.Gamma.dist(4, 8))
         x = pml.MCAR("x", GRAPH, chol=chol, scaled=True, centered=False)
         pm.Poisson("y", 20 * pm.math.exp(pm.Normal("level", shape=2) + x), observed=counts)
         block = pml.sample(4000, sampler="block", **QUIET)
-        nuts = pml.sample(4000, sampler="nuts", target_accept=0.95, **QUIET)
-    posteriors.assert_same_posterior(block, nuts, ["cov", "level", "x"])
+    like_nuts(model, ["cov", "level", "x"])(block)
 
 
 @pytest.mark.long

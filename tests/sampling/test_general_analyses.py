@@ -1,6 +1,5 @@
 """Public analyses whose likelihoods have no tuned family, written the plain way."""
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_lattice as pml
-from tests.posteriors import assert_same_posterior
+from tests.nuts_references import least_size
 
 pytestmark = pytest.mark.long
 
@@ -19,11 +18,6 @@ def read(reference_data, name, key=None):
     )
     ids = table[key] if key else np.unique(edges)
     return table, pml.Graph.from_edges(edges["source"], edges["target"], ids=ids)
-
-
-def least_size(idata, model):
-    sizes = az.ess(idata, var_names=[rv.name for rv in model.free_RVs])
-    return min(float(size.min()) for size in sizes.data_vars.values())
 
 
 def fit(model):
@@ -41,13 +35,6 @@ def assert_published(draws, mean, low, high):
     print(draws.name, np.round(ours, 4), "published", mean, low, high)
     assert float(draws.mean()) == pytest.approx(mean, abs=sd / 4)
     assert np.quantile(draws, [0.025, 0.975]) == pytest.approx([low, high], abs=sd / 2)
-
-
-def long_nuts(model, draws):
-    options = {"chains": 2, "random_seed": 1, "target_accept": 0.95, "quiet": True}
-    idata = pml.sample(draws, tune=1000, model=model, sampler="nuts", **options)
-    assert least_size(idata, model) >= 200, "the reference does not mix"
-    return idata
 
 
 def car(suffix, graph, spread, level, is_centred):
@@ -99,7 +86,7 @@ def leukaemia(table, graph):
     return model
 
 
-def test_georgia_with_suppressed_counts(reference_data):
+def test_georgia_with_suppressed_counts(reference_data, like_nuts):
     """Donegan's geostan 0.8.2, README.
 
     Its interval for the intercept, (-4.844, -4.415), reaches 0.08 higher than a long run of NUTS
@@ -107,8 +94,8 @@ def test_georgia_with_suppressed_counts(reference_data):
     """
     table, graph = read(reference_data, "georgia_mortality", "GEOID")
     idata = fit(georgia_censored(table, graph))
-    expected = long_nuts(georgia_censored(table, graph, is_centred=True), 8000)
-    assert_same_posterior(idata, expected, ["intercept", "rho", "scale"])
+    centred = georgia_censored(table, graph, is_centred=True)
+    like_nuts(centred, ["intercept", "rho", "scale"], 8000, chains=2)(idata)
     posterior = idata["posterior"]
     assert float(posterior["intercept"].mean()) == pytest.approx(-4.660, abs=(4.844 - 4.415) / 16)
     assert_published(posterior["rho"], 0.926, 0.788, 0.997)
@@ -117,26 +104,26 @@ def test_georgia_with_suppressed_counts(reference_data):
     assert_published(1e4 * posterior["rate"][..., 1], 137.4, 109.0, 171.0)
 
 
-def mismeasured_against_nuts(reference_data, lacks_jacobian):
+def mismeasured_against_nuts(reference_data, like_nuts, lacks_jacobian):
     data = read(reference_data, "georgia_mortality", "GEOID")
-    idata = fit(georgia_mismeasured(*data, lacks_jacobian=lacks_jacobian))
-    expected = long_nuts(georgia_mismeasured(*data, True, lacks_jacobian), 8000)
     names = ["intercept", "beta", "rho", "scale", "mu_x", "rho_x", "scale_x"]
-    assert_same_posterior(idata, expected, names)
+    assert_like = like_nuts(georgia_mismeasured(*data, True, lacks_jacobian), names, 8000, chains=2)
+    idata = fit(georgia_mismeasured(*data, lacks_jacobian=lacks_jacobian))
+    assert_like(idata)
     return idata["posterior"]
 
 
-def test_georgia_with_a_mismeasured_covariate(reference_data):
-    mismeasured_against_nuts(reference_data, lacks_jacobian=False)
+def test_georgia_with_a_mismeasured_covariate(reference_data, like_nuts):
+    mismeasured_against_nuts(reference_data, like_nuts, lacks_jacobian=False)
 
 
-def test_georgia_with_a_mismeasured_covariate_as_published(reference_data):
+def test_georgia_with_a_mismeasured_covariate_as_published(reference_data, like_nuts):
     """geostan's vignette on measurement error, whose density lacks the logit's Jacobian.
 
     Its interval for mu_x, (1.64, 1.92), is narrower than that of a long run of NUTS, which is
     the reference for it. A field's level has heavy tails when rho may be near 1.
     """
-    posterior = mismeasured_against_nuts(reference_data, lacks_jacobian=True)
+    posterior = mismeasured_against_nuts(reference_data, like_nuts, lacks_jacobian=True)
     assert_published(posterior["intercept"], -4.165, -4.266, -4.056)
     assert_published(posterior["beta"], -2.770, -4.419, -1.244)
     assert_published(posterior["rho"], 0.864, 0.649, 0.982)
@@ -146,7 +133,7 @@ def test_georgia_with_a_mismeasured_covariate_as_published(reference_data):
     assert_published(posterior["scale_x"], 0.48, 0.42, 0.55)
 
 
-def test_leukaemia_survival(reference_data):
+def test_leukaemia_survival(reference_data, like_nuts):
     model = leukaemia(*read(reference_data, "leukaemia"))
     names = ["shape", "sigma", "rho", "intercept", "beta"]
-    assert_same_posterior(fit(model), long_nuts(model, 4000), names)
+    like_nuts(model, names, chains=2)(fit(model))

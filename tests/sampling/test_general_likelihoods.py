@@ -44,6 +44,7 @@ def assert_exact(idata):
     ).all()
 
 
+@pytest.mark.slow
 def test_zero_inflated_counts_with_a_gap_against_a_grid(with_a_gap):
     idata = pml.sample(2000, model=with_a_gap, sampler="block", **OPTIONS)
     assert_exact(idata)
@@ -52,6 +53,7 @@ def test_zero_inflated_counts_with_a_gap_against_a_grid(with_a_gap):
     np.testing.assert_array_equal(again["posterior"]["y"], idata["posterior"]["y"])
 
 
+@pytest.mark.slow
 def test_the_step_method_survives_pickling(with_a_gap):
     step = cloudpickle.loads(cloudpickle.dumps(pml.BlockStep(model=with_a_gap)))
     options = {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}

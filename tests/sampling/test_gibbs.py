@@ -8,7 +8,7 @@ from skimage import data
 import pymc_lattice as pml
 from pymc_lattice.sampling.steps import sweeps
 from tests import dense
-from tests.posteriors import assert_moments, assert_same_posterior, draws_of
+from tests.posteriors import assert_moments, draws_of
 from tests.sampling.fixed_normals import fix_normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -48,7 +48,11 @@ def denoising(clean):
 
 
 @pytest.mark.parametrize(
-    "sampler", ["gibbs", "block", pytest.param("nuts", marks=pytest.mark.long)]
+    "sampler",
+    [
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("gibbs", "block")),
+        pytest.param("nuts", marks=pytest.mark.long),
+    ],
 )
 def test_camera(sampler):
     image, model = denoising(data.camera()[100:228, 200:328])
@@ -79,11 +83,12 @@ def test_the_conditional_of_the_field(reference, without_compiling, monkeypatch)
         )
 
 
+@pytest.mark.slow
 @pytest.mark.compiles_c
-def test_on_islands_with_unknown_noise_and_missing_data_beside_nuts():
+def test_on_islands_with_unknown_noise_and_missing_data_beside_nuts(like_nuts):
     y = np.random.default_rng(0).normal(np.arange(10) / 4, 0.7, size=(3, 10))
     y[0, 2] = y[:, 4] = np.nan
-    with pm.Model():
+    with pm.Model() as model:
         tau, noise = pm.Gamma("tau", 4, 2), pm.Gamma("noise", 3, 1)
         x = pml.ICAR("x", dense.islands(), sigma=1 / pt.sqrt(2 * tau), mu=pm.Laplace("level", 0, 1))
         pm.Normal("y", x, tau=noise, observed=y)
@@ -93,10 +98,9 @@ def test_on_islands_with_unknown_noise_and_missing_data_beside_nuts():
             "y_unobserved",
         ]
         gibbs = pm.sample(4000, tune=300, step=step, **QUIET)
-        nuts = pml.sample(4000, sampler="nuts", **QUIET)
     assert "tree_depth" in gibbs["sample_stats"]
     assert draws_of(gibbs, "y_unobserved").shape[-1] == 4
-    assert_same_posterior(gibbs, nuts, ["tau", "noise", "level", "x", "y_unobserved"])
+    like_nuts(model, ["tau", "noise", "level", "x", "y_unobserved"])(gibbs)
 
 
 @pytest.mark.parametrize(

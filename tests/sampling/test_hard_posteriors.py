@@ -46,6 +46,7 @@ def test_a_refit_leaves_the_unknowns_where_they_are():
     np.testing.assert_allclose(alone(mover.draw(after, rng)).x, before, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_vague_coefficient_of_a_group_without_cases():
     in_group = np.arange(100) < 3
     y = np.random.default_rng(0).poisson(3, 100) * ~in_group
@@ -58,6 +59,7 @@ def test_a_vague_coefficient_of_a_group_without_cases():
     assert_moments(idata, "b", *moments(b, stats.norm.logpdf(b, 0, 100) - 9 * np.exp(b)))
 
 
+@pytest.mark.slow
 def test_no_chain_starts_in_the_negligible_mode_of_a_vague_gamma_prior():
     rng = np.random.default_rng(2)
     y = 2.5 * MODES @ (rng.normal(size=99) / np.sqrt(EIGENVALUES)) + rng.normal(size=100)

@@ -38,7 +38,9 @@ def draws(data, **options):
     return [groups_of(idata)[group] for group in ("posterior", "sample_stats")]
 
 
-@pytest.mark.parametrize("data", DATA)
+@pytest.mark.parametrize(
+    "data", [pytest.param(name, marks=[pytest.mark.slow] * (name != "Poisson")) for name in DATA]
+)
 def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch):
     """In a group of four, then with a spare thread or in pairs, and then alone."""
     monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
@@ -61,6 +63,7 @@ def test_a_spare_core_factors_beside_the_trajectory(monkeypatch):
     assert all(a.equals(b) for a, b in zip(alone, helped, strict=True))
 
 
+@pytest.mark.slow
 def test_the_kernels_are_right_on_a_generic_cpu():
     """It has narrower registers than the lanes, and no fused multiply-add."""
     density = "tests/sampling/test_block_density.py::test_density_is_the_posterior"

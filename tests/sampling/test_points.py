@@ -8,8 +8,7 @@ import pytest
 
 import pymc_lattice as pml
 from tests import meshes
-from tests.posteriors import assert_same_posterior
-from tests.sampling.test_general_analyses import fit, long_nuts
+from tests.sampling.test_general_analyses import fit
 
 RNG = np.random.default_rng(0)
 POINTS, NEW = RNG.random((60, 2)), RNG.random((40, 2))
@@ -43,14 +42,14 @@ def counts_summed_over_cells(field):
 
 @pytest.mark.long
 @pytest.mark.parametrize("observe", [counts, counts_summed_over_cells])
-def test_the_block_sampler_agrees_with_nuts(observe):
+def test_the_block_sampler_agrees_with_nuts(observe, like_nuts):
     mesh = pml.Mesh.from_points(POINTS, max_edge=0.2, margin=0.5)
     with pm.Model() as model:
         range_, sigma = pm.InverseGamma("range", 4, 2), pm.Exponential("sigma", 1)
         x, level = pml.Matern("x", mesh, range_, sigma, centered=False), pm.Normal("intercept")
         observe(lambda points: level + mesh.project(x, points))
     ours = pml.sample(4000, model=model, sampler="block", chains=2, random_seed=1, quiet=True)
-    assert_same_posterior(ours, long_nuts(model, 4000), ["range", "sigma", "intercept", "x"])
+    like_nuts(model, ["range", "sigma", "intercept", "x"], chains=2)(ours)
 
 
 @pytest.mark.long

@@ -8,7 +8,10 @@ import pytest
 import pymc_lattice as pml
 from tests.posteriors import assert_moments
 
-SAMPLERS = ["block", pytest.param("nuts", marks=pytest.mark.long)]
+SAMPLERS = [
+    pytest.param("block", marks=pytest.mark.slow),
+    pytest.param("nuts", marks=pytest.mark.long),
+]
 
 
 def fit(graph, cases, exposure, prior_sd, sampler, covariate=None, nuts_draws=3000):

@@ -54,6 +54,7 @@ def test_two_distant_modes_get_their_shares_and_are_reported(two_modes):
     assert "Its prior, Gamma(1, 5e-05), pulls it to the one near 1." in text
 
 
+@pytest.mark.slow
 def test_columbus_under_default_and_under_scaled_priors():
     """The sd has mean 27.56 by integration, with 2.8% of its mass near zero."""
     idata = pml.sample(model=inla_priors(DATA["CRIME"].values), **RUN)

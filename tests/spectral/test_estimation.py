@@ -49,6 +49,7 @@ def test_fit_maximises_the_dense_likelihood(truth, shape):
     [{}, {"likelihood": "debiased_whittle", "taper": 0.5, "mask": np.tri(32, k=12, dtype=bool)}],
     ids=["torus", "debiased"],
 )
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_estimates(options):
     boundary = "free" if options else "torus"
     images = CAR.simulate((32, 32), boundary=boundary, draws=150, random_seed=0)
@@ -57,6 +58,7 @@ def test_standard_errors_match_the_spread_of_estimates(options):
     assert_allclose(tables[..., 0].std(axis=0) / tables[..., 1].mean(axis=0), 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_debiased_whittle_has_less_bias_on_data_that_do_not_wrap():
     images = CAR.simulate((24, 24), draws=200, random_seed=0)
     bias = {}

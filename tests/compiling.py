@@ -1,3 +1,5 @@
+"""Fixtures that spare tests from compiling what they do not test."""
+
 import functools
 import itertools
 import threading
@@ -7,20 +9,40 @@ import numba
 import numpy as np
 import pytest
 from pymc.pytensorf import compile as compile_pymc
+from pytensor.graph.basic import equal_computations
 
 from pymc_lattice.linalg.pointers import address_of
 
+_FUNCTIONS = {}
+_IN_USE = threading.Lock()  # unlike numba's code, an interpreted function has one workspace
+
+
+def compile_once(inputs, outputs, mode, **kwargs):
+    """The samplers pass large data as arguments, so models that differ only in those are equal."""
+    inputs, outputs = list(inputs), list(outputs)
+    known = _FUNCTIONS.setdefault((mode, *(x.type for x in inputs + outputs), len(inputs)), [])
+    for its_inputs, its_outputs, function in known:
+        if equal_computations(outputs, its_outputs, inputs, its_inputs):
+            return function
+    known.append((inputs, outputs, compile_pymc(inputs, outputs, mode=mode, **kwargs)))
+    return known[-1][-1]
+
+
+@pytest.fixture(autouse=True)
+def shared_functions(request, monkeypatch):
+    if not request.node.get_closest_marker("case_study"):
+        monkeypatch.setattr("pymc_lattice.model_reader.program.compile_pymc", compile_once)
+
 
 @pytest.fixture
-def without_compiling(monkeypatch):
+def without_compiling(shared_functions, monkeypatch):
     """Run the samplers' model functions in Python, for tests that take few steps."""
 
     def interpret(inputs, outputs, mode, **kwargs):
-        function = compile_pymc(inputs, outputs, mode="FAST_COMPILE", **kwargs)
-        lock = threading.Lock()  # unlike numba's code, this function has one workspace
+        function = compile_once(inputs, outputs, "FAST_COMPILE", **kwargs)
 
         def one_at_a_time(*values):
-            with lock:
+            with _IN_USE:
                 return function(*values)
 
         return SimpleNamespace(vm=SimpleNamespace(jit_fn=one_at_a_time))
