@@ -1,10 +1,8 @@
 """Compiles parts of a model's graph into functions that threads can share."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -22,8 +20,6 @@ from pymc_lattice.model_reader.graph import ModelGraph, op_name
 
 # Larger arrays are passed as arguments, so that new data reuse the compiled code on disk.
 _MOST_EMBEDDED_VALUES = 16
-# What a wrapper of PyTensor's calls its function.
-_WRAPPED = "jitable_func"
 
 Compiled = Callable[..., Sequence[np.ndarray]]
 
@@ -80,7 +76,7 @@ class Program:
             arguments.append(vector)
             unpacked.update(zip(group, pieces, strict=True))
         outputs = clone_replace(rebuilt, unpacked)
-        addresses = [address_of(_unwrapped(_jitted(arguments, [var]))) for var in outputs]
+        addresses = [address_of(_jitted(arguments, [var])) for var in outputs]
         return addresses, np.concatenate([[], *map(self._arrays.get, frozen)], axis=None)
 
     def _log_gammas_of_data(self, outputs: Sequence[Variable]) -> dict[Variable, Variable]:
@@ -107,36 +103,6 @@ class Program:
 
 def _jitted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Compiled:
     return compile_pymc(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
-
-
-def _unwrapped(jitted: Any) -> Compiled:
-    """The same function with fewer layers, for kernels only: Python cannot call it.
-
-    PyTensor wraps the graph, and each Op in it, in a function that numba can cache. LLVM optimises
-    and translates all the code beneath a wrapper once more. So the graph's own function is cached
-    here, and only an Op that occurs again keeps its wrapper.
-    """
-    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS as KEYS
-    from pytensor.link.numba.dispatch.basic import numba_njit
-
-    def key(wrapper: Any) -> str | None:
-        function = getattr(wrapper, "py_func", None)
-        is_wrapper = function is not None and _WRAPPED in function.__globals__
-        return KEYS.get(function) if is_wrapper else None
-
-    if key(jitted) is None:
-        return jitted
-    graph = jitted.py_func.__globals__[_WRAPPED].py_func
-    uses = Counter(filter(None, map(key, graph.__globals__.values())))
-    names = {
-        name: x.py_func.__globals__[_WRAPPED] if uses[key(x) or ""] == 1 else x
-        for name, x in graph.__globals__.items()
-    }
-    # numba names the cache's files after the source file, which PyTensor names at random.
-    function = FunctionType(graph.__code__.replace(co_filename="<string>"), names)
-    # Machine code is looked up by name, and all these functions have one signature.
-    KEYS[function] = function.__qualname__ = f"unwrapped_{key(jitted)}"
-    return numba_njit(function, cache=True)
 
 
 def piece(vector: TensorVariable, start: int, shape: tuple[int, ...], dtype: Any) -> TensorVariable:

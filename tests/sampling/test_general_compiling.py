@@ -1,5 +1,9 @@
 """What is done to compile a general likelihood quickly must not change it."""
 
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pymc as pm
@@ -7,10 +11,11 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from pymc_lattice.linalg.pointers import address_of, call
+from pymc_lattice._compat import IS_PYMC_6
+from pymc_lattice.linalg.pointers import call
 from pymc_lattice.model_reader.general import _checked_by_row, _total
 from pymc_lattice.model_reader.graph import ModelGraph
-from pymc_lattice.model_reader.program import Program, _jitted, _unwrapped, vector_of
+from pymc_lattice.model_reader.program import Program, vector_of
 
 X = np.linspace(1, 2, 20)
 
@@ -21,18 +26,26 @@ def result_of(address, constants):
     return np.nan * X if has_failed else result.copy()
 
 
-def test_the_disk_cache_serves_the_same_graph_and_no_other():
-    def compiled(scale):
-        vectors = [vector_of(len(X)) for _ in range(3)]
-        function = _unwrapped(_jitted(vectors, [scale * pt.exp(vectors[0])]))
-        return function, address_of(function)
+ADDRESSES = """
+import sys
+import pytensor.tensor as pt
+from pymc_lattice.linalg.pointers import address_of
+from pymc_lattice.model_reader.program import _jitted, vector_of
 
-    scales = [2.0, 3.0, 2.0]
-    functions, addresses = zip(*map(compiled, scales), strict=True)
-    for scale, address in zip(scales, addresses, strict=True):
-        np.testing.assert_allclose(result_of(address, X), scale * np.exp(X))
-    assert functions[2].stats.cache_hits
-    assert functions[2].py_func.__qualname__.startswith("unwrapped")
+vectors = [vector_of(2) for _ in range(3)]
+functions = [_jitted(vectors, [getattr(pt, name)(vectors[0])]) for name in sys.argv[1:]]
+print(len(set(map(address_of, functions))), sum(len(f.stats.cache_hits) for f in functions))
+"""
+
+
+@pytest.mark.skipif(IS_PYMC_6, reason="it guards the lower bound on PyTensor")
+def test_graphs_that_two_processes_cached_keep_their_own_code(tmp_path):
+    env = os.environ | {"PYTHONHASHSEED": "0", "PYTENSOR_FLAGS": f"base_compiledir={tmp_path},cxx="}
+    counts = [
+        subprocess.check_output([sys.executable, "-c", ADDRESSES, *names], env=env, text=True)
+        for names in (["exp"], ["log"], ["exp", "log"])
+    ]
+    assert counts == ["1 0\n", "1 0\n", "2 2\n"]
 
 
 def test_a_log_gamma_of_the_data_is_passed_in():
