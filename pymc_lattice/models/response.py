@@ -85,13 +85,13 @@ def with_sizes(
     response = Response(*values(read_or(1.0, size_reader, columns, nowhere) > 0))
     is_known = ~np.isnan(response.lower)
     size = read_or(1.0, size_reader, columns, is_known)
-    if (impossible := (size == 0) & (response.lower > 0)).any():
-        raise ValueError(
-            f"There is zero exposure in rows with cases: {listing(columns.labels[impossible])}. "
-            "No risk could give those cases. Correct the exposure, or drop those rows."
-        )
     if trials is not None:
         response = _within_trials(response, size, columns, trials)
+    if (impossible := (size == 0) & (response.lower > 0)).any():
+        raise ValueError(
+            f"The rows {listing(columns.labels[impossible])} have cases but zero exposure, which "
+            "no risk could give. Correct the exposure, or drop those rows."
+        )
     counted = is_known & (size > 0)
     if not counted.any():
         raise ValueError("No row has both a response and some exposure.")

@@ -136,12 +136,12 @@ def test_other_cells_are_refused(cell, message):
             for ends in [5, "19", (9, 1), (-1, 4), (0, 4.5), (1, np.inf), (1, 2, 3), range(1, 9)]
         ),
         ({"suppressed": {"x": (1, 9), "X": (0, 9)}}, "two ranges"),
-        ({"table": TABLE.assign(E=[40, 30, 0, 20])}, "zero exposure in rows with cases"),
+        ({"table": TABLE.assign(E=[40, 30, 0, 20])}, "'a' have cases but zero exposure"),
         ({"table": TABLE.assign(E=[40, None, 8, 20])}, "no value in rows with a count"),
         ({"table": TABLE.assign(y="<5"), "population": "E"}, "Every count may be 0"),
         (
             {"table": TABLE.assign(y="10-14"), "population": "E", "likelihood": "binomial"},
-            "more cases than 'E' has people: '10-14' at 'a'",
+            "'E' has fewer trials than successes: 8 at 'a'",
         ),
     ],
 )

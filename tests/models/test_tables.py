@@ -82,9 +82,9 @@ def test_ids_are_found_by_default_only_where_that_is_safe():
         ({"y": [7.5, 0, 4]}, "fractional counts: 7.5 at 'NA'"),
         ({"y": [np.inf, 0, 4]}, "infinite"),
         ({"y": ["1.000", "0", "4"]}, "ambiguous numbers: '1.000' at 'NA'.*thousands"),
-        ({"y": np.nan}, "No row has both a count"),
+        ({"y": np.nan}, "No row has both a response"),
         ({"y": pd.Timestamp("2020-01-05")}, "not numbers"),
-        ({"E": [0, 0, 5]}, "zero exposure in rows with cases: 0 at 'NA'\\. "),
+        ({"E": [0, 0, 5]}, "rows 'NA' have cases but zero exposure"),
         ({"E": [4, -1, 5]}, "negative values: -1 at '01'"),
         ({"E": [4, np.nan, 5]}, "no value in rows with a count: nan at '01'"),
         ({"E": ["1,234", "3", "5"]}, "ambiguous"),
@@ -114,7 +114,7 @@ BINOMIAL = {"likelihood": "binomial", "expected": None, "population": "E"}
         (TABLE[:0], {}, "no rows"),
         ("counts.csv", {}, "must be a pandas DataFrame"),
         (TABLE, BINOMIAL, "'E' has fractional counts: 4.5"),
-        (TABLE.assign(E=5), BINOMIAL, "more cases than 'E' has people: 7 at 'NA'"),
+        (TABLE.assign(E=5), BINOMIAL, "'E' has fewer trials than successes: 5 at 'NA'"),
     ],
 )
 def test_bad_tables_are_refused(table, options, message):

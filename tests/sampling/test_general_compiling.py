@@ -26,26 +26,27 @@ def result_of(address, constants):
     return np.nan * X if has_failed else result.copy()
 
 
-ADDRESSES = """
+AT_ONE = """
 import sys
+import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from pymc_lattice.linalg.pointers import address_of
-from pymc_lattice.model_reader.program import _jitted, vector_of
 
-vectors = [vector_of(2) for _ in range(3)]
-functions = [_jitted(vectors, [getattr(pt, name)(vectors[0])]) for name in sys.argv[1:]]
-print(len(set(map(address_of, functions))), sum(len(f.stats.cache_hits) for f in functions))
+x = pt.dvector()
+for name in sys.argv[1:]:
+    function = pytensor.function([x], getattr(pt, name)(x), mode="NUMBA")
+    print(round(function(np.ones(1))[0], 2), len(function.vm.jit_fn.stats.cache_hits))
 """
 
 
 @pytest.mark.skipif(IS_PYMC_6, reason="it guards the lower bound on PyTensor")
 def test_graphs_that_two_processes_cached_keep_their_own_code(tmp_path):
     env = os.environ | {"PYTHONHASHSEED": "0", "PYTENSOR_FLAGS": f"base_compiledir={tmp_path},cxx="}
-    counts = [
-        subprocess.check_output([sys.executable, "-c", ADDRESSES, *names], env=env, text=True)
+    values = [
+        subprocess.check_output([sys.executable, "-c", AT_ONE, *names], env=env, text=True)
         for names in (["exp"], ["log"], ["exp", "log"])
     ]
-    assert counts == ["1 0\n", "1 0\n", "2 2\n"]
+    assert values == ["2.72 0\n", "0.0 0\n", "2.72 1\n0.0 1\n"]
 
 
 def test_a_log_gamma_of_the_data_is_passed_in():

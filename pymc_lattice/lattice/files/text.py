@@ -1,6 +1,7 @@
 """Bytes to text and back: encodings, line endings, limits and atomic writing."""
 
 import codecs
+import math
 import os
 import re
 import shutil
@@ -23,6 +24,8 @@ _WITH_ZERO_BYTES = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "
 _WITHOUT_ZERO_BYTES = ["utf_8", "cp1252"]
 _PLAIN_BYTES = bytes([9, 10, *range(32, 256)])
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")
+# A letter in UTF-8, which would make two ids of one; or a run of letters from another alphabet.
+_NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
 _OTHER_LINE_END = re.compile("[\x85\u2028\u2029]")
 
 
@@ -92,8 +95,9 @@ def write_atomically(path: Path, lines: Iterable[str]) -> None:
 
 def _decode(data: bytes, encoding: str | None) -> str:
     candidates = _WITH_ZERO_BYTES if b"\0" in data else _WITHOUT_ZERO_BYTES
-    # Its usual threshold rejects short ids with many accents. This one still rejects Cyrillic.
-    found = charset_normalizer.from_bytes(data, cp_isolation=candidates, threshold=0.5).best()
+    # A table is not prose, so it is not judged as such. What is valid UTF-8 is taken for that.
+    matches = charset_normalizer.from_bytes(data, cp_isolation=candidates, threshold=math.inf)
+    found = min(matches, key=lambda match: match.encoding == "cp1252", default=None)
     remedy = "Save it as UTF-8, or pass its encoding=, such as 'cp1252', 'cp1250' or 'mac_roman'."
     try:
         if encoding and not (found and found.bom):
@@ -105,9 +109,8 @@ def _decode(data: bytes, encoding: str | None) -> str:
     if found is None:
         raise GraphError(f"the file is not text in a known encoding, or is cut short. {remedy}")
     if found.encoding == "cp1252":
-        # One id would become two.
-        if not data.decode(errors="ignore").isascii():
-            raise GraphError(f"the file is only partly UTF-8. {remedy}")
+        if _NOT_WESTERN.search(data):
+            raise GraphError(f"the file is not all UTF-8, nor like Windows-1252. {remedy}")
         sample = next(line for line in str(found).splitlines() if not line.isascii())
         warn(f"The file was read as Windows-1252, which gives {quote(sample[:40])}. {remedy}")
     return str(found)

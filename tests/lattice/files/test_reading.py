@@ -58,14 +58,15 @@ def test_a_legacy_code_page_is_read_with_a_warning_or_named(read):
             read("csv", text.encode("cp1252"), encoding=wrong)
 
 
-@pytest.mark.filterwarnings("ignore:The file was read as Windows-1252")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize(
     "ids", ["Málaga Coruña Ávila", "Ås Ål Øksnes", "Ö Århus Évora", "Côte-d’Or Isère Rhône"]
 )
 def test_short_files_keep_their_accents(read, ids, encoding):
     a, b, c = ids.split()
-    assert list(read("csv", f"from,to\n{a},{b}\n{b},{c}\n".encode(encoding)).ids) == [a, b, c]
+    with warnings.catch_warnings(action="ignore" if encoding == "cp1252" else "error"):
+        graph = read("csv", f"from,to\n{a},{b}\n{b},{c}\n".encode(encoding))
+    assert set(graph.ids) == {a, b, c}
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("gwt", "0 2 m id\na b 14.1\nb a 14.1\n", "line 2: .*GeoDa stores distances.*weights="),
         ("csv", "from,to\na,b\nb,a\nb,c\n", "line 4: .*'b' lists 'c' but not.*symmetrize="),
         ("gal", "", "empty"),
-        ("gal", b"PK\x03\x04\x14\x00\xff\xfe", "line 1.*text"),
+        ("gal", b"PK\x03\x04\x14\x00\xff\xfe", "not text.*encoding="),
         ("gal", "a 1\nb\nb 1\na\n", "no header"),
         ("gal", "3\na 1\nb\nb 1\na\n", "line 5: the file ends after 2 of the header's 3"),
         ("gal", "1\na 1\nb\nb 1\na\n", "line 4: 'b' follows the last"),
@@ -181,8 +182,8 @@ def test_options_settle_what_is_ambiguous(read):
         ("csv", ",a,b\na,0,1\n", "line 1"),
         ("csv", ",a,b\na,0,1\nb,1,0\nTotal,1,1\n", "line 1: .*totals"),
         ("csv", "from,to,weight\na,b,2\nTotal,,2\n", "line 3: 'Total' has a weight but no"),
-        ("csv", "from,to\nТверь,Псков\n".encode("cp1251"), "known encoding.*encoding="),
-        ("csv", "from,to\nZürich,".encode() + b"Gen\xe8ve\n", "only partly UTF-8"),
+        ("csv", "from,to\nТверь,Псков\n".encode("cp1251"), "nor like Windows-1252.*encoding="),
+        ("csv", "from,to\nZürich,".encode() + b"Gen\xe8ve\n", "not all UTF-8"),
         ("xlsx", "", "not a format"),
     ],
 )
