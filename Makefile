@@ -4,7 +4,9 @@ VENV := .venv/$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info
 BIN := $(abspath $(VENV))/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 IN_PARALLEL := -q -n auto --dist worksteal
-PYTEST := $(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL)
+# Without bytecode, each process would parse PyMC and every test again.
+TESTING := $(ONE_THREAD) PYTHONDONTWRITEBYTECODE=
+PYTEST := $(TESTING) $(BIN)/pytest $(IN_PARALLEL)
 LOWEST := $(VENV)-lowest
 PIP_INSTALL := -m pip install --quiet --no-compile
 
@@ -23,7 +25,7 @@ test-slow: $(VENV)/has-test
 
 # Needs Python 3.11, the oldest that we support: some of these versions have no later wheels.
 test-lowest: $(LOWEST)/has-test
-	$(ONE_THREAD) $(LOWEST)/bin/pytest $(IN_PARALLEL)
+	$(TESTING) $(LOWEST)/bin/pytest $(IN_PARALLEL)
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long

@@ -1,4 +1,4 @@
-"""Fixtures that spare tests from compiling what they do not test."""
+"""Fixtures that spare tests from compiling, and from other work that they do not test."""
 
 import functools
 import itertools
@@ -55,6 +55,12 @@ def without_compiling(shared_functions, monkeypatch):
     slots = itertools.cycle([0, 1])  # the latest model's value and gradient
     monkeypatch.setattr("pymc_lattice.model_reader.program.compile_pymc", interpret)
     monkeypatch.setattr("pymc_lattice.model_reader.program.address_of", address_in_python)
+
+
+@pytest.fixture
+def brief_search(monkeypatch):
+    """Search for modes with the few points that a large map gets, where the modes do not matter."""
+    monkeypatch.setattr("pymc_lattice.sampling.block.sampler._WORK_PER_STAGE", 0)
 
 
 _CALLBACKS = {}

@@ -44,6 +44,7 @@ def test_the_reference_lists_every_top_level_name():
     assert set(pml.__all__) <= set(listed)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_library():
     code = "import sys, pymc_lattice as pml; pml.Grid(3); pml.Graph; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

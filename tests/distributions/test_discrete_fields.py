@@ -98,6 +98,7 @@ def test_pseudo_likelihood_is_the_product_of_the_enumerated_conditionals(case):
 @pytest.mark.parametrize(
     ("case", "sweeps"), [*((case, None) for case in CASES), ("grid", 20), ("poisson", 20)]
 )
+@pytest.mark.slow
 def test_draws_match_enumeration(case, sweeps):
     lattice, trials, beta = CASES[case]
     alpha = intercepts(lattice)

@@ -181,6 +181,7 @@ def noisy_car():
 
 
 @pytest.mark.compiles_c
+@pytest.mark.slow
 def test_find_map_and_advi_reach_the_posterior_mean():
     expected = np.linalg.solve(Q + 4 * np.eye(10), 4 * Y)
     with noisy_car():

@@ -69,6 +69,7 @@ def test_a_branch_is_refused():
 
 
 @pytest.mark.parametrize("kind", [np.random.PCG64, np.random.MT19937])
+@pytest.mark.slow
 def test_normal_draws_are_normal_and_independent(kind):
     rng = np.random.Generator(kind(1))
     long = standard_normal(rng, 4_000_003)

@@ -95,6 +95,7 @@ def probe(python, folder):
     return int(value), bool(int(hits))
 
 
+@pytest.mark.slow
 def test_an_edit_beneath_a_kernel_renews_it_and_one_above_does_not(tmp_path):
     package = package_with_a_probe(tmp_path, 1)
     assert probe(sys.executable, tmp_path) == (1, False)

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
 from tests.posteriors import assert_moments
 
 
+@pytest.mark.slow
 def test_the_spread_of_the_areas_equals_its_integral():
     rng = np.random.default_rng(0)
     se = rng.uniform(0.5, 1.5, 20)

@@ -95,7 +95,10 @@ def repeated(model, x):
 
 
 @pytest.mark.parametrize("kind", IN_TIME)
-@pytest.mark.parametrize("other", [None, "icar(zone)", "leroux(zone)"])
+@pytest.mark.parametrize(
+    "other",
+    [None, *(pytest.param(x, marks=pytest.mark.slow) for x in ("icar(zone)", "leroux(zone)"))],
+)
 def test_other_periods_have_their_distribution_given_the_fitted(kind, other):
     term = ":".join(filter(None, [other, f"{kind}(year, name='f')"]))
     term = term.replace("(zone)", "(zone, margins=False)")

@@ -20,7 +20,7 @@ from pymc_lattice.sampling.run.storage import Keep
 from tests.sampling.small_models import FIVE, SHORT, path, without_field
 
 pytestmark = [
-    pytest.mark.usefixtures("without_compiling", "nutpie_compiles_once"),
+    pytest.mark.usefixtures("without_compiling", "brief_search", "nutpie_compiles_once"),
     pytest.mark.filterwarnings("error:.*(does not use|is not used|has no effect)"),
 ]
 

@@ -52,7 +52,7 @@ def log_likelihoods(z, lattice, trials, covariate, a, b):
     ("lattice", "trials", "data"),
     [
         (GRID, 1, [[1, 1, 0, 1, 0, 0], [1, 1, 1, 1, 1, 0]]),
-        (TRIANGLE, 2, [[2, 1, 0, 1]]),
+        pytest.param(TRIANGLE, 2, [[2, 1, 0, 1]], marks=pytest.mark.slow),
         (pml.Grid(2), np.inf, [[3, 1]]),
     ],
     ids=["binary batch", "binomial", "poisson"],

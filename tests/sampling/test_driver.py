@@ -168,6 +168,7 @@ def test_unequal_chains_keep_the_most_draws():
     assert list(chains) == [0, 2]
 
 
+@pytest.mark.slow
 def test_a_prior_that_depends_on_the_field_goes_to_nutpie_and_counts(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
         x = pml.CAR("x", dense.islands(), 0.5)
@@ -182,6 +183,7 @@ def test_a_prior_that_depends_on_the_field_goes_to_nutpie_and_counts(caplog):
     assert idata["posterior"]["x"][..., 0].mean() > 2.7
 
 
+@pytest.mark.slow
 def test_missing_counts_are_predicted():
     idata = pml.sample(
         1500, model=small_map(np.ma.masked_equal(COUNTS, 7)), chains=2, random_seed=1, quiet=True

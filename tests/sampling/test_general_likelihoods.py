@@ -69,6 +69,7 @@ def test_a_mode_that_a_chain_cannot_reach_is_reported():
         pml.sample(100, model=model, **OPTIONS | {"chains": 1})
 
 
+@pytest.mark.slow
 def test_the_only_mode_is_not_reported_though_it_lies_far_from_the_draws():
     grid, rng = pml.Grid((40, 40)), np.random.default_rng(0)
     counts = rng.poisson(np.exp(rng.normal(0, 2, grid.n_nodes)))

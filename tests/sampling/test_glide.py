@@ -86,6 +86,7 @@ def noise_in_the_move_of_theta():
 
 
 @pytest.mark.usefixtures("without_compiling")
+@pytest.mark.slow
 def test_the_drift_of_the_quadratic_loosens_the_tie_between_theta_and_z(monkeypatch):
     with_drift = noise_in_the_move_of_theta()
     monkeypatch.setattr(tuned_anchors, "_LEAST_SQUARES", np.inf)

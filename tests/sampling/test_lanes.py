@@ -38,9 +38,8 @@ def draws(data, **options):
     return [groups_of(idata)[group] for group in ("posterior", "sample_stats")]
 
 
-@pytest.mark.parametrize(
-    "data", [pytest.param(name, marks=[pytest.mark.slow] * (name != "Poisson")) for name in DATA]
-)
+@pytest.mark.parametrize("data", DATA)
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch):
     """In a group of four, then with a spare thread or in pairs, and then alone."""
     monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
@@ -74,7 +73,7 @@ def test_the_kernels_are_right_on_a_generic_cpu():
         f"{__file__}::test_a_seed_gives_the_same_draws_whatever_cores_is[Poisson]",
     ]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "", *tests],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"NUMBA_CPU_NAME": "generic"},
         capture_output=True,

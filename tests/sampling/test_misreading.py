@@ -21,7 +21,7 @@ from pymc_lattice.model_reader.latent_model import LatentModel, read_model
 from pymc_lattice.sampling.run import driver
 from tests.sampling.small_models import FIVE, path
 
-pytestmark = pytest.mark.usefixtures("without_compiling")
+pytestmark = pytest.mark.usefixtures("without_compiling", "brief_search")
 
 PATH = pml.Grid(5)
 

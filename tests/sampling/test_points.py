@@ -15,6 +15,7 @@ POINTS, NEW = RNG.random((60, 2)), RNG.random((40, 2))
 SURFACE = np.linalg.cholesky(meshes.correlation(POINTS, POINTS, 0.6)) @ RNG.normal(size=60)
 
 
+@pytest.mark.slow
 def test_kriging_agrees_with_the_continuous_process():
     y, mesh = SURFACE + 0.3 * np.sin(np.arange(60)), pml.Mesh.from_points(POINTS, max_edge=0.04)
     with pm.Model():

@@ -18,7 +18,7 @@ from pymc_lattice.sampling.run.storage import Keep, Storage, stored_bytes
 from tests.results import through_netcdf
 from tests.sampling.small_models import SHORT, path, without_field
 
-pytestmark = pytest.mark.usefixtures("without_compiling", "nutpie_compiles_once")
+pytestmark = pytest.mark.usefixtures("without_compiling", "brief_search", "nutpie_compiles_once")
 
 IN_PYTHON = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 on_every_sampler = pytest.mark.parametrize(

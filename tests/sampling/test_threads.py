@@ -11,7 +11,7 @@ import pymc_lattice as pml
 from pymc_lattice.sampling.run.job import Job
 from tests.sampling.small_models import SHORT, path, without_field
 
-pytestmark = pytest.mark.usefixtures("without_compiling", "nutpie_compiles_once")
+pytestmark = pytest.mark.usefixtures("without_compiling", "brief_search", "nutpie_compiles_once")
 
 # Only a failing test waits this long.
 PATIENCE = 120

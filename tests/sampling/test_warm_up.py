@@ -113,6 +113,7 @@ def test_mass_that_rounding_hides_is_reported():
 
 
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
+@pytest.mark.slow
 def test_a_location_among_the_hyperparameters_in_any_unit(unit):
     y = unit * (1000 + np.random.default_rng(0).normal(size=49))
     with pm.Model():
@@ -122,6 +123,7 @@ def test_a_location_among_the_hyperparameters_in_any_unit(unit):
     assert_moments(idata, "a", y.mean(), unit / 7)
 
 
+@pytest.mark.slow
 def test_flat_priors_on_two_sds():
     y, t = DATA["CRIME"].values, np.arange(-8, 6, 0.05)
     with pm.Model():
@@ -134,6 +136,7 @@ def test_flat_priors_on_two_sds():
     assert_moments(idata, "sd", p @ a, np.sqrt(p @ a**2 - (p @ a) ** 2))
 
 
+@pytest.mark.slow
 def test_a_random_walk_in_large_units_under_a_vague_prior():
     """At the prior's mode, the walk's level is 14 digits below its steps' precision."""
     rng, T, unit = np.random.default_rng(0), 49, 1e5
@@ -155,6 +158,7 @@ def test_a_random_walk_in_large_units_under_a_vague_prior():
     assert_moments(idata, "sd", p @ sd, np.sqrt(p @ sd**2 - (p @ sd) ** 2))
 
 
+@pytest.mark.slow
 def test_both_signs_of_a_loading():
     with pm.Model():
         x = pm.Normal("loading", 0, 1000) * pml.ICAR("x", COLUMBUS)

@@ -162,7 +162,10 @@ def outcome(path, layout, header, seed):
     return "read" if is_exact else "misread", text
 
 
-COUNTS = pytest.mark.parametrize("count", [100, pytest.param(2000, marks=pytest.mark.long)])
+COUNTS = pytest.mark.parametrize(
+    "count",
+    [20, pytest.param(100, marks=pytest.mark.slow), pytest.param(2000, marks=pytest.mark.long)],
+)
 
 
 @COUNTS
