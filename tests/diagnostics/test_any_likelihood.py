@@ -7,7 +7,9 @@ from scipy import stats
 
 import pymc_lattice as pml
 from pymc_lattice.diagnostics import residual_moran
+from pymc_lattice.diagnostics.densities import summands
 from pymc_lattice.diagnostics.holding_out import without
+from pymc_lattice.model_reader.graph import ModelGraph
 from tests import dense
 from tests.diagnostics.families import FAMILIES
 from tests.diagnostics.oracles import along, at_one_draw
@@ -16,6 +18,7 @@ from tests.results import result
 GRAPH = pml.datasets.columbus().graph
 N = GRAPH.n_nodes
 Q = (0.7 * dense.laplacian(GRAPH.adjacency.toarray()) + 0.3 * np.eye(N)) / 0.8**2
+ROWS = np.array([0.5, -2.0, 3.0])
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the oracles take logs of 0
 
@@ -69,3 +72,20 @@ def test_a_refit_has_the_density_of_the_other_rows(family):
     refit = without(model, {"y": np.arange(10)})
     found = refit.compile_logp([*refit.observed_RVs, *refit.potentials], mode="FAST_COMPILE")
     assert found({"x": x}) == pytest.approx(family.logp(y, x)[10:].sum())
+
+
+@pytest.mark.parametrize(
+    ("total", "rows"),
+    [
+        (lambda x: -(x**2).sum(), [-(ROWS**2)]),
+        (lambda x: x.sum() / 4 - 3 * (x**2).sum(), [ROWS / 4, -3 * ROWS**2]),
+        (lambda x: x.sum() * x[0] + (x**3).sum(), [ROWS * ROWS[0], ROWS**3]),
+        (lambda x: x.sum() ** 2, [ROWS.sum() ** 2]),
+    ],
+)
+def test_a_potential_is_split_into_the_rows_that_it_sums(total, rows):
+    with pm.Model() as model:
+        potential = pm.Potential("p", total(pm.Normal("x", shape=3)))
+    graph = ModelGraph(model, {"x": ROWS}, distance=0)
+    for found, expected in zip(summands(graph, potential), rows, strict=True):
+        np.testing.assert_allclose(graph.value(found), expected)

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import multiprocessing
 import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -281,6 +282,13 @@ def test_a_model_without_a_gradient_goes_to_pymc(caplog):
             pml.sample(nuts_sampler="nutpie")
     assert "Sampling with PyMC's step methods" in caplog.text
     assert abs(idata["posterior"]["a"] - 3).max() < 0.05
+
+
+def test_chains_take_turns_in_a_process_that_may_start_no_others(monkeypatch):
+    expected = pml.sample(model=without_field(), **SHORT, **IN_PYTHON)
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    found = pml.sample(model=without_field(), **SHORT | {"cores": 2}, **IN_PYTHON)
+    assert groups_of(found)["posterior"].equals(groups_of(expected)["posterior"])
 
 
 def test_nutpie_keeps_transformed_variables_on_request():

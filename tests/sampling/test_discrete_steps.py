@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.ops.constants import PYTHON_MODE
+from pymc_lattice.sampling.run.nuts import choose_sampler
 from pymc_lattice.sampling.steps.discrete import discrete_steps
 from tests import enumeration
 
@@ -124,6 +125,14 @@ def hidden_field(likelihood):
         z = pml.Autologistic("z", GRID, -0.8, b, likelihood)
         pm.Normal("y", z + pm.Normal("shift", 0, 0.4), 0.4, observed=Y.reshape(2, 3))
     return model
+
+
+def test_a_hidden_field_gets_a_step_for_itself_and_one_for_its_coupling():
+    sampler, options = choose_sampler(
+        hidden_field("exchange"), {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+    )
+    steps = {type(step): [var.name for var in step.vars] for step in options["step"]}
+    assert (sampler, steps) == ("pymc", {pml.DiscreteGibbsStep: ["z"], pml.ExchangeStep: ["b"]})
 
 
 @pytest.mark.parametrize(

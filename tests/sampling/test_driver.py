@@ -83,7 +83,7 @@ def test_the_result_is_that_of_pm_sample(caplog):
     assert len(az.summary(ours, var_names=["sigma", "rho"])) == 2
 
 
-def test_draws_depend_on_the_seed_alone():
+def test_draws_depend_on_the_seed_alone(brief_search):
     model = small_map()
     first = pml.sample(model=model, cores=2, **SHORT)
     assert_equal_draws(first, pml.sample(model=model, cores=1, **SHORT))

@@ -46,11 +46,15 @@ def assert_exact(idata):
 
 @pytest.mark.slow
 def test_zero_inflated_counts_with_a_gap_against_a_grid(with_a_gap):
-    idata = pml.sample(2000, model=with_a_gap, sampler="block", **OPTIONS)
-    assert_exact(idata)
+    assert_exact(pml.sample(2000, model=with_a_gap, sampler="block", **OPTIONS))
+
+
+def test_an_executor_predicts_the_same_values_for_a_gap(with_a_gap, brief_search):
+    idata = pml.sample(50, tune=100, model=with_a_gap, sampler="block", **OPTIONS)
     with ThreadPoolExecutor(2) as pool:
-        again = pml.sample(2000, model=with_a_gap, executor=pool, **OPTIONS)
+        again = pml.sample(50, tune=100, model=with_a_gap, executor=pool, **OPTIONS)
     np.testing.assert_array_equal(again["posterior"]["y"], idata["posterior"]["y"])
+    assert len(np.unique(idata["posterior"]["y_unobserved"])) > 3
 
 
 @pytest.mark.slow

@@ -38,9 +38,10 @@ def draws(data, **options):
     return [groups_of(idata)[group] for group in ("posterior", "sample_stats")]
 
 
-@pytest.mark.parametrize("data", DATA)
-@pytest.mark.slow
-def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch):
+@pytest.mark.parametrize(
+    "data", [pytest.param(x, marks=[pytest.mark.slow] * (x != "Bernoulli")) for x in DATA]
+)
+def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch, brief_search):
     """In a group of four, then with a spare thread or in pairs, and then alone."""
     monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
     first, *others = (draws(data, chains=4, cores=cores) for cores in (1, 2, 8))
@@ -49,7 +50,7 @@ def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch):
         assert all(a.equals(b) for a, b in zip(first, other, strict=True))
 
 
-def test_a_spare_core_factors_beside_the_trajectory(monkeypatch):
+def test_a_spare_core_factors_beside_the_trajectory(monkeypatch, brief_search):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
     monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
     monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)

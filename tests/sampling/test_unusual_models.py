@@ -43,7 +43,7 @@ def no_coefficients():
     ],
     ids=["no columns", "no rows", "no terms", "empty slice", "ifelse", "long sum", "long product"],
 )
-def test_an_unusual_predictor_fits_exact_data(without_compiling, predictor, slope):
+def test_an_unusual_predictor_fits_exact_data(without_compiling, brief_search, predictor, slope):
     posterior = pml.sample(model=model_with(predictor), sampler="block", **SHORT)["posterior"]
     fitted = posterior["x"].values * slope(posterior["s"].values)[..., None]
     assert abs(fitted - DATA).max() < 5 * NOISE

@@ -48,6 +48,12 @@ def test_ordinary_files_read_like_clean_ones(read, save):
         assert read(suffix.upper(), save(text), weights=True) == expected, text
 
 
+def test_a_file_over_the_limit_is_not_read(read, monkeypatch):
+    monkeypatch.setattr("pymc_lattice.lattice.files.text.MAX_BYTES", 10)
+    with pytest.raises(GraphError, match="over the limit of 10 bytes"):
+        read("csv", "from,to\na,b\n")
+
+
 def test_a_legacy_code_page_is_read_with_a_warning_or_named(read):
     text = "from,to\nZürich,Genève\n"
     with pytest.warns(UserWarning, match="Windows-1252, which gives 'Zürich,Genève"):
