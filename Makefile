@@ -4,11 +4,20 @@ VENV := .venv/$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info
 BIN := $(abspath $(VENV))/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 IN_PARALLEL := -q -n auto --dist worksteal
-# Without bytecode, each process would parse PyMC and every test again.
-TESTING := $(ONE_THREAD) PYTHONDONTWRITEBYTECODE=
-PYTEST := $(TESTING) $(BIN)/pytest $(IN_PARALLEL)
+PYTEST := $(ONE_THREAD) $(BIN)/pytest $(IN_PARALLEL)
 LOWEST := $(VENV)-lowest
+# Between them, these reach PyMC 5's side of _compat.py and use every dependency.
+DENSITY_OF := tests/sampling/test_block_density.py::test_density_is_the_posterior_over_the_gaussian_proposal
+LOWEST_TESTS := $(wildcard tests/test_*.py) \
+	$(addprefix tests/,datasets lattice models plots released spectral/test_spectrum.py) \
+	$(addprefix --ignore=tests/models/test_,regression_density.py surfaces.py tails.py) \
+	$(addprefix tests/diagnostics/test_,areas.py criteria.py pareto_rule.py) \
+	tests/distributions/test_gaussian_fields.py tests/linalg/test_machine_code.py \
+	$(patsubst %,tests/sampling/test_%.py,arguments driver general_compiling interruption results saving) \
+	$(patsubst %,"$(DENSITY_OF)[%]",masks_and_increments sums_by_einsum_and_cumsum summed_cells)
+# Only what is imported gets bytecode. Without any, each process would parse PyMC again.
 PIP_INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-lowest test-long test-examples references lint docs bench
 
@@ -25,7 +34,7 @@ test-slow: $(VENV)/has-test
 
 # Needs Python 3.11, the oldest that we support: some of these versions have no later wheels.
 test-lowest: $(LOWEST)/has-test
-	$(TESTING) $(LOWEST)/bin/pytest $(IN_PARALLEL)
+	$(ONE_THREAD) $(LOWEST)/bin/pytest $(IN_PARALLEL) $(LOWEST_TESTS)
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long

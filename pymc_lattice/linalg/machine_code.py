@@ -10,10 +10,10 @@ import pickle
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import wraps
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
@@ -26,26 +26,38 @@ UPPER_LAYERS = (
     *("sampling", "model_reader", "distributions"),
 )
 _LIBRARIES = " ".join(map(version, ("numba", "numpy", "rocket-fft", "scipy")))
-# Read now, with the first import: a later edit is not in the code that this process compiles.
-_SOURCES = [
-    (Path(path.relative_to(_PACKAGE).parts[0]).stem, hashlib.sha256(path.read_bytes()).digest())
-    for path in sorted(_PACKAGE.rglob("*.py"))
-]
 
 
-def source_digest(module: str) -> str:
-    """A hash of all of the package's source that this module could call."""
-    if not module.startswith("pymc_lattice."):
-        return _digest(())
-    folder = module.split(".")[1]
-    above = UPPER_LAYERS.index(folder) if folder in UPPER_LAYERS else len(UPPER_LAYERS)
-    return _digest(UPPER_LAYERS[:above])
+class _Source(NamedTuple):
+    path: Path
+    layer: str
+    modified: int
+    digest: bytes
+
+    @classmethod
+    def read(cls, path: Path) -> "_Source":
+        layer, modified = Path(path.relative_to(_PACKAGE).parts[0]).stem, path.stat().st_mtime_ns
+        return cls(path, layer, modified, hashlib.sha256(path.read_bytes()).digest())
 
 
-@cache
-def _digest(left_out: tuple[str, ...]) -> str:
-    sources = [source for folder, source in _SOURCES if folder not in left_out]
-    return hashlib.sha256(b"".join([_LIBRARIES.encode(), *sources])).hexdigest()
+_SOURCES = [_Source.read(path) for path in sorted(_PACKAGE.rglob("*.py")) if path.is_file()]
+
+
+def source_digest(module: str) -> str | None:
+    """A hash of all of the package's source that this module could call.
+
+    It is None once any of that has changed on disk. Modules are imported on first use, so this
+    process may then hold some of each version, and must keep away from the cache.
+    """
+    package, _, rest = module.partition(".")
+    layer = rest.partition(".")[0] if package == _PACKAGE.name else UPPER_LAYERS[0]
+    above = UPPER_LAYERS[: UPPER_LAYERS.index(layer)] if layer in UPPER_LAYERS else UPPER_LAYERS
+    sources = [source for source in _SOURCES if source.layer not in above]
+    with suppress(OSError):
+        if all(source.path.stat().st_mtime_ns == source.modified for source in sources):
+            digests = [_LIBRARIES.encode(), *(source.digest for source in sources)]
+            return hashlib.sha256(b"".join(digests)).hexdigest()
+    return None
 
 
 class KernelCache(FunctionCache):
@@ -53,16 +65,16 @@ class KernelCache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        # The kernel's own file may lie outside the package.
-        stamp = f"{source_digest(function.__module__)}{self._impl.locator.get_source_stamp()}"
-        self._cache_file = _SealedFiles(Path(self.cache_path, self._impl.filename_base), stamp)
+        stem = Path(self.cache_path, self._impl.filename_base)
+        self._cache_file = _SealedFiles(stem, function, self._impl.locator.get_source_stamp())
 
 
 class _SealedFiles:
     """A file for each signature. It opens with one hash of its contents and of their source."""
 
-    def __init__(self, stem: Path, stamp: str) -> None:
-        self._stem, self._stamp = stem, stamp.encode()
+    def __init__(self, stem: Path, function: Callable[..., Any], own_stamp: Any) -> None:
+        # The kernel's own file may lie outside the package.
+        self._stem, self._module, self._own_stamp = stem, function.__module__, own_stamp
 
     def load(self, key: Any) -> Any:
         """The code, or None if it is absent, stale or damaged."""
@@ -76,19 +88,28 @@ class _SealedFiles:
     def save(self, key: Any, code: Any) -> None:
         """A full disk only means compiling again."""
         contents, draft = dumps((key, code)), self._stem.with_name(f"{uuid.uuid4().hex}.tmp")
+        if (seal := self._seal(contents)) is None:
+            return
         with suppress(OSError):
             try:
-                draft.write_bytes(self._seal(contents) + contents)
+                draft.write_bytes(seal + contents)
                 draft.replace(self._path(key))
             finally:
                 draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        """For a dispatcher's `recompile`."""
+        for path in self._stem.parent.glob(f"{self._stem.name}.*.nbc"):
+            path.unlink(missing_ok=True)
 
     def _path(self, key: Any) -> Path:
         name = hashlib.sha256(f"{_LIBRARIES}{key}".encode()).hexdigest()[:12]
         return Path(f"{self._stem}.{name}.nbc")
 
-    def _seal(self, contents: bytes) -> bytes:
-        return hashlib.sha256(self._stamp + contents).digest()
+    def _seal(self, contents: bytes) -> bytes | None:
+        if (source := source_digest(self._module)) is None:
+            return None
+        return hashlib.sha256(f"{source}{self._own_stamp}".encode() + contents).digest()
 
 
 def _absent_if_unreadable(load: Callable[..., Any], absent: Callable[[], Any]) -> Any:

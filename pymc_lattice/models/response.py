@@ -105,7 +105,7 @@ def _within_trials(
 
     If censoring leaves a range too wide to sum over, all censored counts stay open-ended.
     """
-    remedy = "Correct them; if one person can be several cases, use the Poisson family."
+    remedy = "Correct them; if one person can be several cases, use a Poisson model."
     columns.refuse(name, response.recorded > trials, "fewer trials than successes", remedy)
     lower, upper = np.maximum(response.lower, 0), np.minimum(response.upper, trials)
     return response if (upper - lower > WIDEST_RANGE).any() else Response(lower, upper)

@@ -38,7 +38,7 @@ def multiple(factor: float, name: Any, columns: Columns, required: Mask) -> NDAr
 def trials(name: Any, columns: Columns, required: Mask) -> NDArray[np.float64]:
     """A column of numbers at risk."""
     values = multiple(1, name, columns, required)
-    columns.require_whole(name, values, "For person-years, use a Poisson family.")
+    columns.require_whole(name, values, "For person-years, use a Poisson model.")
     return values.round()
 
 

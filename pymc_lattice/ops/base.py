@@ -86,7 +86,9 @@ def with_length(x: Any, length: int) -> TensorVariable:
 
 
 @register_funcify_and_cache_key(KernelOp)
-def _numba_kernel(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
+def _numba_kernel(
+    op: KernelOp, node: Apply, **kwargs: Any
+) -> tuple[Callable[..., Any], str | None]:
     function, arguments = op.kernel()
     # numba embeds small arrays and caches the result; it refers to large ones, and cannot.
     warnings.filterwarnings(
@@ -105,7 +107,8 @@ def _numba_kernel(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..
 
     call = (lattice_kernel_1, lattice_kernel_2, lattice_kernel_3)[len(op.input_ndims) - 1]
     # PyTensor's own key sees neither the kernel's source nor the arrays closed over.
-    source = source_digest(type(op).__module__)
+    if (source := source_digest(type(op).__module__)) is None:
+        return numba_njit(call), None
     key = hashlib.sha256(f"{source}{function.__module__}.{function.__name__}".encode())
     _add_to_digest(key, arguments)
     return numba_njit(call), key.hexdigest()

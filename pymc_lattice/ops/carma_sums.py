@@ -113,7 +113,7 @@ class _OfPeriodogram(KernelOp):
 
 
 @register_funcify_and_cache_key(_OfPeriodogram)
-def _without_copies(op: _OfPeriodogram, node: Any, **kwargs: Any) -> tuple[Any, str]:
+def _without_copies(op: _OfPeriodogram, node: Any, **kwargs: Any) -> tuple[Any, str | None]:
     function, arguments = op.kernel()
     _, key = numba_funcify_and_cache_key.dispatch(KernelOp)(op, node=node, **kwargs)
 

@@ -59,7 +59,9 @@ class LogTail(TailPart):
 
 
 @register_funcify_and_cache_key(TailPart)
-def _numba_tail(op: TailPart, node: Apply, **kwargs: Any) -> tuple[Callable[..., float], str]:
+def _numba_tail(
+    op: TailPart, node: Apply, **kwargs: Any
+) -> tuple[Callable[..., float], str | None]:
     def lattice_tail(part: float, side: float, r: float, a: float, b: float) -> float:
         return log_tail(part, side, r, a, b)
 

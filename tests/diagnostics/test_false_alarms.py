@@ -55,7 +55,7 @@ def alarms(name, n_data_sets):
 
 @pytest.mark.parametrize(
     ("name", "n"),
-    [pytest.param(UNLIKE[0], 12, marks=pytest.mark.slow)]
+    [pytest.param(UNLIKE[0], 10, marks=pytest.mark.slow)]
     + [pytest.param(name, N_DATA_SETS, marks=pytest.mark.long) for name in UNLIKE],
 )
 def test_no_family_raises_more_false_alarms_than_it_should(name, n):

@@ -86,7 +86,7 @@ def test_missing_values_of_an_observed_field_are_imputed():
         assert logp(model, {"y_unobserved": np.array([value])}) == pytest.approx(expected)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_centred_and_noncentred_icar_give_the_exact_posterior():
     C, sigmas = dense.covariance(dense.icar(W)), np.linspace(0.01, 6, 600)
     weights = [stats.multivariate_normal(cov=s**2 * C + np.eye(10) / 4).pdf(Y) for s in sigmas]

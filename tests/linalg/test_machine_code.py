@@ -9,10 +9,15 @@ import venv
 from pathlib import Path
 
 import numba
+import pytensor.tensor as pt
 import pytest
+from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+from scipy import sparse
 
 from pymc_lattice.linalg import machine_code
 from pymc_lattice.linalg.jit import kernel
+from pymc_lattice.ops.sparse import SparseProduct
+from pymc_lattice.ops.tails import TailPart
 
 ROOT = Path(__file__).parents[2]
 DAMAGES = {
@@ -65,6 +70,41 @@ def test_a_cache_that_cannot_be_written_costs_only_time(folder):
     path.mkdir()
     assert [is_from_the_cache(kernel) for _ in range(2)] == [False, False]
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_recompiling_empties_the_cache(folder):
+    is_from_the_cache(kernel)
+    kernel(double).recompile()
+    assert not is_from_the_cache(kernel)
+
+
+def with_sources(monkeypatch, **changes):
+    sources = [x._replace(**changes) if x.layer == "lanes" else x for x in machine_code._SOURCES]
+    monkeypatch.setattr(machine_code, "_SOURCES", sources)
+
+
+def test_a_process_whose_source_has_changed_neither_reads_nor_writes(folder, monkeypatch):
+    is_from_the_cache(kernel)
+    with_sources(monkeypatch, modified=0)
+    assert [is_from_the_cache(kernel, x) for x in (1, 1.5)] == [False, False]
+    assert len(list(folder.rglob("*.nbc"))) == 1
+
+
+def test_the_keys_of_ops_follow_the_source(monkeypatch):
+    x = pt.dvector()
+    products = SparseProduct(sparse.eye_array(3))(x).owner
+
+    def keys():
+        return [
+            numba_funcify_and_cache_key(op, node=products)[1] for op in (products.op, TailPart())
+        ]
+
+    first = keys()
+    assert keys() == first
+    with_sources(monkeypatch, digest=b"edited")
+    assert len({*first, *keys()} - {None}) == 4
+    with_sources(monkeypatch, modified=0)
+    assert keys() == [None, None]
 
 
 def test_only_layers_that_cannot_be_imported_are_left_out_of_a_key():

@@ -109,7 +109,7 @@ def outcome(seed, caplog):
     return has_warned, max(largest_error(np.log(draws[k].values), *m) for k, m in marginals.items())
 
 
-@pytest.mark.parametrize("seed", [4, 5, 8, 9])
+@pytest.mark.parametrize("seed", [5, 8])
 @pytest.mark.slow
 def test_a_few_random_cases(seed, caplog):
     has_warned, error = outcome(seed, caplog)

@@ -39,7 +39,8 @@ for name in sys.argv[1:]:
 """
 
 
-@pytest.mark.skipif(IS_PYMC_6, reason="it guards the lower bound on PyTensor")
+# It guards the lower bound on PyTensor, and only the quick tests run there.
+@(pytest.mark.slow if IS_PYMC_6 else lambda test: test)
 def test_graphs_that_two_processes_cached_keep_their_own_code(tmp_path):
     env = os.environ | {"PYTHONHASHSEED": "0", "PYTENSOR_FLAGS": f"base_compiledir={tmp_path},cxx="}
     values = [

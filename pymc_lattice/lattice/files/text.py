@@ -95,8 +95,10 @@ def write_atomically(path: Path, lines: Iterable[str]) -> None:
 
 def _decode(data: bytes, encoding: str | None) -> str:
     candidates = _WITH_ZERO_BYTES if b"\0" in data else _WITHOUT_ZERO_BYTES
-    # A table is not prose, so it is not judged as such. What is valid UTF-8 is taken for that.
-    matches = charset_normalizer.from_bytes(data, cp_isolation=candidates, threshold=math.inf)
+    # A table is not judged as prose, nor by what a line of it declares. Valid UTF-8 comes first.
+    matches = charset_normalizer.from_bytes(
+        data, cp_isolation=candidates, threshold=math.inf, preemptive_behaviour=False
+    )
     found = min(matches, key=lambda match: match.encoding == "cp1252", default=None)
     remedy = "Save it as UTF-8, or pass its encoding=, such as 'cp1252', 'cp1250' or 'mac_roman'."
     try:

@@ -38,6 +38,7 @@ SAVINGS = {
     "no last line end": lambda text: text.rstrip().encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
     "stray spaces": lambda text: text.replace("\n", " \n ").replace(" ", " \xa0").encode(),
+    "wrong declaration": lambda text: ("# coding: cp1252, Köln\n\n" + text).encode(),
     "title": lambda text: ("Neighbours in 2020\n\n" + text).encode(),
 }
 
