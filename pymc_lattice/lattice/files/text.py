@@ -20,8 +20,8 @@ MAX_BYTES = 4_000_000_000
 MAX_TITLE_LINES = 20
 
 # With more to choose from, a short Spanish file passes for Chinese.
-_WITH_ZERO_BYTES = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
-_WITHOUT_ZERO_BYTES = ["utf_8", "cp1252"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_NARROW = ["utf_8", "cp1252"]
 _PLAIN_BYTES = bytes([9, 10, *range(32, 256)])
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")
 # A letter in UTF-8, which would make two ids of one; or a run of letters from another alphabet.
@@ -94,7 +94,9 @@ def write_atomically(path: Path, lines: Iterable[str]) -> None:
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
-    candidates = _WITH_ZERO_BYTES if b"\0" in data else _WITHOUT_ZERO_BYTES
+    # Only the start tells: a zero byte further on is damage, which would pass for UTF-16.
+    is_wide = b"\0" in data[:4] or data.startswith((codecs.BOM_LE, codecs.BOM_BE))
+    candidates = _WIDE if is_wide else _NARROW
     # A table is not judged as prose, nor by what a line of it declares. Valid UTF-8 comes first.
     matches = charset_normalizer.from_bytes(
         data, cp_isolation=candidates, threshold=math.inf, preemptive_behaviour=False
@@ -103,7 +105,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
     remedy = "Save it as UTF-8, or pass its encoding=, such as 'cp1252', 'cp1250' or 'mac_roman'."
     try:
         if encoding and not (found and found.bom):
-            return data.decode(encoding)
+            return data.removeprefix(codecs.BOM_UTF8).decode(encoding)
         if encoding and found and not codecs.lookup(encoding).name.startswith(_name(found)):
             warn(f"encoding={encoding!r} has no effect: the file is marked as {_name(found)}.")
     except (LookupError, UnicodeError) as error:
@@ -111,8 +113,9 @@ def _decode(data: bytes, encoding: str | None) -> str:
     if found is None:
         raise GraphError(f"the file is not text in a known encoding, or is cut short. {remedy}")
     if found.encoding == "cp1252":
-        if _NOT_WESTERN.search(data):
-            raise GraphError(f"the file is not all UTF-8, nor like Windows-1252. {remedy}")
+        if odd := _NOT_WESTERN.search(data):
+            line = data.count(b"\n", 0, odd.start()) + 1
+            raise line_error(line, f"the file is not all UTF-8, nor like Windows-1252. {remedy}")
         sample = next(line for line in str(found).splitlines() if not line.isascii())
         warn(f"The file was read as Windows-1252, which gives {quote(sample[:40])}. {remedy}")
     return str(found)

@@ -60,6 +60,8 @@ def test_a_legacy_code_page_is_read_with_a_warning_or_named(read):
     with pytest.warns(UserWarning, match="Windows-1252, which gives 'Zürich,Genève"):
         assert read("csv", text.encode("cp1252")) == read("csv", text)
     assert read("csv", text.encode("mac_roman"), encoding="mac_roman") == read("csv", text)
+    mismarked = b"\xef\xbb\xbf" + text.encode("cp1252")
+    assert read("csv", mismarked, encoding="cp1252") == read("csv", text)
     for wrong in "utf-8", "klingon":
         with pytest.raises(GraphError, match=f"cannot be read as '{wrong}'"):
             read("csv", text.encode("cp1252"), encoding=wrong)
@@ -190,7 +192,9 @@ def test_options_settle_what_is_ambiguous(read):
         ("csv", ",a,b\na,0,1\nb,1,0\nTotal,1,1\n", "line 1: .*totals"),
         ("csv", "from,to,weight\na,b,2\nTotal,,2\n", "line 3: 'Total' has a weight but no"),
         ("csv", "from,to\nТверь,Псков\n".encode("cp1251"), "nor like Windows-1252.*encoding="),
-        ("csv", "from,to\nZürich,".encode() + b"Gen\xe8ve\n", "not all UTF-8"),
+        ("csv", "from,to\nZürich,".encode() + b"Gen\xe8ve\n", "line 2: .*not all UTF-8"),
+        ("csv", b"from,to\na,b\nb,\0c\n\n", "line 3: .*x00' is not text"),
+        ("csv", b"\xff\xfe", "empty"),
         ("xlsx", "", "not a format"),
     ],
 )
