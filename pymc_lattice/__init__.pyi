@@ -29,6 +29,7 @@ from .lattice.errors import GraphError as GraphError
 from .lattice.graph import Graph as Graph
 from .lattice.grid import Grid as Grid
 from .lattice.mesh import Mesh as Mesh
+from .sampling.run.approximation import approximate as approximate
 from .sampling.run.driver import sample as sample
 from .sampling.run.many import sample_many as sample_many
 from .sampling.steps.block import BlockStep as BlockStep

@@ -54,7 +54,7 @@ def without_compiling(shared_functions, monkeypatch):
 
     slots = itertools.cycle([0, 1])  # the latest model's value and gradient
     monkeypatch.setattr("pymc_lattice.model_reader.program.compile_pymc", interpret)
-    monkeypatch.setattr("pymc_lattice.model_reader.program.address_of", address_in_python)
+    monkeypatch.setattr("pymc_lattice.model_reader.general.address_of", address_in_python)
 
 
 @pytest.fixture

@@ -1,7 +1,8 @@
 """A sparse factor in each lane, laid out by one `Plan`. Vectors are in elimination order.
 
 A small factor's columns are a few entries long, so its time goes on indices, which lanes share.
-A large one has a single lane, and fills the vector unit with its dense panels.
+A large one has a single lane, and fills the vector unit with its dense panels, or with several
+vectors that it solves for at once.
 """
 
 from collections.abc import Callable
@@ -10,9 +11,9 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from pymc_lattice.lanes import panels
+from pymc_lattice.lanes import panel_inverse, panel_solves, panels
 from pymc_lattice.lanes.frames import PART_OPTIONS, Frame, part
-from pymc_lattice.lanes.spans import Span
+from pymc_lattice.lanes.spans import Span, aligned_zeros
 from pymc_lattice.lanes.tracing import traced
 from pymc_lattice.linalg.analysis import Plan, count_twigs, ranges, update_targets
 from pymc_lattice.linalg.jit import fixed_indices
@@ -44,30 +45,49 @@ def pattern_of(plan: Plan) -> Frame:
     )
 
 
-def room_for(plan: Plan) -> Frame:
-    """The scratch space of the functions here. Threads must not share one."""
-    return Frame() if has_lanes(plan) else panels.room_for_panels(plan)
+def room_for(plan: Plan, width: int = 1) -> Frame:
+    """The scratch space for vectors of this width. Threads must not share one."""
+    if has_lanes(plan):
+        return Frame()
+    if width > 1:
+        return Frame(own=aligned_zeros(int(np.diff(plan.row_start).max()), width))
+    return panels.room_for_panels(plan)
 
 
-def _if_large(rest: Any) -> Callable[..., None]:
-    """A function for a large factor's other supernodes, which is not even compiled for a small."""
+def room_to_invert(plan: Plan) -> Frame:
+    """The scratch space of `invert`."""
+    return Frame() if has_lanes(plan) else panel_inverse.room_for_fronts(plan)
 
-    def call(pattern: Frame, room: Frame, *spans: Span) -> None:
-        rest(pattern.panels, room, *spans)
+
+def _if_large(narrow: Any, wide: Any = None) -> Callable[..., None]:
+    """A function for a large factor's other supernodes, which is not even compiled for a small.
+
+    The `wide` one is for a last argument with several lanes.
+    """
+
+    def calling(rest: Any) -> Callable[..., None]:
+        def call(pattern: Frame, room: Frame, *spans: Span) -> None:
+            rest(pattern.panels, room, *spans)
+
+        return call
 
     def nothing(pattern: Frame, room: Frame, *spans: Span) -> None:
         pass
 
     def choose(pattern: Any, room: Any, *spans: Any) -> Any:
-        return call if "panels" in pattern.places else nothing
+        if "panels" not in pattern.places:
+            return nothing
+        last = spans[-1][-1] if hasattr(spans[-1], "types") else spans[-1]
+        return calling(wide if last.stored.width > 1 else narrow)
 
-    overload(call, jit_options=PART_OPTIONS, strict=False)(choose)
+    overload(call := calling(narrow), jit_options=PART_OPTIONS, strict=False)(choose)
     return call
 
 
 _factorize_panels = _if_large(panels.factorize_panels)
-_lower_by_panels = _if_large(panels.lower_by_panels)
-_upper_by_panels = _if_large(panels.upper_by_panels)
+_lower_by_panels = _if_large(panels.lower_by_panels, panel_solves.lower_in_lanes)
+_upper_by_panels = _if_large(panels.upper_by_panels, panel_solves.upper_in_lanes)
+_invert_panels = _if_large(panel_inverse.invert_panels)
 
 
 @part
@@ -127,3 +147,43 @@ def solve_upper(pattern: Frame, room: Frame, L: Span, x: Span) -> None:
         while p > top:  # the nearest row is the last to be ready
             value, p = _less_product(value, x[pattern.rows[p]], L[p]), p - 1
         x[j] = value * (1.0 / L[top])
+
+
+@part
+def invert(pattern: Frame, room: Frame, L: Span, S: Span) -> None:
+    """Set S to ``A⁻¹`` at the entries of L, by the recursion of Takahashi, Fagan and Chin (1973).
+
+    Each column of S is the block of S below it times that column of L, so the last comes first.
+    """
+    _invert_panels(pattern, room, L, S)
+    done = len(pattern.targets)
+    for s in range(len(pattern.signs) - 1, -1, -1):
+        first, height = pattern.first[s], pattern.heights[s]
+        width = pattern.first[s + 1] - first
+        done -= (height - width) * (height - width + 1) // 2
+        for j in range(width - 1, -1, -1):
+            top, end, target = pattern.diagonal[first + j], pattern.ends[first + j], done
+            for p in range(top + 1, end):
+                S[p] = 0.0
+            for a in range(top + 1, top + width - j):
+                ahead, weight = (a - top) * height, L[a]
+                total = _less_product(S[a], weight, S[a + ahead])
+                for b in range(a + 1, end):
+                    known = S[b + ahead]
+                    total = _less_product(total, known, L[b])
+                    S[b] = _less_product(S[b], known, weight)
+                S[a] = total
+            for a in range(top + width - j, end):
+                weight = L[a]
+                total = _less_product(S[a], weight, S[pattern.targets[target]])
+                for b in range(a + 1, end):
+                    known = S[pattern.targets[target + b - a]]
+                    total = _less_product(total, known, L[b])
+                    S[b] = _less_product(S[b], known, weight)
+                S[a], target = total, target + end - a
+            scale = 1.0 / L[top]
+            total = pattern.signs[s] * scale
+            for p in range(top + 1, end):
+                S[p] = value = scale * S[p]
+                total = _less_product(total, value, L[p])
+            S[top] = scale * total

@@ -131,7 +131,7 @@ def _subtract_column(
 ) -> None:
     """Take column j of the sums, down to this height, from the column of L that it belongs to."""
     at, link = j % _COLUMNS * (len(room.sums) // _COLUMNS), panels.links[top + j] - j
-    shift = _shift(panels, top + j)
+    shift = slot_shift(panels, top + j)
     for i in range(j, height):
         L[shift + panels.places[link + i], 0] -= sign * room.sums[at + i]
 
@@ -142,8 +142,8 @@ def _subtract_columns(
 ) -> None:
     """The same for all four columns at once, in the rows below them."""
     sums, places, stride = room.sums, panels.places, len(room.sums) // _COLUMNS
-    a, b = _shift(panels, top + j), _shift(panels, top + j + 1)
-    c, d = _shift(panels, top + j + 2), _shift(panels, top + j + 3)
+    a, b = slot_shift(panels, top + j), slot_shift(panels, top + j + 1)
+    c, d = slot_shift(panels, top + j + 2), slot_shift(panels, top + j + 3)
     link, i = panels.links[top + j] - j, j + _COLUMNS
     while i < height:
         at = places[link + i]
@@ -162,7 +162,7 @@ def _subtract_columns(
 
 
 @part
-def _shift(panels: Frame, a: int) -> int:
+def slot_shift(panels: Frame, a: int) -> int:
     """From the `places` of row a and those below it to their slots in its column."""
     return panels.diagonal[panels.rows[a]] - panels.places[panels.links[a]]
 

@@ -27,7 +27,7 @@ class LanesType(types.Type):
         super().__init__(f"Lanes{width}")
 
     def unify(self, context: Any, other: Any) -> Any:
-        return self if isinstance(other, types.Number) else None
+        return lanes_among((self, other)) if isinstance(other, types.Number | LanesType) else None
 
 
 @register_model(LanesType)
@@ -44,9 +44,17 @@ def _broadcast(context: Any, builder: Any, source: Any, target: LanesType, value
     return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), target.width)(None))
 
 
+@lower_cast(LanesType, LanesType)
+def _widen(context: Any, builder: Any, source: LanesType, target: LanesType, value: Any) -> Any:
+    assert source.width == 1, "only a single lane stands for all"
+    first = builder.extract_element(value, ir.IntType(32)(0))
+    return _broadcast(context, builder, types.float64, target, first)
+
+
 def lanes_among(kinds: Any) -> LanesType | None:
     """The type of a result from operands of these types, if any of them has lanes."""
-    return next((kind for kind in kinds if isinstance(kind, LanesType)), None)
+    found = (kind for kind in kinds if isinstance(kind, LanesType))
+    return max(found, key=lambda kind: kind.width, default=None)
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:

@@ -44,6 +44,7 @@ def _routine(library: str, name: str) -> Any:
 
 
 potrf = _routine("lapack", "dpotrf")
+potri = _routine("lapack", "dpotri")
 gemm = _routine("blas", "dgemm")
 symm = _routine("blas", "dsymm")
 syrk = _routine("blas", "dsyrk")

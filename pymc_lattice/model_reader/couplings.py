@@ -22,6 +22,8 @@ class Couplings(NamedTuple):
 
     groups: np.ndarray
     opaque_ops: list[str]
+    #: The group behind each entry of the outputs, or -1.
+    entry_groups: np.ndarray
 
 
 def find_couplings(
@@ -62,11 +64,11 @@ def find_couplings(
         pairs = [(r[0], follow(x).ravel()[r[1]]) for r, x in zip(routes, inputs, strict=True) if r]
         return merged(size, *np.hstack(pairs)).reshape(shape)
 
-    for var in outputs:
-        follow(var)
+    behind = np.concatenate(list(map(follow, outputs)), axis=None)
     first, second = np.hstack(links)
     ties = sparse.coo_array((np.ones(len(first)), (first, second)), (starts[-1], starts[-1]))
-    return Couplings(csgraph.connected_components(ties, directed=False)[1], sorted(set(opaque)))
+    groups = csgraph.connected_components(ties, directed=False)[1]
+    return Couplings(groups, sorted(set(opaque)), np.r_[groups, _NONE][behind])
 
 
 def _route(

@@ -1,4 +1,4 @@
-"""The compiled functions that turn θ and the Gaussian unknowns into a model's variables."""
+"""The functions that turn θ and the Gaussian unknowns into a model's variables."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.model_reader.batches import Batched
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.predictions import new_drawer
 from pymc_lattice.model_reader.program import Compiled, Program, piece, vector_of
@@ -76,3 +77,61 @@ class ModelFunctions:
                 for rv in rvs
             ]
         )
+
+
+class BatchedFunctions:
+    """As `ModelFunctions`, but not compiled, and for one θ and x in each row of a matrix."""
+
+    def __init__(self, latent: LatentModel) -> None:
+        self._latent, graph = latent, latent.graph
+        self._values = [graph.model.rvs_to_values[rv] for rv in latent.hyperparameters]
+
+    def pools(self, log_density: Variable, *extras: Variable) -> Callable[[Vector], Vector]:
+        """``θ -> pool``."""
+        parts = [log_density, *self._latent.products.variables, *extras]
+        function = Batched(self._latent.graph, self._values, parts)
+        size = self._latent.products.pool_size + len(extras)
+
+        def evaluate(thetas: Vector) -> Vector:
+            try:
+                found = function(len(thetas), *self._hyperparameters(thetas))
+            except (ArithmeticError, ValueError):  # a search goes to extremes
+                if len(thetas) == 1:
+                    return np.full((1, size), np.nan)
+                return np.vstack([evaluate(theta[None]) for theta in thetas])
+            return np.hstack([part.reshape(len(thetas), -1) for part in found], dtype=float)
+
+        return evaluate
+
+    def with_predictions(self, outputs: Sequence[Variable]) -> Draw:
+        """``θ, x, rng -> outputs``, with the predictions drawn afresh."""
+        graph, unknowns = self._latent.graph, self._latent.unknowns
+        drawn = [rv for rv in self._latent.predictions if rv in graph.sources(*outputs)]
+        drawers = [new_drawer(graph, rv) for rv in drawn]
+        means = [Batched(graph, [*self._values, *unknowns], [u.mean]) for u in unknowns.values()]
+        parameters = [Batched(graph, [*self._values, *unknowns], own.parameters) for own in drawers]
+        function = Batched(graph, [*self._values, *unknowns, *drawn], outputs)
+
+        def draw(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
+            count, known = len(x), self._hyperparameters(thetas)
+            for unknown, mean in zip(unknowns.values(), means, strict=True):
+                deviation = x[:, unknown.start : unknown.start + unknown.size]
+                (level,) = mean(count, *known)  # which may use the unknowns before it
+                level = np.expand_dims(level, tuple(range(1, 2 + len(unknown.shape) - level.ndim)))
+                known.append(deviation.reshape(count, *unknown.shape) + level)
+            predictions = []
+            for drawer, own in zip(drawers, parameters, strict=True):
+                values = own(count, *known)
+                predictions.append(
+                    [drawer([np.array(p[k]) for p in values], rng) for k in range(count)]
+                )
+            return function(count, *known, *predictions)
+
+        return draw
+
+    def _hyperparameters(self, thetas: Vector) -> list[np.ndarray]:
+        shapes = map(self._latent.graph.shape, self._values)
+        pairs = zip(self._latent.places.values(), shapes, strict=True)
+        return [
+            thetas[:, own.start : own.stop].reshape(len(thetas), *shape) for own, shape in pairs
+        ]

@@ -1,6 +1,6 @@
 """Compiles F, the terms without a tuned family, and its gradient, for the sampler's kernels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 from pymc_lattice.linalg.jit import Vector, fixed
+from pymc_lattice.linalg.pointers import address_of
 from pymc_lattice.model_reader.cut import Cut
 from pymc_lattice.model_reader.graph import ModelGraph, conditions_of, op_name
 from pymc_lattice.model_reader.program import Program
@@ -30,6 +31,37 @@ class General(NamedTuple):
 
 def compile_general(graph: ModelGraph, cut: Cut) -> General:
     """The data are frozen at today's values."""
+    program, eta, parameters, pieces = _rebuilt(graph, cut)
+    value = pt.stack([_total(_checked_by_row(pieces)), _total(map(_magnitude, pieces))])
+    # The gradient only steers proposals, so it needs no checks of the parameters.
+    rewrite = in2out(local_remove_check_parameter)
+    total = clone_replace(_total(pieces))
+    unchecked = rewrite_graph(total, include=(), custom_rewrite=rewrite, clone=False)
+    slopes = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
+    gradient = pt.concatenate([slope.ravel() for slope in slopes])
+    functions, constants = program.compile_packed([eta, parameters], [value, gradient])
+    return General(address_of(functions[0]), address_of(functions[1]), fixed(constants))
+
+
+def compile_entries(graph: ModelGraph, cut: Cut) -> Callable[[Vector, Vector], Vector]:
+    """From η and F's parameters to the terms of which F is the sum."""
+    program, eta, parameters, pieces = _rebuilt(graph, cut)
+    entries = pt.concatenate([piece.ravel() for piece in _checked_by_row(pieces)])
+    (function,), constants = program.compile_packed([eta, parameters], [entries])
+
+    def evaluate(eta: Vector, parameters: Vector) -> Vector:
+        try:
+            return function(eta, parameters, constants)[0]
+        except (ArithmeticError, ValueError):  # some Op refuses this η
+            return np.full(len(cut.couplings.entry_groups), np.nan)
+
+    return evaluate
+
+
+def _rebuilt(
+    graph: ModelGraph, cut: Cut
+) -> tuple[Program, list[Variable], list[Variable], list[Variable]]:
+    """New inputs for η and for the parameters, and the pieces in terms of them."""
     program = Program(graph, {})
     eta = [pt.tensor(shape=graph.shape(var), dtype="float64") for var in cut.variables]
     parameters = [pt.tensor(shape=graph.shape(rv), dtype=rv.dtype) for rv in cut.parameters]
@@ -39,16 +71,7 @@ def compile_general(graph: ModelGraph, cut: Cut) -> General:
         program.replace(var, (own + constant if offset.any() else own).astype(var.dtype))
     for rv, own in zip(cut.parameters, parameters, strict=True):
         program.replace(rv, own)
-    pieces = [program.rebuild(x).astype("float64") for x in cut.pieces]
-    value = pt.stack([_total(_checked_by_row(pieces)), _total(map(_magnitude, pieces))])
-    # The gradient only steers proposals, so it needs no checks of the parameters.
-    rewrite = in2out(local_remove_check_parameter)
-    total = clone_replace(_total(pieces))
-    unchecked = rewrite_graph(total, include=(), custom_rewrite=rewrite, clone=False)
-    slopes = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
-    gradient = pt.concatenate([slope.ravel() for slope in slopes])
-    addresses, constants = program.compile_for_kernels([eta, parameters], [value, gradient])
-    return General(addresses[0], addresses[1], fixed(constants))
+    return program, eta, parameters, [program.rebuild(x).astype("float64") for x in cut.pieces]
 
 
 def _total(pieces: Iterable[Variable]) -> Variable:

@@ -14,7 +14,6 @@ from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_lattice._compat import substituted
-from pymc_lattice.linalg.pointers import address_of
 from pymc_lattice.model_reader.errors import NotUnderstood
 from pymc_lattice.model_reader.graph import ModelGraph, op_name
 
@@ -58,10 +57,10 @@ class Program:
         jitted, arrays = _jitted([*inputs, *frozen], rebuilt), [self._arrays[x] for x in frozen]
         return lambda *values: jitted(*values, *arrays)
 
-    def compile_for_kernels(
+    def compile_packed(
         self, groups: Sequence[Sequence[Variable]], rebuilt: Sequence[Variable]
-    ) -> tuple[list[int], np.ndarray]:
-        """The address of a function for each of these vectors, and their last argument.
+    ) -> tuple[list[Compiled], np.ndarray]:
+        """A function for each of these vectors, and their last argument.
 
         Each group of inputs is packed into one argument, and the frozen arrays into a last one.
         So every model has the same signature.
@@ -76,8 +75,8 @@ class Program:
             arguments.append(vector)
             unpacked.update(zip(group, pieces, strict=True))
         outputs = clone_replace(rebuilt, unpacked)
-        addresses = [address_of(_jitted(arguments, [var])) for var in outputs]
-        return addresses, np.concatenate([[], *map(self._arrays.get, frozen)], axis=None)
+        functions = [_jitted(arguments, [var]) for var in outputs]
+        return functions, np.concatenate([[], *map(self._arrays.get, frozen)], axis=None)
 
     def _log_gammas_of_data(self, outputs: Sequence[Variable]) -> dict[Variable, Variable]:
         """A gradient can bring new ones, and they are slow both to compile and to run."""

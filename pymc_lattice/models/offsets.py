@@ -21,6 +21,8 @@ _SAYS_LOG = re.compile("log|ln|off", re.IGNORECASE)
 _SAYS_EXPECTED = re.compile(r"(np\.)?log\(`?(E|(?i:[\w. ]*expected[\w. ]*))`?\)")
 # A log of a quasi-likelihood ratio that leaves no doubt.
 _CLEAR = 5.0
+# Among many rows, that is reached by a true log whose exposure matters a little less than in full.
+_CLEAR_IN_A_ROW = 0.05
 _NEAR_THE_TOTAL, _SAME_TOTAL = 2.0, 0.05
 
 
@@ -53,8 +55,10 @@ def require_logs(
             continue
         others = sum(x[is_used] for j, x in enumerate(values) if j != k)
         evidence = _against_logs(y[is_used], own, others, strata()[is_used])
-        is_doubtful = column_of(offset) is not None and not _SAYS_LOG.search(text)
-        if evidence > (-_CLEAR if is_doubtful else _CLEAR):
+        limit = _CLEAR if column_of(offset) is None else -_CLEAR
+        if _SAYS_LOG.search(text):
+            limit = max(_CLEAR, _CLEAR_IN_A_ROW * len(own))
+        if evidence > limit:
             raise ValueError(
                 f"offset({text}) is added to the log of the mean, but {text} runs from "
                 f"{own.min():.3g} to {own.max():.3g}, and may not be a log. If it holds expected "

@@ -224,6 +224,14 @@ def test_a_log_is_taken_where_the_smallest_strata_have_the_most_cases():
     assert regression("y ~ offset(size) + age", table)["exposure"].get_value() == pytest.approx(n)
 
 
+def test_a_column_named_as_a_log_is_taken_though_the_exposure_matters_little():
+    rng = np.random.default_rng(0)
+    log_n = rng.uniform(3, 10, 20_000)
+    table = {"y": rng.poisson(np.exp(0.59 * log_n - 5)), "log_n": log_n}
+    model = regression("y ~ offset(log_n)", table)
+    assert model["exposure"].get_value() == pytest.approx(np.exp(log_n))
+
+
 @pytest.mark.parametrize("offset", ["size", "I(size)", "np.log(BIR74)", "size + 0"])
 def test_a_log_is_taken_under_any_name(offset):
     model = regression(f"SID74 ~ offset({offset})", COUNTIES)

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import pymc_lattice as pml
-from pymc_lattice.sampling.block.likelihood import Quadratic
+from pymc_lattice.inference.gaussian.likelihood import Quadratic
 from pymc_lattice.sampling.block.tuned_mover import TunedAnchors
 from tests import dense
 from tests.sampling import general_models

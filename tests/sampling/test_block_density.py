@@ -13,14 +13,14 @@ from scipy import optimize, sparse, stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian import likelihood
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg import analysis
 from pymc_lattice.model_reader import by_rows
 from pymc_lattice.model_reader.errors import NotUnderstood
 from pymc_lattice.model_reader.initial_point import initial_point
 from pymc_lattice.ops.constants import PYTHON_MODE
-from pymc_lattice.sampling.block import likelihood
-from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.secants import slopes
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
@@ -449,7 +449,7 @@ def log_likelihood(mover, dispersion, eta):
     space, work = mover.space, mover.space._work
     space.given.dispersion[:, 0], space.at.eta[: len(eta), 0] = dispersion, eta
     work.is_active[0, 0] = work.kick[0, 0] = 1
-    _likelihood_and_slopes(space._frame, work, space.given, space.at)
+    _likelihood_and_slopes(space.frame, work, space.given, space.at)
     return space.at.joint[0, 0]
 
 

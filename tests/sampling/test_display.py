@@ -26,7 +26,7 @@ def test_compiling_is_shown(part, compiles, monkeypatch, capsys):
         with display.stage("Reading"):
             work(lambda: display._console.print(end=""))
     else:
-        with display.bars(1, 10) as show:
+        with display.bars(["Chain 0"], 10) as show:
             work(lambda: show([3]))
     shown = capsys.readouterr().out
     assert ("Compiling" in shown) == compiles

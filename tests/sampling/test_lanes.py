@@ -13,9 +13,9 @@ from scipy import stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of
+from pymc_lattice.inference.gaussian.workspace import Workspace
 from pymc_lattice.linalg import analysis
 from pymc_lattice.sampling.block import movers
-from pymc_lattice.sampling.block.workspace import Workspace
 from tests.sampling.general_models import MAP, N
 
 COUNTS = np.random.default_rng(0).poisson(2, N)

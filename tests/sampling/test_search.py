@@ -8,11 +8,12 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 import pymc_lattice as pml
-from pymc_lattice.sampling.block.mover import Mover, State
+from pymc_lattice.inference.explore.landscape import Landscape
+from pymc_lattice.inference.gaussian.state import State
+from pymc_lattice.inference.gaussian.workspace import Workspace
+from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.sampler import BlockSampler
-from pymc_lattice.sampling.block.search.landscape import Landscape
 from pymc_lattice.sampling.block.search.population import explore, weights_from
-from pymc_lattice.sampling.block.workspace import Workspace
 
 
 def laplace(R, y, log_tau):

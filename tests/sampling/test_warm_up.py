@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
+from pymc_lattice.inference.explore.mixture import Mixture
 from pymc_lattice.sampling.block import chain, history, proposal
-from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.search import population
 from pymc_lattice.sampling.modes import find_valleys
 from tests import dense, grids

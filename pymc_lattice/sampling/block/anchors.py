@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian.likelihood import Quadratic
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.likelihood import Quadratic
-from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.proposal import memberships
 
 _FIRST_ANGLE = 0.3

@@ -5,19 +5,13 @@ from threading import Event
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import Mixture, fit_mixture
+from pymc_lattice.inference.gaussian.state import State, is_accepted
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.history import MODE_DISTANCE, History, Report
 from pymc_lattice.sampling.block.interweaving import Interweaving
-from pymc_lattice.sampling.block.mixture import Mixture, fit_mixture
-from pymc_lattice.sampling.block.mover import (
-    NO_VALID_START,
-    Mover,
-    State,
-    acceptance_of,
-    is_accepted,
-    log_uniform,
-)
+from pymc_lattice.sampling.block.mover import NO_VALID_START, Mover, acceptance_of, log_uniform
 from pymc_lattice.sampling.block.proposal import Proposal
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.search.survey import Survey

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_lattice._messages import listing
+from pymc_lattice.inference.gaussian.layout import coefficient_places
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.sampling.block.history import Report
-from pymc_lattice.sampling.block.layout import coefficient_places
 from pymc_lattice.sampling.block.search.survey import Survey
 
 _USE_NARROWER_PRIORS = "Use priors on the scale of the data, or compare with sampler='nuts'."

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pymc_lattice._messages import listing
+from pymc_lattice.inference.explore.landscape import Height
+from pymc_lattice.inference.explore.lines import Line
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.latent_model import LatentModel
-from pymc_lattice.sampling.block.search.landscape import Height
-from pymc_lattice.sampling.block.search.lines import Line
 
 _BULK = 2.0
 _LARGEST_RATIO = 5.0

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian.likelihood import Quadratic
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.anchors import Anchors, Drift
-from pymc_lattice.sampling.block.likelihood import Quadratic
-from pymc_lattice.sampling.block.mixture import Mixture
 
 #: From a pool, and the predictors' centres and spreads, to a quadratic.
 Secant = Callable[[Vector, Vector, Vector], Quadratic]

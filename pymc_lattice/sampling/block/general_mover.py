@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian.likelihood import Quadratic
+from pymc_lattice.inference.gaussian.state import State
+from pymc_lattice.inference.gaussian.workspace import Workspace
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.anchors import Anchors, Drift
 from pymc_lattice.sampling.block.general_anchors import GeneralAnchors
-from pymc_lattice.sampling.block.mixture import Mixture
-from pymc_lattice.sampling.block.mover import NO_VALID_START, Mover, State
+from pymc_lattice.sampling.block.mover import NO_VALID_START, Mover
 from pymc_lattice.sampling.block.secants import Probes
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
-from pymc_lattice.sampling.block.workspace import Workspace
 
 _NEWTON_STEPS_NEARBY, _NEWTON_STEPS_AFAR = 12, 60
 _SHORTEST_STEP = 1e-9
@@ -77,6 +79,14 @@ class GeneralMover(HamiltonianMover):
         # The unknowns may have several modes. Each chain picks one by its mass, so R-hat can tell.
         if found:
             self._peak = max(found, key=lambda pair: pair[0] + self._rng.gumbel())[1]
+
+    def quadratic_at_mode(self, pool: Vector) -> Quadratic | None:
+        self.approach_mode(pool)
+        return self._peak and self._secant(pool, self._peak.eta, self._peak.step)
+
+    def modes_at(self, pool: Vector) -> Sequence[Vector]:
+        self._first_peaks(pool)
+        return self.modes
 
     async def start(self, theta: Vector, pool: Vector, rng: np.random.Generator) -> State:
         # The quadratic's own mode may lie outside the likelihood's support.

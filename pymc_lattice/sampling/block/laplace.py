@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.gaussian.likelihood import derivatives
+from pymc_lattice.inference.gaussian.state import State
+from pymc_lattice.inference.gaussian.workspace import Workspace
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.likelihood import derivatives
-from pymc_lattice.sampling.block.mover import State
-from pymc_lattice.sampling.block.workspace import Workspace
 
 _STEPS_NEARBY, _STEPS_AFAR = 8, 40
 _LARGEST_CHANGE = 2.0  # of the predictor in one step, since it goes into exponentials

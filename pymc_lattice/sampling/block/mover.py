@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian.likelihood import Quadratic
+from pymc_lattice.inference.gaussian.state import State
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mixture import Mixture
 
 # A quarter turn gives an independent draw. A little more offsets the stickiness of rejections.
 FULL_TURN = 1.85
@@ -20,23 +22,9 @@ def log_uniform(rng: np.random.Generator) -> float:
     return math.log1p(-rng.random())
 
 
-def is_accepted(value: float, floor: float) -> bool:
-    """The test that a chain and its workspace must both apply, so that they keep the same state."""
-    return floor < value < math.inf
-
-
 def acceptance_of(log_ratio: float) -> float:
     """The probability that a move is accepted."""
     return math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
-
-
-class State(NamedTuple):
-    """The log-density by which θ is accepted, and whatever the mover keeps with it."""
-
-    logp: float
-    details: Any
-    #: The size of the rounding error in `logp`, which is NaN where that error would decide.
-    rounding: float = 0.0
 
 
 class Draw(NamedTuple):
@@ -108,6 +96,14 @@ class Mover(ABC):
 
     def approach_mode(self, pool: Vector) -> None:  # noqa: B027
         """Start any approximation in `marginal` from the mode given this θ."""
+
+    def quadratic_at_mode(self, pool: Vector) -> Quadratic | None:
+        """The quadratic that touches the likelihood there, if the mover uses one and finds it."""
+        return None
+
+    def modes_at(self, pool: Vector) -> Sequence[Vector]:
+        """The `modes` given this θ."""
+        return ()
 
     def anchor(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> None:  # noqa: B027
         """Before a chain starts, prepare any approximation in `offer` for each component."""

@@ -6,6 +6,8 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from pymc_lattice.inference.gaussian.layout import coefficient_places, lay_out
+from pymc_lattice.inference.gaussian.workspace import Workspace, as_frame
 from pymc_lattice.lanes.factor import has_lanes
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector
@@ -15,13 +17,11 @@ from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.propriety import require_proper
 from pymc_lattice.sampling.block.general_mover import GeneralMover
-from pymc_lattice.sampling.block.layout import coefficient_places, lay_out
 from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.secants import Probes
 from pymc_lattice.sampling.block.sparse_movers import ExactMover
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 from pymc_lattice.sampling.block.tuned_mover import TunedMover
-from pymc_lattice.sampling.block.workspace import Workspace, as_frame
 
 _MOST_LANES = 4
 # With fewer entries in L, handing work to a spare thread would cost more than the work.
@@ -34,11 +34,19 @@ class Movers:
     The draws do not depend on that division.
     """
 
-    def __init__(self, latent: LatentModel, target_accept: float, chains: int, cores: int) -> None:
+    def __init__(
+        self,
+        latent: LatentModel,
+        target_accept: float,
+        chains: int,
+        cores: int,
+        *,
+        needs_factor: bool = False,
+    ) -> None:
         require_proper(latent)
         self._target_accept, self._width, self.wants_spare = target_accept, 1, False
         self.n_groups = chains
-        self._spectral = None if latent.cut else SpectralMover.if_possible(latent)
+        self._spectral = None if latent.cut or needs_factor else SpectralMover.if_possible(latent)
         if self._spectral:
             return
         self._general = None

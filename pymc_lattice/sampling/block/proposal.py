@@ -5,9 +5,9 @@ from collections import deque
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import DEGREES_OF_FREEDOM, Mixture, best_mixture
 from pymc_lattice.linalg.jit import Vector, brief_kernel
 from pymc_lattice.sampling.block.glide import Glide, fit_glide
-from pymc_lattice.sampling.block.mixture import DEGREES_OF_FREEDOM, Mixture, best_mixture
 from pymc_lattice.sampling.block.mover import FULL_TURN
 from pymc_lattice.sampling.block.search.survey import Survey
 

@@ -1,7 +1,7 @@
 """The block sampler for one model: what all of its chains share."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from threading import Event
@@ -10,16 +10,16 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice._messages import listing
+from pymc_lattice.inference.explore.landscape import Landscape
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.comparison import Comparison
 from pymc_lattice.model_reader.errors import ImproperPosterior, NotUnderstood
-from pymc_lattice.model_reader.functions import ModelFunctions
+from pymc_lattice.model_reader.functions import BatchedFunctions, ModelFunctions
 from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.latent_model import read_model
 from pymc_lattice.sampling.block.funnels import describe_funnel
 from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.movers import Movers, check_start
-from pymc_lattice.sampling.block.search.landscape import Landscape
 from pymc_lattice.sampling.block.search.population import Population, explore
 from pymc_lattice.sampling.block.search.survey import Explorer, Survey, survey
 
@@ -37,7 +37,10 @@ _NOTABLE_CHANGE = 0.08
 
 
 class BlockSampler:
-    """Reads and compiles a model, or raises `NotUnderstood` or `ImproperPosterior`."""
+    """Reads and compiles a model, or raises `NotUnderstood` or `ImproperPosterior`.
+
+    To serve an approximation, it always makes a sparse factor, and compiles `pool` only on demand.
+    """
 
     def __init__(
         self,
@@ -46,6 +49,8 @@ class BlockSampler:
         target_accept: float,
         chains: int = 1,
         cores: int = 1,
+        *,
+        for_approximation: bool = False,
     ) -> None:
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
@@ -54,16 +59,29 @@ class BlockSampler:
             comparison = Comparison(latent)
             comparison.check_gaussian_terms()
             start, self._theta = time.perf_counter(), latent.theta(point)
-            self.movers = Movers(latent, target_accept, chains, cores)
-            self.functions, prior = ModelFunctions(latent), latent.log_prior()
-            total = prior + latent.log_normaliser()
-            self.pool = self.functions.pool(total, latent.log_jacobian(), prior)
+            self.movers = Movers(
+                latent, target_accept, chains, cores, needs_factor=for_approximation
+            )
+            prior = latent.log_prior()
+            self._parts = prior + latent.log_normaliser(), latent.log_jacobian(), prior
+            #: From θ to its pool; and the same for one θ in each row.
+            self.pool: Callable[[Vector], Vector] = lambda theta: self.pools(theta[None])[0]
+            if for_approximation:
+                self.pools = BatchedFunctions(latent).pools(*self._parts)
+            else:
+                self.compile_pool()
         except RecursionError:
             raise NotUnderstood("its graph is too deep") from None
         self.pool(self._theta)
         self.compile_seconds = time.perf_counter() - start
         comparison.check_log_prior(lambda theta: self.pool(theta)[_LOG_PRIOR])
         check_start(self.new_mover(), self.pool, self._theta)
+
+    def compile_pool(self) -> None:
+        """Make `pool` quick for one θ, and safe from underflow."""
+        self.functions = ModelFunctions(self.latent)
+        self.pool = pool = self.functions.pool(*self._parts)
+        self.pools = lambda thetas: np.array(list(map(pool, thetas)))
 
     def new_mover(self, rng: np.random.Generator | None = None) -> Mover:
         """A mover for one chain or search."""

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from pymc_lattice.inference.gaussian.layout import Layout
+from pymc_lattice.inference.gaussian.likelihood import Data, Quadratic
 from pymc_lattice.likelihoods import table
 from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.pointers import call
 from pymc_lattice.model_reader.linear_form import LinearForm
-from pymc_lattice.sampling.block.layout import Layout
-from pymc_lattice.sampling.block.likelihood import Data, Quadratic
 from pymc_lattice.sampling.block.pooling import Pools
 
 # Each member of a group costs two gradients. A larger group is pooled, or else moved as one.

@@ -7,24 +7,23 @@ from functools import partial
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian.likelihood import Quadratic, data_constant
+from pymc_lattice.inference.gaussian.state import State, is_accepted
+from pymc_lattice.inference.gaussian.workspace import Workspace
 from pymc_lattice.lanes.lockstep import together
 from pymc_lattice.lanes.normals import standard_normal
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.anchors import Anchors
 from pymc_lattice.sampling.block.interweaving import Interweaving
-from pymc_lattice.sampling.block.likelihood import Quadratic, data_constant
-from pymc_lattice.sampling.block.mixture import Mixture
 from pymc_lattice.sampling.block.mover import (
     FULL_TURN,
     Draw,
     Mover,
     MoveStats,
-    State,
     acceptance_of,
-    is_accepted,
     log_uniform,
 )
-from pymc_lattice.sampling.block.workspace import Workspace
 
 _MOST_STEPS = 200
 _DIVERGENT_ENERGY = 1000.0

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.inference.gaussian.state import State
 from pymc_lattice.lanes.normals import seeds_and_room
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices
@@ -15,7 +16,7 @@ from pymc_lattice.linalg.structure import SpectralStructure
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.linear_form import OFFSET, Weights
 from pymc_lattice.model_reader.unknowns import Independent, Unknown
-from pymc_lattice.sampling.block.mover import Draw, Mover, State
+from pymc_lattice.sampling.block.mover import Draw, Mover
 from pymc_lattice.sampling.block.spectral_kernels import (
     combine,
     congruent,

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_lattice.likelihoods import table
-from pymc_lattice.likelihoods.table import is_gaussian
-from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, kernel
-from pymc_lattice.sampling.block.anchors import Anchors, Drift
-from pymc_lattice.sampling.block.likelihood import (
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian.likelihood import (
     Data,
     Quadratic,
     derivatives,
     strengths,
 )
-from pymc_lattice.sampling.block.mixture import Mixture
+from pymc_lattice.likelihoods import table
+from pymc_lattice.likelihoods.table import is_gaussian
+from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, kernel
+from pymc_lattice.sampling.block.anchors import Anchors, Drift
 
 _MOST_EXCESS = 4.0
 # For a drift: the offers' squared changes of θ in any direction, and a row's growth in log w for a

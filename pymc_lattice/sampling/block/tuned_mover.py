@@ -5,20 +5,21 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymc_lattice.lanes.frames import Frame
-from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.anchors import Anchors
-from pymc_lattice.sampling.block.laplace import Laplace
-from pymc_lattice.sampling.block.likelihood import (
+from pymc_lattice.inference.explore.mixture import Mixture
+from pymc_lattice.inference.gaussian.likelihood import (
+    Quadratic,
     derivatives,
     saturated_predictor,
     strengths,
 )
-from pymc_lattice.sampling.block.mixture import Mixture
-from pymc_lattice.sampling.block.mover import State, is_accepted
+from pymc_lattice.inference.gaussian.state import State, is_accepted
+from pymc_lattice.inference.gaussian.workspace import Workspace
+from pymc_lattice.lanes.frames import Frame
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.sampling.block.anchors import Anchors
+from pymc_lattice.sampling.block.laplace import Laplace
 from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
 from pymc_lattice.sampling.block.tuned_anchors import TunedAnchors
-from pymc_lattice.sampling.block.workspace import Workspace
 
 
 class TunedMover(HamiltonianMover):
@@ -60,6 +61,12 @@ class TunedMover(HamiltonianMover):
         state, eta = self._laplace.afar(pool, self._typical)
         if math.isfinite(state.logp):
             self._typical = eta
+
+    def quadratic_at_mode(self, pool: Vector) -> Quadratic:
+        self.approach_mode(pool)
+        assert self._typical is not None
+        slope, w = derivatives(self.layout.data, self._dispersion(pool), self._typical)
+        return Quadratic(slope + w * self._typical, w, np.zeros(0))
 
     def _fit_anchors(self, mixture: Mixture, pool: Callable[[Vector], Vector]) -> Anchors:
         data, (h, w) = self.layout.data, np.empty((2, len(mixture), len(self.layout.data.y)))

@@ -31,13 +31,13 @@ class Display:
             yield
 
     @contextmanager
-    def bars(self, chains: int, total: int) -> Iterator[Callable[[Sequence[int]], None]]:
-        """Gives a function that shows how far each chain has come."""
+    def bars(self, labels: Sequence[str], total: int) -> Iterator[Callable[[Sequence[int]], None]]:
+        """Gives a function that shows how far each bar has come."""
         columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
         bar = Progress(
             *columns, console=self._console, disable=not self._is_shown, auto_refresh=False
         )
-        tasks = [bar.add_task(f"Chain {k}", total=total) for k in range(chains)]
+        tasks = [bar.add_task(label, total=total) for label in labels]
         note = bar.add_task(_COMPILING, total=None, visible=False)
 
         def show(progress: Sequence[int]) -> None:

@@ -12,9 +12,9 @@ from pymc.util import get_random_generator
 
 from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import listing, warn
+from pymc_lattice.inference.gaussian.layout import coefficient_places
 from pymc_lattice.model_reader.errors import NotUnderstood
 from pymc_lattice.sampling.block.doubts import doubts
-from pymc_lattice.sampling.block.layout import coefficient_places
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE
 from pymc_lattice.sampling.run import arguments
 from pymc_lattice.sampling.run.arguments import Options

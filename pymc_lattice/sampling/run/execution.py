@@ -85,7 +85,7 @@ def _follow(
 ) -> None:
     total, waiting = job.request.tune + job.request.draws, {f: k for k, f in enumerate(futures)}
     try:
-        with display.bars(len(output.progress), total) as show:
+        with display.bars([f"Chain {k}" for k in range(len(output.progress))], total) as show:
             while waiting:
                 for future in wait(waiting, 0.2, FIRST_EXCEPTION).done:
                     on_result(waiting.pop(future), future.result())

@@ -68,6 +68,17 @@ class Storage:
             _add_to_moments(array[chain].reshape(2, -1), fixed(values[name]).ravel(), draw)
         self.lengths[chain] = draw + 1
 
+    def record_at(self, draws: np.ndarray, values: Mapping[str, np.ndarray], stats: tuple) -> None:
+        """Store several draws of the first chain, in any order. There must be no thinning."""
+        for name, array in self.groups["posterior"].items():
+            array[0, draws] = values[name]
+        for array, stat in zip(self.groups["sample_stats"].values(), stats, strict=True):
+            array[0, draws] = stat
+        for name, array in self.groups["posterior_moments"].items():
+            for count, value in enumerate(values[name], self.lengths.item(0)):
+                _add_to_moments(array[0].reshape(2, -1), fixed(value).ravel(), count)
+        self.lengths[0] += len(draws)
+
     def absorb(self, chain: int, other: "Storage") -> None:
         """Take over the one chain of another storage."""
         for group, arrays in self.groups.items():

@@ -7,12 +7,13 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.inference.gaussian.state import State
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.comparison import Comparison
 from pymc_lattice.model_reader.functions import ModelFunctions
 from pymc_lattice.model_reader.latent_model import LatentModel
-from pymc_lattice.sampling.block.mover import Mover, State
+from pymc_lattice.sampling.block.mover import Mover
 from pymc_lattice.sampling.block.movers import Movers, check_start
 from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT
 from pymc_lattice.sampling.block.spectral_mover import SpectralMover

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.explore.landscape import Landscape
+from pymc_lattice.inference.explore.lines import FARTHEST, Line
+from pymc_lattice.inference.explore.mixture import Mixture, fit_mixture
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mixture import Mixture, fit_mixture
-from pymc_lattice.sampling.block.search.landscape import Landscape
-from pymc_lattice.sampling.block.search.lines import FARTHEST, Line
 from pymc_lattice.sampling.block.search.start import Start, find_start
 from pymc_lattice.sampling.block.search.summits import Summits
 

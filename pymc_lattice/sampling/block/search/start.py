@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.explore.landscape import Landscape
+from pymc_lattice.inference.explore.lines import FARTHEST, Line, climb
+from pymc_lattice.inference.explore.mixture import Mixture
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mixture import Mixture
-from pymc_lattice.sampling.block.search.landscape import Landscape
-from pymc_lattice.sampling.block.search.lines import FARTHEST, Line, climb
 
 _PRIOR_BULK, _PRIOR_TAIL = 2.0, 8.0
 _CAUCHY_SHARE = 0.1

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.explore.landscape import Landscape
+from pymc_lattice.inference.explore.lines import climb
+from pymc_lattice.inference.explore.mixture import Mixture
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mixture import Mixture
-from pymc_lattice.sampling.block.search.landscape import Landscape
-from pymc_lattice.sampling.block.search.lines import climb
 
 _FALL = 2.0  # over one step of the climb, well above the error of Laplace's approximation
 _SHARE = 0.6  # of a stage's draws, where the fit to the population has 1

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.explore.mixture import Mixture, best_mixture, fit_mixture, resample
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mixture import Mixture, best_mixture, fit_mixture, resample
 from pymc_lattice.sampling.block.mover import NO_VALID_START
 from pymc_lattice.sampling.block.search.population import Population, weights_from, worth
 from pymc_lattice.sampling.modes import find_valleys

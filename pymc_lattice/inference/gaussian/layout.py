@@ -11,16 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_lattice.linalg.analysis import Plan, analyse, ranges, slots_of
-from pymc_lattice.linalg.cholesky import union_pattern
-from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices
-from pymc_lattice.model_reader.errors import NotUnderstood
-from pymc_lattice.model_reader.general import General
-from pymc_lattice.model_reader.latent_model import LatentModel
-from pymc_lattice.model_reader.linear_form import OFFSET
-from pymc_lattice.sampling.block.elimination import elimination_order
-from pymc_lattice.sampling.block.likelihood import Data
-from pymc_lattice.sampling.block.prior_entries import (
+from pymc_lattice.inference.gaussian.elimination import elimination_order
+from pymc_lattice.inference.gaussian.likelihood import Data
+from pymc_lattice.inference.gaussian.prior_entries import (
     Entries,
     constraints,
     copy_entries,
@@ -29,6 +22,13 @@ from pymc_lattice.sampling.block.prior_entries import (
     own_entries,
     walk_basis,
 )
+from pymc_lattice.linalg.analysis import Plan, analyse, ranges, slots_of
+from pymc_lattice.linalg.cholesky import union_pattern
+from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.general import General
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.linear_form import OFFSET
 
 _MOST_PAIRS, _PAIRS_IN_A_BATCH = 100_000_000, 2_000_000
 _MOST_COEFFICIENTS = 16

@@ -79,7 +79,7 @@ def _call_in_lane(
     for i in range(len(own_eta)):
         own_eta[i] = eta[n + i, lane]
     for i in range(len(parameters)):
-        parameters[i] = dispersion[n + i, lane]
+        parameters[i] = dispersion[n + i, lane % width_of(dispersion)]
     constants = as_array(data.general.constants)
     has_failed, (result,) = call(address, as_array(own_eta), as_array(parameters), constants)
     for i in range(len(work.own_result) if has_failed else len(result)):

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from itertools import compress
 from typing import NamedTuple
 
+from pymc_lattice.inference.gaussian.laplace import Laplace
+from pymc_lattice.inference.gaussian.state import State
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.mover import Mover, State
 
 #: Where `BlockSampler.pool` puts the log-prior of θ.
 LOG_PRIOR = -1
@@ -31,8 +32,8 @@ class Height(NamedTuple):
 class Landscape:
     """Exact for Gaussian data, and otherwise Laplace's approximation. Each search has its own."""
 
-    def __init__(self, pool: Callable[[Vector], Vector], mover: Mover) -> None:
-        self._pool, self._mover = pool, mover
+    def __init__(self, pool: Callable[[Vector], Vector], laplace: Laplace) -> None:
+        self._pool, self._laplace = pool, laplace
         self.best = self._height_at_limit = -math.inf
         #: The highest point seen that is close to those that rounding hides.
         self.at_limit: Vector | None = None
@@ -48,7 +49,7 @@ class Landscape:
             for theta, pool in pools
         ]
         sound = [pool for _, pool in compress(pools, is_sound)]
-        states, heights = iter(self._mover.marginals(sound, self.best)), []
+        states, heights = iter(self._laplace.marginals(sound, self.best)), []
         for (theta, pool), has_state in zip(pools, is_sound, strict=True):
             state = next(states) if has_state else State(math.nan, None)
             prior = _or_lowest(pool[LOG_PRIOR])
@@ -64,7 +65,7 @@ class Landscape:
 
     def centre_on(self, theta: Vector) -> None:
         """Make points near this one cheap."""
-        self._mover.approach_mode(self._pool(theta))
+        self._laplace.approach_mode(self._pool(theta))
 
 
 def _or_lowest(value: float) -> float:

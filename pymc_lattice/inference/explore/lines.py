@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_lattice.inference.explore.landscape import Height
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block.search.landscape import Height
 
 FARTHEST = 1e120
 

@@ -9,6 +9,15 @@ which stays standard normal. The densities here are the true posterior's, in θ 
 
 import numpy as np
 
+from pymc_lattice.inference.gaussian.likelihood import log_likelihood, put_slopes
+from pymc_lattice.inference.gaussian.maps import (
+    add_up,
+    add_weighted,
+    colour,
+    gather_constraints,
+    pull_back,
+    put_predictor,
+)
 from pymc_lattice.lanes.elementary import cos_and_sin
 from pymc_lattice.lanes.factor import factorize
 from pymc_lattice.lanes.frames import Frame, lane_kernel, part
@@ -18,15 +27,6 @@ from pymc_lattice.lanes.tracing import if_over, traced, unless_zero
 from pymc_lattice.lanes.values import Lanes
 from pymc_lattice.likelihoods import table
 from pymc_lattice.linalg.jit import Vector, brief_kernel
-from pymc_lattice.sampling.block.likelihood import log_likelihood, put_slopes
-from pymc_lattice.sampling.block.maps import (
-    add_up,
-    add_weighted,
-    colour,
-    gather_constraints,
-    pull_back,
-    put_predictor,
-)
 
 _EPSILON = 2.0**-52
 
@@ -149,7 +149,8 @@ def trajectory(
     """Make `at` the end of Hamiltonian steps from `start.z`. Without steps, z stays as it is.
 
     The Gaussian part is turned exactly. Starting and ending with a turn, not a kick, allows longer
-    steps. A lane that wants fewer than `n_steps` stands still after its own.
+    steps. A lane that wants fewer than `n_steps` stands still after its own. The steps
+    see what the quadratic leaves out to the power `work.beta`, but `at.logp` does not.
     """
     z, x, momentum, force = at.z, at.x, work.momentum, work.force
     gain = redundant = kick = 0.0
@@ -164,8 +165,9 @@ def trajectory(
     for step in range(n_steps + 1):
         work.kick[0] = if_over(work.n_steps[0], step, work.angle[0], 0.0)
         cos, sin = _cos_and_sin((kick + work.kick[0]) / 2)
+        push = kick * work.beta[0]
         for j in range(len(z) if n_steps else 0):
-            own, speed = z[j], momentum[j] + unless_zero(kick, kick * force[j], 0.0)
+            own, speed = z[j], momentum[j] + unless_zero(kick, push * force[j], 0.0)
             z[j] = turned = cos * own + sin * speed
             x[j], momentum[j] = given.centre[j] + turned, cos * speed - sin * own
         redundant, kick = colour(layout, work, given, x), work.kick[0]

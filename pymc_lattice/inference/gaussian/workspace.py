@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_lattice.inference.gaussian import kernels
+from pymc_lattice.inference.gaussian.layout import Layout
+from pymc_lattice.inference.gaussian.likelihood import Quadratic
+from pymc_lattice.inference.gaussian.state import State, is_accepted
 from pymc_lattice.lanes.factor import pattern_of, room_for
 from pymc_lattice.lanes.frames import Frame, buffers
 from pymc_lattice.lanes.normals import new_stream
 from pymc_lattice.lanes.spans import BLOCK, aligned_zeros
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.sampling.block import kernels
-from pymc_lattice.sampling.block.layout import Layout
-from pymc_lattice.sampling.block.likelihood import Quadratic
-from pymc_lattice.sampling.block.mover import State, is_accepted
 
 _NUMBERS = "logp", "joint", "rounding", "gain", "cancelled"
 
@@ -49,11 +49,11 @@ class Workspace:
         rngs: Sequence[np.random.Generator],
         spare: Executor | None,
     ) -> None:
-        self.layout, self.width, self._frame, self._n_chains = layout, width, frame, len(rngs)
+        self.layout, self.width, self.frame, self._n_chains = layout, width, frame, len(rngs)
         self.given, self.trial_given = _conditional(layout, width), _conditional(layout, width)
-        self.at, self.trial = _position(layout, width), _position(layout, width)
+        self.at, self.trial = new_position(layout, width), new_position(layout, width)
         # Two, so that a factorisation can run beside a trajectory.
-        self._work, self._factor_work = _scratch(layout, width), _scratch(layout, width)
+        self._work, self._factor_work = new_scratch(layout, width), new_scratch(layout, width)
         self._work.streams[:, : len(rngs)] = np.transpose(list(map(new_stream, rngs)))
         self._quadratics: list[Quadratic | None] = [None] * width
         self.spare, self._expected = spare, dict[int, tuple[Vector, Quadratic]]()
@@ -102,7 +102,7 @@ class Workspace:
         for lane, (angle, n_steps, _) in requests.items():
             work.angle[0, lane], work.n_steps[0, lane], most = angle, n_steps, max(most, n_steps)
         _activate(work, requests)
-        kernels.trajectory(self._frame, work, self.given, self.at, trial, most)
+        kernels.trajectory(self.frame, work, self.given, self.at, trial, most)
         for lane, (_, _, floor) in requests.items():
             logp = trial.logp.item(lane)
             ratio = logp - self.at.logp.item(lane) + trial.gain.item(lane)
@@ -117,7 +117,7 @@ class Workspace:
         for lane, (z,) in requests.items():
             trial.z[:, lane] = z
         _activate(self._work, requests)
-        kernels.trajectory(self._frame, self._work, self.given, trial, trial, 0)
+        kernels.trajectory(self.frame, self._work, self.given, trial, trial, 0)
         return [self.drawn(lane, trial) for lane in requests]
 
     def drawn(self, lane: int, at: Frame) -> tuple[Vector, float]:
@@ -135,7 +135,7 @@ class Workspace:
             self._set_pool(lane, pool)
         self.trial.x[:] = self.at.x
         _activate(self._work, requests)
-        kernels.rescale(self._frame, self._work, self.given, self.trial_given, self.trial)
+        kernels.rescale(self.frame, self._work, self.given, self.trial_given, self.trial)
         return [(self.trial.logp.item(lane), self.trial.x[:, lane].copy()) for lane in requests]
 
     def condition(self, requests: Mapping[int, tuple[Vector, Quadratic]]) -> None:
@@ -148,14 +148,14 @@ class Workspace:
             self._set_pool(lane, pool)
             self._factor_work.typical[:, lane], self._quadratics[lane] = eta, None
         _activate(self._factor_work, requests)
-        kernels.condition(self._frame, self._factor_work, self.trial_given, True)
+        kernels.condition(self.frame, self._factor_work, self.trial_given, True)
         self.trial.z[:] = 0
         return self.locate(requests)
 
     def foreseen_gains(self) -> Sequence[float]:
         """What a further `newton_step` would add to the log-density, in each lane."""
         self._work.kick[0] = self._work.is_active[0]
-        kernels.foresee_gain(self._frame, self._work, self.trial_given, self.trial)
+        kernels.foresee_gain(self.frame, self._work, self.trial_given, self.trial)
         return self.trial.gain[0].tolist()
 
     def whiten(self, requests: Mapping[int, tuple[Vector, Vector]]) -> None:
@@ -163,13 +163,13 @@ class Workspace:
         for lane, (x, noise) in requests.items():
             self.trial.x[:, lane], self.trial.z[:, lane] = x, noise
         self.trial.z[self.layout.multipliers.rows] = 0
-        kernels.whiten(self._frame, self._work, self.trial_given, self.trial)
+        kernels.whiten(self.frame, self._work, self.trial_given, self.trial)
 
     def locate(self, lanes: Collection[int], start: Frame | None = None) -> list[State]:
         """Complete the trial from its z, or from that of another position."""
         trial = self.trial
         _activate(self._work, lanes)
-        kernels.trajectory(self._frame, self._work, self.trial_given, start or trial, trial, 0)
+        kernels.trajectory(self.frame, self._work, self.trial_given, start or trial, trial, 0)
         return [_if_accurate(trial.logp.item(k), trial.rounding.item(k)) for k in lanes]
 
     def _prepare(self, requests: Mapping[int, tuple[Vector, Quadratic]]) -> Callable[[], None]:
@@ -182,7 +182,7 @@ class Workspace:
                 work.h[:, lane], work.w[:, lane], work.typical[:, lane] = quadratic
                 self._quadratics[lane] = quadratic
         _activate(work, requests)
-        return partial(kernels.condition, self._frame, work, self.trial_given, False)
+        return partial(kernels.condition, self.frame, work, self.trial_given, False)
 
     def _finish_early_work(self) -> None:
         """Wait for the spare thread, after which nothing is `announced`."""
@@ -236,24 +236,27 @@ def _conditional(layout: Layout, width: int) -> Frame:
     )
 
 
-def _position(layout: Layout, width: int) -> Frame:
+def new_position(layout: Layout, width: int) -> Frame:
     """`logp` is the log-density of z, and `joint` is that of x."""
     n = len(layout.plan.order)
     return buffers(width, z=n, x=n, eta=layout.offset.length, **dict.fromkeys(_NUMBERS, 1))
 
 
-def _scratch(layout: Layout, width: int) -> Frame:
+def new_scratch(layout: Layout, width: int) -> Frame:
+    """The kernels' `work`: their settings, and room for what they need along the way."""
     n, n_rows, n_tuned = len(layout.plan.order), layout.offset.length, len(layout.data.y)
-    lengths = dict.fromkeys(("is_active", "angle", "n_steps", "kick"), 1) | {"streams": 4}
+    lengths = dict.fromkeys(("is_active", "angle", "n_steps", "kick", "beta"), 1) | {"streams": 4}
     lengths |= dict.fromkeys(("momentum", "force", "pivots"), n)
     lengths |= dict.fromkeys(("factors", "precisions"), len(layout.scales.ranks))
     lengths |= {"slope": n_rows, "h": n_rows, "typical": 0 if layout.data.general.value else n_rows}
     lengths["w"] = n_rows + len(layout.couplings) + len(layout.pooled)
-    return Frame(
+    work = Frame(
         **{name: aligned_zeros(length, width) for name, length in lengths.items()},
-        room=room_for(layout.plan),
+        room=room_for(layout.plan, width),
         # One lane's arguments and result, for F.
         own_eta=np.zeros(layout.data.n_predictors - n_tuned),
         own_parameters=np.zeros(layout.dispersion.length - n_tuned),
         own_result=np.zeros(2 + n_rows - n_tuned),
     )
+    work.beta[:] = 1
+    return work

@@ -1,0 +1,1 @@
+"""Expectation propagation, which integrates the Gaussian unknowns out at one θ."""

@@ -1,0 +1,52 @@
+"""Looks across each cavity for a second peak, which nodes about the mean would miss."""
+
+import numpy as np
+
+from pymc_lattice.inference.ep.groups import Approximation, Batch, Groups
+from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.linalg.jit import Vector
+
+_GRID = np.linspace(-8, 8, 81)  # in the cavity's standard deviations
+_APART = 3.0  # in the approximation's
+_N_HALVINGS = 14
+# As a share of the variance that the approximation has.
+_MOST_HIDDEN_VARIANCE = 0.3
+
+
+def require_one_peak(groups: Groups, q: Approximation) -> None:
+    """Raise `Unreliable` if some predictor has a second peak that would add much variance."""
+    for batch in groups.batches:
+        for member in range(batch.members.shape[1]):
+            if (_hidden_variances(groups, batch, member, q) > _MOST_HIDDEN_VARIANCE).any():
+                raise Unreliable("the posterior of some predictor has more than one peak")
+
+
+def _hidden_variances(groups: Groups, batch: Batch, member: int, q: Approximation) -> Vector:
+    """Along one member of each group, with the others at their means."""
+    m, V, slopes, W = batch.gaussians(q)
+    precision, slope = np.linalg.inv(V)[:, member, member], slopes[:, member]
+    cavity = np.maximum(precision - W[:, member, member], 1e-8 * precision)
+    axis, spacing = np.eye(m.shape[1])[member], (_GRID[1] - _GRID[0]) / np.sqrt(cavity)
+
+    def heights(steps: Vector) -> Vector:
+        rises = list(groups.rises(q, batch, steps[..., None] * axis))
+        return np.array(rises) - steps * (slope + cavity * steps / 2)
+
+    steps = _GRID[:, None] / np.sqrt(cavity) - slope / cavity
+    seen, own = heights(steps), np.arange(len(m))
+    is_apart = abs(steps) > np.maximum(_APART / np.sqrt(precision), spacing)
+    is_peak = is_apart[1:-1] & (seen[1:-1] > seen[:-2]) & (seen[1:-1] >= seen[2:])
+    if not is_peak.any():
+        return np.zeros(len(m))
+    best = 1 + np.where(is_peak, seen[1:-1], -np.inf).argmax(axis=0)
+    place, top = steps[best, own], seen[best, own]
+    mass = spacing * np.exp(np.where(is_apart & (steps * place > 0), seen, -np.inf)).sum(axis=0)
+    # The peak may be far narrower than the spacing.
+    for _ in range(_N_HALVINGS):
+        spacing = spacing / 2
+        places = np.array([place, place - spacing, place + spacing])
+        around = np.vstack([top, heights(places[1:])])
+        mass = np.maximum(mass, spacing * np.exp(around).sum(axis=0))
+        place, top = places[around.argmax(axis=0), own], around.max(axis=0)
+    share = mass * np.sqrt(precision / (2 * np.pi))
+    return np.where(is_peak.any(axis=0), share * precision * place**2, 0)

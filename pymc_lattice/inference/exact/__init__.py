@@ -1,0 +1,1 @@
+"""Exact moves of the Gaussian unknowns, which test and mend the approximation."""

@@ -1,0 +1,1 @@
+"""The posterior of the hyperparameters θ, from their marginal density."""

@@ -1,0 +1,114 @@
+"""Expectation propagation across θ. Each run starts from sites kriged from earlier runs."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from pymc_lattice.inference.ep.marginal import TOLERANCE, Evidence, Marginal, Sites
+from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.inference.explore.landscape import Landscape
+from pymc_lattice.inference.gaussian.laplace import Laplace
+from pymc_lattice.linalg.jit import Vector
+
+UNSETTLED = "expectation propagation did not settle"
+
+# In standard deviations of θ.
+_LENGTH, _LEAST_GAP = 6.0, 0.4
+_NUGGET = 1e-5
+_MOST_ANCHORS, _FEWEST_ANCHORS, _MOST_STORED_VALUES = 100, 10, 10_000_000
+_LEAST_SHARE_OF_WEIGHT = 0.3
+# How far below the summit Laplace's approximation must put a θ for a failure there not to matter.
+_NEGLIGIBLE_FALL = 8.0
+
+
+class Atlas:
+    """Until `set_scale` is called, each run starts from the latest sites."""
+
+    def __init__(self, marginal: Marginal, laplace: Laplace) -> None:
+        self.marginal, self.laplace = marginal, laplace
+        self.landscape = Landscape(lambda theta: marginal.pools(theta[None])[0], laplace)
+        self._anchors, self._whitener = list[Evidence](), np.zeros((0, 0))
+        self._table: tuple[Vector, Vector, tuple] | None = None
+
+    def set_scale(self, centre: Vector, root: Vector) -> None:
+        """Take ``root rootᵀ`` for the covariance of θ, and forget the runs that lie far out."""
+        self._whitener, earlier, self._anchors = np.linalg.inv(root), self._anchors, []
+        for own in reversed(earlier):
+            if not self._anchors or np.linalg.norm(self._whitener @ (own.theta - centre)) < _LENGTH:
+                self._keep(own)
+
+    def evaluate(
+        self, thetas: Vector, tolerance: float = TOLERANCE, *, with_gradient: bool = True
+    ) -> list[Evidence]:
+        """A run that fails is repeated from Laplace's approximation at its own θ."""
+        found, width = list[Evidence](), self.marginal.space.width
+        for first in range(0, len(thetas), width):
+            batch = thetas[first : first + width]
+            starts = (
+                self.sites_at(batch) if self._anchors else list(map(self._laplace_sites, batch))
+            )
+            for own in self.marginal(batch, starts, tolerance, with_gradient=with_gradient):
+                if not own.is_converged and self._anchors and not self.marginal.is_exact:
+                    start = [self._laplace_sites(own.theta)]
+                    (own,) = self.marginal(
+                        own.theta[None], start, tolerance, with_gradient=with_gradient
+                    )
+                if own.is_converged:
+                    self._keep(own)
+                found.append(own)
+        return found
+
+    def require_negligible(self, thetas: Vector, summit: Vector) -> None:
+        """Raise `Unreliable` unless these θ, at which the sweeps failed, have little density."""
+        if len(thetas):
+            self.landscape.centre_on(summit)
+            top, *others = (own.total for own in self.landscape.heights([summit, *thetas]))
+            if not math.isfinite(top) or max(others) > top - _NEGLIGIBLE_FALL:
+                raise Unreliable(UNSETTLED)
+
+    def sites_at(self, thetas: Vector) -> list[Sites]:
+        """A guess for each θ, which changes smoothly with it."""
+        if len(self._anchors) == 1 or not self._whitener.size:
+            return [self._anchors[-1].sites] * len(thetas)
+        if self._table is None:
+            places = np.array([own.theta for own in self._anchors]) @ self._whitener.T
+            gram = _correlations(places, places) + _NUGGET * np.eye(len(places))
+            sites = np.array([own.sites for own in self._anchors])
+            self._table = places, sites, linalg.cho_factor(gram)
+        places, sites, factor = self._table
+        near = _correlations(places, thetas @ self._whitener.T)
+        shares = linalg.cho_solve(factor, np.c_[near, np.ones(len(near))], check_finite=False)
+        shares = shares[:, :-1] + np.outer(
+            shares[:, -1] / shares[:, -1].sum(), 1 - shares[:, :-1].sum(0)
+        )
+        guesses, nearest = shares.T @ sites, sites[near.argmax(axis=0)]
+        if not len(self.marginal.space.layout.couplings):  # a weight must not overshoot zero
+            n = sites.shape[1] // 2
+            is_lost = guesses[:, n:] < np.minimum(
+                nearest[:, n:] / _LEAST_SHARE_OF_WEIGHT, _LEAST_SHARE_OF_WEIGHT * nearest[:, n:]
+            )
+            np.copyto(guesses, nearest, where=np.tile(is_lost, 2))
+        return list(guesses)
+
+    def _laplace_sites(self, theta: Vector) -> Sites:
+        pool = self.marginal.pools(theta[None])[0]
+        is_sound = np.isfinite(pool[0]) and not self.marginal.is_exact
+        return self.marginal.sites_from(self.laplace.quadratic_at_mode(pool) if is_sound else None)
+
+    def _keep(self, own: Evidence) -> None:
+        most = np.clip(_MOST_STORED_VALUES // len(own.sites), _FEWEST_ANCHORS, _MOST_ANCHORS)
+        if self.marginal.is_exact or not len(own.theta):
+            self._anchors = [own]
+        elif not self._whitener.size:
+            self._anchors = [*self._anchors[-3:], own]
+        else:
+            gaps = np.reshape([x.theta - own.theta for x in self._anchors], (-1, len(own.theta)))
+            gap = np.linalg.norm(gaps @ self._whitener.T, axis=1).min(initial=np.inf)
+            # The fuller the atlas, the further from its anchors a new one must be.
+            if len(self._anchors) < most and gap > _LEAST_GAP * (1 + 3 * len(gaps) / most):
+                self._anchors, self._table = [*self._anchors, own], None
+
+
+def _correlations(a: Vector, b: Vector) -> Vector:
+    return 1 / (1 + np.square(a[:, None] - b).sum(axis=2) / _LENGTH**2)

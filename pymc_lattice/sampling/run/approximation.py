@@ -1,0 +1,159 @@
+"""`approximate`: draws by expectation propagation, or from the exact sampler where that fails."""
+
+import logging
+import time
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_random_generator
+
+from pymc_lattice._compat import inference_result
+from pymc_lattice._messages import warn
+from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.inference.exact.draws import Drawer
+from pymc_lattice.inference.exact.hamiltonian import Chains
+from pymc_lattice.inference.exact.scores import Shift, check_hyperparameters
+from pymc_lattice.inference.explore.hyperparameters import draw_hyperparameters
+from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
+from pymc_lattice.model_reader.functions import BatchedFunctions
+from pymc_lattice.sampling.run import arguments
+from pymc_lattice.sampling.run.approximator import Approximator
+from pymc_lattice.sampling.run.display import Display
+from pymc_lattice.sampling.run.driver import sample
+from pymc_lattice.sampling.run.partial import guarded
+from pymc_lattice.sampling.run.results import Labeller, provenance
+from pymc_lattice.sampling.run.storage import Keep, Storage, require_room, stored_bytes
+from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
+
+_log = logging.getLogger("pymc.lattice")
+
+METHOD = "expectation propagation"
+_STATS: dict[str, type] = {"acceptance_rate": float}
+# The checks need this many, however few are kept.
+_FEWEST_DRAWS = 200
+
+
+def approximate(
+    draws: int = 1000,
+    *,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+    var_names: Sequence[str] | None = None,
+    field_moments: bool = False,
+    progressbar: bool = True,
+    quiet: bool = False,
+) -> Any:
+    """Draw from an approximation of the posterior, by expectation propagation.
+
+    It is several times quicker than :func:`sample`, and takes the models that the block sampler
+    takes. It tests itself by exact moves. Where it fails a test or does not apply, it warns, and
+    returns the draws of :func:`sample` instead.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+    model, random_seed, var_names, field_moments, progressbar, quiet
+        As in :func:`sample`. `quiet` does not hide the warning.
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        The groups of :func:`sample`, with one chain of independent draws. Each has the attribute
+        ``approximation``. After a hand-over there are several exact chains of `draws` each, and the
+        attribute ``handed_over`` holds the reason.
+
+    Raises
+    ------
+    ValueError
+        If the model is not a latent Gaussian model, or its posterior is improper.
+
+    Examples
+    --------
+    >>> data, graph = pml.datasets.germany_oral()
+    >>> with pml.models.disease_map(data, graph, cases="cases", expected="expected"):
+    ...     idata = pml.approximate(random_seed=1)
+    """
+    model, keep = pm.modelcontext(model), Keep(None, field_moments)
+    given = {"var_names": var_names, "progressbar": progressbar, "quiet": quiet}
+    options = arguments.read_options(given | {"draws": draws}, model, keep)
+    display, rng = (
+        Display(arguments.shows_progress(options), None),
+        get_random_generator(random_seed),
+    )
+    try:
+        with limited_blas(1), np.errstate(all="ignore"):
+            result = _approximate(model, options, keep, rng, display)
+    except NotUnderstood as reason:
+        raise ValueError(
+            f"pml.approximate cannot take this model: {reason}. Use pml.sample."
+        ) from reason.__cause__
+    except Unreliable as error:
+        reason = str(error)
+    else:
+        if not quiet:
+            seconds = result["posterior"].attrs["sampling_time"]
+            _log.info(f"Approximated the posterior by {METHOD} in {seconds:.1f} seconds.")
+        return guarded(result, model) if field_moments or var_names is not None else result
+    warn(f"The approximation is not used, since {reason}. The draws are those of pml.sample.")
+    result = sample(
+        draws, model=model, random_seed=random_seed, field_moments=field_moments, **given
+    )
+    result["posterior"].attrs["handed_over"] = reason
+    return result
+
+
+def _approximate(
+    model: pm.Model,
+    options: arguments.Options,
+    keep: Keep,
+    rng: np.random.Generator,
+    display: Display,
+) -> Any:
+    with display.stage("Reading the model"):
+        approximator, count = Approximator(model), options["draws"]
+        latent, variables = (
+            approximator.latent,
+            arguments.recorded_variables(model, options.get("var_names")),
+        )
+        with COMPILE_LOCK, failures_as_not_understood():
+            values = BatchedFunctions(latent).with_predictions(variables)
+            example = values(approximator.start[None], np.zeros((1, latent.n_unknowns)), rng)
+        shapes = {
+            v.name: (x.shape[1:], np.dtype(v.dtype))
+            for v, x in zip(variables, example, strict=True)
+        }
+        labeller = Labeller(model, {}, shapes, keep)
+        remedy = "Keep less with field_moments=True or var_names, or take fewer draws."
+        require_room(stored_bytes(shapes, 1, count, keep), shapes, remedy)
+    start = time.perf_counter()
+    with display.stage("Approximating the posterior of the hyperparameters"):
+        atlas, search = approximator.atlas(rng), partial(approximator.search, rng)
+        thetas = draw_hyperparameters(
+            atlas, approximator.start, search, max(count, _FEWEST_DRAWS), rng
+        )
+    chains, is_exact = Chains(atlas.marginal, rng), atlas.marginal.is_exact
+    with display.stage("Testing the approximation by exact moves"):
+        shift = Shift(0.0, 0.0) if is_exact else check_hyperparameters(atlas, chains, thetas)
+    storage, drawer, done = Storage(shapes, _STATS, 1, count, keep), Drawer(atlas, chains), 0
+    with display.bars(["Approximate draws"], len(thetas)) as show:
+        for rows, x, acceptance in drawer.draws(thetas):
+            show([done := done + len(rows)])
+            is_kept = rows < count
+            if is_kept.any():
+                found = values(thetas[rows[is_kept]], x[is_kept], rng)
+                storage.record_at(
+                    rows[is_kept], dict(zip(shapes, found, strict=True)), (acceptance[is_kept],)
+                )
+    if not is_exact:
+        drawer.require_small_changes(thetas[0])
+    attrs = provenance() | {
+        "sampling_time": time.perf_counter() - start,
+        "approximation": METHOD,
+        "hyperparameter_shift": shift.size,
+        "hyperparameter_shift_se": shift.error,
+    }
+    groups = labeller.draws(storage) | labeller.data
+    return inference_result({name: group.assign_attrs(attrs) for name, group in groups.items()})
