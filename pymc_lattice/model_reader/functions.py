@@ -93,6 +93,8 @@ class BatchedFunctions:
         size = self._latent.products.pool_size + len(extras)
 
         def evaluate(thetas: Vector) -> Vector:
+            if not len(thetas):
+                return np.zeros((0, size))
             try:
                 found = function(len(thetas), *self._hyperparameters(thetas))
             except (ArithmeticError, ValueError):  # a search goes to extremes

@@ -66,6 +66,12 @@ def test_bym2_has_its_covariance():
     np.testing.assert_allclose(np.cov(draws.T), expected, atol=4.5 * expected.max() / 100)
 
 
+def test_bym2_can_be_drawn_outside_a_model():
+    draws = pm.draw(pml.BYM2.dist(MAP, np.full(20_000, 2.0), 0.7), random_seed=0, mode=PYTHON_MODE)
+    expected = 4 * (0.7 * dense.covariance(dense.scaled(dense.icar(W))) + 0.3 * np.eye(10))
+    np.testing.assert_allclose(np.cov(draws.T), expected, atol=4.5 * expected.max() / 100)
+
+
 def test_posterior_predictive_of_an_observed_field():
     with pm.Model():
         pml.CAR("y", MAP, 0.8, mu=pm.Flat("mu"), sigma=0.1, observed=Y, dims="area")

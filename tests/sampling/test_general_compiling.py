@@ -12,7 +12,7 @@ import pytest
 from scipy import special
 
 from pymc_lattice._compat import IS_PYMC_6
-from pymc_lattice.linalg.pointers import call
+from pymc_lattice.linalg.pointers import address_of, call
 from pymc_lattice.model_reader.general import _checked_by_row, _total
 from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.program import Program, vector_of
@@ -53,9 +53,11 @@ def test_graphs_that_two_processes_cached_keep_their_own_code(tmp_path):
 def test_a_log_gamma_of_the_data_is_passed_in():
     program, x = Program(ModelGraph(pm.Model(), {}), {}), vector_of(len(X))
     output = x * pt.gammaln(program.rebuild(pt.constant(X)) + 1)
-    (address,), constants = program.compile_for_kernels([[x], []], [output])
+    (function,), constants = program.compile_packed([[x], []], [output])
     np.testing.assert_allclose(constants, special.gammaln(X + 1))
-    np.testing.assert_allclose(result_of(address, constants), X * special.gammaln(X + 1))
+    np.testing.assert_allclose(
+        result_of(address_of(function), constants), X * special.gammaln(X + 1)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

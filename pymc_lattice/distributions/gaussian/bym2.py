@@ -12,9 +12,7 @@ from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.ops.constants import fixed_value, known_shape
 
 
-def BYM2(
-    name: str, W: Any, sigma: Any, rho: Any, dims: Any = None, *, centered: bool = True
-) -> TensorVariable:
+class BYM2:
     r"""Add the BYM2 effect :math:`\sigma (\sqrt{\rho}\, u + \sqrt{1 - \rho}\, v)` to the model.
 
     u is a scaled, constrained `ICAR` and v is independent standard normal. They are recorded as
@@ -60,6 +58,25 @@ def BYM2(
     ...     risk = pm.math.exp(pm.Normal("intercept") + effect)
     ...     cases = pm.Poisson("cases", data["expected"].values * risk, observed=data["cases"])
     """
+
+    def __new__(  # type: ignore[misc]
+        cls, name: str, W: Any, sigma: Any, rho: Any, dims: Any = None, *, centered: bool = True
+    ) -> TensorVariable:
+        lattice, (unit, spatial, iid) = _read(W, sigma, rho)
+        u = ICAR(f"{name}_spatial", lattice, scaled=True, tau=unit, dims=dims, centered=centered)
+        v = pm.Normal(f"{name}_iid", shape=u.shape if dims else known_shape(u), dims=dims)
+        return pm.Deterministic(name, spatial * u + iid * v, dims=dims)
+
+    @staticmethod
+    def dist(W: Any, sigma: Any, rho: Any) -> TensorVariable:
+        """The effect outside a model, for :func:`pymc.draw`. As a sum, it has no `logp`."""
+        lattice, (unit, spatial, iid) = _read(W, sigma, rho)
+        u = ICAR.dist(lattice, scaled=True, tau=unit)
+        return spatial * u + iid * pm.Normal.dist(shape=u.shape)
+
+
+def _read(W: Any, sigma: Any, rho: Any) -> tuple[Any, tuple[TensorVariable, ...]]:
+    """The lattice; and the precision of u, and the weights of u and v."""
     lattice, sigma, rho = as_lattice(W), as_parameter(sigma), as_parameter(rho)
     is_valid = (sigma > 0) & (rho >= 0) & (rho <= 1)
     for condition in sigma > 0, (rho >= 0) & (rho <= 1):
@@ -67,10 +84,8 @@ def BYM2(
             raise ValueError("BYM2 needs sigma > 0 and 0 <= rho <= 1.")
     # The effect stays linear in u and v; invalid parameters reach the density through u's scale.
     unit = pt.switch(is_valid, 1.0, -1.0)
-    u = ICAR(f"{name}_spatial", lattice, scaled=True, tau=unit, dims=dims, centered=centered)
-    v = pm.Normal(f"{name}_iid", shape=u.shape if dims else known_shape(u), dims=dims)
     spatial, iid = (
         pt.shape_padright(pt.switch(is_valid, sigma * pt.sqrt(share), 0), len(lattice.field_shape))
         for share in (rho, 1 - rho)
     )
-    return pm.Deterministic(name, spatial * u + iid * v, dims=dims)
+    return lattice, (unit, spatial, iid)

@@ -234,6 +234,8 @@ class Marginal:
 
     def _gradient(self, lane: int, theta: Vector) -> Vector:
         """The model's own functions of θ are cheap, and are differenced. No factor is."""
+        if not len(theta):
+            return theta
         layout, own = self.space.layout, self._own
         steps, gradient = _RELATIVE_STEP * np.maximum(abs(theta) / 10, 1), np.empty(len(theta))
         pools = self.pools(np.vstack([theta + np.diag(steps), theta - np.diag(steps)]))

@@ -21,7 +21,7 @@ LEAST_VARIANCE = 1e-10
 LARGEST_EXPONENT = 200.0
 
 # Under a log or logit link, each doubling of the nodes serves a standard deviation up to these.
-_REACHES = (0.35, 0.9, 2.0)
+_REACHES = (0.3, 0.7, 1.4, 3.0)
 
 _exp = traced(np.exp)
 

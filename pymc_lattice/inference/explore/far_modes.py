@@ -1,8 +1,8 @@
 """Signs that θ may have mass far from a summit, which call for the tempered search.
 
 Under a vague prior on a precision, a term has one mode where the data put it and one where it
-vanishes. From the first, the prior rises far away; from the second, the likelihood does. A loading
-may fit as well with the other sign. Laplace's approximation is good enough to show any of these.
+vanishes. From the first, the prior rises far away. At the second, the likelihood is level. A
+loading may fit as well with the other sign. Laplace's approximation can show any of these.
 """
 
 from itertools import pairwise
@@ -15,52 +15,41 @@ from pymc_lattice.inference.explore.summit import Summit
 from pymc_lattice.linalg.jit import Vector
 
 # All are differences of log-densities.
-_LARGEST_RISE_OF_PRIOR, _LARGEST_RISE_OF_LIKELIHOOD, _SHALLOWEST_VALLEY = 4.0, 3.0, 0.5
+_LARGEST_RISE, _LEVEL, _SHALLOWEST_VALLEY = 3.0, 0.25, 0.5
 _REFUTED, _NEGLIGIBLE, _NOTABLE = 20.0, 12.0, 8.0
 
 
-def look_around(landscape: Landscape, summit: Summit) -> Vector | None:
-    """Points along each axis that lie far out and yet have some density; None if in doubt."""
-    centre, d = summit.centre, len(summit.centre)
-    landscape.centre_on(centre)
-    top, arms = landscape(centre), []
-    spreads = 1 / np.linalg.norm(np.linalg.inv(summit.root), axis=0)
-    for axis in np.diag(spreads):
-        prior = Line(landscape.prior_alone, centre, axis, 1.0)
-        is_proper = max(map(abs, prior.ends(3.0))) < FARTHEST
-        if not is_proper or prior.top.total > top.prior + _LARGEST_RISE_OF_PRIOR:
-            return None
-        seen = {0.0: top}
+def is_alone(landscape: Landscape, summit: Summit) -> bool:
+    """Whether no axis through the summit shows any of those signs."""
+    landscape.centre_on(summit.centre)
+    spreads, top = 1 / np.linalg.norm(np.linalg.inv(summit.root), axis=0), landscape(summit.centre)
+    return all(_is_plain(landscape, summit.centre, top, axis) for axis in np.diag(spreads))
 
-        def height(theta: Vector, seen: dict = seen, axis: Vector = axis) -> Height:
-            t = float((theta - centre) @ axis / (axis @ axis))
-            return seen[t] if t in seen else seen.setdefault(t, landscape(theta))
 
-        Line(height, centre, axis, _REFUTED, climbs=False).ends(8.0)
-        if (
-            abs(prior.best) > 2
-            and height(centre + 2 * prior.best * axis).total > top.total - _NEGLIGIBLE
-        ):
-            height(centre + prior.best * axis)
-        if (
-            max(own.likelihood for own in seen.values())
-            > top.likelihood + _LARGEST_RISE_OF_LIKELIHOOD
-        ):
-            return None
-        for side in -1, 1:
-            path = sorted((t for t in seen if side * t >= 0), key=abs)
-            if _is_uneven([top.total - seen[t].total for t in path]):
-                return None
-        arms += [
-            centre + t * axis for t in seen if abs(t) > 4 and seen[t].total > top.total - _NOTABLE
-        ]
-    return np.reshape(arms, (-1, d))
+def _is_plain(landscape: Landscape, centre: Vector, top: Height, axis: Vector) -> bool:
+    prior, seen = Line(landscape.prior_alone, centre, axis, 1.0), {0.0: top}
+    if max(map(abs, prior.ends(3.0))) >= FARTHEST or prior.top.total > top.prior + _LARGEST_RISE:
+        return False
+
+    def height(t: float) -> Height:
+        return seen[t] if t in seen else seen.setdefault(t, landscape(centre + t * axis))
+
+    Line(lambda t: height(t.item()), np.zeros(1), np.ones(1), _REFUTED, climbs=False).ends(8.0)
+    if abs(prior.best) > 2 and height(2 * prior.best).total > top.total - _NEGLIGIBLE:
+        height(prior.best)
+    for side in -1, 1:
+        path = [seen[t] for t in sorted(seen, key=abs) if side * t >= 0]
+        gains = np.array([x.likelihood - top.likelihood for x in path if x.total > -np.inf])
+        if not len(gains) or gains.max() > _LARGEST_RISE or abs(gains).max() < _LEVEL:
+            return False
+        if _is_uneven([top.total - own.total for own in path]):
+            return False
+    return True
 
 
 def _is_uneven(falls: list[float]) -> bool:
     """Whether the density comes back up, or can no longer be computed while it still matters."""
     return any(
-        (far < min(near - _SHALLOWEST_VALLEY, _NEGLIGIBLE))
-        or (far == np.inf and 0 < near < _NOTABLE)
+        far < min(near - _SHALLOWEST_VALLEY, _NEGLIGIBLE) or (far == np.inf and near < _NOTABLE)
         for near, far in pairwise(falls)
     )

@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
-from pymc_lattice.inference.explore.far_modes import look_around
+from pymc_lattice.inference.explore.far_modes import is_alone
 from pymc_lattice.inference.explore.importance import draw_by_importance, heights_at
 from pymc_lattice.inference.explore.mixture import Mixture
 from pymc_lattice.inference.explore.summit import Summit, find_summit
@@ -31,25 +31,23 @@ class Outline(NamedTuple):
 def draw_hyperparameters(
     atlas: Atlas, start: Vector, search: Callable[[], Outline], count: int, rng: np.random.Generator
 ) -> Vector:
-    """One θ in each row. The `search` is made only if a climb from the start leaves doubts."""
+    """One θ in each row. The `search` is made only if one summit does not explain all."""
     if not len(start):
         if not atlas.evaluate(start[None])[0].is_converged:
             raise Unreliable(UNSETTLED)
         return np.zeros((count, 0))
     summit = find_summit(atlas, start)
-    arms = None if summit is None else look_around(atlas.landscape, summit)
-    is_cheap = atlas.marginal.space.layout.prior.length <= _MOST_ENTRIES_FOR_WEIGHING
-    if summit is None or arms is None:
-        outline, arms = search(), np.zeros((0, len(start)))
-        summit = None if is_cheap else _only_summit(atlas, outline)
-    else:
-        scale = (summit.root @ summit.root.T)[None]
-        outline = Outline(*(Mixture(np.ones(1), summit.centre[None], k * scale) for k in (1, 9)))
-    draws = None if summit is None else draw_by_surrogate(atlas, summit, arms, count, rng)
-    if draws is not None:
-        return draws
-    if not is_cheap:
+    is_plain = summit is not None and is_alone(atlas.landscape, summit)
+    is_large = atlas.marginal.space.layout.prior.length > _MOST_ENTRIES_FOR_WEIGHING
+    if is_large and not is_plain:
+        summit = _only_summit(atlas, search())
+    if summit is not None and (is_plain or is_large):
+        draws = draw_by_surrogate(atlas, summit, count, rng)
+        if draws is not None:
+            return draws
+    if is_large:
         raise Unreliable("the posterior of the hyperparameters is far from normal")
+    outline = search()
     main = outline.mixture.shares.argmax()
     atlas.set_scale(outline.mixture.centres[main], outline.mixture.roots[main])
     return draw_by_importance(atlas, *outline, count, rng)
@@ -69,5 +67,5 @@ def _only_summit(atlas: Atlas, outline: Outline) -> Summit | None:
         if len(others)
         else [-np.inf]
     )
-    own = summit.nodes[0].value + np.linalg.slogdet(summit.root)[1]
+    own = summit.height + np.linalg.slogdet(summit.root)[1]
     return summit if special.logsumexp(masses) < own + np.log(_NEGLIGIBLE_SHARE) else None

@@ -24,6 +24,7 @@ class Summit(NamedTuple):
 
     centre: Vector
     root: Vector
+    height: float
     #: The runs at and around it.
     nodes: list[Evidence]
 
@@ -32,7 +33,7 @@ def find_summit(atlas: Atlas, theta: Vector, root: Vector | None = None) -> Summ
     """From a start, and any guess of the `root`. None if the climb does not end at a mode."""
     (at,) = atlas.evaluate(theta[None], np.inf if root is None else TOLERANCE)
     for _ in range(_MOST_ROUNDS if at.is_converged else 0):
-        if (end := _climb(atlas, at, root)) is None:
+        if (end := climb(atlas, at, root)) is None:
             return None
         at, root = end
         atlas.set_scale(at.theta, root)
@@ -50,14 +51,15 @@ def find_summit(atlas: Atlas, theta: Vector, root: Vector | None = None) -> Summ
             abs(np.log(np.maximum(values, _FLATTEST))) < np.log(_LARGEST_SURPRISE)
         ).all()
         if is_as_guessed and np.linalg.norm(at.gradient @ root) < 1.5:
-            return Summit(at.theta + root @ (at.gradient @ root), root, nodes)
+            step = at.gradient @ root
+            return Summit(at.theta + root @ step, root, at.value + step @ step / 2, nodes)
     return None
 
 
-def _climb(atlas: Atlas, at: Evidence, root: Vector | None) -> tuple[Evidence, Vector] | None:
-    """The last point, and a root of the covariance that the steps imply."""
-    d, is_blind = len(at.theta), root is None
-    units, radius = (np.eye(d), 1.0) if root is None else (root, 3.0)
+def climb(atlas: Atlas, at: Evidence, root: Vector | None) -> tuple[Evidence, Vector] | None:
+    """Along the columns of any root. Gives the last point, and the root that the steps imply."""
+    units, radius = (np.eye(len(at.theta)), 1.0) if root is None else (root, 3.0)
+    d, is_blind = units.shape[1], root is None
     B = np.eye(d) * (max(np.linalg.norm(at.gradient), 1) if is_blind else 1)
     for _ in range(_MOST_STEPS):
         slope = at.gradient @ units

@@ -1,6 +1,7 @@
 """A Gaussian process for the log-posterior of θ, fitted to its values and gradients at a few nodes.
 
-It models what a normal density leaves out (Rasmussen, 2003). New nodes test it before they join.
+It models what a normal density in the coordinates of `profiles` leaves out (Rasmussen, 2003).
+New nodes test it before they join it.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from scipy import linalg, special
 from pymc_lattice.inference.ep.marginal import Evidence
 from pymc_lattice.inference.explore.atlas import Atlas
 from pymc_lattice.inference.explore.mixture import Mixture, resample
+from pymc_lattice.inference.explore.profiles import Profiles, trace_profiles
 from pymc_lattice.inference.explore.summit import Summit
 from pymc_lattice.linalg.jit import Vector
 
@@ -23,37 +25,42 @@ _N_CANDIDATES, _CANDIDATES_FOR_A_DRAW, _POINTS_AT_ONCE = 3000, 12, 2000
 _LARGEST_ERROR = 0.12
 
 
+class Candidates(NamedTuple):
+    """Points from a wide distribution, with its log-density and the surrogate's at each."""
+
+    thetas: Vector
+    densities: Vector
+    heights: Vector
+    #: The squared distance of each from the summit, in standard deviations.
+    squares: Vector
+
+
 class Surrogate:
     """Falls far below the summit are compressed, so that a steep wall does not set the scale."""
 
-    def __init__(self, nodes: Sequence[Evidence], centre: Vector, root: Vector) -> None:
-        self.centre, self.root, self._whitener = centre, root, np.linalg.inv(root)
-        self._knee, self._top = 5 + len(centre) / 2, max(own.value for own in nodes)
-        self._places = u = self.whitened(np.array([own.theta for own in nodes]))
+    def __init__(self, nodes: Sequence[Evidence], summit: Summit, profiles: Profiles) -> None:
+        self._profiles, self._top = profiles, summit.height
+        self._root = summit.root / np.linalg.norm(summit.root, axis=1)[:, None]
+        self._whitener, self._knee = np.linalg.inv(self._root), 5 + len(self._root) / 2
+        r = profiles.roots(np.array([own.theta for own in nodes]))
+        self._places = u = r @ self._whitener.T
         falls = (self._top - np.array([own.value for own in nodes])) / self._knee
         normal = np.square(u).sum(axis=1) / 2 / self._knee
-        slopes = -np.array([own.gradient for own in nodes]) @ root / np.hypot(1, falls)[:, None]
-        slopes -= u / np.hypot(1, normal)[:, None]
+        slopes = -(np.array([own.gradient for own in nodes]) * profiles.slopes(r)) @ self._root
+        slopes = slopes / np.hypot(1, falls)[:, None] - u / np.hypot(1, normal)[:, None]
         rest = np.r_[self._knee * (np.arcsinh(falls) - np.arcsinh(normal)), slopes.ravel()]
         _, self._rate, self._weights = min((_fit(u, rest, x) for x in _LENGTHS), key=lambda x: x[0])
 
-    def whitened(self, thetas: Vector) -> Vector:
-        """In standard deviations from the centre."""
-        return (thetas - self.centre) @ self._whitener.T
-
-    def __call__(self, thetas: Vector) -> Vector:
-        """The log-posterior at each."""
-        batches = np.array_split(self.whitened(thetas), 1 + len(thetas) // _POINTS_AT_ONCE)
-        return np.concatenate(list(map(self._heights, batches)))
-
-    def candidates(self, count: int, rng: np.random.Generator) -> tuple[Vector, Vector, Vector]:
-        """Points from a wider distribution, its log-density at them, and the surrogate's."""
-        scale = self.root @ self.root.T
-        source = Mixture(
-            np.array([0.85, 0.15]), np.array([self.centre] * 2), np.array([scale, 4 * scale])
-        )
-        points = source.draw(count, rng)
-        return points, source.log_density(points), self(points)
+    def candidates(self, count: int, rng: np.random.Generator) -> Candidates:
+        """Some ignore the correlations, since those may differ along an arm."""
+        d = len(self._root)
+        scales = np.array([self._root @ self._root.T, 1.5 * np.eye(d)])
+        source = Mixture(np.array([0.7, 0.3]), np.zeros((2, d)), scales)
+        r = source.draw(count, rng)
+        densities = source.log_density(r) - np.log(self._profiles.slopes(r)).sum(axis=1)
+        batches = np.array_split(r @ self._whitener.T, 1 + count // _POINTS_AT_ONCE)
+        heights = np.concatenate(list(map(self._heights, batches)))
+        return Candidates(self._profiles.thetas(r), densities, heights, np.square(r).sum(axis=1))
 
     def _heights(self, u: Vector) -> Vector:
         places, n, squares = self._places, len(self._places), np.square(u).sum(axis=1)
@@ -86,62 +93,43 @@ def _fit(u: Vector, rest: Vector, length: float) -> tuple[float, float, Vector]:
     return deviance, rate, weights
 
 
-class _Check(NamedTuple):
-    nodes: list[Evidence]
-    error: float
-
-
 def draw_by_surrogate(
-    atlas: Atlas, summit: Summit, arms: Vector, count: int, rng: np.random.Generator
+    atlas: Atlas, summit: Summit, count: int, rng: np.random.Generator
 ) -> Vector | None:
     """Independent draws of θ, or None if no surrogate passes its test."""
-    centre, root, nodes = summit
-    nodes = nodes + _settled(atlas, atlas.evaluate(arms), centre)
+    if (traced := trace_profiles(atlas, summit)) is None:
+        return None
+    profiles, nodes = traced[0], _settled(atlas, summit.nodes + traced[1], summit.centre)
+    surrogate = Surrogate(nodes, summit, profiles)
     for _ in range(_MOST_ROUNDS):
-        for _ in range(2):
-            points, densities, heights = Surrogate(nodes, centre, root).candidates(
-                _N_CANDIDATES, rng
-            )
-            centre, root = _moments(points, special.softmax(heights - densities), root)
-        atlas.set_scale(centre, root)
-        check = _check(atlas, Surrogate(nodes, centre, root), rng)
-        nodes += check.nodes
-        if check.error < _LARGEST_ERROR:
-            n_points = _CANDIDATES_FOR_A_DRAW * count + _N_CANDIDATES
-            points, densities, heights = Surrogate(nodes, centre, root).candidates(n_points, rng)
-            weights = special.softmax(heights - densities)
+        found, error = _test(atlas, surrogate.candidates(_N_CANDIDATES, rng), rng)
+        nodes += _settled(atlas, found, summit.centre)
+        surrogate = Surrogate(nodes, summit, profiles)
+        if error < _LARGEST_ERROR:
+            own = surrogate.candidates(_CANDIDATES_FOR_A_DRAW * count + _N_CANDIDATES, rng)
+            weights = special.softmax(own.heights - own.densities)
             if count * weights @ weights < 0.5:
-                return rng.permutation(points[resample(weights, count, rng)])
-        if len(nodes) * (len(centre) + 1) > _MOST_EQUATIONS:
+                return rng.permutation(own.thetas[resample(weights, count, rng)])
+        if len(nodes) * (len(summit.centre) + 1) > _MOST_EQUATIONS:
             break
     return None
 
 
-def _moments(points: Vector, weights: Vector, root: Vector) -> tuple[Vector, Vector]:
-    """A little of the earlier covariance keeps a few heavy points from making it singular."""
-    centre = weights @ points
-    gaps = np.linalg.solve(root, (points - centre).T)
-    return centre, root @ np.linalg.cholesky(
-        0.95 * (weights * gaps) @ gaps.T + 0.05 * np.eye(len(root))
-    )
-
-
-def _check(atlas: Atlas, surrogate: Surrogate, rng: np.random.Generator) -> _Check:
-    """At new nodes from a power of the surrogate, which has more of them in the tails."""
-    d = len(surrogate.centre)
-    points, densities, heights = surrogate.candidates(_N_CANDIDATES, rng)
+def _test(
+    atlas: Atlas, candidates: Candidates, rng: np.random.Generator
+) -> tuple[list[Evidence], float]:
+    """Runs at draws from a power of the surrogate, which has more in the tails; and its error."""
+    thetas, densities, heights, squares = candidates
+    d = thetas.shape[1]
     total, power = special.logsumexp(heights - densities), 1 / (1 + 2 / np.sqrt(d + 2))
     wide = power * heights - special.logsumexp(power * heights - densities)
-    squares = np.square(surrogate.whitened(points)).sum(axis=1)
     outwards = np.argsort(squares)  # so that they lie at all distances
     chosen = outwards[resample(np.exp(wide - densities)[outwards], 4 + 2 * d, rng)]
-    found = atlas.evaluate(points[chosen])
+    found = atlas.evaluate(thetas[chosen])
     values = np.array([own.value if own.is_converged else -np.inf for own in found])
     true, foreseen = (np.exp(x - total - wide[chosen]) for x in (values, heights[chosen]))
     errors = (true - foreseen) * (1 + squares[chosen] / d) / 2
-    return _Check(
-        _settled(atlas, found, surrogate.centre), float(np.sqrt(np.square(errors).mean()))
-    )
+    return found, float(np.sqrt(np.square(errors).mean()))
 
 
 def _settled(atlas: Atlas, found: list[Evidence], centre: Vector) -> list[Evidence]:
