@@ -5,6 +5,7 @@ from .autocorrelation import local_moran as local_moran
 from .autocorrelation import moran as moran
 from .cross_validation import block_cv as block_cv
 from .cross_validation import spatial_blocks as spatial_blocks
+from .evidence import marginal_likelihood as marginal_likelihood
 from .information import criteria as criteria
 from .leave_one_out.log_likelihood import loo as loo
 from .leave_one_out.log_likelihood import with_log_likelihood as with_log_likelihood

@@ -64,7 +64,8 @@ def check_fit(
     The checks are of divergences, R-hat, effective sample size, the block sampler's warm-up,
     several modes, the residuals' pattern and spread, and the reliability of leave-one-out; and for
     a `Matern` field, whether its range suits the mesh. Any likelihood will do. A check that cannot
-    be made is marked so, with the reason.
+    be made is marked so, with the reason. A result of :func:`~pymc_lattice.approximate` has no
+    chains to check, and is named as an approximation.
 
     Parameters
     ----------
@@ -81,7 +82,11 @@ def check_fit(
     FitCheck
     """
     model = pm.Model.get_context(error_if_none=False) if model is None else model
-    findings = [_divergences(idata), *_mixing(idata), *_warm_up(idata), _modes(idata, model)]
+    if "approximation" in group_of(idata, "posterior").attrs:
+        findings = [*_approximation(idata), *_broken(idata)]
+    else:
+        findings = [_divergences(idata), *_broken(idata), *_mixing(idata), *_warm_up(idata)]
+    findings.append(_modes(idata, model))
     if W is None or model is None:
         given = {"areas": areas, "random_seed": random_seed} | (
             {} if model is not None else {"var_name": var_name}
@@ -103,13 +108,33 @@ def _divergences(idata: Any) -> Finding:
     return Finding("divergences", count == 0, f"{count} in {diverging.size} draws.", advice)
 
 
+def _approximation(idata: Any) -> Iterator[Finding]:
+    """Its draws are independent, and were returned only because they passed its own tests."""
+    posterior = group_of(idata, "posterior")
+    shift, error = (posterior.attrs[f"hyperparameter_shift{part}"] for part in ("", "_se"))
+    found = f"These draws are an approximation, by {posterior.attrs['approximation']}."
+    if error:
+        found += (
+            f" Exact moves would shift a hyperparameter by {shift:.2f} (standard error "
+            f"{error:.2f}) of its standard deviation."
+        )
+    yield Finding("approximation", True, f"{found} pml.sample gives exact draws.")
+    count = posterior.sizes.get("draw", 0)
+    found, advice = f"There are {count} independent draws.", f"Take {ESS_LIMIT} or more."
+    yield Finding("effective sample size", count >= ESS_LIMIT, found, advice)
+
+
+def _broken(idata: Any) -> Iterator[Finding]:
+    for name in variable_names(idata):
+        if not np.isfinite(draws_of(idata, name).values).all():
+            found = f"{name!r} has draws that are not finite."
+            yield Finding(f"draws of {name}", False, found, "Look for overflow or missing data.")
+
+
 def _mixing(idata: Any) -> Iterator[Finding]:
     tables, chains = {}, 0
     for name in variable_names(idata):
         draws = draws_of(idata, name)
-        if not np.isfinite(draws.values).all():
-            found = f"{name!r} has draws that are not finite."
-            yield Finding(f"draws of {name}", False, found, "Look for overflow or missing data.")
         if draws.size and len(table := mixing_table(draws).dropna(subset="ess_bulk")):
             tables[name], chains = table, draws.sizes["chain"]
     if not tables:

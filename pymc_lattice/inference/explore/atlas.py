@@ -16,6 +16,7 @@ UNSETTLED = "expectation propagation did not settle"
 # In standard deviations of θ.
 _LENGTH, _LEAST_GAP = 6.0, 0.4
 _NUGGET = 1e-5
+_MOST_ENTRIES_OF_A_SMALL_FACTOR = 60_000
 _MOST_ANCHORS, _FEWEST_ANCHORS, _MOST_STORED_VALUES = 100, 10, 10_000_000
 _LEAST_SHARE_OF_WEIGHT = 0.3
 # How far below the summit Laplace's approximation must put a θ for a failure there not to matter.
@@ -28,6 +29,8 @@ class Atlas:
     def __init__(self, marginal: Marginal, laplace: Laplace) -> None:
         self.marginal, self.laplace = marginal, laplace
         self.landscape = Landscape(lambda theta: marginal.pools(theta[None])[0], laplace)
+        #: Whether thousands of runs would take longer than the exact sampler.
+        self.is_large = marginal.space.layout.prior.length > _MOST_ENTRIES_OF_A_SMALL_FACTOR
         self._anchors, self._whitener = list[Evidence](), np.zeros((0, 0))
         self._table: tuple[Vector, Vector, tuple] | None = None
 
@@ -45,12 +48,10 @@ class Atlas:
         found, width = list[Evidence](), self.marginal.space.width
         for first in range(0, len(thetas), width):
             batch = thetas[first : first + width]
-            starts = (
-                self.sites_at(batch) if self._anchors else list(map(self._laplace_sites, batch))
-            )
+            starts = self.sites_at(batch) if self._anchors else list(map(self.laplace_sites, batch))
             for own in self.marginal(batch, starts, tolerance, with_gradient=with_gradient):
                 if not own.is_converged and self._anchors and not self.marginal.is_exact:
-                    start = [self._laplace_sites(own.theta)]
+                    start = [self.laplace_sites(own.theta)]
                     (own,) = self.marginal(
                         own.theta[None], start, tolerance, with_gradient=with_gradient
                     )
@@ -91,7 +92,8 @@ class Atlas:
             np.copyto(guesses, nearest, where=np.tile(is_lost, 2))
         return list(guesses)
 
-    def _laplace_sites(self, theta: Vector) -> Sites:
+    def laplace_sites(self, theta: Vector) -> Sites:
+        """Those that touch the likelihood at the mode of the unknowns."""
         pool = self.marginal.pools(theta[None])[0]
         is_sound = np.isfinite(pool[0]) and not self.marginal.is_exact
         return self.marginal.sites_from(self.laplace.quadratic_at_mode(pool) if is_sound else None)

@@ -1,7 +1,6 @@
 """Draws θ by the cheapest method that its posterior allows."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,23 +8,15 @@ from scipy import special
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
 from pymc_lattice.inference.explore.far_modes import is_alone
-from pymc_lattice.inference.explore.importance import draw_by_importance, heights_at
+from pymc_lattice.inference.explore.importance import Outline, heights_at, weigh_by_ep
 from pymc_lattice.inference.explore.mixture import Mixture
 from pymc_lattice.inference.explore.summit import Summit, find_summit
 from pymc_lattice.inference.explore.surrogate import draw_by_surrogate
 from pymc_lattice.linalg.jit import Vector
 
-# With more entries in the factor, thousands of runs would take longer than the exact sampler.
-_MOST_ENTRIES_FOR_WEIGHING = 60_000
+_LEAST_WORTH = 500
 _APART = 6.0  # in standard deviations
 _NEGLIGIBLE_SHARE = 1e-4
-
-
-class Outline(NamedTuple):
-    """What a search of all of θ found: a fit to the posterior, and a wider one with minor modes."""
-
-    mixture: Mixture
-    defence: Mixture
 
 
 def draw_hyperparameters(
@@ -38,19 +29,16 @@ def draw_hyperparameters(
         return np.zeros((count, 0))
     summit = find_summit(atlas, start)
     is_plain = summit is not None and is_alone(atlas.landscape, summit)
-    is_large = atlas.marginal.space.layout.prior.length > _MOST_ENTRIES_FOR_WEIGHING
-    if is_large and not is_plain:
+    if atlas.is_large and not is_plain:
         summit = _only_summit(atlas, search())
-    if summit is not None and (is_plain or is_large):
+    if summit is not None and (is_plain or atlas.is_large):
         draws = draw_by_surrogate(atlas, summit, count, rng)
         if draws is not None:
             return draws
-    if is_large:
+    if atlas.is_large:
         raise Unreliable("the posterior of the hyperparameters is far from normal")
-    outline = search()
-    main = outline.mixture.shares.argmax()
-    atlas.set_scale(outline.mixture.centres[main], outline.mixture.roots[main])
-    return draw_by_importance(atlas, *outline, count, rng)
+    found = weigh_by_ep(atlas, search(), max(count, _LEAST_WORTH), rng)
+    return found.points[found.chosen(count, rng)]
 
 
 def _only_summit(atlas: Atlas, outline: Outline) -> Summit | None:

@@ -1,7 +1,10 @@
-"""Draws of θ by adaptive multiple importance sampling (Cornuet and co-authors, 2012).
+"""Adaptive multiple importance sampling of θ (Cornuet and co-authors, 2012).
 
 It takes any shape, and many more runs of expectation propagation than a surrogate does.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,36 +14,83 @@ from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
 from pymc_lattice.inference.explore.mixture import Mixture, best_mixture, resample
 from pymc_lattice.linalg.jit import Vector
 
-_FIRST_SIZE, _MOST_STAGES = 200, 7
+_SMALLEST_STAGE, _MOST_STAGES = 200, 7
 _DEFENSIVE_SHARE = 0.15
-_LEAST_WORTH = 500
 # An error of a few hundredths in a weight is lost in the draws' own.
 _TOLERANCE = 0.05
 _MOST_FAILED_SHARE = 0.002
 
 
-def draw_by_importance(
-    atlas: Atlas, guide: Mixture, defence: Mixture, count: int, rng: np.random.Generator
-) -> Vector:
-    """Draws of θ, from weighted points that are worth as many. A few may be repeats."""
-    points, heights, sources = np.zeros((0, guide.centres.shape[1])), np.zeros(0), []
-    wanted, size = max(count, _LEAST_WORTH), _FIRST_SIZE
+class Outline(NamedTuple):
+    """A fit to the posterior of θ, and a wider one with any minor modes."""
+
+    mixture: Mixture
+    defence: Mixture
+
+
+class Weighted(NamedTuple):
+    """Points, their log-posterior, and the log of the number of draws per unit volume at each."""
+
+    points: Vector
+    heights: Vector
+    coverage: Vector
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the posterior's integral."""
+        return float(special.logsumexp(self.heights - self.coverage))
+
+    @property
+    def weights(self) -> Vector:
+        """They add up to one."""
+        return special.softmax(self.heights - self.coverage)
+
+    @property
+    def worth(self) -> float:
+        """The number of independent draws that would be as precise."""
+        return float(1 / np.square(self.weights).sum())
+
+    def chosen(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The positions of so many draws, in random order. A few may be repeats."""
+        return rng.permutation(resample(self.weights, count, rng))
+
+
+def weigh(
+    heights_at: Callable[[Vector], Vector], outline: Outline, wanted: int, rng: np.random.Generator
+) -> Weighted:
+    """Points that are worth the `wanted` number of draws."""
+    guide, sources = outline.mixture, []
+    points, heights = guide.centres[:0], np.zeros(0)
+    size = smallest = min(_SMALLEST_STAGE, 2 * wanted)
     for _ in range(_MOST_STAGES):
-        source = Mixture.join([(1 - _DEFENSIVE_SHARE, guide), (_DEFENSIVE_SHARE, defence)])
+        source = Mixture.join([(1 - _DEFENSIVE_SHARE, guide), (_DEFENSIVE_SHARE, outline.defence)])
         sources.append((size, source))
         new = source.draw(size, rng)
-        points, heights = np.vstack([points, new]), np.r_[heights, heights_at(atlas, new)]
-        coverage = special.logsumexp([np.log(n) + own.log_density(points) for n, own in sources], 0)
+        points, heights = np.vstack([points, new]), np.r_[heights, heights_at(new)]
         if not np.isfinite(heights).any():
             break
-        weights = special.softmax(heights - coverage)
-        worth = 1 / (weights @ weights)
-        if worth >= wanted:
-            require_little_lost(atlas, points, heights, coverage)
-            return rng.permutation(points[resample(weights, count, rng)])
-        guide = best_mixture(points, weights, worth, guide, rng)
-        size = int(min(2 * len(points), max(1.5 * (wanted - worth), _FIRST_SIZE), 2 * wanted))
+        densities = [np.log(n) + own.log_density(points) for n, own in sources]
+        found = Weighted(points, heights, special.logsumexp(densities, 0))
+        if found.worth >= wanted:
+            return found
+        guide = best_mixture(points, found.weights, found.worth, guide, rng)
+        size = int(min(2 * len(points), max(1.5 * (wanted - found.worth), smallest), 2 * wanted))
     raise Unreliable("the posterior of the hyperparameters is too irregular to be weighed")
+
+
+def weigh_by_ep(atlas: Atlas, outline: Outline, wanted: int, rng: np.random.Generator) -> Weighted:
+    """Laplace's approximation must show that the points whose sweeps failed have little mass."""
+    main = outline.mixture.shares.argmax()
+    atlas.set_scale(outline.mixture.centres[main], outline.mixture.roots[main])
+    points, heights, coverage = found = weigh(lambda x: heights_at(atlas, x), outline, wanted, rng)
+    is_lost, top = heights == -np.inf, heights.argmax()
+    if is_lost.any():
+        atlas.landscape.centre_on(points[top])
+        level, *lost = (x.total for x in atlas.landscape.heights([points[top], *points[is_lost]]))
+        mass = special.logsumexp(np.array(lost) + heights[top] - level - coverage[is_lost])
+        if not mass < found.log_mass + np.log(_MOST_FAILED_SHARE):
+            raise Unreliable(UNSETTLED)
+    return found
 
 
 def heights_at(atlas: Atlas, points: Vector) -> Vector:
@@ -48,14 +98,3 @@ def heights_at(atlas: Atlas, points: Vector) -> Vector:
     batches = np.array_split(points, 1 + len(points) // 32)  # which limits the sites in memory
     runs = (x for own in batches for x in atlas.evaluate(own, _TOLERANCE, with_gradient=False))
     return np.fmax([own.value for own in runs], -np.inf)
-
-
-def require_little_lost(atlas: Atlas, points: Vector, heights: Vector, coverage: Vector) -> None:
-    """Laplace's approximation weighs the points that failed, beside the highest of the others."""
-    is_lost, top = heights == -np.inf, heights.argmax()
-    if is_lost.any():
-        atlas.landscape.centre_on(points[top])
-        level, *lost = (x.total for x in atlas.landscape.heights([points[top], *points[is_lost]]))
-        mass = special.logsumexp(np.array(lost) + heights[top] - level - coverage[is_lost])
-        if not mass < special.logsumexp(heights - coverage) + np.log(_MOST_FAILED_SHARE):
-            raise Unreliable(UNSETTLED)

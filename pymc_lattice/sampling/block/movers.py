@@ -41,12 +41,13 @@ class Movers:
         chains: int,
         cores: int,
         *,
-        needs_factor: bool = False,
+        fewest_for_transform: float = 0,
     ) -> None:
         require_proper(latent)
         self._target_accept, self._width, self.wants_spare = target_accept, 1, False
         self.n_groups = chains
-        self._spectral = None if latent.cut or needs_factor else SpectralMover.if_possible(latent)
+        wants_factor = latent.cut or latent.n_unknowns < fewest_for_transform
+        self._spectral = None if wants_factor else SpectralMover.if_possible(latent)
         if self._spectral:
             return
         self._general = None

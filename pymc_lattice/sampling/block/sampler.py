@@ -39,7 +39,8 @@ _NOTABLE_CHANGE = 0.08
 class BlockSampler:
     """Reads and compiles a model, or raises `NotUnderstood` or `ImproperPosterior`.
 
-    To serve an approximation, it always makes a sparse factor, and compiles `pool` only on demand.
+    Unless it `compiles`, `pool` runs in NumPy until `compile_pool` is called. A grid with fewer
+    unknowns than `fewest_for_transform` gets a sparse factor, where a fast transform would do.
     """
 
     def __init__(
@@ -50,7 +51,8 @@ class BlockSampler:
         chains: int = 1,
         cores: int = 1,
         *,
-        for_approximation: bool = False,
+        compiles: bool = True,
+        fewest_for_transform: float = 0,
     ) -> None:
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
@@ -60,16 +62,16 @@ class BlockSampler:
             comparison.check_gaussian_terms()
             start, self._theta = time.perf_counter(), latent.theta(point)
             self.movers = Movers(
-                latent, target_accept, chains, cores, needs_factor=for_approximation
+                latent, target_accept, chains, cores, fewest_for_transform=fewest_for_transform
             )
             prior = latent.log_prior()
             self._parts = prior + latent.log_normaliser(), latent.log_jacobian(), prior
             #: From θ to its pool; and the same for one θ in each row.
             self.pool: Callable[[Vector], Vector] = lambda theta: self.pools(theta[None])[0]
-            if for_approximation:
-                self.pools = BatchedFunctions(latent).pools(*self._parts)
-            else:
+            if compiles:
                 self.compile_pool()
+            else:
+                self.pools = BatchedFunctions(latent).pools(*self._parts)
         except RecursionError:
             raise NotUnderstood("its graph is too deep") from None
         self.pool(self._theta)

@@ -11,7 +11,7 @@ from pymc_lattice.inference.ep.groups import Groups
 from pymc_lattice.inference.ep.marginal import Marginal
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.explore.atlas import Atlas
-from pymc_lattice.inference.explore.hyperparameters import Outline
+from pymc_lattice.inference.explore.importance import Outline
 from pymc_lattice.inference.gaussian.prior_entries import constraints
 from pymc_lattice.model_reader.errors import failures_as_not_understood
 from pymc_lattice.model_reader.general import compile_entries
@@ -22,6 +22,8 @@ from pymc_lattice.sampling.block.sparse_movers import ExactMover
 from pymc_lattice.sampling.run.threads import COMPILE_LOCK
 
 _LANES = 4
+# From this size, the exact sampler's fast transform beats a sparse factor by far.
+_LARGE_GRID = 40_000
 
 
 class Approximator:
@@ -30,12 +32,17 @@ class Approximator:
     Laplace's approximation and the tempered search are the block sampler's.
     """
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, fewest_for_transform: float = _LARGE_GRID) -> None:
         with COMPILE_LOCK:
             point = initial_point(model, None)
         with COMPILE_LOCK, failures_as_not_understood():
             self._sampler = BlockSampler(
-                model, point, DEFAULT_TARGET_ACCEPT, _LANES, for_approximation=True
+                model,
+                point,
+                DEFAULT_TARGET_ACCEPT,
+                _LANES,
+                compiles=False,
+                fewest_for_transform=fewest_for_transform,
             )
         self.latent = self._sampler.latent
         self.start = self.latent.theta(point)
@@ -44,7 +51,8 @@ class Approximator:
         """Raises `Unreliable` if it `has_sites`, and the likelihood is not a product over them."""
         latent, sampler, groups = self.latent, self._sampler, None
         mover = sampler.new_mover(rng)
-        assert isinstance(mover, ExactMover)
+        if not isinstance(mover, ExactMover):
+            raise Unreliable("exact draws are quicker for Normal data on a large grid")
         if latent.cut and has_sites:
             with COMPILE_LOCK:
                 entries = compile_entries(latent.graph, latent.cut)
@@ -53,14 +61,18 @@ class Approximator:
                     latent.cut.check,
                     mover.layout.dispersion.values(latent.products.at(latent.graph)),
                 )
-        pools = lambda thetas: sampler.pools(thetas)  # noqa: E731  (the search replaces it)
+        pools = lambda thetas: sampler.pools(thetas)  # noqa: E731  (`compile` replaces it)
         return Atlas(Marginal(mover.space, pools, groups, _log_measure(latent)), mover)
+
+    def compile(self) -> None:
+        """Compile the model's functions of θ, which guards them from underflow far out."""
+        with COMPILE_LOCK, failures_as_not_understood():
+            self._sampler.compile_pool()
+            self._sampler.pool(self.start)
 
     def search(self, rng: np.random.Generator) -> Outline:
         """All modes of θ, as the exact sampler would find them."""
-        with COMPILE_LOCK:
-            self._sampler.compile_pool()
-            self._sampler.pool(self.start)
+        self.compile()
         survey = self._sampler.survey([self.start], rng)
         if not survey.is_confirmed or survey.may_be_cut_off:
             raise Unreliable("the search for the modes of the hyperparameters left doubts")

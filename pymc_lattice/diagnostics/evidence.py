@@ -1,0 +1,136 @@
+"""The marginal likelihood of a latent Gaussian model."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.distributions.transforms import _default_transform
+from pymc.util import get_random_generator
+
+from pymc_lattice._messages import listing
+from pymc_lattice.diagnostics.draws import joint_draws
+from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.inference.exact.annealing import log_marginal_likelihood
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.model_reader.batches import Batched
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.unknowns import Field, ProperUnknown, Unknown
+from pymc_lattice.sampling.run.approximator import Approximator
+from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
+
+_FEWEST_DRAWS = 50
+
+
+def marginal_likelihood(
+    idata: Any, model: pm.Model | None = None, *, random_seed: Any = None
+) -> pd.Series:
+    """The log of the probability of the data under the model, with its standard error.
+
+    The difference between two models of the same data is the log of their Bayes factor. It depends
+    on the priors far more than a posterior does: a prior that is ten times too wide costs
+    ``log(10)`` for each parameter. Intrinsic fields are normalised, so any two fields compare.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        From :func:`~pymc_lattice.approximate` or any sampler. Its hyperparameters guide an
+        importance sampler, and annealing removes the error of the Gaussian approximation.
+    model : pymc.Model, optional
+        One that the block sampler takes. A `Potential` counts as part of the likelihood.
+    random_seed : optional
+
+    Returns
+    -------
+    Series
+        ``log_ml``, and ``se``, its Monte Carlo standard error.
+
+    Raises
+    ------
+    ValueError
+        If a prior is flat or does not integrate to one, or the model is not latent Gaussian.
+
+    Examples
+    --------
+    >>> data, graph = pml.datasets.germany_oral()
+    >>> model = pml.models.disease_map(data, graph, cases="cases", expected="expected")
+    >>> idata = pml.approximate(model=model, random_seed=1)
+    >>> found = pml.diagnostics.marginal_likelihood(idata, model, random_seed=1)
+    """
+    model, rng = pm.modelcontext(model), get_random_generator(random_seed)
+    try:
+        with limited_blas(1), np.errstate(all="ignore"):
+            approximator = Approximator(model, math.inf)
+            _require_normalised(approximator.latent)
+            atlas, draws = None, _hyperparameters(idata, approximator.latent)
+            with suppress(Unreliable):
+                atlas = approximator.atlas(rng)
+            atlas = atlas or approximator.atlas(rng, has_sites=False)
+            if len(draws.T) and not np.isfinite(atlas.marginal.pools(_beyond(draws))[:, 0]).all():
+                approximator.compile()  # which may be underflow, that compiled code avoids
+            found = log_marginal_likelihood(atlas, draws, rng)
+    except (NotUnderstood, Unreliable) as reason:
+        raise ValueError(
+            f"The marginal likelihood of this model cannot be found: {reason}. Compare models by "
+            "loo or block_cv."
+        ) from reason.__cause__
+    return pd.Series(found, ["log_ml", "se"], float)
+
+
+def _require_normalised(latent: LatentModel) -> None:
+    flat = [rv.name for rv, unknown in latent.unknowns.items() if _is_flat(unknown)]
+    flat += [
+        x.name for x in latent.hyperparameters if isinstance(x.owner.op, pm.Flat | pm.HalfFlat)
+    ]
+    if flat:
+        raise ValueError(
+            f"The prior of {listing(flat)} is flat in some direction, so the marginal likelihood "
+            "is not defined. Use a proper prior, and constrained=True for an intrinsic field."
+        )
+    transforms = latent.graph.model.rvs_to_transforms
+    if cut := [
+        rv.name
+        for rv in latent.hyperparameters
+        if transforms[rv] is not None
+        and type(transforms[rv]) is not type(_default_transform(rv.owner.op, rv))
+    ]:
+        raise ValueError(
+            f"The transform of {listing(cut)} may cut off part of its prior, which then does not "
+            "integrate to one. Use a prior with that support, such as a sum of positive steps."
+        )
+
+
+def _is_flat(unknown: Unknown) -> bool:
+    if isinstance(unknown, Field):
+        return unknown.n_constraints < unknown.structure.null_space.dimension
+    # A series has a density for its steps, and may have one for its start.
+    return not isinstance(unknown, ProperUnknown) and len(unknown.increments) < 2
+
+
+def _hyperparameters(idata: Any, latent: LatentModel) -> Vector:
+    """The distinct draws of θ."""
+    rvs, transforms = latent.hyperparameters, latent.graph.model.rvs_to_transforms
+    if not rvs:
+        return np.zeros((1, 0))
+    draws = joint_draws(idata, [rv.name for rv in rvs])
+    count = draws.sizes["chain"] * draws.sizes["draw"]
+    with COMPILE_LOCK:
+        free = [
+            x if transforms[x] is None else transforms[x].forward(x, *x.owner.inputs) for x in rvs
+        ]
+        function = Batched(latent.graph, rvs, free)
+    values = (draws[rv.name].values.reshape(count, *latent.graph.shape(rv)) for rv in rvs)
+    thetas = np.hstack([x.reshape(count, -1) for x in function(count, *values)], dtype=float)
+    thetas = thetas[np.isfinite(thetas).all(axis=1)]
+    if len(np.unique(thetas, axis=0)) < _FEWEST_DRAWS:
+        raise ValueError(f"The marginal likelihood needs {_FEWEST_DRAWS} distinct draws or more.")
+    return thetas
+
+
+def _beyond(draws: Vector) -> Vector:
+    """A point a little past each end of each coordinate's draws."""
+    centre = np.median(draws, axis=0)
+    return np.vstack([centre + 1.5 * np.diag(end - centre) for end in (draws.min(0), draws.max(0))])
