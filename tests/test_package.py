@@ -13,12 +13,13 @@ import pymc_lattice as pml
 PUBLIC = {
     "": """AR1 AutoNormal AutoPoisson Autologistic BYM2 BlockStep CAR CARMA CARMACoefficients
         DiscreteGibbsStep ExchangeStep GMRF GibbsStep Graph GraphError Grid ICAR IGMRF Kronecker
-        Leroux MCAR Matern Mesh PCMixing SAR SpaceTime moran sample sample_many
+        Leroux MCAR Matern Mesh PCMixing SAR SpaceTime approximate moran sample sample_many
         datasets diagnostics fields kunsch models plots spectral theory""",
     ".datasets": """AreaData baltimore columbus germany_oral hopkins_forest mercer_hall_wheat
         nc_sids us_counties""",
     ".diagnostics": """FitCheck Moran area_table block_cv check_fit criteria hot_spots local_moran
-        loo moran residual_moran spatial_blocks spatial_share with_log_likelihood""",
+        loo marginal_likelihood moran residual_moran spatial_blocks spatial_share
+        with_log_likelihood""",
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
     ".models": "disease_map expected_counts predict prior_table regression",

@@ -36,6 +36,10 @@ class Batched:
         self._varying, self._dtypes = set(self._slots.values()), [var.dtype for var in inputs]
         self._steps: list[tuple[Step, list[int], int]] = []
         self._outputs = list(map(self._slot, outputs))
+        #: The most values that any step makes for one point.
+        self.largest = max(
+            (graph.size(x) for x, k in self._slots.items() if k in self._varying), default=1
+        )
         last_uses = {k: n for n, (_, sources, _) in enumerate(self._steps) for k in sources}
         self._spent: list[list[int]] = [[] for _ in self._steps]
         for k in last_uses.keys() - set(self._outputs):

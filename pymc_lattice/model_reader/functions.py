@@ -14,6 +14,8 @@ from pymc_lattice.model_reader.program import Compiled, Program, piece, vector_o
 
 Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
 
+_VALUES_AT_ONCE = 1_000_000
+
 
 class ModelFunctions:
     """Compiles expressions in a model's variables as functions of θ and the unknowns x."""
@@ -95,6 +97,8 @@ class BatchedFunctions:
         def evaluate(thetas: Vector) -> Vector:
             if not len(thetas):
                 return np.zeros((0, size))
+            if len(thetas) > 1 and len(thetas) * function.largest > _VALUES_AT_ONCE:
+                return np.vstack(list(map(evaluate, np.array_split(thetas, 2))))
             try:
                 found = function(len(thetas), *self._hyperparameters(thetas))
             except (ArithmeticError, ValueError):  # a search goes to extremes

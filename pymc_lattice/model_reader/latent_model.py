@@ -92,14 +92,20 @@ class LatentModel:
         names = [self.graph.model.rvs_to_values[rv].name for rv in self.hyperparameters]
         return np.concatenate([np.zeros(0), *(np.ravel(point[name]) for name in names)])
 
-    def log_prior(self) -> Variable:
-        """The terms of the joint log-density that involve no Gaussian unknown."""
+    def log_prior(self, densities: Mapping[Variable, Variable]) -> Variable:
+        """The terms of the joint log-density that involve no Gaussian unknown.
+
+        The `densities` of the random variables spare PyMC from deriving them again.
+        """
         model = self.graph.model
         others = [t for t in (*model.observed_RVs, *model.potentials) if t not in self.observed]
         # PyMC's density of these would need the values in the gaps.
         with_gaps = list(filter(is_part_of_data_with_gaps, others))
         terms = [*self.hyperparameters, *(t for t in others if t not in with_gaps)]
-        total = model.logp(terms, jacobian=True) if terms else pt.zeros(())
+        if not all(term in densities for term in terms):
+            total = model.logp(terms, jacobian=True)
+        else:
+            total = sum((densities[term].sum() for term in terms), pt.zeros(()))
         return sum((log_density(self.graph, rv).sum() for rv in with_gaps), total)
 
     def log_normaliser(self) -> Variable:

@@ -36,7 +36,7 @@ class OwnDensity:
             rvs_to_values=model.rvs_to_values | self._values,
             rvs_to_transforms=model.rvs_to_transforms | dict.fromkeys(self._values),
         )
-        self._densities = dict(zip(model.basic_RVs, densities, strict=True))
+        self.densities = dict(zip(model.basic_RVs, densities, strict=True))
 
     def graph_at(self, probe: Probe) -> ModelGraph:
         """The model's graph at a probe."""
@@ -49,7 +49,7 @@ class OwnDensity:
 
     def of(self, term: Variable, graph: ModelGraph) -> Vector:
         """The entries of a random variable's log-density, or of a Potential."""
-        return np.ravel(graph.value(self._densities.get(term, term))).astype(float, copy=False)
+        return np.ravel(graph.value(self.densities.get(term, term))).astype(float, copy=False)
 
     def total(self, terms: Iterable[Variable], graph: ModelGraph) -> tuple[float, float]:
         """The sum of these terms, and of the sizes of their entries."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_lattice.inference.ep.groups import Approximation, Batch, Groups
+from pymc_lattice.inference.ep.marginal import Evidence, Marginal
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.linalg.jit import Vector
 
@@ -13,8 +14,12 @@ _N_HALVINGS = 14
 _MOST_HIDDEN_VARIANCE = 0.3
 
 
-def require_one_peak(groups: Groups, q: Approximation) -> None:
+def require_one_peak(marginal: Marginal, at: Evidence) -> None:
     """Raise `Unreliable` if some predictor has a second peak that would add much variance."""
+    if not (groups := marginal.groups):  # the tuned families are log-concave
+        return
+    marginal(at.theta[None], [at.sites], np.inf, with_gradient=False)
+    q = marginal.approximation(0)
     for batch in groups.batches:
         for member in range(batch.members.shape[1]):
             if (_hidden_variances(groups, batch, member, q) > _MOST_HIDDEN_VARIANCE).any():

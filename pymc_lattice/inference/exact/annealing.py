@@ -86,7 +86,11 @@ class _Annealer:
             self._atlas.marginal.space.layout,
             _FEWEST_TEMPERATURES,
         )
-        self._start(self._choose(chains.n_thetas), looks_for_peaks=True)
+        rows = self._choose(chains.n_thetas)
+        if self._has_sites:
+            for at in self._atlas.evaluate(self._found.points[rows], with_gradient=False):
+                require_one_peak(self._atlas.marginal, at)
+        self._start(rows)
         chains.settle(8)
         size = layout.prior.length + _ENTRIES_FOR_A_ROW * layout.offset.length
         most = max(int(_MOST_WORK / size / chains.n_steps), count)
@@ -116,7 +120,7 @@ class _Annealer:
             works.append(np.fmax(total, -np.inf).reshape(n, -1))
         return np.vstack(works)
 
-    def _start(self, rows: np.ndarray, *, looks_for_peaks: bool = False) -> None:
+    def _start(self, rows: np.ndarray) -> None:
         atlas, marginal, points = self._atlas, self._atlas.marginal, self._found.points[rows]
         if self._has_sites:
             sites = [own.sites for own in atlas.evaluate(points, with_gradient=False)]
@@ -124,10 +128,6 @@ class _Annealer:
             sites = list(map(atlas.laplace_sites, points))
         if not self._chains.condition(list(marginal.pools(points)), sites):
             raise Unreliable("the Gaussian approximation of its field could not be factored")
-        if looks_for_peaks and marginal.groups:
-            marginal(points[:1], sites[:1], math.inf, with_gradient=False)
-            require_one_peak(marginal.groups, marginal.approximation(0))
-            self._chains.condition(list(marginal.pools(points)), sites)
         self._chains.refresh()
 
 

@@ -34,7 +34,8 @@ class Chains:
         #: How many values of θ they take at once, and how many chains there are.
         self.n_thetas = self._space.width
         self.width = self.n_thetas if self.n_thetas > 1 else BLOCK
-        self.at, self._end = new_position(layout, self.width), new_position(layout, self.width)
+        #: The chains' positions, and those from which the latest move started.
+        self.at, self.before = new_position(layout, self.width), new_position(layout, self.width)
         self._work = new_scratch(layout, self.width)
         self._work.streams[:] = np.transpose([new_stream(rng) for _ in range(self.width)])
         self._work.is_active[:] = 1
@@ -69,7 +70,7 @@ class Chains:
 
         Returns the chance of accepting it in each lane, and whether it diverged.
         """
-        work, at, end = self._work, self.at, self._end
+        work, at, end = self._work, self.at, self.before
         work.angle[:], work.n_steps[:], work.beta[:] = (
             math.pi / 2 / self.n_steps,
             self.n_steps,
@@ -82,7 +83,7 @@ class Chains:
         ratios = np.where(np.isnan(ratios), -np.inf, ratios)
         for lane in np.flatnonzero(ratios <= np.log1p(-self._rng.random(self.width))):
             end.whole[:, lane] = at.whole[:, lane]
-        self.at, self._end = end, at
+        self.at, self.before = end, at
         return np.exp(np.minimum(ratios, 0)), abs(ratios) > _DIVERGENT_ENERGY
 
     def adapt(self, acceptance: Vector, is_divergent: np.ndarray) -> bool:

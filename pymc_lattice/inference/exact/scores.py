@@ -18,8 +18,8 @@ from pymc_lattice.linalg.jit import Vector
 
 #: In posterior standard deviations.
 LARGEST_SHIFT = 0.25
+LARGEST_LOG_STRETCH = 0.2
 
-_LARGEST_LOG_STRETCH = 0.2
 _N_BATCHES, _STEP = 4, 1e-3
 _MOST_SCORES, _MOST_STORED_VALUES = 4000, 30_000_000
 # The noise that rejections add, and the standard errors by which a result must be clear.
@@ -65,7 +65,7 @@ def check_hyperparameters(atlas: Atlas, chains: Chains, thetas: Vector) -> Shift
         if not np.isfinite(scores).all():
             raise Unreliable("exact moves found draws that the model does not allow")
         shifts = scores @ root.T / LARGEST_SHIFT
-        stretches = shifts * places[:, None] * LARGEST_SHIFT / 2 / _LARGEST_LOG_STRETCH
+        stretches = shifts * places[:, None] * LARGEST_SHIFT / 2 / LARGEST_LOG_STRETCH
         both = np.dstack([shifts, stretches])
         sizes, count = abs(both.mean(axis=(0, 1))), both[..., 0].size
         errors = _INFLATION * np.sqrt(both.var(axis=1, ddof=1).mean(axis=0) / count)
@@ -82,18 +82,18 @@ def check_hyperparameters(atlas: Atlas, chains: Chains, thetas: Vector) -> Shift
 
 
 def _prepare(atlas: Atlas, points: Vector, axes: Vector) -> _Batch:
-    marginal, slopes, sites = atlas.marginal, [], []
-    for point in points:  # one at a time, to leave each approximation in the first lane
-        (own,) = atlas.evaluate(point[None])
-        if not own.is_converged:
-            raise Unreliable(UNSETTLED)
-        if marginal.groups:
-            require_one_peak(marginal.groups, marginal.approximation(0))
-        here, *ahead = atlas.sites_at(np.vstack([point, point + _STEP * axes]))
-        slopes.append(axes @ own.gradient)
-        sites.append([own.sites, *(own.sites + x - here for x in ahead)])
-    pools = [marginal.pools(points + step) for step in [0, *(_STEP * axes)]]
-    return _Batch(pools, list(map(list, zip(*sites, strict=True))), np.array(slopes))
+    marginal, found = atlas.marginal, atlas.evaluate(points)
+    if not all(own.is_converged for own in found):
+        raise Unreliable(UNSETTLED)
+    require_one_peak(marginal, found[0])
+    stepped = points + np.vstack([0 * points[:1], _STEP * axes])[:, None]
+    guesses = list(map(atlas.sites_at, stepped))
+    sites = [
+        [own.sites + (x - here) for own, x, here in zip(found, guess, guesses[0], strict=True)]
+        for guess in guesses
+    ]
+    pools = np.split(marginal.pools(np.concatenate(stepped)), len(stepped))
+    return _Batch(pools, sites, np.array([axes @ own.gradient for own in found]))
 
 
 def _condition(chains: Chains, batch: _Batch, k: int) -> None:

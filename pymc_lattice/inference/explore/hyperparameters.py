@@ -21,12 +21,12 @@ _NEGLIGIBLE_SHARE = 1e-4
 
 def draw_hyperparameters(
     atlas: Atlas, start: Vector, search: Callable[[], Outline], count: int, rng: np.random.Generator
-) -> Vector:
-    """One θ in each row. The `search` is made only if one summit does not explain all."""
+) -> tuple[Vector, bool]:
+    """One θ in each row, and whether they have one summit. If in doubt, it makes the `search`."""
     if not len(start):
         if not atlas.evaluate(start[None])[0].is_converged:
             raise Unreliable(UNSETTLED)
-        return np.zeros((count, 0))
+        return np.zeros((count, 0)), False
     summit = find_summit(atlas, start)
     is_plain = summit is not None and is_alone(atlas.landscape, summit)
     if atlas.is_large and not is_plain:
@@ -34,11 +34,11 @@ def draw_hyperparameters(
     if summit is not None and (is_plain or atlas.is_large):
         draws = draw_by_surrogate(atlas, summit, count, rng)
         if draws is not None:
-            return draws
+            return draws, True
     if atlas.is_large:
         raise Unreliable("the posterior of the hyperparameters is far from normal")
     found = weigh_by_ep(atlas, search(), max(count, _LEAST_WORTH), rng)
-    return found.points[found.chosen(count, rng)]
+    return found.points[found.chosen(count, rng)], False
 
 
 def _only_summit(atlas: Atlas, outline: Outline) -> Summit | None:

@@ -15,7 +15,7 @@ from pymc_lattice.inference.explore.summit import Summit, climb
 from pymc_lattice.linalg.jit import Vector
 
 # In the new coordinates, whose unit is a standard deviation.
-_FIRST_STEP, _STEP, _REACH, _LIMIT = 2.2, 1.6, 3.4, 50.0
+_FIRST_STEP, _STEP, _REACH, _LIMIT = 2.2, 1.8, 3.8, 50.0
 _MOST_STEPS = 10
 _LARGEST_RISE = 0.3
 

@@ -64,7 +64,7 @@ class BlockSampler:
             self.movers = Movers(
                 latent, target_accept, chains, cores, fewest_for_transform=fewest_for_transform
             )
-            prior = latent.log_prior()
+            prior = latent.log_prior(comparison.own.densities)
             self._parts = prior + latent.log_normaliser(), latent.log_jacobian(), prior
             #: From θ to its pool; and the same for one θ in each row.
             self.pool: Callable[[Vector], Vector] = lambda theta: self.pools(theta[None])[0]

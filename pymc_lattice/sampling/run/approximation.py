@@ -16,6 +16,7 @@ from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.exact.draws import Drawer
 from pymc_lattice.inference.exact.hamiltonian import Chains
 from pymc_lattice.inference.exact.scores import Shift, check_hyperparameters
+from pymc_lattice.inference.exact.sharing import neighbouring_draws
 from pymc_lattice.inference.explore.hyperparameters import draw_hyperparameters
 from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.model_reader.functions import BatchedFunctions
@@ -131,15 +132,20 @@ def _approximate(
     start = time.perf_counter()
     with display.stage("Approximating the posterior of the hyperparameters"):
         atlas, search = approximator.atlas(rng), partial(approximator.search, rng)
-        thetas = draw_hyperparameters(
+        thetas, has_one_summit = draw_hyperparameters(
             atlas, approximator.start, search, max(count, _FEWEST_DRAWS), rng
         )
     chains, is_exact = Chains(atlas.marginal, rng), atlas.marginal.is_exact
     with display.stage("Testing the approximation by exact moves"):
         shift = Shift(0.0, 0.0) if is_exact else check_hyperparameters(atlas, chains, thetas)
     storage, drawer, done = Storage(shapes, _STATS, 1, count, keep), Drawer(atlas, chains), 0
+    sharing = np.array_split(
+        np.arange(len(thetas)), len(thetas) if thetas.size else chains.n_thetas
+    )
+    if has_one_summit:
+        sharing = neighbouring_draws(atlas, chains, thetas)
     with display.bars(["Approximate draws"], len(thetas)) as show:
-        for rows, x, acceptance in drawer.draws(thetas):
+        for rows, x, acceptance in drawer.draws(thetas, sharing):
             show([done := done + len(rows)])
             is_kept = rows < count
             if is_kept.any():
@@ -147,8 +153,6 @@ def _approximate(
                 storage.record_at(
                     rows[is_kept], dict(zip(shapes, found, strict=True)), (acceptance[is_kept],)
                 )
-    if not is_exact:
-        drawer.require_small_changes(thetas[0])
     attrs = provenance() | {
         "sampling_time": time.perf_counter() - start,
         "approximation": METHOD,

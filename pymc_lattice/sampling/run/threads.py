@@ -4,11 +4,18 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 # PyTensor builds and compiles graphs on one thread at a time.
 COMPILE_LOCK = threading.RLock()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """NumPy's and SciPy's, which PyMC has loaded. Looking for them takes as long as a small fit."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 class _SharedBlasLimit:
@@ -40,7 +47,7 @@ class _SharedBlasLimit:
                 self._keeper.shutdown()
 
     def _set(self, threads: int | None) -> None:
-        self._to_undo.enter_context(threadpool_limits(threads, "blas"))
+        self._to_undo.enter_context(_blas().limit(limits=threads))
 
 
 _SHARED_LIMIT = _SharedBlasLimit()
@@ -51,7 +58,7 @@ def limited_blas(threads: int | None) -> Iterator[None]:
     """Hold BLAS to this many threads, or to fewer if another fit asks. None sets no limit."""
     try:
         # Here too, for a library with a limit for each thread, or one that the caller has set.
-        with threadpool_limits(_SHARED_LIMIT.add(threads), "blas"):
+        with _blas().limit(limits=_SHARED_LIMIT.add(threads)):
             yield
     finally:
         _SHARED_LIMIT.remove(threads)
