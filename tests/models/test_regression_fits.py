@@ -65,9 +65,9 @@ def test_family(family, form):
     assert pml.diagnostics.area_table(idata).index.equals(graph.ids)
     check = pml.diagnostics.check_fit(idata, graph, model, random_seed=0)
     found = pml.diagnostics.criteria(idata, model)
-    print(
-        check.problems, check.findings.loc["effective sample size", "found"], found.round(1).values
-    )
+    # Student's t mixes slowly in its scale, and check_fit must say so.
+    is_slow = (family, form) == ("student_t", "exact")
+    assert set(check.problems) <= ({"effective sample size"} if is_slow else set())
     assert not check.findings["passed"].isna().drop("divergences", errors="ignore").any()
     assert abs(found["dic"] / 2 + found["elpd_loo"]) < 0.3 * found["p_d"] + 2
 
@@ -80,8 +80,10 @@ def test_term(term):
     formula = f"y ~ offset(log(E)) + {term}"
     idata, model = fitted(formula, *(data := simulated("poisson")), "poisson")
     check = pml.diagnostics.check_fit(idata, data[1], model, random_seed=0)
-    print(check.problems, check.findings.loc["effective sample size", "found"])
-    assert check.residuals is not None
+    # The data have an effect for each zone. A field in space and time may follow single counts.
+    lacks_zones = "zone" not in term or "margins=False" in term or term.startswith(("x:", "x + x:"))
+    expected = {"residual pattern", "residual spread"} if lacks_zones else set()
+    assert set(check.problems) - ({"leave-one-out"} if ":" in term else set()) == expected
     table = data[0].assign(mean=pml.models.predict(idata, model, data[0]).mean(["chain", "draw"]))
     totals = table.groupby("zone")[["mean", "E"]].sum()
     ratios = pml.diagnostics.area_table(idata, "area_mean")["mean"].loc[totals.index]

@@ -1,4 +1,4 @@
-"""Tests the approximation of the coefficients and predictors, by what exact moves do to them."""
+"""Tests the approximation of the coefficients and predictors, by what Hamiltonian paths do."""
 
 from collections.abc import Sequence
 
@@ -43,7 +43,9 @@ class Changes:
             is_stretched = abs(np.log(after / before)) > LARGEST_LOG_STRETCH + chance
         varies = after > 1e-9 * (abs(self._origin) + np.median(after))
         if (varies & (is_shifted | is_stretched)).any():
-            raise Unreliable("exact moves show that it misplaces a coefficient or a predictor")
+            raise Unreliable(
+                "Hamiltonian paths show that it misplaces a coefficient or a predictor"
+            )
         if len(modes) and (np.ptp(modes, axis=0) > _MODE_DISTANCE * after[:n]).any():
             raise Unreliable("the posterior of the coefficients has several modes")
 

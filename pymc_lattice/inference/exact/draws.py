@@ -1,7 +1,7 @@
 """Independent draws of the Gaussian unknowns for given draws of θ.
 
-Each starts from the Gaussian approximation, and takes one exact move, which gives it the skew of
-the true posterior.
+Each starts from the Gaussian approximation, and follows one Hamiltonian path of the true posterior,
+which gives it that posterior's skew.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ class Draws(NamedTuple):
 
     rows: np.ndarray
     x: Vector
-    acceptance: Vector
+    n_steps: np.ndarray
 
 
 class Drawer:
@@ -34,19 +34,22 @@ class Drawer:
     def __init__(self, atlas: Atlas, chains: Chains) -> None:
         self._atlas, self._chains, self._marginal = atlas, chains, atlas.marginal
         self._layout = atlas.marginal.space.layout
-        self._changes, self._n_redrawn = Changes(self._layout), 0
+        self._changes, self._n_redrawn, self._acceptances = Changes(self._layout), 0, [1.0]
 
     def draws(self, thetas: Vector, groups: Sequence[np.ndarray]) -> Iterator[Draws]:
         """All rows, in batches of a size that suits NumPy. Each group shares a factor."""
-        waiting, accepted = list[Draws](), 0.0
+        waiting = list[Draws]()
+        self._chains.stop_adjusting()
         for own in self._by_lanes(thetas, groups):
             if len(waiting) * own.x.size > _VALUES_AT_ONCE:
                 yield Draws(*map(np.concatenate, zip(*waiting, strict=True)))
                 waiting = []
             waiting.append(own)
-            accepted += own.acceptance.sum() / len(thetas)
+
         yield Draws(*map(np.concatenate, zip(*waiting, strict=True)))
-        if accepted < _LEAST_ACCEPTANCE or self._n_redrawn > _MOST_REDRAWN_SHARE * len(thetas):
+        if np.mean(
+            self._acceptances
+        ) < _LEAST_ACCEPTANCE or self._n_redrawn > _MOST_REDRAWN_SHARE * len(thetas):
             raise Unreliable(_FAR_FROM_NORMAL)
         if not self._marginal.is_exact:
             pool = self._marginal.pools(thetas[:1])[0]
@@ -62,9 +65,9 @@ class Drawer:
                 pools = self._marginal.pools(points[first : first + at_once])
             self._condition(points[first : first + n], list(pools[first % at_once :][:n]))
             for rows in _in_lanes(groups[first : first + n], chains.width):
-                acceptance, lanes = self._draw(), np.flatnonzero(rows >= 0)
+                n_steps, lanes = self._draw(), np.flatnonzero(rows >= 0)
                 x = (self._layout.to_model @ chains.at.x).T
-                yield Draws(rows[lanes], x[lanes], acceptance[lanes])
+                yield Draws(rows[lanes], x[lanes], np.full(len(lanes), n_steps))
 
     def _condition(self, points: Vector, pools: list[Vector]) -> None:
         if not self._chains.condition(pools, self._atlas.sites_at(points)):
@@ -73,20 +76,21 @@ class Drawer:
             if not (is_settled and self._chains.condition(pools, [own.sites for own in found])):
                 raise Unreliable(UNSETTLED)
 
-    def _draw(self) -> Vector:
-        """Fill the lanes, and return each move's acceptance. A divergence means a wild start."""
+    def _draw(self) -> int:
+        """Fill the lanes, and return the steps of their paths. A divergence means a wild start."""
         chains = self._chains
         for _ in range(_MOST_ATTEMPTS):
             chains.refresh()
             if self._marginal.is_exact:
-                return np.ones(chains.width)
-            acceptance, is_divergent = chains.move()
+                return 0
+            n_steps, (acceptance, is_divergent) = chains.n_steps, chains.move()
             has_adapted = chains.adapt(acceptance, is_divergent)
-            if not (is_stuck := is_divergent & (acceptance < 1)).any():
+            if not is_divergent.any():
                 self._changes.add(chains.before, is_moved=False)
                 self._changes.add(chains.at, is_moved=True)
-                return acceptance
-            self._n_redrawn += 0 if has_adapted else is_stuck.sum()
+                self._acceptances.append(acceptance.mean())
+                return n_steps
+            self._n_redrawn += 0 if has_adapted else is_divergent.sum()
         raise Unreliable(_FAR_FROM_NORMAL)
 
 

@@ -32,7 +32,7 @@ from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
 _log = logging.getLogger("pymc.lattice")
 
 METHOD = "expectation propagation"
-_STATS: dict[str, type] = {"acceptance_rate": float}
+_STATS: dict[str, type] = {"n_steps": int}
 # The checks need this many, however few are kept.
 _FEWEST_DRAWS = 200
 
@@ -145,13 +145,13 @@ def _approximate(
     if has_one_summit:
         sharing = neighbouring_draws(atlas, chains, thetas)
     with display.bars(["Approximate draws"], len(thetas)) as show:
-        for rows, x, acceptance in drawer.draws(thetas, sharing):
+        for rows, x, n_steps in drawer.draws(thetas, sharing):
             show([done := done + len(rows)])
             is_kept = rows < count
             if is_kept.any():
                 found = values(thetas[rows[is_kept]], x[is_kept], rng)
                 storage.record_at(
-                    rows[is_kept], dict(zip(shapes, found, strict=True)), (acceptance[is_kept],)
+                    rows[is_kept], dict(zip(shapes, found, strict=True)), (n_steps[is_kept],)
                 )
     attrs = provenance() | {
         "sampling_time": time.perf_counter() - start,
