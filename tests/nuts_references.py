@@ -35,6 +35,10 @@ def rounded(values):
     return [float(f"{x:.7g}") for x in np.ravel(values)]
 
 
+def stored_moments(name):
+    return json.loads((FOLDER / f"{name}.json").read_text())["moments"]
+
+
 @pytest.fixture
 def like_nuts(request):
     """From a model, the assertion that a result has its posterior. Each test has one file."""
@@ -47,7 +51,7 @@ def like_nuts(request):
             FOLDER.mkdir(exist_ok=True)
             run = long_run(model, names, draws, chains)
             path.write_text(json.dumps(run, default=rounded, separators=(",", ":")) + "\n")
-        stored = json.loads(path.read_text())["moments"]
+        stored = stored_moments(path.stem)
 
         def assert_like(idata):
             for name in names:

@@ -11,10 +11,8 @@ from tests.sampling.test_general_analyses import assert_published, fit, georgia_
 pytestmark = pytest.mark.long
 
 
-def test_glasgow_pollution(reference_data):
-    """Lee, Rushworth and Napier's CARBayesST 4.0, the vignette's first example."""
-    table, graph = read(reference_data, "glasgow_pollution")
-    model = pml.models.regression(
+def glasgow(table, graph):
+    return pml.models.regression(
         "observed ~ offset(log(expected)) + jsa + price + pm10"
         " + ar1(year, stationary=False, zero_sum=True, name='phi'):leroux(IZ)",
         table,
@@ -27,6 +25,12 @@ def test_glasgow_pollution(reference_data):
             "phi_rho_year": pm.Uniform.dist(0, 1),
         },
     )
+
+
+def test_glasgow_pollution(reference_data):
+    """Lee, Rushworth and Napier's CARBayesST 4.0, the vignette's first example."""
+    table, graph = read(reference_data, "glasgow_pollution")
+    model = glasgow(table, graph)
     idata = fit(model)
     posterior, found = idata["posterior"], pml.diagnostics.criteria(idata, model)
     print(found, posterior["beta"].mean(["chain", "draw"]).values)
@@ -87,17 +91,21 @@ def leukaemia_by_hand(table, graph):
     return model
 
 
-@pytest.mark.parametrize("has_own_priors", [False, True])
-def test_leukaemia_with_two_smooth_terms_and_a_frailty(reference_data, has_own_priors, like_nuts):
-    table, graph = read(reference_data, "leukaemia")
-    priors = {"intercept": pm.Normal.dist(0, 30), "beta": pm.Normal.dist(0, [0.1, 1])}
-    model = pml.models.regression(
+def smooth_leukaemia(table, graph, priors=None):
+    return pml.models.regression(
         "censored(time / 365, right=cens == 0) ~ age + sex + rw2(wbc) + rw2(tpi) + bym2(district)",
         table,
         family="weibull",
         W=graph,
-        priors=priors if has_own_priors else None,
+        priors=priors,
     )
+
+
+@pytest.mark.parametrize("has_own_priors", [False, True])
+def test_leukaemia_with_two_smooth_terms_and_a_frailty(reference_data, has_own_priors, like_nuts):
+    table, graph = read(reference_data, "leukaemia")
+    priors = {"intercept": pm.Normal.dist(0, 30), "beta": pm.Normal.dist(0, [0.1, 1])}
+    model = smooth_leukaemia(table, graph, priors if has_own_priors else None)
     idata = fit(model)
     if has_own_priors:
         names = ["shape", "intercept", "beta", "bym2_district_sigma", "bym2_district_rho"]

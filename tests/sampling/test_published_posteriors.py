@@ -14,18 +14,22 @@ SAMPLERS = [
 ]
 
 
-def fit(graph, cases, exposure, prior_sd, sampler, covariate=None, nuts_draws=3000):
-    with pm.Model():
+def bym2(graph, cases, exposure, prior_sd, covariate=None):
+    with pm.Model() as model:
         sigma, rho = pm.HalfNormal("sigma", prior_sd), pm.Beta("rho", 0.5, 0.5)
         eta = pm.Normal("intercept", 0, prior_sd) + pml.BYM2("effect", graph, sigma, rho)
-        names = ["intercept", "sigma", "rho"]
         if covariate is not None:
-            eta, names = (
-                eta + pm.Normal("slope", 0, prior_sd) * covariate.to_numpy(),
-                [*names, "slope"],
-            )
+            eta += pm.Normal("slope", 0, prior_sd) * covariate.to_numpy()
         pm.Poisson("y", exposure.to_numpy() * pm.math.exp(eta), observed=cases.to_numpy())
-        draws = 1000 if sampler == "block" else nuts_draws
+    return model
+
+
+def fit(graph, cases, exposure, prior_sd, sampler, covariate=None, nuts_draws=3000):
+    with bym2(graph, cases, exposure, prior_sd, covariate) as model:
+        names, draws = (
+            [x.name for x in model.free_RVs if not x.ndim],
+            1000 if sampler == "block" else nuts_draws,
+        )
         return pml.sample(
             draws, chains=4, random_seed=1, var_names=names, sampler=sampler, quiet=True
         )

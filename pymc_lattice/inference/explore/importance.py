@@ -14,11 +14,11 @@ from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
 from pymc_lattice.inference.explore.mixture import Mixture, best_mixture, resample
 from pymc_lattice.linalg.jit import Vector
 
-_SMALLEST_STAGE, _MOST_STAGES = 200, 7
+_SMALLEST_STAGE, _MOST_STAGES, _BATCH = 200, 7, 16
 _DEFENSIVE_SHARE = 0.15
 # An error of a few hundredths in a weight is lost in the draws' own.
 _TOLERANCE = 0.05
-_MOST_FAILED_SHARE = 0.002
+_MOST_FAILED_SHARE, _MOST_FAILURES_IN_THE_BULK = 0.002, 3
 
 
 class Outline(NamedTuple):
@@ -66,7 +66,8 @@ def weigh(
         source = Mixture.join([(1 - _DEFENSIVE_SHARE, guide), (_DEFENSIVE_SHARE, outline.defence)])
         sources.append((size, source))
         new = source.draw(size, rng)
-        points, heights = np.vstack([points, new]), np.r_[heights, heights_at(new)]
+        batches = map(heights_at, np.split(new, range(_BATCH, size, _BATCH)))
+        points, heights = np.vstack([points, new]), np.concatenate([heights, *batches])
         if not np.isfinite(heights).any():
             break
         densities = [np.log(n) + own.log_density(points) for n, own in sources]
@@ -82,12 +83,25 @@ def weigh_by_ep(atlas: Atlas, outline: Outline, wanted: int, rng: np.random.Gene
     """Laplace's approximation must show that the points whose sweeps failed have little mass."""
     main = outline.mixture.shares.argmax()
     atlas.set_scale(outline.mixture.centres[main], outline.mixture.roots[main])
-    points, heights, coverage = found = weigh(lambda x: heights_at(atlas, x), outline, wanted, rng)
+    centre, n_lost = outline.mixture.centres[main], 0
+    atlas.landscape.centre_on(centre)
+    level = atlas.landscape(centre).total
+
+    def heights_unless_hopeless(points: Vector) -> Vector:
+        nonlocal n_lost
+        heights = heights_at(atlas, points)
+        lost = atlas.landscape.heights(points[heights == -np.inf])
+        n_lost += sum(own.total > level - 1 - len(centre) for own in lost)
+        if n_lost > _MOST_FAILURES_IN_THE_BULK:
+            raise Unreliable(UNSETTLED)
+        return heights
+
+    points, heights, coverage = found = weigh(heights_unless_hopeless, outline, wanted, rng)
     is_lost, top = heights == -np.inf, heights.argmax()
     if is_lost.any():
         atlas.landscape.centre_on(points[top])
-        level, *lost = (x.total for x in atlas.landscape.heights([points[top], *points[is_lost]]))
-        mass = special.logsumexp(np.array(lost) + heights[top] - level - coverage[is_lost])
+        highest, *lost = (x.total for x in atlas.landscape.heights([points[top], *points[is_lost]]))
+        mass = special.logsumexp(np.array(lost) + heights[top] - highest - coverage[is_lost])
         if not mass < found.log_mass + np.log(_MOST_FAILED_SHARE):
             raise Unreliable(UNSETTLED)
     return found
@@ -95,6 +109,5 @@ def weigh_by_ep(atlas: Atlas, outline: Outline, wanted: int, rng: np.random.Gene
 
 def heights_at(atlas: Atlas, points: Vector) -> Vector:
     """The log-posterior at each, or -inf where the sweeps fail."""
-    batches = np.array_split(points, 1 + len(points) // 32)  # which limits the sites in memory
-    runs = (x for own in batches for x in atlas.evaluate(own, _TOLERANCE, with_gradient=False))
+    runs = atlas.evaluate(points, _TOLERANCE, with_gradient=False)
     return np.fmax([own.value for own in runs], -np.inf)
