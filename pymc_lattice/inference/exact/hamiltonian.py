@@ -21,7 +21,7 @@ _LEAST_ACCEPTANCE, _MOST_DIVERGENT_SHARE = 0.7, 0.02
 _DIVERGENT_ENERGY = 30.0
 _FEWEST_MOVES_TO_JUDGE = 32
 # Unadjusted moves may have the error in energy, for so many rows, that exact ones have in all.
-_ROWS_FOR_AN_ERROR = 150
+_ROWS_FOR_AN_ERROR, _LEAST_LENIENCY = 150, 0.1
 
 
 class Chains:
@@ -41,17 +41,18 @@ class Chains:
         self._work = new_scratch(layout, self.width)
         self._work.streams[:] = np.transpose([new_stream(rng) for _ in range(self.width)])
         self._work.is_active[:] = 1
-        self.n_steps, self._record, self._leniency = _FEWEST_STEPS, np.zeros(3), 1.0
+        self.n_steps, self._record, self._leniency = _FEWEST_STEPS, np.zeros(3), 0.0
 
     def stop_adjusting(self) -> None:
-        """If there are many rows, accept every move from now on, unless it diverges.
+        """Accept every move from now on, unless it diverges.
 
-        The error in energy adds up over the rows, and would call for ever shorter steps, though
-        each row's own error stays small (Robnik and Seljak, 2024).
+        From a Gaussian start, a rejection would keep just the draws that most need to move. And
+        the error in energy adds up over the rows, so the steps follow its size for each row
+        (Robnik and Seljak, 2024).
         """
-        self._leniency = max(self._space.layout.offset.length / _ROWS_FOR_AN_ERROR, 1)
-        if self._leniency > 1:
-            self.n_steps, self._record = _FEWEST_STEPS, np.zeros(3)
+        n_rows = self._space.layout.offset.length
+        self._leniency = max(n_rows / _ROWS_FOR_AN_ERROR, _LEAST_LENIENCY)
+        self.n_steps, self._record = _FEWEST_STEPS, np.zeros(3)
 
     def condition(self, pools: Sequence[Vector], sites: Sequence[Sites]) -> bool:
         """Take `n_thetas` new values of θ. False if some factorisation failed."""
@@ -94,7 +95,7 @@ class Chains:
             ratios -= (1 - beta) * (self.misfits(end) - self.misfits(at))
         ratios = np.where(np.isnan(ratios), -np.inf, ratios)
         is_divergent = ratios < -_DIVERGENT_ENERGY - 3 * self._leniency
-        if self._leniency > 1:
+        if self._leniency:
             is_rejected, ratios = is_divergent, -abs(ratios) / self._leniency
         else:
             is_rejected = ratios <= np.log1p(-self._rng.random(self.width))
