@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 from pymc.distributions.transforms import _default_transform
 from pymc.util import get_random_generator
+from pytensor.graph import Variable
 
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import joint_draws
@@ -17,6 +18,7 @@ from pymc_lattice.inference.exact.annealing import log_marginal_likelihood
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.batches import Batched
 from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.unknowns import Field, ProperUnknown, Unknown
 from pymc_lattice.sampling.run.approximator import Approximator
@@ -90,17 +92,20 @@ def _require_normalised(latent: LatentModel) -> None:
             f"The prior of {listing(flat)} is flat in some direction, so the marginal likelihood "
             "is not defined. Use a proper prior, and constrained=True for an intrinsic field."
         )
-    transforms = latent.graph.model.rvs_to_transforms
-    if cut := [
-        rv.name
-        for rv in latent.hyperparameters
-        if transforms[rv] is not None
-        and type(transforms[rv]) is not type(_default_transform(rv.owner.op, rv))
-    ]:
+    if cut := [rv.name for rv in latent.hyperparameters if _may_be_cut(latent.graph, rv)]:
         raise ValueError(
             f"The transform of {listing(cut)} may cut off part of its prior, which then does not "
             "integrate to one. Use a prior with that support, such as a sum of positive steps."
         )
+
+
+def _may_be_cut(graph: ModelGraph, rv: Variable) -> bool:
+    """Whether its transform differs from the one that covers its support."""
+    own, usual = graph.model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
+    if own is None or type(own) is not type(usual):
+        return own is not None
+    value = usual.backward(graph.model.rvs_to_values[rv], *rv.owner.inputs)
+    return not np.allclose(graph.value(value), graph.value(rv), rtol=1e-6, atol=0)
 
 
 def _is_flat(unknown: Unknown) -> bool:

@@ -12,6 +12,7 @@ from pkgutil import resolve_name
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_lattice.model_reader.cut import has_a_random_shape
 from pymc_lattice.model_reader.errors import NotUnderstood
 from pymc_lattice.model_reader.graph import ModelGraph, moved_inputs, op_kind, op_name, run_node
 
@@ -19,6 +20,10 @@ Step = Callable[..., np.ndarray]
 
 _FOLDS = {"Add": np.add, "Mul": np.multiply}
 _REDUCTIONS = {"Sum": np.add, "Prod": np.multiply, "All": np.logical_and, "Any": np.logical_or}
+
+
+class RandomShape(NotUnderstood):
+    """A value's shape differs between points, as that of ``x[x > 0]`` does."""
 
 
 class Batched:
@@ -74,6 +79,8 @@ class Batched:
             return len(self._values) - 1
         if var.owner is None:
             raise NotUnderstood("its density uses a random draw that is not a model variable")
+        if has_a_random_shape(self._graph, var):
+            raise RandomShape
         sources = list(map(self._slot, var.owner.inputs))
         step = self._step(var, [k in self._varying for k in sources])
         self._values.append(None)

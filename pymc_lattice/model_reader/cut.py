@@ -99,12 +99,12 @@ def _density(graph: ModelGraph, term: Variable) -> Variable:
     """A Potential itself, or an observed variable's log-density."""
     density = log_density(graph, term) if term in graph.definitions else term
     graph.refuse_stray_draws(density, graph.definitions.get(term, term))
-    if any(_has_a_random_shape(graph, var) for var in _upstream(graph, density)):
+    if any(has_a_random_shape(graph, var) for var in _upstream(graph, density)):
         raise NotUnderstood(f"the number of values in {term.name!r} depends on a random variable")
     return density
 
 
-def _has_a_random_shape(graph: ModelGraph, var: Variable) -> bool:
+def has_a_random_shape(graph: ModelGraph, var: Variable) -> bool:
     """As ``x[x > 0]`` has. All shapes are frozen at the graph's point."""
     if var in graph.definitions or None not in getattr(var.type, "shape", ()):
         return False

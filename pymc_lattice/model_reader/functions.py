@@ -1,13 +1,15 @@
 """The functions that turn θ and the Gaussian unknowns into a model's variables."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.model_reader.batches import Batched
+from pymc_lattice.model_reader.batches import Batched, RandomShape
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.predictions import new_drawer
 from pymc_lattice.model_reader.program import Compiled, Program, piece, vector_of
@@ -110,7 +112,26 @@ class BatchedFunctions:
         return evaluate
 
     def with_predictions(self, outputs: Sequence[Variable]) -> Draw:
-        """``θ, x, rng -> outputs``, with the predictions drawn afresh."""
+        """``θ, x, rng -> outputs``. They are compiled after all if NumPy cannot give them."""
+        compiled = cache(lambda: ModelFunctions(self._latent).with_predictions(outputs))
+
+        def one_by_one(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
+            rows = [compiled()(a.copy(), b.copy(), rng) for a, b in zip(thetas, x, strict=True)]
+            return [np.array(values) for values in zip(*rows, strict=True)]
+
+        try:
+            batched = self._in_numpy(outputs)
+        except RandomShape:
+            return one_by_one
+
+        def draw(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
+            found = batched(thetas, x, rng)
+            is_finite = all(np.isfinite(own.sum()) for own in found)
+            return found if is_finite else one_by_one(thetas, x, rng)
+
+        return draw
+
+    def _in_numpy(self, outputs: Sequence[Variable]) -> Draw:
         graph, unknowns = self._latent.graph, self._latent.unknowns
         drawn = [rv for rv in self._latent.predictions if rv in graph.sources(*outputs)]
         drawers = [new_drawer(graph, rv) for rv in drawn]
@@ -125,7 +146,7 @@ class BatchedFunctions:
                 (level,) = mean(count, *known)  # which may use the unknowns before it
                 level = np.expand_dims(level, tuple(range(1, 2 + len(unknown.shape) - level.ndim)))
                 known.append(deviation.reshape(count, *unknown.shape) + level)
-            predictions = []
+            predictions: list[Any] = []
             for drawer, own in zip(drawers, parameters, strict=True):
                 values = own(count, *known)
                 predictions.append(

@@ -14,6 +14,7 @@ from pymc_lattice.inference.explore import atlas
 from pymc_lattice.linalg import analysis
 from pymc_lattice.sampling.run import approximator
 from tests import dense, grids
+from tests.compiling import compile_once
 from tests.inference.outcomes import approximation_or_reason
 from tests.sampling import test_block_density as models
 
@@ -121,6 +122,49 @@ def test_a_large_problem_leaves_the_negligible_mode_of_its_prior(monkeypatch):
         approximation_or_reason(model, monkeypatch)[0],
     )
     assert np.log(ours["posterior"]["tau"].values).mean() == pytest.approx(p @ t, abs=0.04)
+
+
+def test_a_level_without_cases_does_not_overshoot():
+    data, graph = pml.datasets.germany_oral()
+    with pm.Model():
+        x = pml.ICAR("x", graph, sigma=pm.HalfNormal("sigma"))
+        pm.Poisson("y", data["expected"].values * pt.exp(x), observed=data["cases"])
+        pm.Poisson("none", pt.exp(pm.Normal("c", 0, 4)), observed=0)
+        draws = pml.approximate(**QUIET)["posterior"]
+    c = np.linspace(-30, 10, 4001)
+    p = special.softmax(-(c**2) / 32 - np.exp(c))
+    sd = np.sqrt(p @ (c - p @ c) ** 2)
+    assert "approximation" in draws.attrs
+    assert [draws["c"].values.mean(), draws["c"].values.std()] == pytest.approx(
+        [p @ c, sd], abs=0.12 * sd
+    )
+
+
+def test_one_precise_row_with_a_loading_stops_draws_from_sharing_a_factor(monkeypatch):
+    monkeypatch.setattr(sharing, "_SIZES", {0: 16})
+    with pm.Model():
+        x = pml.ICAR("x", pml.Grid((40, 40)), sigma=pm.LogNormal("sigma"))
+        pm.Normal("y", x, observed=np.random.default_rng(0).normal(0, 2, (40, 40)))
+        mean = pm.Deterministic("mean", pm.LogNormal("loading", 0, 0.3) * pm.Normal("v", 2))
+        pm.Normal("z", mean, 0.05, observed=2.0)
+        assert pml.approximate(**QUIET)["posterior"]["mean"].values.std() == pytest.approx(
+            0.05, rel=0.12
+        )
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        (lambda x: pt.log1p(pt.exp(x[0] + 800)), lambda x: x[:, 0] + 800),
+        (lambda x: x[x > 0].sum(), lambda x: x.clip(0).sum(axis=1)),
+    ],
+)
+def test_what_numpy_cannot_evaluate_is_compiled(expression, expected, monkeypatch):
+    monkeypatch.setattr("pymc_lattice.model_reader.program.compile_pymc", compile_once)
+    with counts() as model:
+        pm.Deterministic("odd", expression(model["x"]))
+        draws = pml.approximate(20, var_names=["x", "odd"], **QUIET)["posterior"]
+    assert draws["odd"].values[0] == pytest.approx(expected(draws["x"].values[0]))
 
 
 def test_a_loading_gets_both_signs():

@@ -181,6 +181,12 @@ def test_works_that_vary_too_much_for_a_mean_are_taken_as_normal():
             lambda: pm.Normal("b", [0, 1], transform=pm.distributions.transforms.ordered)[0],
             "transform of 'b' may cut",
         ),
+        (
+            lambda: pm.Uniform(
+                "b", -1, 2, default_transform=pm.distributions.transforms.Interval(0, 1)
+            ),
+            "transform of 'b' may cut",
+        ),
         (lambda: pm.Bernoulli("b", 0.5), "cannot be found: 'b' is discrete"),
         (lambda: pm.HalfNormal("b"), "needs 50 distinct draws"),
     ],

@@ -127,10 +127,10 @@ class Marginal:
         """Factor the workspace's trial, with one θ in each of the first lanes."""
         self.space.condition(dict(enumerate(map(self._request, pools, sites))))
 
-    def log_constant(self) -> float:
-        """What the kernels' log-density lacks. A θ must have been conditioned on."""
+    def log_constant(self, lane: int = 0) -> float:
+        """What the kernels' log-density lacks. The lane must hold a valid θ."""
         if self._data_constant is None:
-            dispersion = self.space.trial_given.dispersion[:, 0]
+            dispersion = self.space.trial_given.dispersion[:, lane]
             self._data_constant = data_constant(self.space.layout.data, dispersion)
         return self._log_measure + self._data_constant
 
@@ -171,7 +171,7 @@ class Marginal:
                 is_valid = math.isfinite(value + misfit)
                 can_go_on = self._advance(lane, run, misfit if is_valid else math.inf)
                 if is_valid and misfit <= tolerance:
-                    settled[lane] = value + self.log_constant()
+                    settled[lane] = value + self.log_constant(lane)
                 if lane in settled or not can_go_on:
                     del running[lane]
             if settled and with_gradient:

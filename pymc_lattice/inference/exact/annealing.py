@@ -1,7 +1,7 @@
 """The marginal likelihood: importance sampling of θ, corrected by annealing z (Neal, 2001).
 
 Each annealed chain goes from the Gaussian approximation to the true posterior at one θ. So the
-approximation sets the standard error, and leaves no bias.
+approximation sets the standard error, and leaves no bias, unless the annealing is cut short.
 """
 
 import math
@@ -51,7 +51,7 @@ def log_marginal_likelihood(atlas: Atlas, draws: Vector, rng: np.random.Generato
 
 
 def _weighed(atlas: Atlas, draws: Vector, rng: np.random.Generator) -> tuple[Weighted, bool]:
-    """Under expectation propagation, and True; or under Laplace's approximation if that fails."""
+    """Under expectation propagation, and True; or by heights that only annealing normalises."""
     marginal = atlas.marginal
 
     def by_laplace(points: Vector) -> Vector:
@@ -60,12 +60,17 @@ def _weighed(atlas: Atlas, draws: Vector, rng: np.random.Generator) -> tuple[Wei
 
     has_sites = bool(marginal.groups or not marginal.space.layout.data.general.value)
     if not draws.shape[1]:
-        has_sites = has_sites and np.isfinite(heights := heights_at(atlas, draws[:1])).all()
-        return Weighted(draws[:1], heights if has_sites else np.zeros(1), np.zeros(1)), has_sites
+        if has_sites and np.isfinite(heights := heights_at(atlas, draws)).all():
+            return Weighted(draws, heights, np.zeros(1)), True
+        if marginal.is_exact:
+            raise Unreliable("the precision of its Gaussian unknowns is singular to rounding")
+        return Weighted(draws, np.zeros(1), np.zeros(1)), False
     guide = Mixture(np.ones(1), draws.mean(axis=0)[None], np.diag(draws.var(axis=0))[None])
     fit = best_mixture(draws, np.ones(len(draws)), len(draws) / 4, guide, rng)
     outline = Outline(fit, Mixture(fit.shares, fit.centres, 4 * fit.scales))
     wanted = _WORTH_IF_LARGE if atlas.is_large else _WORTH
+    if marginal.is_exact:
+        return weigh_by_ep(atlas, outline, wanted, rng), True
     if has_sites:
         with suppress(Unreliable):
             return weigh_by_ep(atlas, outline, wanted, rng), True
@@ -93,7 +98,7 @@ class _Annealer:
         self._start(rows)
         chains.settle(8)
         size = layout.prior.length + _ENTRIES_FOR_A_ROW * layout.offset.length
-        most = max(int(_MOST_WORK / size / chains.n_steps), count)
+        most = max(int(_MOST_WORK / size / chains.steps.count), count)
         while count < most:
             excess = np.nan_to_num(self._works(_N_PILOTS, count).var() / _WANTED_VARIANCE, nan=9)
             if excess < 1.5:
@@ -116,7 +121,7 @@ class _Annealer:
             total = self._atlas.marginal.log_constant() - self._found.heights[rows]
             for beta, step in zip(betas[1:], np.diff(betas), strict=True):
                 total = total + step * chains.misfits()
-                chains.move(beta)
+                chains.move(chains.steps, beta)
             works.append(np.fmax(total, -np.inf).reshape(n, -1))
         return np.vstack(works)
 

@@ -29,25 +29,31 @@ class Changes:
         _add_up(values, self._origin, self._sums[int(is_moved)])
         self._counts[int(is_moved)] += values.shape[1]
 
-    def require_small(self, modes: Sequence[Vector]) -> None:
-        """Raise `Unreliable` if a mean or a spread has changed by more than chance allows.
+    def could_be_chance(self) -> bool:
+        """Whether the moves have left all means and spreads as they were."""
+        return self._are_within(0, 0)
 
-        Or if the coefficients have `modes` that lie further apart than a move would go.
-        """
-        means, squares = np.moveaxis(self._sums, 1, 0) / self._counts[:, None]
-        (before, after), n = np.sqrt(abs(squares - means**2)), len(self._coefficients)
-        n_tests = np.repeat([n, len(after) - n], [n, len(after) - n])
-        chance = (np.sqrt(2 * np.log(n_tests)) + 2) * np.sqrt(2 / self._counts[1])
-        with np.errstate(all="ignore"):
-            is_shifted = abs(means[1] - means[0]) > (LARGEST_SHIFT + chance) * after
-            is_stretched = abs(np.log(after / before)) > LARGEST_LOG_STRETCH + chance
-        varies = after > 1e-9 * (abs(self._origin) + np.median(after))
-        if (varies & (is_shifted | is_stretched)).any():
-            raise Unreliable(
-                "Hamiltonian paths show that it misplaces a coefficient or a predictor"
-            )
-        if len(modes) and (np.ptp(modes, axis=0) > _MODE_DISTANCE * after[:n]).any():
+    def require_small(self, modes: Sequence[Vector]) -> None:
+        """Raise `Unreliable` if they changed much, or if the coefficients have distant `modes`."""
+        if not self._are_within(LARGEST_SHIFT, LARGEST_LOG_STRETCH):
+            raise Unreliable("exact moves show that it misplaces a coefficient or a predictor")
+        spreads = self._moments()[1][1, : len(self._coefficients)]
+        if len(modes) and (np.ptp(modes, axis=0) > _MODE_DISTANCE * spreads).any():
             raise Unreliable("the posterior of the coefficients has several modes")
+
+    def _moments(self) -> tuple[Vector, Vector]:
+        means, squares = np.moveaxis(self._sums, 1, 0) / self._counts[:, None]
+        return means, np.sqrt(abs(squares - means**2))
+
+    def _are_within(self, shift: float, log_stretch: float) -> bool:
+        (means, (before, after)), n = self._moments(), len(self._coefficients)
+        n_tests = np.repeat([n, len(after) - n], [n, len(after) - n])
+        chance = (np.sqrt(2 * np.log(2 * n_tests)) + 1.5) / np.sqrt(self._counts[1])
+        with np.errstate(all="ignore"):
+            is_shifted = abs(means[1] - means[0]) > (shift + 2**0.5 * chance) * after
+            is_stretched = abs(np.log(after / before)) > log_stretch + chance
+        varies = after > 1e-9 * (abs(self._origin) + np.median(after))
+        return not (varies & (is_shifted | is_stretched)).any()
 
 
 @kernel

@@ -1,7 +1,9 @@
 """Independent draws of the Gaussian unknowns for given draws of θ.
 
 Each starts from the Gaussian approximation, and follows one Hamiltonian path of the true posterior,
-which gives it that posterior's skew.
+which gives it that posterior's skew. A test of acceptance would keep just the starts that most
+need to move, so there is none. A start far up a steep likelihood overshoots, though, and where
+that shows, exact moves must follow.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,6 +14,7 @@ import numpy as np
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.exact.changes import Changes
 from pymc_lattice.inference.exact.hamiltonian import Chains
+from pymc_lattice.inference.exact.steps import Steps
 from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
 from pymc_lattice.linalg.jit import Vector
 
@@ -29,31 +32,37 @@ class Draws(NamedTuple):
 
 
 class Drawer:
-    """Its draws count only if they come to an end without raising `Unreliable`."""
+    """Its draws count only if it then `is_sound`."""
 
-    def __init__(self, atlas: Atlas, chains: Chains) -> None:
+    def __init__(self, atlas: Atlas, chains: Chains, n_exact_moves: int) -> None:
         self._atlas, self._chains, self._marginal = atlas, chains, atlas.marginal
-        self._layout = atlas.marginal.space.layout
+        self._layout, self._n_exact_moves = atlas.marginal.space.layout, n_exact_moves
+        self._steps = Steps.unadjusted(self._layout.offset.length)
         self._changes, self._n_redrawn, self._acceptances = Changes(self._layout), 0, [1.0]
 
     def draws(self, thetas: Vector, groups: Sequence[np.ndarray]) -> Iterator[Draws]:
         """All rows, in batches of a size that suits NumPy. Each group shares a factor."""
         waiting = list[Draws]()
-        self._chains.stop_adjusting()
         for own in self._by_lanes(thetas, groups):
             if len(waiting) * own.x.size > _VALUES_AT_ONCE:
                 yield Draws(*map(np.concatenate, zip(*waiting, strict=True)))
                 waiting = []
             waiting.append(own)
-
         yield Draws(*map(np.concatenate, zip(*waiting, strict=True)))
-        if np.mean(
-            self._acceptances
-        ) < _LEAST_ACCEPTANCE or self._n_redrawn > _MOST_REDRAWN_SHARE * len(thetas):
+
+    def is_sound(self, thetas: Vector) -> bool:
+        """After `draws`: False if they need exact moves. Raises `Unreliable` if those fail."""
+        if self._marginal.is_exact:
+            return True
+        is_redrawn = self._n_redrawn > _MOST_REDRAWN_SHARE * len(thetas)
+        if is_redrawn or np.mean(self._acceptances) < _LEAST_ACCEPTANCE:
             raise Unreliable(_FAR_FROM_NORMAL)
-        if not self._marginal.is_exact:
-            pool = self._marginal.pools(thetas[:1])[0]
-            self._changes.require_small(self._atlas.laplace.modes_at(pool))
+        if not (self._n_exact_moves or self._changes.could_be_chance()):
+            return False
+        self._changes.require_small(
+            self._atlas.laplace.modes_at(self._marginal.pools(thetas[:1])[0])
+        )
+        return True
 
     def _by_lanes(self, thetas: Vector, groups: Sequence[np.ndarray]) -> Iterator[Draws]:
         chains, n = self._chains, self._chains.n_thetas
@@ -78,19 +87,22 @@ class Drawer:
 
     def _draw(self) -> int:
         """Fill the lanes, and return the steps of their paths. A divergence means a wild start."""
-        chains = self._chains
+        chains, steps = self._chains, self._steps
         for _ in range(_MOST_ATTEMPTS):
             chains.refresh()
             if self._marginal.is_exact:
                 return 0
-            n_steps, (acceptance, is_divergent) = chains.n_steps, chains.move()
-            has_adapted = chains.adapt(acceptance, is_divergent)
-            if not is_divergent.any():
+            n_steps, ratios = steps.count, chains.move(steps)
+            has_adapted, n_divergent = steps.adapt(ratios), steps.is_divergent(ratios).sum()
+            if not n_divergent:
                 self._changes.add(chains.before, is_moved=False)
+                for _ in range(self._n_exact_moves):
+                    n_steps += chains.steps.count
+                    chains.steps.adapt(chains.move(chains.steps))
                 self._changes.add(chains.at, is_moved=True)
-                self._acceptances.append(acceptance.mean())
+                self._acceptances.append(steps.acceptance(ratios).mean())
                 return n_steps
-            self._n_redrawn += 0 if has_adapted else is_divergent.sum()
+            self._n_redrawn += 0 if has_adapted else n_divergent
         raise Unreliable(_FAR_FROM_NORMAL)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_lattice.inference.ep.marginal import Marginal, Sites
+from pymc_lattice.inference.exact.steps import Steps
 from pymc_lattice.inference.gaussian import kernels
 from pymc_lattice.inference.gaussian.workspace import new_position, new_scratch
 from pymc_lattice.lanes.frames import Frame
@@ -16,19 +17,9 @@ from pymc_lattice.lanes.normals import new_stream, standard_normal
 from pymc_lattice.lanes.spans import BLOCK
 from pymc_lattice.linalg.jit import Vector
 
-_FEWEST_STEPS, _MOST_STEPS = 2, 40
-_LEAST_ACCEPTANCE, _MOST_DIVERGENT_SHARE = 0.7, 0.02
-_DIVERGENT_ENERGY = 30.0
-_FEWEST_MOVES_TO_JUDGE = 32
-# Unadjusted moves may have the error in energy, for so many rows, that exact ones have in all.
-_ROWS_FOR_AN_ERROR, _LEAST_LENIENCY = 150, 0.1
-
 
 class Chains:
-    """Under a small factor each lane has its own θ. Under a large one, all share one.
-
-    The steps get shorter while too many moves are rejected.
-    """
+    """Under a small factor each lane has its own θ. Under a large one, all share one."""
 
     def __init__(self, marginal: Marginal, rng: np.random.Generator) -> None:
         self.marginal, self._space, self._rng = marginal, marginal.space, rng
@@ -41,18 +32,8 @@ class Chains:
         self._work = new_scratch(layout, self.width)
         self._work.streams[:] = np.transpose([new_stream(rng) for _ in range(self.width)])
         self._work.is_active[:] = 1
-        self.n_steps, self._record, self._leniency = _FEWEST_STEPS, np.zeros(3), 0.0
-
-    def stop_adjusting(self) -> None:
-        """Accept every move from now on, unless it diverges.
-
-        From a Gaussian start, a rejection would keep just the draws that most need to move. And
-        the error in energy adds up over the rows, so the steps follow its size for each row
-        (Robnik and Seljak, 2024).
-        """
-        n_rows = self._space.layout.offset.length
-        self._leniency = max(n_rows / _ROWS_FOR_AN_ERROR, _LEAST_LENIENCY)
-        self.n_steps, self._record = _FEWEST_STEPS, np.zeros(3)
+        #: Those of the exact moves.
+        self.steps = Steps()
 
     def condition(self, pools: Sequence[Vector], sites: Sequence[Sites]) -> bool:
         """Take `n_thetas` new values of θ. False if some factorisation failed."""
@@ -78,48 +59,29 @@ class Chains:
         at = at or self.at
         return at.logp[0] + np.einsum("ij,ij->j", at.z, at.z) / 2
 
-    def move(self, beta: float = 1.0) -> tuple[Vector, np.ndarray]:
-        """One move, whose target has the misfit to the power beta.
-
-        Returns the chance of accepting it in each lane, and whether it diverged.
-        """
+    def move(self, steps: Steps, beta: float = 1.0) -> Vector:
+        """One move, whose target has the misfit to the power beta. Gives the log of its ratio."""
         work, at, end = self._work, self.at, self.before
-        work.angle[:], work.n_steps[:], work.beta[:] = (
-            math.pi / 2 / self.n_steps,
-            self.n_steps,
-            beta,
-        )
-        self._follow(end, self.n_steps)
+        work.angle[:], work.n_steps[:], work.beta[:] = math.pi / 2 / steps.count, steps.count, beta
+        self._follow(end, steps.count)
         ratios = end.logp[0] - at.logp[0] + end.gain[0]
         if beta < 1:
             ratios -= (1 - beta) * (self.misfits(end) - self.misfits(at))
-        ratios = np.where(np.isnan(ratios), -np.inf, ratios)
-        is_divergent = ratios < -_DIVERGENT_ENERGY - 3 * self._leniency
-        if self._leniency:
-            is_rejected, ratios = is_divergent, -abs(ratios) / self._leniency
-        else:
+        ratios = np.fmax(ratios, -np.inf)
+        if steps.is_adjusted:
             is_rejected = ratios <= np.log1p(-self._rng.random(self.width))
+        else:
+            is_rejected = steps.is_divergent(ratios)
         for lane in np.flatnonzero(is_rejected):
             end.whole[:, lane] = at.whole[:, lane]
         self.at, self.before = end, at
-        return np.exp(np.minimum(ratios, 0)), is_divergent
-
-    def adapt(self, acceptance: Vector, is_divergent: np.ndarray) -> bool:
-        """Count a move. True if the steps are now shorter."""
-        self._record += len(acceptance), acceptance.sum(), is_divergent.sum()
-        count, accepted, diverged = self._record
-        least = _LEAST_ACCEPTANCE * (1 if count >= _FEWEST_MOVES_TO_JUDGE else 0.4)
-        is_sound = accepted > least * count and diverged < 2.5 + _MOST_DIVERGENT_SHARE * count
-        if is_sound or self.n_steps == _MOST_STEPS:
-            return False
-        self.n_steps, self._record = min(math.ceil(1.4 * self.n_steps), _MOST_STEPS), np.zeros(3)
-        return True
+        return ratios
 
     def settle(self, n_moves: int) -> None:
-        """Adapt until so many moves in a row have had the same steps."""
+        """Make exact moves, until so many in a row have had the same steps."""
         count = 0
         while count < n_moves:
-            count = 0 if self.adapt(*self.move()) else count + 1
+            count = 0 if self.steps.adapt(self.move(self.steps)) else count + 1
 
     def _follow(self, end: Frame, n_steps: int) -> None:
         space = self._space

@@ -108,7 +108,7 @@ def _scores(chains: Chains, batch: _Batch, n_moves: int) -> Vector:
     chains.settle(1)
     draws, levels = [], []
     for _ in range(n_moves):
-        chains.adapt(*chains.move())
+        chains.steps.adapt(chains.move(chains.steps))
         draws.append(chains.at.z.copy())
         levels.append(chains.at.logp[0].copy())
     rises = []

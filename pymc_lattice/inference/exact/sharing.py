@@ -15,8 +15,9 @@ from pymc_lattice.linalg.jit import Vector
 # From so many entries in the factor, so many draws share it.
 _SIZES = {0: 1, 10_000: 4, 60_000: 8, 300_000: 32}
 _FEWEST_GROUPS = 30
-# Of a predictor, in its standard deviations. This adds 2% to its variance.
-_LARGEST_MISMATCH = 0.15
+# In the predictors' standard deviations, for the typical one and for the worst. These add 1% and
+# 10% to them.
+_TYPICAL_MISMATCH, _WORST_MISMATCH = 0.15, 0.45
 _N_PAIRS = 8
 
 
@@ -31,7 +32,8 @@ def neighbouring_draws(atlas: Atlas, chains: Chains, thetas: Vector) -> list[np.
     while size > 1 and mismatch:
         groups = list(_split(places, rows, size))
         pairs = [own[[0, -1]] for own in groups[:: 1 + len(groups) // _N_PAIRS]]
-        if mismatch(thetas[np.ravel(pairs)]) < _LARGEST_MISMATCH:
+        squares = mismatch(thetas[np.ravel(pairs)])
+        if squares.mean() < _TYPICAL_MISMATCH**2 and squares.max() < _WORST_MISMATCH**2:
             return groups
         size //= 2
     return list(rows[:, None])
@@ -51,11 +53,11 @@ def _split(places: Vector, rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
     yield from _split(places, rows[middle:], size)
 
 
-def _mismatch(atlas: Atlas, chains: Chains, theta: Vector) -> Callable[[Vector], float]:
-    """How much the predictors of one draw change within pairs of θ, if θ enters them."""
+def _mismatch(atlas: Atlas, chains: Chains, theta: Vector) -> Callable[[Vector], Vector]:
+    """The mean square change of each predictor of one draw within pairs of θ, if θ enters it."""
     marginal, layout = atlas.marginal, atlas.marginal.space.layout
     if not (layout.design.ids.any() or layout.offset.ids.any()):
-        return lambda pairs: 0.0
+        return lambda pairs: np.zeros(1)
     atlas.evaluate(theta[None])
     variances = marginal.approximation(0).covariances[: layout.offset.length]
     chains.refresh()
@@ -65,9 +67,9 @@ def _mismatch(atlas: Atlas, chains: Chains, theta: Vector) -> Callable[[Vector],
         A, offset = layout.predictor(pool)
         return (A @ x + offset)[varies] / np.sqrt(variances[varies])
 
-    def mismatch(pairs: Vector) -> float:
+    def mismatch(pairs: Vector) -> Vector:
         predictors = map(predictor, marginal.pools(pairs))
         changes = (a - b for a, b in zip(predictors, predictors, strict=True))
-        return float(np.sqrt(np.mean([np.square(own).mean() for own in changes])))
+        return np.mean(list(map(np.square, changes)), axis=0)
 
     return mismatch

@@ -14,7 +14,7 @@ from pymc_lattice.inference.explore.summit import Summit, find_summit
 from pymc_lattice.inference.explore.surrogate import draw_by_surrogate
 from pymc_lattice.linalg.jit import Vector
 
-_LEAST_WORTH = 500
+_LEAST_WORTH, _MOST_WORTH = 500, 20_000
 _APART = 6.0  # in standard deviations
 _NEGLIGIBLE_SHARE = 1e-4
 
@@ -37,7 +37,7 @@ def draw_hyperparameters(
             return draws, True
     if atlas.is_large:
         raise Unreliable("the posterior of the hyperparameters is far from normal")
-    found = weigh_by_ep(atlas, search(), max(count, _LEAST_WORTH), rng)
+    found = weigh_by_ep(atlas, search(), min(max(count, _LEAST_WORTH), _MOST_WORTH), rng)
     return found.points[found.chosen(count, rng)], False
 
 

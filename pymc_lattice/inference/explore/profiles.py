@@ -85,6 +85,6 @@ def _follow(atlas: Atlas, summit: Summit, k: int, side: int) -> list[tuple[float
             found.append((r, at))
         if r > _REACH:
             return found
-        wanted = ((r + _STEP) ** 2 - r * r) / 2 / max(slope, 1e-3)
+        wanted = ((r + _STEP) ** 2 - r * r) / 2 / max(float(slope), 1e-3)
         last, step = at.theta, step * min(0.8 * wanted, 2)
     return None

@@ -64,7 +64,7 @@ def climb(atlas: Atlas, at: Evidence, root: Vector | None) -> tuple[Evidence, Ve
     for _ in range(_MOST_STEPS):
         slope = at.gradient @ units
         step = np.linalg.solve(B, slope)
-        gain, length = slope @ step / 2, np.linalg.norm(step)
+        gain, length = float(slope @ step) / 2, np.linalg.norm(step)
         if gain < _LAST_GAIN:
             return at, units @ np.linalg.inv(np.linalg.cholesky(B)).T
         step *= min(radius / length, 1)

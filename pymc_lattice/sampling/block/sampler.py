@@ -12,6 +12,7 @@ import pymc as pm
 from pymc_lattice._messages import listing
 from pymc_lattice.inference.explore.landscape import Landscape
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.model_reader.batches import RandomShape
 from pymc_lattice.model_reader.comparison import Comparison
 from pymc_lattice.model_reader.errors import ImproperPosterior, NotUnderstood
 from pymc_lattice.model_reader.functions import BatchedFunctions, ModelFunctions
@@ -68,10 +69,13 @@ class BlockSampler:
             self._parts = prior + latent.log_normaliser(), latent.log_jacobian(), prior
             #: From θ to its pool; and the same for one θ in each row.
             self.pool: Callable[[Vector], Vector] = lambda theta: self.pools(theta[None])[0]
+            try:
+                if not compiles:
+                    self.pools = BatchedFunctions(latent).pools(*self._parts)
+            except RandomShape:
+                compiles = True
             if compiles:
                 self.compile_pool()
-            else:
-                self.pools = BatchedFunctions(latent).pools(*self._parts)
         except RecursionError:
             raise NotUnderstood("its graph is too deep") from None
         self.pool(self._theta)

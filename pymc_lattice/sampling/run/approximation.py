@@ -2,22 +2,24 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.util import get_random_generator
 
 from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import warn
 from pymc_lattice.inference.errors import Unreliable
-from pymc_lattice.inference.exact.draws import Drawer
+from pymc_lattice.inference.exact.draws import Drawer, Draws
 from pymc_lattice.inference.exact.hamiltonian import Chains
 from pymc_lattice.inference.exact.scores import Shift, check_hyperparameters
 from pymc_lattice.inference.exact.sharing import neighbouring_draws
 from pymc_lattice.inference.explore.hyperparameters import draw_hyperparameters
+from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.model_reader.functions import BatchedFunctions
 from pymc_lattice.sampling.run import arguments
@@ -34,7 +36,9 @@ _log = logging.getLogger("pymc.lattice")
 METHOD = "expectation propagation"
 _STATS: dict[str, type] = {"n_steps": int}
 # The checks need this many, however few are kept.
-_FEWEST_DRAWS = 200
+_FEWEST_DRAWS = 400
+# After each draw's first path: at first, and if that path has changed the moments.
+_EXACT_MOVES = 0, 3
 
 
 def approximate(
@@ -78,7 +82,7 @@ def approximate(
     ...     idata = pml.approximate(random_seed=1)
     """
     model, keep = pm.modelcontext(model), Keep(None, field_moments)
-    given = {"var_names": var_names, "progressbar": progressbar, "quiet": quiet}
+    given: arguments.Options = {"var_names": var_names, "progressbar": progressbar, "quiet": quiet}
     options = arguments.read_options(given | {"draws": draws}, model, keep)
     display, rng = (
         Display(arguments.shows_progress(options), None),
@@ -87,10 +91,10 @@ def approximate(
     try:
         with limited_blas(1), np.errstate(all="ignore"):
             result = _approximate(model, options, keep, rng, display)
-    except NotUnderstood as reason:
+    except NotUnderstood as error:
         raise ValueError(
-            f"pml.approximate cannot take this model: {reason}. Use pml.sample."
-        ) from reason.__cause__
+            f"pml.approximate cannot take this model: {error}. Use pml.sample."
+        ) from error.__cause__
     except Unreliable as error:
         reason = str(error)
     else:
@@ -114,50 +118,72 @@ def _approximate(
     display: Display,
 ) -> Any:
     with display.stage("Reading the model"):
-        approximator, count = Approximator(model), options["draws"]
-        latent, variables = (
-            approximator.latent,
-            arguments.recorded_variables(model, options.get("var_names")),
-        )
-        with COMPILE_LOCK, failures_as_not_understood():
-            values = BatchedFunctions(latent).with_predictions(variables)
-            example = values(approximator.start[None], np.zeros((1, latent.n_unknowns)), rng)
-        shapes = {
-            v.name: (x.shape[1:], np.dtype(v.dtype))
-            for v, x in zip(variables, example, strict=True)
-        }
-        labeller = Labeller(model, {}, shapes, keep)
-        remedy = "Keep less with field_moments=True or var_names, or take fewer draws."
-        require_room(stored_bytes(shapes, 1, count, keep), shapes, remedy)
+        approximator = Approximator(model)
+        recorder = _Recorder(approximator, options, keep, rng)
     start = time.perf_counter()
     with display.stage("Approximating the posterior of the hyperparameters"):
         atlas, search = approximator.atlas(rng), partial(approximator.search, rng)
-        thetas, has_one_summit = draw_hyperparameters(
-            atlas, approximator.start, search, max(count, _FEWEST_DRAWS), rng
-        )
-    chains, is_exact = Chains(atlas.marginal, rng), atlas.marginal.is_exact
-    with display.stage("Testing the approximation by exact moves"):
-        shift = Shift(0.0, 0.0) if is_exact else check_hyperparameters(atlas, chains, thetas)
-    storage, drawer, done = Storage(shapes, _STATS, 1, count, keep), Drawer(atlas, chains), 0
-    sharing = np.array_split(
-        np.arange(len(thetas)), len(thetas) if thetas.size else chains.n_thetas
-    )
+        count = max(options["draws"], _FEWEST_DRAWS)
+        thetas, has_one_summit = draw_hyperparameters(atlas, approximator.start, search, count, rng)
+    chains, shift = Chains(atlas.marginal, rng), Shift(0.0, 0.0)
+    if not atlas.marginal.is_exact:
+        with display.stage("Testing the approximation by exact moves"):
+            shift = check_hyperparameters(atlas, chains, thetas)
+    sharing = np.array_split(np.arange(count), count if thetas.size else chains.n_thetas)
     if has_one_summit:
         sharing = neighbouring_draws(atlas, chains, thetas)
-    with display.bars(["Approximate draws"], len(thetas)) as show:
-        for rows, x, n_steps in drawer.draws(thetas, sharing):
-            show([done := done + len(rows)])
-            is_kept = rows < count
-            if is_kept.any():
-                found = values(thetas[rows[is_kept]], x[is_kept], rng)
-                storage.record_at(
-                    rows[is_kept], dict(zip(shapes, found, strict=True)), (n_steps[is_kept],)
-                )
+    for n_exact_moves in _EXACT_MOVES:
+        drawer = Drawer(atlas, chains, n_exact_moves)
+        with display.bars(["Approximate draws"], count) as show:
+            recorder.record(thetas, drawer.draws(thetas, sharing), show)
+        if drawer.is_sound(thetas):
+            break
     attrs = provenance() | {
         "sampling_time": time.perf_counter() - start,
         "approximation": METHOD,
         "hyperparameter_shift": shift.size,
         "hyperparameter_shift_se": shift.error,
     }
-    groups = labeller.draws(storage) | labeller.data
-    return inference_result({name: group.assign_attrs(attrs) for name, group in groups.items()})
+    return inference_result({name: x.assign_attrs(attrs) for name, x in recorder.groups().items()})
+
+
+class _Recorder:
+    """Turns draws into the model's variables. It refuses, before any work, what it cannot keep."""
+
+    def __init__(
+        self,
+        approximator: Approximator,
+        options: arguments.Options,
+        keep: Keep,
+        rng: np.random.Generator,
+    ) -> None:
+        latent, model = approximator.latent, approximator.latent.graph.model
+        variables = arguments.recorded_variables(model, options.get("var_names"))
+        with COMPILE_LOCK, failures_as_not_understood():
+            self._values = BatchedFunctions(latent).with_predictions(variables)
+            example = self._values(approximator.start[None], np.zeros((1, latent.n_unknowns)), rng)
+        pairs = zip(variables, example, strict=True)
+        self._shapes = shapes = {v.name: (x.shape[1:], np.dtype(v.dtype)) for v, x in pairs}
+        self._count, self._keep, self._rng = options["draws"], keep, rng
+        self._labeller = Labeller(model, {}, shapes, keep)
+        remedy = "Keep less with field_moments=True or var_names, or take fewer draws."
+        require_room(stored_bytes(shapes, 1, self._count, keep), shapes, remedy)
+
+    def record(
+        self, thetas: Vector, batches: Iterable[Draws], show: Callable[[list[int]], None]
+    ) -> None:
+        """In the place of any earlier draws."""
+        self._storage, done = Storage(self._shapes, _STATS, 1, self._count, self._keep), 0
+        for batch in batches:
+            rows, x, n_steps = (part[batch.rows < self._count] for part in batch)
+            if len(rows):
+                with COMPILE_LOCK:
+                    values = self._values(thetas[rows], x, self._rng)
+                self._storage.record_at(
+                    rows, dict(zip(self._shapes, values, strict=True)), (n_steps,)
+                )
+            show([done := done + len(batch.rows)])
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Those of the result."""
+        return self._labeller.draws(self._storage) | self._labeller.data
