@@ -37,10 +37,12 @@ def _is_plain(landscape: Landscape, centre: Vector, top: Height, axis: Vector) -
     Line(lambda t: height(t.item()), np.zeros(1), np.ones(1), _REFUTED, climbs=False).ends(8.0)
     if abs(prior.best) > 2 and height(2 * prior.best).total > top.total - _NEGLIGIBLE:
         height(prior.best)
+    is_refuted = any(-np.inf < x.likelihood < top.likelihood - _REFUTED for x in seen.values())
     for side in -1, 1:
         path = [seen[t] for t in sorted(seen, key=abs) if side * t >= 0]
         gains = np.array([x.likelihood - top.likelihood for x in path if x.total > -np.inf])
-        if not len(gains) or gains.max() > _LARGEST_RISE or abs(gains).max() < _LEVEL:
+        has_vanished = is_refuted and (abs(gains) < _LEVEL).all()
+        if not len(gains) or gains.max() > _LARGEST_RISE or has_vanished:
             return False
         if _is_uneven([top.total - own.total for own in path]):
             return False
