@@ -21,7 +21,8 @@ class Survey(NamedTuple):
         """The field is called f."""
         priors = {"intercept": pm.Normal.dist(0, 5)}
         if "area" in self.table:
-            term, priors = "bym2(area, name='f')" + " + offset(off)" * self.table["off"].any(), {}
+            offset = " + offset(off)" if self.table["off"].any() else ""
+            term, priors = f"bym2(area, name='f'){offset}", {}
         elif self.table["year"].any():
             term = "ar1(year, name='f'):matern(sx, sy)"
             priors["f_range_sx_sy"] = pm.InverseGamma.dist(1, 0.2)

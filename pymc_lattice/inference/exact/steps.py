@@ -24,7 +24,7 @@ class Steps:
         """For paths that are accepted unless they diverge.
 
         The error in energy adds up over the rows, so these follow its size for each row (Robnik
-        and Seljak, 2024).
+        and co-authors, 2026).
         """
         steps = cls()
         steps.is_adjusted, steps._unit = False, max(n_rows / _ROWS_FOR_AN_ERROR, _LEAST_UNIT)
