@@ -12,6 +12,7 @@ LOWEST_TESTS := $(wildcard tests/test_*.py) \
 	$(addprefix tests/,datasets lattice models plots released spectral/test_spectrum.py) \
 	$(addprefix --ignore=tests/models/test_,regression_density.py surfaces.py tails.py) \
 	$(addprefix tests/diagnostics/test_,areas.py criteria.py pareto_rule.py) \
+	tests/inference/test_approximate.py \
 	tests/distributions/test_gaussian_fields.py tests/linalg/test_machine_code.py \
 	$(patsubst %,tests/sampling/test_%.py,arguments driver general_compiling interruption results saving) \
 	$(patsubst %,"$(DENSITY_OF)[%]",masks_and_increments sums_by_einsum_and_cumsum summed_cells)

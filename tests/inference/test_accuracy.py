@@ -41,11 +41,11 @@ def predictors(idata, latent):
     return np.array([[np.concatenate(function(*(x[k] for x in values)), axis=None) for k in rows]])
 
 
-def worst_errors(model, ours):
+def worst_errors(model, ours, draws=2000):
     """Of the hyperparameters' and coefficients' means and sds, and the predictors' rms error."""
     latent = read_model(ModelGraph(model, initial_point(model, None)))
     free = [rv.name for rv in model.free_RVs]
-    exact = pml.sample(2000, model=model, chains=2, random_seed=1, quiet=True, var_names=free)
+    exact = pml.sample(draws, model=model, chains=2, random_seed=1, quiet=True, var_names=free)
     small = [rv.name for rv in model.free_RVs if latent.graph.size(rv) <= 16]
     pairs = [errors(ours["posterior"][x].values, exact["posterior"][x].values) for x in small]
     shifts = errors(predictors(ours, latent), predictors(exact, latent))[0]
@@ -109,12 +109,15 @@ PUBLISHED = {
 
 @pytest.mark.parametrize("label", PUBLISHED)
 def test_published_analyses(label, reference_data, monkeypatch):
-    ours, reason = approximation_or_reason(model := PUBLISHED[label](reference_data), monkeypatch)
+    # The level of a CAR field has such heavy tails that, among 1,000 exact draws, its sd is
+    # anything from 0.07 to 0.25.
+    model, draws = PUBLISHED[label](reference_data), 15_000 if "Georgia" in label else None
+    ours, reason = approximation_or_reason(model, monkeypatch, draws=2 * (draws or 500))
     if reason:
         print(f"\n| {label} | handed over: {reason} |")
         assert label == "Georgia, mismeasured"
     else:
-        assert_close(label, worst_errors(model, ours))
+        assert_close(label, worst_errors(model, ours, draws or 2000))
 
 
 @pytest.mark.parametrize("name", general_models.LIKELIHOODS | general_models.AWKWARD)
