@@ -133,7 +133,7 @@ def test_a_dropped_hyperprior_or_potential_is_noticed(monkeypatch, kept):
     with pm.Model() as model:
         counts(sigma=pm.HalfNormal("s"))
         pm.Potential("penalty", -model["s"])
-    monkeypatch.setattr(LatentModel, "log_prior", lambda self: model.logp([model[kept]]))
+    monkeypatch.setattr(LatentModel, "log_prior", lambda *_: model.logp([model[kept]]))
     with pytest.raises(ValueError, match="density of 's', 'penalty'"):
         pml.sample(model=model, sampler="block")
 
