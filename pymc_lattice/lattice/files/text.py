@@ -112,7 +112,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
         raise GraphError(f"the file cannot be read as {encoding!r}: {error}. {remedy}") from None
     if found is None:
         raise GraphError(f"the file is not text in a known encoding, or is cut short. {remedy}")
-    if found.encoding == "cp1252":
+    if found.encoding == "cp1252" and b"\0" not in data:  # which is not text at all
         if odd := _NOT_WESTERN.search(data):
             line = data.count(b"\n", 0, odd.start()) + 1
             raise line_error(line, f"the file is not all UTF-8, nor like Windows-1252. {remedy}")
