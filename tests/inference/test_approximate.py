@@ -5,17 +5,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.inference.ep import marginal
 from pymc_lattice.inference.exact import sharing
-from pymc_lattice.inference.explore import atlas
+from pymc_lattice.inference.exact.draws import Drawer
+from pymc_lattice.inference.explore import atlas, hyperparameters
 from pymc_lattice.linalg import analysis
 from pymc_lattice.sampling.run import approximator
 from tests import dense, grids
 from tests.compiling import compile_once
-from tests.inference.outcomes import approximation_or_reason
+from tests.inference.outcomes import approximation_or_reason, errors
 from tests.sampling import test_block_density as models
 
 pytestmark = pytest.mark.usefixtures("without_compiling", "brief_search")
@@ -140,6 +141,21 @@ def test_a_level_without_cases_does_not_overshoot():
     )
 
 
+def test_the_skew_of_many_rows_does_not_shift_their_intercept():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(rng.normal(0, 0.7, 3000)))
+    with pm.Model():
+        v = pml.GMRF("v", [(0.7**-2, sparse.eye_array(len(y)))])
+        pm.Poisson("y", pt.exp(pm.Flat("a") + v), observed=y)
+        idata = pml.approximate(2000, var_names=["a"], **QUIET)
+    a, (v, weights) = np.linspace(-0.3, 0.3, 601), special.roots_hermitenorm(60)
+    masses = stats.poisson.pmf(np.arange(y.max() + 1), np.exp(a[:, None] + 0.7 * v)[..., None])
+    p = special.softmax(np.log(weights @ masses) @ np.bincount(y))
+    sd = np.sqrt(p @ (a - p @ a) ** 2)
+    assert idata["posterior"]["a"].values.mean() == pytest.approx(p @ a, abs=0.12 * sd)
+    assert idata["sample_stats"]["n_steps"].values.max() <= 6  # so no exact move was needed
+
+
 def test_one_precise_row_with_a_loading_stops_draws_from_sharing_a_factor(monkeypatch):
     monkeypatch.setattr(sharing, "_SIZES", {0: 16})
     with pm.Model():
@@ -206,6 +222,48 @@ def test_hamiltonian_paths_notice_biased_sites(monkeypatch):
 def test_sweeps_that_do_not_settle_hand_over(monkeypatch):
     monkeypatch.setattr(marginal, "_MOST_SWEEPS", 0)
     assert "did not settle" in approximation_or_reason(counts(), monkeypatch)[1]
+
+
+def fail_where(is_failure, monkeypatch):
+    """Returns the list of the θ at which the sweeps were made to fail."""
+    call, failures = marginal.Marginal.__call__, []
+
+    def failing(self, *args, **kwargs):
+        found = call(self, *args, **kwargs)
+        failures.extend(x.theta for x in found if is_failure(x.theta))
+        return [x._replace(value=np.nan) if is_failure(x.theta) else x for x in found]
+
+    monkeypatch.setattr(marginal.Marginal, "__call__", failing)
+    return failures
+
+
+@pytest.mark.parametrize("is_searched", [False, True])
+@pytest.mark.parametrize(("limit", "matters"), [(0.3, True), (1.2, False)])
+def test_sweeps_that_fail_matter_only_in_the_bulk(limit, matters, is_searched, monkeypatch):
+    expected = np.log(pml.approximate(model=counts(), **QUIET)["posterior"]["sigma"].values)
+    failures = fail_where(lambda theta: theta[0] < expected.mean() - limit, monkeypatch)
+    if is_searched:
+        monkeypatch.setattr(hyperparameters, "is_alone", lambda *args: False)
+    idata, reason = approximation_or_reason(counts(), monkeypatch)
+    assert failures
+    if matters:
+        assert "did not settle" in reason
+    else:
+        found = np.log(idata["posterior"]["sigma"].values)
+        assert stats.ks_2samp(found[0], expected[0]).statistic < 0.07
+
+
+def test_guessed_sites_that_cannot_be_factored_are_swept_again(monkeypatch):
+    expected = pml.approximate(model=counts(), **QUIET)["posterior"]["x"].values
+    start = Drawer.__init__
+
+    def with_useless_guesses(self, own, *args):
+        own.sites_at = lambda thetas: [np.full(20, -1e3)] * len(thetas)
+        start(self, own, *args)
+
+    monkeypatch.setattr(Drawer, "__init__", with_useless_guesses)
+    idata, _ = approximation_or_reason(counts(), monkeypatch)
+    assert np.max(errors(idata["posterior"]["x"].values, expected)) < 0.1
 
 
 def test_a_large_grid_with_normal_data_is_left_to_the_fast_transform(monkeypatch):

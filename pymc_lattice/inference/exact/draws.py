@@ -1,9 +1,11 @@
 """Independent draws of the Gaussian unknowns for given draws of θ.
 
-Each starts from the Gaussian approximation, and follows one Hamiltonian path of the true posterior,
-which gives it that posterior's skew. A test of acceptance would keep just the starts that most
-need to move, so there is none. A start far up a steep likelihood overshoots, though, and where
-that shows, exact moves must follow.
+Each starts from the Gaussian approximation, and follows two Hamiltonian paths of the true
+posterior. The first gives it that posterior's skew, but shifts all predictors a little the same
+way, which adds up in a coefficient. The second takes that back.
+
+A test of acceptance would keep just the starts that most need to move, so there is none. A start
+far up a steep likelihood overshoots, though, and where that shows, exact moves must follow.
 """
 
 from collections.abc import Iterator, Sequence
@@ -92,10 +94,12 @@ class Drawer:
             chains.refresh()
             if self._marginal.is_exact:
                 return 0
+            self._changes.add(chains.at, is_moved=False)
             n_steps, ratios = steps.count, chains.move(steps)
             has_adapted, n_divergent = steps.adapt(ratios), steps.is_divergent(ratios).sum()
             if not n_divergent:
-                self._changes.add(chains.before, is_moved=False)
+                chains.move(second := steps.refined(chains.steps))  # a divergent lane stays
+                n_steps += second.count
                 for _ in range(self._n_exact_moves):
                     n_steps += chains.steps.count
                     chains.steps.adapt(chains.move(chains.steps))

@@ -1,5 +1,6 @@
 """How many steps a Hamiltonian path takes, for its errors in energy to be small enough."""
 
+import copy
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ _LEAST_ACCEPTANCE, _MOST_DIVERGENT_SHARE, _FEWEST_MOVES_TO_JUDGE = 0.7, 0.02, 32
 _DIVERGENT_ENERGY = 30.0
 # Unadjusted paths may have the error, for so many rows, that exact moves have in all.
 _ROWS_FOR_AN_ERROR, _LEAST_UNIT = 150, 0.1
+_EXACT_STEPS_IN_A_STEP = 5
 
 
 class Steps:
@@ -28,6 +30,15 @@ class Steps:
         """
         steps = cls()
         steps.is_adjusted, steps._unit = False, max(n_rows / _ROWS_FOR_AN_ERROR, _LEAST_UNIT)
+        return steps
+
+    def refined(self, exact: "Steps") -> "Steps":
+        """For a path whose bias in a sum over all rows must stay small, however many there are.
+
+        That bias grows with the error in energy, for which the `exact` steps were chosen.
+        """
+        steps = copy.copy(self)
+        steps.count = max(self.count, math.ceil(exact.count / _EXACT_STEPS_IN_A_STEP))
         return steps
 
     def is_divergent(self, ratios: Vector) -> np.ndarray:

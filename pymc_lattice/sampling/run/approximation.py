@@ -37,7 +37,7 @@ METHOD = "expectation propagation"
 _STATS: dict[str, type] = {"n_steps": int}
 # The checks need this many, however few are kept.
 _FEWEST_DRAWS = 400
-# After each draw's first path: at first, and if that path has changed the moments.
+# After each draw's two paths: at first, and if those have changed the moments.
 _EXACT_MOVES = 0, 3
 
 
