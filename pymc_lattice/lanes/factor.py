@@ -14,12 +14,11 @@ from numba.extending import overload
 from pymc_lattice.lanes import panel_inverse, panel_solves, panels
 from pymc_lattice.lanes.frames import PART_OPTIONS, Frame, part
 from pymc_lattice.lanes.spans import Span, aligned_zeros
-from pymc_lattice.lanes.tracing import traced
+from pymc_lattice.lanes.tracing import less_product, traced
 from pymc_lattice.linalg.analysis import Plan, count_twigs, ranges, update_targets
 from pymc_lattice.linalg.jit import fixed_indices
 
 _sqrt = traced(np.sqrt)
-_less_product = traced(lambda total, a, b: (-a).times_plus(b, total))
 
 
 def has_lanes(plan: Plan) -> bool:
@@ -103,7 +102,7 @@ def factorize(pattern: Frame, room: Frame, L: Span) -> None:
                 back = (k + 1) * height
                 weight = sign * L[top - back]
                 for p in range(top, end):
-                    L[p] = _less_product(L[p], weight, L[p - back])
+                    L[p] = less_product(L[p], weight, L[p - back])
             scale = sign / _sqrt(sign * L[top])
             for p in range(top, end):
                 L[p] *= scale
@@ -113,14 +112,14 @@ def factorize(pattern: Frame, room: Frame, L: Span) -> None:
             if width & 1:
                 for b in range(a, end):
                     target = pattern.targets[first_target + b]
-                    L[target] = _less_product(L[target], weight, L[b])
+                    L[target] = less_product(L[target], weight, L[b])
             for k in range(width & 1, width, 2):
                 back, further = k * height, (k + 1) * height
                 weight, other = sign * L[a - back], sign * L[a - further]
                 for b in range(a, end):
                     target = pattern.targets[first_target + b]
-                    value = _less_product(L[target], weight, L[b - back])
-                    L[target] = _less_product(value, other, L[b - further])
+                    value = less_product(L[target], weight, L[b - back])
+                    L[target] = less_product(value, other, L[b - further])
             done += end - a
     _factorize_panels(pattern, room, L)
 
@@ -133,7 +132,7 @@ def solve_lower(pattern: Frame, room: Frame, L: Span, x: Span) -> None:
         x[j] = value = x[j] * (1.0 / L[top])
         for p in range(top + 1, pattern.ends[j]):
             row = pattern.rows[p]
-            x[row] = _less_product(x[row], value, L[p])
+            x[row] = less_product(x[row], value, L[p])
     _lower_by_panels(pattern, room, L, x)
 
 
@@ -145,7 +144,7 @@ def solve_upper(pattern: Frame, room: Frame, L: Span, x: Span) -> None:
         j = len(pattern.ends) - 1 - k
         top, value, p = pattern.diagonal[j], x[j], pattern.ends[j] - 1
         while p > top:  # the nearest row is the last to be ready
-            value, p = _less_product(value, x[pattern.rows[p]], L[p]), p - 1
+            value, p = less_product(value, x[pattern.rows[p]], L[p]), p - 1
         x[j] = value * (1.0 / L[top])
 
 
@@ -167,23 +166,23 @@ def invert(pattern: Frame, room: Frame, L: Span, S: Span) -> None:
                 S[p] = 0.0
             for a in range(top + 1, top + width - j):
                 ahead, weight = (a - top) * height, L[a]
-                total = _less_product(S[a], weight, S[a + ahead])
+                total = less_product(S[a], weight, S[a + ahead])
                 for b in range(a + 1, end):
                     known = S[b + ahead]
-                    total = _less_product(total, known, L[b])
-                    S[b] = _less_product(S[b], known, weight)
+                    total = less_product(total, known, L[b])
+                    S[b] = less_product(S[b], known, weight)
                 S[a] = total
             for a in range(top + width - j, end):
                 weight = L[a]
-                total = _less_product(S[a], weight, S[pattern.targets[target]])
+                total = less_product(S[a], weight, S[pattern.targets[target]])
                 for b in range(a + 1, end):
                     known = S[pattern.targets[target + b - a]]
-                    total = _less_product(total, known, L[b])
-                    S[b] = _less_product(S[b], known, weight)
+                    total = less_product(total, known, L[b])
+                    S[b] = less_product(S[b], known, weight)
                 S[a], target = total, target + end - a
             scale = 1.0 / L[top]
             total = pattern.signs[s] * scale
             for p in range(top + 1, end):
                 S[p] = value = scale * S[p]
-                total = _less_product(total, value, L[p])
+                total = less_product(total, value, L[p])
             S[top] = scale * total

@@ -5,9 +5,7 @@ Four columns go together, so that each row of the vectors is loaded once for all
 
 from pymc_lattice.lanes.frames import Frame, part
 from pymc_lattice.lanes.spans import Span
-from pymc_lattice.lanes.tracing import traced
-
-_less_product = traced(lambda total, a, b: (-a).times_plus(b, total))
+from pymc_lattice.lanes.tracing import less_product
 
 
 @part
@@ -25,15 +23,15 @@ def lower_in_lanes(panels: Frame, room: Frame, L: Span, x: Span) -> None:
                 column = panels.diagonal[first + k] - k
                 own[k] = value = own[k] * (1.0 / L[column + k, 0])
                 for i in range(k + 1, last):
-                    own[i] = _less_product(own[i], value, L[column + i, 0])
+                    own[i] = less_product(own[i], value, L[column + i, 0])
             if last < height:
                 a, b, c, d = own[j], own[j + 1], own[j + 2], own[j + 3]
                 column = panels.diagonal[first + j] - j
                 for i in range(last, height):
-                    value = _less_product(own[i], a, L[column + i, 0])
-                    value = _less_product(value, b, L[column + height + i, 0])
-                    value = _less_product(value, c, L[column + 2 * height + i, 0])
-                    own[i] = _less_product(value, d, L[column + 3 * height + i, 0])
+                    value = less_product(own[i], a, L[column + i, 0])
+                    value = less_product(value, b, L[column + height + i, 0])
+                    value = less_product(value, c, L[column + 2 * height + i, 0])
+                    own[i] = less_product(value, d, L[column + 3 * height + i, 0])
         for i in range(height):
             x[panels.rows[top + i]] = own[i]
 
@@ -54,13 +52,13 @@ def upper_in_lanes(panels: Frame, room: Frame, L: Span, x: Span) -> None:
                 column = panels.diagonal[first + j] - j
                 for i in range(last, height):
                     value = own[i]
-                    a = _less_product(a, L[column + i, 0], value)
-                    b = _less_product(b, L[column + height + i, 0], value)
-                    c = _less_product(c, L[column + 2 * height + i, 0], value)
-                    d = _less_product(d, L[column + 3 * height + i, 0], value)
+                    a = less_product(a, L[column + i, 0], value)
+                    b = less_product(b, L[column + height + i, 0], value)
+                    c = less_product(c, L[column + 2 * height + i, 0], value)
+                    d = less_product(d, L[column + 3 * height + i, 0], value)
                 own[j], own[j + 1], own[j + 2], own[j + 3] = a, b, c, d
             for k in range(min(j + 4, width) - 1, j - 1, -1):
                 column, value = panels.diagonal[first + k] - k, own[k]
                 for i in range(k + 1, last):
-                    value = _less_product(value, L[column + i, 0], own[i])
+                    value = less_product(value, L[column + i, 0], own[i])
                 x[first + k] = own[k] = value * (1.0 / L[column + k, 0])

@@ -28,7 +28,8 @@ from pymc_lattice.linalg.jit import Vector
 
 _WORTH, _WORTH_IF_LARGE = 600, 60
 _N_PILOTS, _N_CHAINS, _MOST_ROUNDS = 16, 64, 4
-_FEWEST_TEMPERATURES, _WANTED_VARIANCE, _WANTED_ERROR = 8, 0.6, 0.1
+_FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 8, 2000
+_WANTED_VARIANCE, _WANTED_ERROR = 0.6, 0.1
 # For one chain: its steps, times the entries of the factor and the rows' equivalent.
 _MOST_WORK, _ENTRIES_FOR_A_ROW = 2e9, 20
 
@@ -86,11 +87,7 @@ class _Annealer:
 
     def correction(self) -> Estimate:
         """The log of the true mass over that of the weighted points."""
-        chains, layout, count = (
-            self._chains,
-            self._atlas.marginal.space.layout,
-            _FEWEST_TEMPERATURES,
-        )
+        chains, layout = self._chains, self._atlas.marginal.space.layout
         rows = self._choose(chains.n_thetas)
         if self._has_sites:
             for at in self._atlas.evaluate(self._found.points[rows], with_gradient=False):
@@ -98,13 +95,14 @@ class _Annealer:
         self._start(rows)
         chains.settle(8)
         size = layout.prior.length + _ENTRIES_FOR_A_ROW * layout.offset.length
+        count = _FEWEST_TEMPERATURES
         most = max(int(_MOST_WORK / size / chains.steps.count), count)
         while count < most:
             excess = np.nan_to_num(self._works(_N_PILOTS, count).var() / _WANTED_VARIANCE, nan=9)
             if excess < 1.5:
                 break
-            count = min(math.ceil(count * min(excess, 8)), most, 2000)
-            if excess < 8 or count == 2000:
+            count = min(math.ceil(count * min(excess, 8)), most, _MOST_TEMPERATURES)
+            if excess < 8 or count == _MOST_TEMPERATURES:
                 break
         works = self._works(_N_CHAINS, count)
         for _ in range(_MOST_ROUNDS - 1 if count < most else 0):

@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
-from pymc_lattice.inference.explore.mixture import Mixture, best_mixture, resample
+from pymc_lattice.inference.explore.mixture import Mixture, best_mixture, effective_size, resample
 from pymc_lattice.linalg.jit import Vector
 
 _SMALLEST_STAGE, _MOST_STAGES, _BATCH = 200, 7, 16
@@ -48,7 +48,7 @@ class Weighted(NamedTuple):
     @property
     def worth(self) -> float:
         """The number of independent draws that would be as precise."""
-        return float(1 / np.square(self.weights).sum())
+        return effective_size(self.weights)
 
     def chosen(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The positions of so many draws, in random order. A few may be repeats."""

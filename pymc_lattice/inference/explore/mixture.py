@@ -148,6 +148,11 @@ def best_mixture(
     return max(fits, key=lambda pair: pair[0])[1]
 
 
+def effective_size(weights: Vector) -> float:
+    """The number of independent draws that would be as precise."""
+    return float(1 / (weights @ weights))
+
+
 def _thinned(points: Vector, weights: Vector, rng: np.random.Generator) -> tuple[Vector, Vector]:
     """The points that carry the weight, and weights that add up to one."""
     kept = np.flatnonzero(weights > 1e-4 * weights.max())

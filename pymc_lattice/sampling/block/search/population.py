@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_lattice.inference.explore.landscape import Landscape
 from pymc_lattice.inference.explore.lines import FARTHEST, Line
-from pymc_lattice.inference.explore.mixture import Mixture, fit_mixture
+from pymc_lattice.inference.explore.mixture import Mixture, effective_size, fit_mixture
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.search.start import Start, find_start
 from pymc_lattice.sampling.block.search.summits import Summits
@@ -96,14 +96,16 @@ def explore(
             rise -= rise.max()
             before, most = beta, max(_FASTEST_COOLING * beta, _FIRST_BETA)
             beta = min(_next_beta(base, rise, beta, size / 2), most)
-            final_worth = worth(weights_from(base + rise)) if n_final else 0
+            final_worth = effective_size(weights_from(base + rise)) if n_final else 0
             population.is_settled = final_worth >= min(size, 5 + 5 * len(theta))
             if final_worth >= wanted or n_final == _MOST_FINAL_STAGES:
                 break
             n_final += beta == 1
             weights = weights_from(base + beta * rise, n_equal=round(size**0.5 / 2))
-            n_components = np.clip(worth(weights) // (3 + 3 * len(theta)), 2, _MOST_COMPONENTS)
-            guide = fit_mixture(points, weights, worth(weights), n_components, guide, rng)
+            n_components = np.clip(
+                effective_size(weights) // (3 + 3 * len(theta)), 2, _MOST_COMPONENTS
+            )
+            guide = fit_mixture(points, weights, effective_size(weights), n_components, guide, rng)
             # Minor modes get more than their share, so that their weight is found too.
             even = replace(guide, shares=guide.shares**0.5)
             parts = [(1, even), (_STRETCHED_SHARE, even.stretched(start.reach, rng))]
@@ -125,11 +127,6 @@ def weights_from(logs: Vector, n_equal: int = 1) -> Vector:
     return weights / weights.sum()
 
 
-def worth(weights: Vector) -> float:
-    """The number of independent draws that would be as precise."""
-    return float(1 / (weights @ weights))
-
-
 def _may_be_cut_off(landscape: Landscape) -> bool:
     """Whether the prior rises past the limit of precision, where the likelihood is level."""
     if (point := landscape.at_limit) is None:
@@ -149,7 +146,7 @@ def _next_beta(base: Vector, rise: Vector, beta: float, wanted: float) -> float:
     """The largest β, up to 1, at which the points are still worth enough."""
 
     def is_enough(beta: float) -> bool:
-        return worth(weights_from(base + beta * rise, n_equal=2)) >= wanted
+        return effective_size(weights_from(base + beta * rise, n_equal=2)) >= wanted
 
     if beta == 1 or is_enough(1.0):
         return 1.0

@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lattice.inference.explore.mixture import Mixture, best_mixture, fit_mixture, resample
+from pymc_lattice.inference.explore.mixture import (
+    Mixture,
+    best_mixture,
+    effective_size,
+    fit_mixture,
+    resample,
+)
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.sampling.block.mover import NO_VALID_START
-from pymc_lattice.sampling.block.search.population import Population, weights_from, worth
+from pymc_lattice.sampling.block.search.population import Population, weights_from
 from pymc_lattice.sampling.modes import find_valleys
 
 #: Grows one population for each start, multiple of the usual size and generator, in any place.
@@ -72,19 +78,19 @@ def survey(explore: Explorer, starts: Sequence[Vector], rng: np.random.Generator
 
     guide = Mixture.join([(1, p.guide) for p in populations if len(p.points)])
     weights = weights_from(heights - coverage, n_equal=2)
-    mixture = best_mixture(points, weights, worth(weights), guide, rng)
+    mixture = best_mixture(points, weights, effective_size(weights), guide, rng)
     defences = []
     for beta in _DEFENSIVE_BETAS:
         warm = weights_from(beta * heights - coverage, n_equal=round(len(points) ** 0.5 / 4))
-        size = min(len(mixture) + 2, 1 + int(worth(warm)) // (4 + 4 * points.shape[1]))
-        defences.append((beta, fit_mixture(points, warm, worth(warm), size, guide, rng)))
+        size = min(len(mixture) + 2, 1 + int(effective_size(warm)) // (4 + 4 * points.shape[1]))
+        defences.append((beta, fit_mixture(points, warm, effective_size(warm), size, guide, rng)))
     draws = points[resample(weights, _N_RESAMPLED, rng)]
     return Survey(
         points=draws,
-        worth=worth(weights),
+        worth=effective_size(weights),
         mixture=mixture,
         defence=Mixture.join(defences),
-        valleys=[find_valleys(values, worth(weights)) for values in draws.T],
+        valleys=[find_valleys(values, effective_size(weights)) for values in draws.T],
         is_confirmed=bool(is_confirmed),
         may_be_cut_off=any(population.may_be_cut_off for population in populations),
     )
