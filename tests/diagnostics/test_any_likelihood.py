@@ -66,6 +66,40 @@ def test_residuals_are_the_normal_scores_of_the_distribution_function(family):
     assert found["replicated"].mean() == pytest.approx(-1 / (N - 1), abs=0.02)
 
 
+DENSITIES = {
+    "real": (lambda x: pm.Gumbel.dist(x, 0.7), lambda x: stats.gumbel_r(x, 0.7)),
+    "positive": (
+        lambda x: pm.Gamma.dist(0.6, pm.math.exp(-x)),
+        lambda x: stats.gamma(0.6, 0, np.exp(x)),
+    ),
+    "shares": (
+        lambda x: pm.Beta.dist(2 + pm.math.exp(x), 0.6),
+        lambda x: stats.beta(2 + np.exp(x), 0.6),
+    ),
+}
+
+
+def residuals_of_a_density(kind, log_factor=0):
+    (ours, theirs), x = DENSITIES[kind], np.linspace(-1, 1, N)
+    y = theirs(x).rvs(random_state=0)
+    with pm.Model() as model:
+        field = pml.Leroux("x", GRAPH, 0.7)
+        pm.CustomDist("y", field, logp=lambda y, x: pm.logp(ours(x), y) + log_factor, observed=y)
+    found = residual_moran(result(x=np.tile(x, (1, 4, 1))), GRAPH, model, random_seed=0)
+    return found["residual"].values, theirs(x).cdf(y)
+
+
+@pytest.mark.parametrize("kind", DENSITIES)
+def test_a_density_alone_is_integrated_to_its_distribution_function(kind):
+    scores, expected = residuals_of_a_density(kind)
+    np.testing.assert_allclose(stats.norm.cdf(scores), expected, atol=2e-3)
+
+
+def test_a_density_that_does_not_add_up_to_one_has_no_residuals():
+    with pytest.raises(ValueError, match="adding up to 1"):
+        residuals_of_a_density("real", log_factor=-0.2)
+
+
 @each_family("ordered")
 def test_a_refit_has_the_density_of_the_other_rows(family):
     model, x, y = simulated(family, np.arange(N))

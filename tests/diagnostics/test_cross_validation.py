@@ -12,6 +12,7 @@ import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
 from pymc_lattice.diagnostics import block_cv
 from tests import dense
+from tests.results import result
 
 GRAPH = dense.islands()
 N = GRAPH.n_nodes
@@ -69,6 +70,27 @@ def test_a_symbolic_likelihood_equals_dense_prediction():
         pm.Censored("y", noisy, lower=-50, upper=50, observed=Y)
     table = block_cv(model, GRAPH, BLOCKS, random_seed=1)
     assert_equals_dense_prediction(table, PRIOR + 0.49 * np.eye(N))
+
+
+def test_an_observed_field_is_refitted_whole_and_scored_site_by_site(monkeypatch):
+    rng, Q = np.random.default_rng(0), np.linalg.inv(PRIOR)
+
+    def exact_draws(model):
+        (held_out,) = model.value_vars
+        out = BLOCKS.eq({5: "west", 4: "east"}[held_out.type.shape[0]]).to_numpy()
+        logp = model.compile_logp(mode="FAST_COMPILE")({held_out.name: Y[out]})
+        assert logp == pytest.approx(stats.multivariate_normal(cov=PRIOR).logpdf(Y))
+        covariance = np.linalg.inv(Q[out][:, out])
+        mean = -covariance @ Q[out][:, ~out] @ Y[~out]
+        return result(**{held_out.name: rng.multivariate_normal(mean, covariance, (2, 1000))})
+
+    monkeypatch.setattr(
+        "pymc_lattice.diagnostics.cross_validation.sample_many",
+        lambda models, **options: {key: exact_draws(build()) for key, build in models.items()},
+    )
+    with pm.Model() as model:
+        pml.Leroux("y", GRAPH, 0.8, observed=Y)
+    assert_equals_dense_prediction(block_cv(model, GRAPH, BLOCKS), PRIOR)
 
 
 def test_bad_requests():

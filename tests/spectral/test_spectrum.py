@@ -197,6 +197,8 @@ def test_a_spectrum_survives_pickle_and_its_repr():
         (lambda: SKEWED.subsample(0), "step must be a whole number"),
         (lambda: SKEWED.filter([[0, 0]]), "not zero"),
         (lambda: SKEWED.simulate((4, 4), boundary="wrap"), "boundary must be"),
+        (lambda: SKEWED.simulate((4, 4), boundary="torus", padding=2), "no borders to pad"),
+        (lambda: SKEWED.filter([[1, np.nan]]), "must be finite"),
         (lambda: spectral.approximate_car(SKEWED, 1, method="ls"), "method must be"),
     ],
 )
