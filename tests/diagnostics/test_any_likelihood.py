@@ -66,6 +66,17 @@ def test_residuals_are_the_normal_scores_of_the_distribution_function(family):
     assert found["replicated"].mean() == pytest.approx(-1 / (N - 1), abs=0.02)
 
 
+def test_a_row_that_expects_almost_no_cases_adds_almost_nothing_to_its_area():
+    y = np.random.default_rng(0).poisson(400, N)
+    with pm.Model() as model:
+        exposure, x = np.repeat([400, 1e-3], N), pml.Leroux("x", GRAPH, 0.7)
+        pm.Poisson("y", exposure * pm.math.exp(x[np.tile(range(N), 2)]), observed=np.r_[y, 0 * y])
+    areas, idata = np.tile(GRAPH.ids, 2), result(x=np.zeros((1, 20, N)))
+    found = residual_moran(idata, GRAPH, model, areas=areas, random_seed=0)["residual"]
+    expected = stats.norm.ppf(stats.poisson.cdf(y, 400) - stats.poisson.pmf(y, 400) / 2)
+    np.testing.assert_allclose(found, expected, atol=0.02)
+
+
 DENSITIES = {
     "real": (lambda x: pm.Gumbel.dist(x, 0.7), lambda x: stats.gumbel_r(x, 0.7)),
     "positive": (

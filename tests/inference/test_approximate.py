@@ -183,6 +183,17 @@ def test_what_numpy_cannot_evaluate_is_compiled(expression, expected, monkeypatc
     assert draws["odd"].values[0] == pytest.approx(expected(draws["x"].values[0]))
 
 
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_missing_count_is_drawn_given_its_own_draw_of_the_field():
+    with pm.Model():
+        x = pml.ICAR("x", MAP, sigma=pm.LogNormal("sigma", 0, 0.3))
+        pm.Poisson("y", 5 * pt.exp(x), observed=np.r_[np.nan, COUNTS[1:]])
+        draws = pml.approximate(2000, **QUIET)["posterior"]
+    rate, y = 5 * np.exp(draws["x"].values[0, :, 0]), draws["y"].values[0, :, 0]
+    residuals = (y - rate) / np.sqrt(rate)
+    assert [residuals.mean(), residuals.std()] == pytest.approx([0, 1], abs=0.08)
+
+
 def test_a_loading_gets_both_signs():
     with pm.Model():
         pm.Normal("y", pm.Normal("b", 0, 30) * pml.ICAR("x", COLUMBUS), 5, observed=CRIME - 35)

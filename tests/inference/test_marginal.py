@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
+from pymc_lattice.inference.ep import groups
 from pymc_lattice.inference.ep import marginal as marginal_module
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.linalg import analysis
@@ -164,3 +165,11 @@ def test_it_says_when_it_has_not_converged(monkeypatch):
 def test_a_likelihood_that_is_no_product_over_sites_is_named(name):
     with pytest.raises(Unreliable, match="ties too many predictors"):
         atlas_of(GENERAL[name])
+
+
+@pytest.mark.parametrize("size", [1, 3, 4, 9])
+def test_each_cubature_has_the_first_three_moments_of_a_normal(size):
+    nodes, weights = groups._rule(size)
+    np.testing.assert_allclose(weights @ np.c_[nodes, nodes**3], 0, atol=1e-12)
+    np.testing.assert_allclose(nodes.T * weights @ nodes, np.eye(size), atol=1e-12)
+    assert weights.sum() == pytest.approx(1)

@@ -25,6 +25,8 @@ CITIES = np.array([[0.0, 0], [0, 9]])  # 1,001 km apart
         (lambda: PAIRS.link_islands(POINTS[:3]), "one location per site: 4, not 3"),
         (lambda: PAIRS.link_islands(POINTS[:, [0, 1, 1]]), "two coordinates per site"),
         (lambda: pml.Graph(gpd.GeoSeries([shapely.box(0, 0, 1, 1)])), "from_geodataframe"),
+        (lambda: pml.Graph.from_geodataframe(POINTS), "Expected a GeoDataFrame"),
+        (lambda: pml.Graph.from_geodataframe(gpd.GeoSeries([shapely.Polygon()] * 2)), "is empty"),
         (lambda: pml.Graph(pt.matrix()), "W is symbolic"),
         (lambda: pml.Graph(nx.Graph()), "no site has a neighbour"),
         (lambda: pml.Grid((1, 1)), "at least two sites"),
@@ -48,3 +50,5 @@ def test_too_many_links_for_the_memory_are_counted_before_they_are_made(monkeypa
     points = np.random.default_rng(0).uniform(0, 1000, (1000, 2))
     with pytest.raises(MemoryError, match="499,500 pairs"):
         pml.Graph.from_distance_band(points, 2000)
+    with pytest.raises(MemoryError, match="this process may use"):
+        pml.Graph.from_geodataframe(gpd.GeoSeries(shapely.buffer(shapely.points(points), 900)))

@@ -1,9 +1,11 @@
+import dataclasses
 import io
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import pymc_lattice as pml
 from pymc_lattice import plots
@@ -232,3 +234,13 @@ def test_the_overview_holds_the_maps_and_the_check(idata, squares):
     figure = plots.plot_overview(idata, squares, check=check)
     np.testing.assert_allclose(shown(figure.axes[0]), area_means(idata))
     assert str(check).splitlines()[0] in svg(figure)
+
+
+def test_the_overview_shows_each_draw_of_the_residuals_pattern(idata):
+    own, new = np.random.default_rng(0).normal([[0.5], [-0.5]], 0.05, (2, 200))
+    residuals = xr.Dataset({"observed": draws([own]), "replicated": draws([new])})
+    check = dataclasses.replace(check_fit(idata), residuals=residuals)
+    ax = plots.plot_overview(idata, check=check).axes[-1]
+    (bars,) = ax.containers
+    assert sum(bar.get_height() for bar in bars if bar.get_x() < 0) == 200
+    assert ax.get_xlabel() == "Moran's I" and ax.get_xlim()[1] > own.max()

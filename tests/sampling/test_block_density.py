@@ -19,7 +19,9 @@ from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg import analysis
 from pymc_lattice.model_reader import by_rows
 from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.initial_point import initial_point
+from pymc_lattice.model_reader.latent_model import read_model
 from pymc_lattice.ops.constants import PYTHON_MODE
 from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
 from pymc_lattice.sampling.block.secants import slopes
@@ -481,6 +483,15 @@ def test_a_survival_function_does_not_underflow():
 
     mover = read(build)[1].new_mover()
     assert log_likelihood(mover, np.zeros(0), np.zeros(10)) == pytest.approx(-20000)
+
+
+@pytest.mark.parametrize(("slope", "is_logit"), [(2, True), (3, False)])
+def test_odds_written_out_twice_are_a_logit_only_if_they_are_the_same(slope, is_logit):
+    with pm.Model() as model:
+        x = pml.ICAR("x", MAP)
+        pm.Bernoulli("y", pt.exp(2 * x - 9) / (1 + pt.exp(slope * x - 9)), observed=COUNTS > 0)
+    latent = read_model(ModelGraph(model, initial_point(model, None)))
+    assert (latent.cut is None) == is_logit
 
 
 def test_linear_terms_make_one_predictor_in_any_order():

@@ -2,8 +2,9 @@
 
 import logging
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -233,3 +234,17 @@ def test_many_fits_with_the_default_number_of_chains(without_compiling):
     models = {"a": path(), "b": path}
     fits = pml.sample_many(models, draws=5, tune=5, chains=None, random_seed=0, quiet=True)
     assert [fit["posterior"].sizes["draw"] for fit in fits.values()] == [5, 5]
+
+
+def test_an_interrupt_keeps_the_fits_that_an_executor_has_finished():
+    class Interrupted(Future):
+        def result(self):
+            raise KeyboardInterrupt
+
+    running, finished, waiting = Interrupted(), Future(), Future()
+    running.set_running_or_notify_cancel()
+    finished.set_result("a fit")
+    futures = iter([running, finished, waiting])
+    executor = SimpleNamespace(submit=lambda *call: next(futures))
+    assert pml.sample_many(dict.fromkeys("abc", path), executor=executor) == {"b": "a fit"}
+    assert waiting.cancelled()
