@@ -156,6 +156,19 @@ def test_the_skew_of_many_rows_does_not_shift_their_intercept():
     assert idata["sample_stats"]["n_steps"].values.max() <= 6  # so no exact move was needed
 
 
+def test_the_second_path_has_more_steps_where_exact_moves_need_many(monkeypatch):
+    start = Drawer.__init__
+
+    def as_on_a_million_areas(self, own, chains, *args):
+        chains.steps.count = 40
+        start(self, own, chains, *args)
+
+    usual = pml.approximate(model=counts(), **QUIET)["sample_stats"]["n_steps"].values
+    monkeypatch.setattr(Drawer, "__init__", as_on_a_million_areas)
+    refined = pml.approximate(model=counts(), **QUIET)["sample_stats"]["n_steps"].values
+    assert (usual.min(), refined.min()) == (2 + 2, 2 + 8)
+
+
 def test_one_precise_row_with_a_loading_stops_draws_from_sharing_a_factor(monkeypatch):
     monkeypatch.setattr(sharing, "_SIZES", {0: 16})
     with pm.Model():
