@@ -137,6 +137,7 @@ def traced_choice(functions: Sequence[Callable[..., Any]], n_results: int = 1) -
 #: The choices that kernels make in each lane. A test that is NaN is neither zero nor over.
 unless_zero = traced(lambda test, value, otherwise: np.where(test == 0, otherwise, value))
 if_over = traced(lambda test, limit, value, otherwise: np.where(test > limit, value, otherwise))
+#: ``total − a · b``.
 less_product = traced(lambda total, a, b: (-a).times_plus(b, total))
 
 

@@ -27,8 +27,9 @@ class Chains:
         #: How many values of θ they take at once, and how many chains there are.
         self.n_thetas = self._space.width
         self.width = self.n_thetas if self.n_thetas > 1 else BLOCK
-        #: The chains' positions, and those from which the latest move started.
-        self.at, self.before = new_position(layout, self.width), new_position(layout, self.width)
+        #: The chains' positions.
+        self.at = new_position(layout, self.width)
+        self._trial = new_position(layout, self.width)
         self._work = new_scratch(layout, self.width)
         self._work.streams[:] = np.transpose([new_stream(rng) for _ in range(self.width)])
         self._work.is_active[:] = 1
@@ -61,7 +62,7 @@ class Chains:
 
     def move(self, steps: Steps, beta: float = 1.0) -> Vector:
         """One move, whose target has the misfit to the power beta. Gives the log of its ratio."""
-        work, at, end = self._work, self.at, self.before
+        work, at, end = self._work, self.at, self._trial
         work.angle[:], work.n_steps[:], work.beta[:] = math.pi / 2 / steps.count, steps.count, beta
         self._follow(end, steps.count)
         ratios = end.logp[0] - at.logp[0] + end.gain[0]
@@ -74,7 +75,7 @@ class Chains:
             is_rejected = steps.is_divergent(ratios)
         for lane in np.flatnonzero(is_rejected):
             end.whole[:, lane] = at.whole[:, lane]
-        self.at, self.before = end, at
+        self.at, self._trial = end, at
         return ratios
 
     def settle(self, n_moves: int) -> None:

@@ -102,10 +102,9 @@ def explore(
                 break
             n_final += beta == 1
             weights = weights_from(base + beta * rise, n_equal=round(size**0.5 / 2))
-            n_components = np.clip(
-                effective_size(weights) // (3 + 3 * len(theta)), 2, _MOST_COMPONENTS
-            )
-            guide = fit_mixture(points, weights, effective_size(weights), n_components, guide, rng)
+            worth = effective_size(weights)
+            n_components = np.clip(worth // (3 + 3 * len(theta)), 2, _MOST_COMPONENTS)
+            guide = fit_mixture(points, weights, worth, n_components, guide, rng)
             # Minor modes get more than their share, so that their weight is found too.
             even = replace(guide, shares=guide.shares**0.5)
             parts = [(1, even), (_STRETCHED_SHARE, even.stretched(start.reach, rng))]

@@ -78,19 +78,21 @@ def survey(explore: Explorer, starts: Sequence[Vector], rng: np.random.Generator
 
     guide = Mixture.join([(1, p.guide) for p in populations if len(p.points)])
     weights = weights_from(heights - coverage, n_equal=2)
-    mixture = best_mixture(points, weights, effective_size(weights), guide, rng)
+    worth = effective_size(weights)
+    mixture = best_mixture(points, weights, worth, guide, rng)
     defences = []
     for beta in _DEFENSIVE_BETAS:
         warm = weights_from(beta * heights - coverage, n_equal=round(len(points) ** 0.5 / 4))
-        size = min(len(mixture) + 2, 1 + int(effective_size(warm)) // (4 + 4 * points.shape[1]))
-        defences.append((beta, fit_mixture(points, warm, effective_size(warm), size, guide, rng)))
+        warm_worth = effective_size(warm)
+        size = min(len(mixture) + 2, 1 + int(warm_worth) // (4 + 4 * points.shape[1]))
+        defences.append((beta, fit_mixture(points, warm, warm_worth, size, guide, rng)))
     draws = points[resample(weights, _N_RESAMPLED, rng)]
     return Survey(
         points=draws,
-        worth=effective_size(weights),
+        worth=worth,
         mixture=mixture,
         defence=Mixture.join(defences),
-        valleys=[find_valleys(values, effective_size(weights)) for values in draws.T],
+        valleys=[find_valleys(values, worth) for values in draws.T],
         is_confirmed=bool(is_confirmed),
         may_be_cut_off=any(population.may_be_cut_off for population in populations),
     )
