@@ -42,8 +42,7 @@ print(tables["Suppressed as <10"][["NAME", "deaths", "expected"]].head(6).round(
 #
 # Each is the default model, BYM2 (scaled Besag–York–Mollié). A cell of `<10` contributes the
 # probability of 0 to 9 deaths. The table without those rows is refused, since it looks cut off, so
-# we must insist in order to see what it would give. With so many cells suppressed, the default
-# `target_accept` leaves a divergence or two, so we raise it.
+# we must insist in order to see what it would give.
 
 # %%
 columns = {"cases": "deaths", "expected": "expected"}
@@ -62,8 +61,7 @@ models = {
 options = {"random_seed": 1, "progressbar": False}
 draws, chains = (200, 2) if SMALL else (2000, 4)
 fits = {
-    name: pml.sample(draws, chains=chains, target_accept=0.95, model=model, **options)
-    for name, model in models.items()
+    name: pml.sample(draws, chains=chains, model=model, **options) for name, model in models.items()
 }
 areas = {name: pml.diagnostics.area_table(fit).loc[counties["FIPS"]] for name, fit in fits.items()}
 

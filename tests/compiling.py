@@ -60,7 +60,7 @@ def without_compiling(shared_functions, monkeypatch):
 @pytest.fixture
 def brief_search(monkeypatch):
     """Search for modes with the few points that a large map gets, where the modes do not matter."""
-    monkeypatch.setattr("pymc_lattice.sampling.block.sampler._WORK_PER_STAGE", 0)
+    monkeypatch.setattr("pymc_lattice.inference.search.tempering._WORK_PER_STAGE", 0)
 
 
 _CALLBACKS = {}

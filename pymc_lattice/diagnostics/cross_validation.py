@@ -28,11 +28,11 @@ from pymc_lattice.diagnostics.holding_out import held_out_name, without
 from pymc_lattice.diagnostics.leave_one_out.log_likelihood import plain_logp
 from pymc_lattice.diagnostics.mixing import GRAVE_R_HAT, mixing_table
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.inference.effective_size import effective_size
 from pymc_lattice.lattice.alignment import on_lattice
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.linalg.partition import partition
-from pymc_lattice.sampling.effective_size import effective_size
 from pymc_lattice.sampling.run.many import sample_many
 
 # Options of `sample` that only shape the result, which `block_cv` does not return.

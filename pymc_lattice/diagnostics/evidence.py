@@ -1,7 +1,6 @@
 """The marginal likelihood of a latent Gaussian model."""
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,16 @@ from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import joint_draws
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.exact.annealing import log_marginal_likelihood
+from pymc_lattice.inference.explore.atlas import MOST_LANES
+from pymc_lattice.inference.problem import Problem
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.batches import Batched
 from pymc_lattice.model_reader.errors import NotUnderstood
-from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.graph import COMPILE_LOCK, ModelGraph
+from pymc_lattice.model_reader.initial_point import initial_point
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.unknowns import Field, ProperUnknown, Unknown
-from pymc_lattice.sampling.run.approximator import Approximator
-from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
+from pymc_lattice.sampling.run.threads import limited_blas
 
 _FEWEST_DRAWS = 50
 
@@ -65,14 +66,12 @@ def marginal_likelihood(
     model, rng = pm.modelcontext(model), get_random_generator(random_seed)
     try:
         with limited_blas(1), np.errstate(all="ignore"):
-            approximator = Approximator(model, math.inf)
-            _require_normalised(approximator.latent)
-            atlas, draws = None, _hyperparameters(idata, approximator.latent)
-            with suppress(Unreliable):
-                atlas = approximator.atlas(rng)
-            atlas = atlas or approximator.atlas(rng, has_sites=False)
+            with COMPILE_LOCK:
+                problem = Problem(model, initial_point(model, None), MOST_LANES, 1, math.inf)
+            _require_normalised(problem.latent)
+            atlas, draws = problem.atlas(), _hyperparameters(idata, problem.latent)
             if len(draws.T) and not np.isfinite(atlas.marginal.pools(_beyond(draws))[:, 0]).all():
-                approximator.compile()  # which may be underflow, that compiled code avoids
+                problem.compiled_pools()  # since that may be underflow
             found = log_marginal_likelihood(atlas, draws, rng)
     except (NotUnderstood, Unreliable) as reason:
         raise ValueError(

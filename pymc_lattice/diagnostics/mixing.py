@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from pymc_lattice.diagnostics.draws import site_blocks, site_index
-from pymc_lattice.sampling.effective_size import effective_size
+from pymc_lattice.inference.effective_size import effective_size
 
 _COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 _FEWEST_DRAWS = 4

@@ -12,9 +12,9 @@ from scipy import special
 from pymc_lattice._compat import group_of
 from pymc_lattice._messages import quote
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, site_index
+from pymc_lattice.inference.effective_size import effective_size
+from pymc_lattice.inference.search.valleys import find_valleys
 from pymc_lattice.ops.constants import current_value
-from pymc_lattice.sampling.effective_size import effective_size
-from pymc_lattice.sampling.modes import find_valleys
 
 _MOST_VALUES, _FEWEST_DRAWS = 16, 20
 _LEAST_PRIOR_RATIO = math.e

@@ -1,4 +1,6 @@
-"""Why an approximation cannot be used."""
+"""Why an approximation cannot be used, or a chain cannot start."""
+
+NO_VALID_START = "The block sampler found no valid start. Pass other initvals."
 
 
 class Unreliable(Exception):

@@ -30,8 +30,8 @@ class Parameters(NamedTuple):
 class TunedFamily:
     """The distribution of one value y, given a predictor eta and a dispersion d.
 
-    The log-likelihood is ``value + dispersion_term + data_term``. Those, `derivatives` and
-    `strength` are also traced into kernels, so they use only what a traced function may.
+    The log-likelihood is ``value + dispersion_term + data_term``. Those and `derivatives`
+    are also traced into kernels, so they use only what a traced function may.
     """
 
     distributions: tuple[type, ...]
@@ -49,8 +49,6 @@ class TunedFamily:
     dispersion_term: Callable[[Vector, Vector], ArrayLike] = lambda y, d: 0.0
     #: The terms that no parameter changes.
     data_term: Callable[[Vector, Vector], ArrayLike] = lambda y, d: 0.0
-    #: How d scales the slope and the curvature near eta.
-    strength: Callable[[Vector, Vector], ArrayLike] = lambda eta, d: 1.0
 
     #: Whether each y is possible.
     allows: Callable[[Vector, Vector], np.ndarray]

@@ -27,10 +27,6 @@ def _dispersion_term(y: Vector, d: Vector) -> Vector:
     return np.where(d > 0, term, np.nan)
 
 
-def _strength(eta: Vector, d: Vector) -> Vector:
-    return d / (d + np.exp(eta))
-
-
 def _parameters(n: Variable, p: Variable) -> Parameters:
     alpha = n.astype("float64")
     return Parameters([Summand("linear", pt.log(alpha)), Summand("logit", p, -1)], alpha)
@@ -43,7 +39,6 @@ FAMILY = TunedFamily(
     derivatives=_derivatives,
     dispersion_term=_dispersion_term,
     data_term=poisson.FAMILY.data_term,
-    strength=_strength,
     allows=poisson.FAMILY.allows,
     best_predictor=poisson.FAMILY.best_predictor,
     saturated=poisson.FAMILY.saturated,

@@ -33,7 +33,6 @@ FAMILY = TunedFamily(
     value=_value,
     derivatives=_derivatives,
     dispersion_term=_dispersion_term,
-    strength=lambda eta, d: d,
     allows=lambda y, d: np.isfinite(y),
     best_predictor=lambda y, d: y,
     saturated=lambda y, d: y,

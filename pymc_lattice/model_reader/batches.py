@@ -6,6 +6,7 @@ underflow, as a compiled function's does.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import reduce
 from pkgutil import resolve_name
 
@@ -14,7 +15,15 @@ from pytensor.graph import Variable
 
 from pymc_lattice.model_reader.cut import has_a_random_shape
 from pymc_lattice.model_reader.errors import NotUnderstood
-from pymc_lattice.model_reader.graph import ModelGraph, moved_inputs, op_kind, op_name, run_node
+from pymc_lattice.model_reader.graph import (
+    COMPILE_LOCK,
+    ModelGraph,
+    moved_inputs,
+    op_kind,
+    op_name,
+    run_node,
+)
+from pymc_lattice.ops.base import KernelOp
 
 Step = Callable[..., np.ndarray]
 
@@ -40,6 +49,8 @@ class Batched:
         self._values: list = [None] * len(inputs)
         self._varying, self._dtypes = set(self._slots.values()), [var.dtype for var in inputs]
         self._steps: list[tuple[Step, list[int], int]] = []
+        #: About the microseconds that one point takes, if the arrays are small.
+        self.cost = 0
         self._outputs = list(map(self._slot, outputs))
         #: The most values that any step makes for one point.
         self.largest = max(
@@ -86,6 +97,7 @@ class Batched:
         self._values.append(None)
         self._varying.add(target := len(self._values) - 1)
         self._steps.append((step, sources, target))
+        self.cost += 2
         return target
 
     def _step(self, var: Variable, varies: list[bool]) -> Step:
@@ -105,6 +117,7 @@ class Batched:
         data = moved_inputs(var)
         if data and not self._graph.sources(*(x for x in node.inputs if x not in data)):
             return self._moving(var, data, varies)
+        self.cost += 20
         return _point_by_point(var, varies)
 
     def _moving(self, var: Variable, data: list[Variable], varies: list[bool]) -> Step:
@@ -148,8 +161,12 @@ def _elementwise(var: Variable) -> Step | None:
 
 
 def _point_by_point(var: Variable, varies: list[bool]) -> Step:
+    # PyTensor's own Ops may keep a workspace between calls.
+    lock = nullcontext() if isinstance(var.owner.op, KernelOp) else COMPILE_LOCK
+
     def at(values: Sequence[np.ndarray], k: int) -> np.ndarray:
         inputs = [np.array(x[k]) if own else x for x, own in zip(values, varies, strict=True)]
-        return run_node(var.owner, inputs)[var.index]
+        with lock:
+            return run_node(var.owner, inputs)[var.index]
 
     return lambda *x: np.array([at(x, k) for k in range(len(x[varies.index(True)]))])

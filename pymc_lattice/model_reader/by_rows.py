@@ -3,11 +3,13 @@
 Rows are split by the constant masks, so that each branch runs on its own rows only. A censored
 likelihood then pays for its distribution function on the censored rows, and that function's
 underflow elsewhere cannot spoil the gradient. A sum over a few components is written out, and
-the linear terms of a sum are gathered, so that they make one predictor.
+the linear terms of a sum are gathered, so that they make one predictor. A total over rows, as a
+`Potential` often is, is opened again.
 """
 
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import partial, reduce
+from itertools import repeat
 
 import numpy as np
 import pytensor.tensor as pt
@@ -31,11 +33,48 @@ _COMBINATIONS: dict[str, Callable[..., Variable]] = {
 
 
 def split_by_rows(
+    graph: ModelGraph,
+    term: Variable,
+    is_linear: Callable[[Variable], bool],
+    carries: Callable[[Variable], bool],
+) -> list[Variable]:
+    """Vectors whose entries add up to the term's. A value that `carries` holds an unknown."""
+    return [x for rows in _opened(graph, term, carries) for x in _split(graph, rows, is_linear)]
+
+
+def _opened(
+    graph: ModelGraph, term: Variable, carries: Callable[[Variable], bool]
+) -> list[Variable]:
+    """Arrays with the term's total, from beneath its sums, inner products and scalar factors."""
+    if term in graph.definitions or not carries(term) or not term.dtype.startswith("float"):
+        return [term]
+    name, inputs = op_name(term), term.owner.inputs
+    opened = partial(_opened, graph, carries=carries)
+    if name in ("Sum", "Identity"):
+        return opened(inputs[0])
+    if graph.size(term) > 1:
+        return [term]
+    if name in ("Add", "Sub", "Neg"):
+        signs = {"Add": repeat(1), "Sub": (1, -1), "Neg": (-1,)}[name]
+        pairs = zip(signs, inputs, strict=False)
+        return [
+            x if sign > 0 else -x for sign, own in pairs for x in opened(own.astype(term.dtype))
+        ]
+    if name == "Dot":
+        return [inputs[0].ravel() * inputs[1].ravel()]
+    if op_kind(term) in ("DimShuffle", "SpecifyShape") or name == "Cast":
+        return opened(inputs[0].astype(term.dtype) if name != "Cast" else inputs[0])
+    carriers, others = list(filter(carries, inputs)), [x for x in inputs if not carries(x)]
+    if name == "Mul" and len(carriers) == 1:
+        return [pt.mul(x, *map(pt.sum, others)) for x in opened(carriers[0])]
+    if name == "TrueDiv" and carriers == inputs[:1]:
+        return [x / others[0].sum() for x in opened(carriers[0])]
+    return [term]
+
+
+def _split(
     graph: ModelGraph, term: Variable, is_linear: Callable[[Variable], bool]
 ) -> list[Variable]:
-    """Vectors whose entries add up to those of the term."""
-    while op_name(term) in ("Sum", "Identity") and term not in graph.definitions:
-        term = term.owner.inputs[0]
     rows = np.arange(graph.size(term))
     whole, labels = _RowRewriter(graph, is_linear, [rows]), np.zeros(len(rows), int)
     whole.take(term, rows, 0)

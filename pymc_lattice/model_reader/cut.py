@@ -63,8 +63,15 @@ def cut_terms(
             return False
         return True
 
+    def carries(var: Variable) -> bool:
+        return bool(unknowns.keys() & graph.sources(var))
+
     densities = {term: _density(graph, term) for term in terms}
-    pieces = [x for density in densities.values() for x in split_by_rows(graph, density, is_linear)]
+    pieces = [
+        x
+        for density in densities.values()
+        for x in split_by_rows(graph, density, is_linear, carries)
+    ]
     variables = _find_predictors(graph, unknowns, pieces, is_linear)
     if not variables:
         raise NotUnderstood("no observed variable depends on its Gaussian unknowns")

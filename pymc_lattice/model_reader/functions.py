@@ -10,13 +10,14 @@ from pytensor.graph import Variable
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.batches import Batched, RandomShape
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.predictions import new_drawer
 from pymc_lattice.model_reader.program import Compiled, Program, piece, vector_of
 
 Draw = Callable[[Vector, Vector, np.random.Generator], Sequence[np.ndarray]]
 
-_VALUES_AT_ONCE = 1_000_000
+_VALUES_AT_ONCE, _HIGHEST_COST = 1_000_000, 1000
 
 
 class ModelFunctions:
@@ -37,9 +38,7 @@ class ModelFunctions:
 
     def pool(self, log_density: Variable, *extras: Variable) -> Callable[[Vector], Vector]:
         """``θ -> pool``, as `Products` defines it, with any extras at its end."""
-        parts = [log_density, *self._latent.products.variables, *extras]
-        pool = pt.concatenate([pt.cast(part, "float64").ravel() for part in parts])
-        function = self._program.compile([self._theta], [pool])
+        function = self._program.compile([self._theta], [self._pool(log_density, *extras)])
         size = self._latent.products.pool_size + len(extras)
 
         def evaluate(theta: Vector) -> Vector:
@@ -49,6 +48,12 @@ class ModelFunctions:
                 return np.full(size, np.nan)
 
         return evaluate
+
+    def pool_gradient(self, log_density: Variable) -> Callable[[Vector, Vector], Vector]:
+        """From θ and a weight for each entry of the pool, to the gradient of the weighted sum."""
+        weights = vector_of(self._latent.products.pool_size)
+        function = self._program.compile_gradient(self._theta, weights, self._pool(log_density))
+        return lambda theta, weights: function(theta, weights)[0]
 
     def of_unknowns(self, outputs: Sequence[Variable]) -> Compiled:
         """``θ, x -> outputs``, which must hold no prediction."""
@@ -82,6 +87,10 @@ class ModelFunctions:
             ]
         )
 
+    def _pool(self, log_density: Variable, *extras: Variable) -> Variable:
+        parts = [log_density, *self._latent.products.variables, *extras]
+        return pt.concatenate([pt.cast(part, "float64").ravel() for part in parts])
+
 
 class BatchedFunctions:
     """As `ModelFunctions`, but not compiled, and for one θ and x in each row of a matrix."""
@@ -90,10 +99,15 @@ class BatchedFunctions:
         self._latent, graph = latent, latent.graph
         self._values = [graph.model.rvs_to_values[rv] for rv in latent.hyperparameters]
 
-    def pools(self, log_density: Variable, *extras: Variable) -> Callable[[Vector], Vector]:
-        """``θ -> pool``."""
+    def pools(self, log_density: Variable, *extras: Variable) -> Callable[[Vector], Vector] | None:
+        """``θ -> pool``, unless NumPy cannot give it, or would be slow."""
         parts = [log_density, *self._latent.products.variables, *extras]
-        function = Batched(self._latent.graph, self._values, parts)
+        try:
+            function = Batched(self._latent.graph, self._values, parts)
+        except RandomShape:
+            return None
+        if function.cost > _HIGHEST_COST:
+            return None
         size = self._latent.products.pool_size + len(extras)
 
         def evaluate(thetas: Vector) -> Vector:
@@ -116,7 +130,9 @@ class BatchedFunctions:
         compiled = cache(lambda: ModelFunctions(self._latent).with_predictions(outputs))
 
         def one_by_one(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
-            rows = [compiled()(a.copy(), b.copy(), rng) for a, b in zip(thetas, x, strict=True)]
+            with COMPILE_LOCK:
+                function = compiled()
+            rows = [function(a.copy(), b.copy(), rng) for a, b in zip(thetas, x, strict=True)]
             return [np.array(values) for values in zip(*rows, strict=True)]
 
         try:
@@ -145,7 +161,8 @@ class BatchedFunctions:
                 deviation = x[:, unknown.start : unknown.start + unknown.size]
                 (level,) = mean(count, *known)  # which may use the unknowns before it
                 level = np.expand_dims(level, tuple(range(1, 2 + len(unknown.shape) - level.ndim)))
-                known.append(deviation.reshape(count, *unknown.shape) + level)
+                deviation = deviation.reshape(count, *unknown.shape)
+                known.append(deviation + level if level.any() else deviation)
             predictions: list[Any] = []
             for drawer, own in zip(drawers, parameters, strict=True):
                 values = own(count, *known)

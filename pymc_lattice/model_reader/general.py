@@ -5,17 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_remove_check_parameter
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph import Variable, clone_replace, rewrite_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lattice.linalg.jit import Vector, fixed
 from pymc_lattice.linalg.pointers import address_of
 from pymc_lattice.model_reader.cut import Cut
 from pymc_lattice.model_reader.graph import ModelGraph, conditions_of, op_name
-from pymc_lattice.model_reader.program import Program
+from pymc_lattice.model_reader.program import Program, unchecked
 
 
 class General(NamedTuple):
@@ -33,11 +30,7 @@ def compile_general(graph: ModelGraph, cut: Cut) -> General:
     """The data are frozen at today's values."""
     program, eta, parameters, pieces = _rebuilt(graph, cut)
     value = pt.stack([_total(_checked_by_row(pieces)), _total(map(_magnitude, pieces))])
-    # The gradient only steers proposals, so it needs no checks of the parameters.
-    rewrite = in2out(local_remove_check_parameter)
-    total = clone_replace(_total(pieces))
-    unchecked = rewrite_graph(total, include=(), custom_rewrite=rewrite, clone=False)
-    slopes = pt.grad(rewrite_pregrad(unchecked), eta, disconnected_inputs="ignore")
+    slopes = pt.grad(unchecked(_total(pieces)), eta, disconnected_inputs="ignore")
     gradient = pt.concatenate([slope.ravel() for slope in slopes])
     functions, constants = program.compile_packed([eta, parameters], [value, gradient])
     return General(address_of(functions[0]), address_of(functions[1]), fixed(constants))

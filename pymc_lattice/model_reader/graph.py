@@ -1,6 +1,7 @@
 """A model's PyTensor graph: each variable's value at one point, and what it depends on."""
 
 import copy
+import threading
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -15,6 +16,9 @@ from pytensor.tensor.random.type import RandomType
 from pymc_lattice._compat import OPS_THAT_MOVE_THEIR_FIRST_INPUT, indexing_op
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
 from pymc_lattice.model_reader.errors import NotUnderstood
+
+#: PyTensor builds and compiles graphs on one thread at a time.
+COMPILE_LOCK = threading.RLock()
 
 _SHAPED_BY_INPUT_SHAPES = {"CumOp", "Dot", "Einsum", "Elemwise", "Sum"}
 

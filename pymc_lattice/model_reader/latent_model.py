@@ -21,8 +21,9 @@ from pymc_lattice.model_reader.predictions import find_predictions
 from pymc_lattice.model_reader.predictor import PredictorReader
 from pymc_lattice.model_reader.unknowns import LOG_ROOT_TWO_PI, Unknown
 
-# Beyond this, a Metropolis proposal for all of them at once is slower than NUTS.
-MOST_HYPERPARAMETERS = 16
+MOST_HYPERPARAMETERS = 100
+# A Normal variable up to this size may count among them.
+_LARGEST_SMALL_VARIABLE = 16
 
 
 class LatentModel:
@@ -92,6 +93,11 @@ class LatentModel:
         names = [self.graph.model.rvs_to_values[rv].name for rv in self.hyperparameters]
         return np.concatenate([np.zeros(0), *(np.ravel(point[name]) for name in names)])
 
+    def coordinates_behind(self, ids: np.ndarray) -> np.ndarray:
+        """Those of θ on which these products may depend."""
+        sources = self.graph.sources(*self.products.factors_of(ids))
+        return np.array([k for rv, own in self.places.items() if rv in sources for k in own], int)
+
     def log_prior(self, densities: Mapping[Variable, Variable]) -> Variable:
         """The terms of the joint log-density that involve no Gaussian unknown.
 
@@ -151,7 +157,7 @@ class LatentModel:
         """A value such as a zero share meets every row, and may have several modes, as θ may."""
         for var in cut.variables:
             unknowns = self.unknowns.keys() & self.graph.sources(var)
-            is_small = max(map(self.graph.size, [var, *unknowns])) <= MOST_HYPERPARAMETERS
+            is_small = max(map(self.graph.size, [var, *unknowns])) <= _LARGEST_SMALL_VARIABLE
             if is_small and not any(map(is_field, unknowns)):
                 raise NotLinear(unknowns, "enters a likelihood apart from any field")
 
@@ -198,7 +204,7 @@ def _read_model(graph: ModelGraph, takes_any_term: bool) -> LatentModel:
             latent = LatentModel(graph, gaussian, predictions, takes_any_term=takes_any_term)
         except NotLinear as error:
             smallest = min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv)))
-            if is_field(smallest) or graph.size(smallest) > MOST_HYPERPARAMETERS:
+            if is_field(smallest) or graph.size(smallest) > _LARGEST_SMALL_VARIABLE:
                 raise
             gaussian.remove(smallest)
             reason = f"; {error}"

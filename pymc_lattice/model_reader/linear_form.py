@@ -78,9 +78,21 @@ class Products:
             products, left = products * factors[left], self.left[left]
         return products
 
+    def factors_of(self, ids: np.ndarray) -> list[Variable]:
+        """The variables that have an entry in any of these products."""
+        is_used = np.zeros(self.pool_size, bool)
+        while len(ids := np.unique(ids[ids > 0])):
+            is_used[self.right[ids]], ids = True, self.left[ids]
+        entries = {x: self.right[k : k + self._graph.size(x)] for x, k in self.variables.items()}
+        return [var for var, own in entries.items() if is_used[own].any()]
+
     def evaluator(self) -> Callable[[np.ndarray], np.ndarray]:
         """``pool -> products``, for the products so far."""
         return partial(_expand, fixed_indices(self.left), fixed_indices(self.right))
+
+    def pullback(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """From a pool and a gradient in its products, to that in the pool. Entry 0 gets a 1."""
+        return partial(_pull_back, fixed_indices(self.left), fixed_indices(self.right))
 
     def _append(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         self.left, self.right = np.r_[self.left, left], np.r_[self.right, right]
@@ -94,6 +106,16 @@ def _expand(left: Indices, right: Indices, pool: Vector) -> Vector:
     for k in range(1, len(left)):
         products[k] = products[left[k]] * pool[right[k]]
     return products
+
+
+@brief_kernel
+def _pull_back(left: Indices, right: Indices, pool: Vector, gradient: Vector) -> Vector:
+    products, total, found = _expand(left, right, pool), gradient.copy(), np.zeros(len(pool))
+    for k in range(len(left) - 1, 0, -1):
+        total[left[k]] += total[k] * pool[right[k]]
+        found[right[k]] += total[k] * products[left[k]]
+    found[0] = 1.0
+    return found
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.utils import local_remove_check_parameter
 from pymc.pytensorf import compile as compile_pymc
-from pytensor.graph import Constant, Variable, clone_replace
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph import Constant, Variable, clone_replace, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.random.type import RandomType
@@ -52,7 +55,14 @@ class Program:
 
     def compile(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Compiled:
         """The numba function of these inputs. It keeps no state between calls."""
-        rebuilt = [self.rebuild(var) for var in outputs]
+        return self._compile(inputs, [self.rebuild(var) for var in outputs])
+
+    def compile_gradient(self, x: Variable, weights: Variable, vector: Variable) -> Compiled:
+        """From x and the weights to the gradient of the vector's weighted sum."""
+        total = unchecked((weights * self.rebuild(vector)).sum())
+        return self._compile([x, weights], [pt.grad(total, x, disconnected_inputs="ignore")])
+
+    def _compile(self, inputs: Sequence[Variable], rebuilt: Sequence[Variable]) -> Compiled:
         frozen = [var for var in graph_inputs(rebuilt) if var in self._arrays]
         jitted, arrays = _jitted([*inputs, *frozen], rebuilt), [self._arrays[x] for x in frozen]
         return lambda *values: jitted(*values, *arrays)
@@ -102,6 +112,13 @@ class Program:
 
 def _jitted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Compiled:
     return compile_pymc(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+
+
+def unchecked(total: Variable) -> Variable:
+    """A density that is ready for a gradient. That only steers proposals, so it needs no checks."""
+    rewrite = in2out(local_remove_check_parameter)
+    bare = rewrite_graph(clone_replace(total), include=(), custom_rewrite=rewrite, clone=False)
+    return rewrite_pregrad(bare)
 
 
 def piece(vector: TensorVariable, start: int, shape: tuple[int, ...], dtype: Any) -> TensorVariable:

@@ -13,7 +13,7 @@ from pymc_lattice.inference.exact import sharing
 from pymc_lattice.inference.exact.draws import Drawer
 from pymc_lattice.inference.explore import atlas, hyperparameters
 from pymc_lattice.linalg import analysis
-from pymc_lattice.sampling.run import approximator
+from pymc_lattice.sampling.run import approximation
 from tests import dense, grids
 from tests.compiling import compile_once
 from tests.inference.outcomes import approximation_or_reason, errors
@@ -291,10 +291,17 @@ def test_guessed_sites_that_cannot_be_factored_are_swept_again(monkeypatch):
 
 
 def test_a_large_grid_with_normal_data_is_left_to_the_fast_transform(monkeypatch):
-    monkeypatch.setattr(approximator.Approximator.__init__, "__defaults__", (20,))
+    monkeypatch.setattr(approximation, "_LARGE_GRID", 20)
     with pm.Model() as model:
         models.transform_denoising()
     assert "quicker" in approximation_or_reason(model, monkeypatch)[1]
+
+
+def test_many_hyperparameters_are_left_to_the_exact_sampler(monkeypatch):
+    with pm.Model() as model:
+        x = pml.ICAR("x", MAP, sigma=pm.HalfNormal("sigma", shape=17))
+        pm.Normal("y", x, observed=np.zeros((17, 10)))
+    assert "over 16 hyperparameters" in approximation_or_reason(model, monkeypatch)[1]
 
 
 def test_a_model_that_is_not_latent_gaussian_is_refused():

@@ -9,9 +9,9 @@ from scipy import special, stats
 import pymc_lattice as pml
 from pymc_lattice.inference.ep import groups
 from pymc_lattice.inference.ep import marginal as marginal_module
-from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.inference.problem import Problem
 from pymc_lattice.linalg import analysis
-from pymc_lattice.sampling.run.approximator import Approximator
+from pymc_lattice.model_reader.initial_point import initial_point
 from tests import dense
 from tests.sampling import test_block_density as models
 
@@ -28,11 +28,15 @@ TIED = ["many_summed_cells", "mismeasured_covariate", "potential", "observed_fie
 SAMPLE = ["zero_inflated", "ordered", "mean_and_zero_share", "categories", "beside_a_walk"]
 
 
-def atlas_of(build):
+def read(build):
     with pm.Model() as model:
         build()
-    approximator = Approximator(model)
-    return approximator.atlas(np.random.default_rng(0)), approximator.start
+    return Problem(model, initial_point(model, None), chains=4, fewest_for_transform=np.inf)
+
+
+def atlas_of(build):
+    problem = read(build)
+    return problem.atlas(), problem.start
 
 
 def assert_gradient(build, tolerance):
@@ -60,6 +64,21 @@ def test_gradient_under_other_likelihoods(name):
 def test_gradient_with_the_dense_panels_of_a_large_factor(build, monkeypatch):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
     monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
+    assert_gradient(build, 1e-4)
+
+
+def test_the_compiled_gradient_of_many_hyperparameters():
+    """They enter a precision, a weight of the design, an offset and a dispersion."""
+
+    def build():
+        chol = pm.LKJCholeskyCov("cov", n=4, eta=2, sd_dist=pm.LogNormal.dist(), compute_corr=True)[
+            0
+        ]
+        field = pm.LogNormal("loading") * pml.MCAR("x", MAP, chol=chol)
+        mean = pt.exp(pm.Laplace("level", 0, 1, shape=4) + pm.LogNormal("gain") * field)
+        pm.NegativeBinomial("y", mean, pm.LogNormal("alpha"), observed=COUNTS[:, None] + range(4))
+
+    assert read(build)._pullback.differenced.tolist() == [16]
     assert_gradient(build, 1e-4)
 
 
@@ -162,9 +181,8 @@ def test_it_says_when_it_has_not_converged(monkeypatch):
 
 
 @pytest.mark.parametrize("name", TIED)
-def test_a_likelihood_that_is_no_product_over_sites_is_named(name):
-    with pytest.raises(Unreliable, match="ties too many predictors"):
-        atlas_of(GENERAL[name])
+def test_a_likelihood_that_is_no_product_over_sites_has_none(name):
+    assert not read(GENERAL[name]).has_sites
 
 
 @pytest.mark.parametrize("size", [1, 3, 4, 9])

@@ -1,12 +1,13 @@
-"""Makes the movers' draws a known function of given normals."""
+"""Makes the draws of the Gaussian unknowns a known function of given normals."""
 
-from pymc_lattice.sampling.block import sparse_movers, spectral_kernels, spectral_mover
+from pymc_lattice.inference.gaussian import lane
+from pymc_lattice.inference.spectral import field, kernels
 
 
 def fix_normals(monkeypatch, z):
     def fill(seeds, draws):
         draws[: len(z)] = z[: len(draws)]
 
-    monkeypatch.setattr(sparse_movers, "standard_normal", lambda rng, size: z[:size].copy())
-    monkeypatch.setattr(spectral_kernels, "fill_normals", fill)
-    monkeypatch.setattr(spectral_mover, "draw_unknowns", spectral_kernels.draw_unknowns.py_func)
+    monkeypatch.setattr(lane, "standard_normal", lambda rng, size: z[:size].copy())
+    monkeypatch.setattr(kernels, "fill_normals", fill)
+    monkeypatch.setattr(field, "draw_unknowns", kernels.draw_unknowns.py_func)

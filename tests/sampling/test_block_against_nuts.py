@@ -7,8 +7,7 @@ import pytest
 from scipy import sparse
 
 import pymc_lattice as pml
-from pymc_lattice.inference.gaussian.likelihood import Quadratic
-from pymc_lattice.sampling.block.tuned_mover import TunedAnchors
+from pymc_lattice.inference.mcmc.sites import MatchedSites
 from tests import dense
 from tests.sampling import general_models
 
@@ -86,21 +85,19 @@ def test_each_field_and_likelihood(field, likelihood, like_nuts):
 
 
 @pytest.mark.slow
-def test_mostly_zero_counts_with_a_good_and_with_a_poor_quadratic(monkeypatch, like_nuts):
+def test_mostly_zero_counts_with_good_and_with_poor_sites(monkeypatch, like_nuts):
     model, names = build("BYM2", "mostly zero")
     assert_like_nuts, good = like_nuts(model, names), block(model)
     assert_like_nuts(good)
 
-    fitted = TunedAnchors.quadratic
+    fitted = MatchedSites.of
 
-    def spoiled(self, theta, pool):
-        h, w, typical = fitted(self, theta, pool)
-        return Quadratic(h + 1, 5 * w + 1, typical)
+    def spoiled(self, *arguments):
+        h, w = np.split(fitted(self, *arguments), 2)
+        return np.r_[h + 1, 5 * w + 1]
 
-    monkeypatch.setattr(TunedAnchors, "quadratic", spoiled)
-    monkeypatch.setattr(TunedAnchors, "learn", lambda self, *args: None)
-    monkeypatch.setattr(TunedAnchors, "refitted", lambda self, mixture: self)
-    monkeypatch.setattr("pymc_lattice.sampling.block.chain.MOST_SWEEPS", 1)
+    monkeypatch.setattr(MatchedSites, "of", spoiled)
+    monkeypatch.setattr("pymc_lattice.inference.adapt.warm_up.MOST_SWEEPS", 1)
     poor = block(model, tune=300)
     assert_like_nuts(poor)
     assert poor["sample_stats"]["n_steps"].mean() > good["sample_stats"]["n_steps"].mean()

@@ -13,20 +13,19 @@ from scipy import optimize, sparse, stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6
-from pymc_lattice.inference.explore.mixture import Mixture
 from pymc_lattice.inference.gaussian import likelihood
+from pymc_lattice.inference.laplace.secants import slopes
+from pymc_lattice.inference.problem import LOG_JACOBIAN, Problem
+from pymc_lattice.inference.spectral.field import SpectralField
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.linalg import analysis
 from pymc_lattice.model_reader import by_rows
 from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.model_reader.functions import ModelFunctions
 from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.initial_point import initial_point
 from pymc_lattice.model_reader.latent_model import read_model
 from pymc_lattice.ops.constants import PYTHON_MODE
-from pymc_lattice.sampling.block.sampler import LOG_JACOBIAN, BlockSampler
-from pymc_lattice.sampling.block.secants import slopes
-from pymc_lattice.sampling.block.sparse_movers import HamiltonianMover
-from pymc_lattice.sampling.block.spectral_mover import SpectralMover
 from tests import dense
 from tests.sampling.fixed_normals import fix_normals
 from tests.sampling.general_models import LIKELIHOODS
@@ -347,45 +346,47 @@ GENERAL = [on_a_field(*pair) for pair in ODD_USES.items()]
 GENERAL += [update_wrapper(partial(f, np.random.default_rng(0)), f) for f in LIKELIHOODS.values()]
 
 
-def two_anchors(theta):
-    return Mixture(
-        np.full(2, 0.5), np.array([theta, theta + 0.5]), np.array([np.eye(len(theta))] * 2)
-    )
+def lane_of(problem):
+    return problem.conditionals.lanes([np.random.default_rng(0)])[0]
 
 
 def read(build):
     with pm.Model() as model:
         build()
-    return model, BlockSampler(model, initial_point(model, None), 0.8)
+    return model, Problem(model, initial_point(model, None))
 
 
 @pytest.mark.parametrize("build", MODELS + GENERAL)
 def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch):
     """With v = v0 + J z, logp(θ, z) − log N(z) must be log p(θ, v) − log N(v; v0, J Jᵀ) + const."""
-    model, sampler = read(build)
-    latent, mover, rng = sampler.latent, sampler.new_mover(), np.random.default_rng(1)
-    assert isinstance(mover, SpectralMover) == build.__name__.startswith("transform")
+    model, problem = read(build)
+    latent, lane, rng = problem.latent, lane_of(problem), np.random.default_rng(1)
+    assert isinstance(lane, SpectralField) == build.__name__.startswith("transform")
     assert (latent.cut is None) == (build in MODELS)
-    is_spectral, is_exact = (
-        isinstance(mover, SpectralMover),
-        not isinstance(mover, HamiltonianMover),
-    )
+    is_spectral = isinstance(lane, SpectralField)
+    is_exact = is_spectral or lane.is_exact
     rvs = [*latent.unknowns, *latent.hyperparameters]
     names = [model.rvs_to_values[rv].name for rv in rvs]
-    values = sampler.functions.value_variables(rvs)
+    values = ModelFunctions(latent).value_variables(rvs)
     logp = model.compile_logp([*rvs, *model.observed_RVs, *model.potentials], mode=PYTHON_MODE)
-    initial, pool = latent.graph.initial_point, cache(lambda *theta: sampler.pool(np.array(theta)))
+    initial, pool = latent.graph.initial_point, cache(lambda *theta: problem.pool(np.array(theta)))
     start = latent.theta(initial)
-    mover.anchor(two_anchors(start), sampler.pool)
-    n = latent.n_unknowns if is_spectral else len(mover.layout.plan.order)
-    used = np.delete(np.arange(n), [] if is_spectral else mover.layout.multipliers.rows)
+    mode = problem.conditionals.laplace().mode_at(pool(*start))
+    n = latent.n_unknowns if is_spectral else len(lane.layout.plan.order)
+    used = np.delete(np.arange(n), [] if is_spectral else lane.layout.multipliers.rows)
+
+    @cache
+    def sites(*theta):
+        if is_exact:
+            return np.zeros(0)
+        return problem.conditionals.secants(pool(*theta), mode.eta, np.full(len(mode.eta), 0.1))
 
     def at(theta, z):
         if not is_exact:
-            mover.space.at.z[:, 0] = z
+            lane.space.at.z[:, 0] = z
         fix_normals(monkeypatch, z)
-        state = alone(mover.offer(theta, pool(*theta)))
-        x, joint = alone(mover.draw(state, np.random.default_rng(0)))
+        state = alone(lane.offer(pool(*theta), sites(*theta)))
+        x, joint = alone(lane.draw(state, np.random.default_rng(0)))
         point = [np.array(value) for value in values(theta, x, None)]
         v = np.concatenate(point[: len(latent.unknowns)], axis=None)
         lp, point = joint + pool(*theta)[LOG_JACOBIAN], dict(zip(names, point, strict=True))
@@ -410,34 +411,19 @@ def test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
 def test_density_with_the_dense_panels_of_a_large_factor(build, monkeypatch):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
     monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
-    assert read(build)[1].new_mover().space.width == 1
+    assert lane_of(read(build)[1]).space.width == 1
     test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
 
 
-@pytest.mark.parametrize(
-    "build", [leroux_binomial, varying_slope_and_two_likelihoods, zero_sum_effects, free_levels]
-)
-def test_the_second_move_has_the_density_of_the_rescaled_unknowns(build):
-    """logp must be the joint log-density plus the log-Jacobian of the scaling, up to a constant."""
-    sampler, rng = read(build)[1], np.random.default_rng(0)
-    mover, start = sampler.new_mover(), np.zeros(sum(map(len, sampler.latent.places.values())))
-    mover.anchor(two_anchors(start), sampler.pool)
-    space, constants = mover.space, []
-    space.at.z[:, 0] = mover._noise(rng)
-    alone(mover.offer(start, sampler.pool(start)))
-    x = space.at.x[:, 0].copy()
-    # Each constraint takes one value away from its field, and that field's copy is left out.
-    n_copies = len(mover.layout.copies)
-    rank = np.argsort(mover.layout.plan.order)
-    copies, own = rank[len(x) - n_copies :], rank[: sampler.latent.n_unknowns]
-    for theta in rng.normal(0, 0.5, (3, len(start))):
-        alone(mover.hold(x, start, sampler.pool(start), rng))
-        ((logp, scaled),) = space.rescale({0: (sampler.pool(theta),)})
-        alone(mover.hold(scaled, theta, sampler.pool(theta), rng))
-        np.testing.assert_allclose(space.at.x[:, 0], scaled, atol=1e-9)
-        jacobian = np.log(scaled[own] / x[own]).sum() - np.log(scaled[copies] / x[copies]).sum()
-        constants.append(logp - space.at.joint[0, 0] - jacobian)
-    assert np.ptp(constants) < 1e-8
+@pytest.mark.parametrize("build", [leroux_binomial, varying_slope_and_two_likelihoods, free_levels])
+def test_unknowns_can_be_held_under_other_sites(build):
+    problem, rng = read(build)[1], np.random.default_rng(0)
+    lane, pool = lane_of(problem), problem.pool(problem.start)
+    mode = problem.conditionals.laplace().mode_at(pool)
+    state = alone(lane.hold(problem.pool(problem.start + 0.3), 2 * mode.sites, mode.x, rng))
+    np.testing.assert_allclose(
+        alone(lane.draw(state, rng)).x, lane.layout.to_model @ mode.x, atol=1e-9
+    )
 
 
 @numba.njit
@@ -446,9 +432,9 @@ def _likelihood_and_slopes(layout, work, given, at):
     likelihood.put_slopes(layout.data, work, given.dispersion, at.eta)
 
 
-def log_likelihood(mover, dispersion, eta):
+def log_likelihood(lane, dispersion, eta):
     """Also leaves the slopes in the workspace."""
-    space, work = mover.space, mover.space._work
+    space, work = lane.space, lane.space._work
     space.given.dispersion[:, 0], space.at.eta[: len(eta), 0] = dispersion, eta
     work.is_active[0, 0] = work.kick[0, 0] = 1
     _likelihood_and_slopes(space.frame, work, space.given, space.at)
@@ -459,20 +445,20 @@ def log_likelihood(mover, dispersion, eta):
     "name", ["censored_survival", "ordered", "mixture", "mismeasured_covariate", "summed_cells"]
 )
 def test_slopes_by_finite_differences(name):
-    sampler = read(partial(LIKELIHOODS[name], np.random.default_rng(0)))[1]
-    mover, n = sampler.new_mover(), sampler.latent.predictor.shape[0]
-    data, eta = mover.layout.data, np.cos(np.arange(n))
-    dispersion = mover._dispersion(sampler.pool(sampler._theta))
-    expected = optimize.approx_fprime(eta, partial(log_likelihood, mover, dispersion))
+    problem = read(partial(LIKELIHOODS[name], np.random.default_rng(0)))[1]
+    lane, n = lane_of(problem), problem.latent.predictor.shape[0]
+    data, eta = lane.layout.data, np.cos(np.arange(n))
+    dispersion = lane.layout.dispersions(problem.pool(problem.start))
+    expected = optimize.approx_fprime(eta, partial(log_likelihood, lane, dispersion))
     np.testing.assert_allclose(slopes(data, dispersion, eta), expected, atol=1e-3)
-    np.testing.assert_allclose(mover.space._work.slope[:n, 0], expected, atol=1e-3)
+    np.testing.assert_allclose(lane.space._work.slope[:n, 0], expected, atol=1e-3)
 
 
 def test_a_density_that_has_cancelled_to_noise_is_not_trusted():
     """At a size of e⁴⁰ a beta-binomial's log-gammas differ by less than their rounding error."""
-    sampler = read(partial(LIKELIHOODS["beta_binomial"], np.random.default_rng(0)))[1]
-    mover = sampler.new_mover()
-    heights = [mover.marginal(sampler.pool(np.array([-0.7, size]))).logp for size in (3, 15, 40)]
+    problem = read(partial(LIKELIHOODS["beta_binomial"], np.random.default_rng(0)))[1]
+    pools = list(problem.pools(np.array([[-0.7, size] for size in (3, 15, 40)])))
+    heights = [state.logp for state in problem.conditionals.laplace().marginals(pools, -np.inf)]
     assert np.isfinite(heights).tolist() == [True, True, False]
 
 
@@ -481,8 +467,8 @@ def test_a_survival_function_does_not_underflow():
         times = pm.Weibull.dist(1, pt.exp(-pml.ICAR("x", MAP)))
         pm.Censored("y", times, lower=None, upper=2000.0, observed=np.full(10, 2000.0))
 
-    mover = read(build)[1].new_mover()
-    assert log_likelihood(mover, np.zeros(0), np.zeros(10)) == pytest.approx(-20000)
+    lane = lane_of(read(build)[1])
+    assert log_likelihood(lane, np.zeros(0), np.zeros(10)) == pytest.approx(-20000)
 
 
 @pytest.mark.parametrize(("slope", "is_logit"), [(2, True), (3, False)])
@@ -505,6 +491,25 @@ def test_linear_terms_make_one_predictor_in_any_order():
     assert latent.predictor.shape == (20,)
 
 
+WEIGHTS = np.linspace(0.1, 1, 10)
+TOTALS = {
+    "sums": lambda eta: eta[ROWS].sum() - (WEIGHTS * pt.exp(eta)).sum(),
+    "inner product": lambda eta: -pt.dot(WEIGHTS, pt.exp(eta)) + pt.sum(eta[ROWS]),
+    "scaled mean": lambda eta: 3 - scale("s") * pt.mean(pt.exp(eta)) + eta[ROWS].sum() / 2,
+}
+
+
+@pytest.mark.parametrize("name", TOTALS)
+def test_a_potential_that_sums_over_rows_is_read_by_rows(name, monkeypatch):
+    def build():
+        pm.Potential("points", TOTALS[name](pm.Normal("a") + pml.ICAR("x", MAP, sigma=scale())))
+
+    problem = read(build)[1]
+    assert problem.has_sites
+    assert np.diff(problem.latent.predictor.matrix.indptr).max() == 2
+    test_density_is_the_posterior_over_the_gaussian_proposal(build, monkeypatch)
+
+
 def test_normal_variables_become_hyperparameters_only_where_they_must():
     latent = read(varying_slope_and_two_likelihoods)[1].latent
     assert [rv.name for rv in latent.unknowns] == ["fields", "mean", "groups"]
@@ -514,7 +519,7 @@ def test_normal_variables_become_hyperparameters_only_where_they_must():
 @pytest.mark.parametrize(
     ("use", "reason"),
     [
-        (lambda x: poisson(x + pm.StudentT("t", 3, shape=(10, 2)).sum(1)), "most of them in 't'"),
+        (lambda x: poisson(x + pm.StudentT("t", 3, shape=(10, 11)).sum(1)), "most of them in 't'"),
         (lambda x: poisson(x * pm.Bernoulli("on", 0.5)), "'on' is discrete"),
         (lambda x: poisson(x + pm.Laplace("l", x[0], 1)), "enters the prior of 'l'"),
         (lambda x: poisson(x + pm.Normal.dist()), "not a model variable"),
@@ -552,6 +557,6 @@ def test_an_areas_sum_over_time_does_not_fill_a_row_of_the_factor():
         x = pml.SpaceTime("x", pml.Grid((12, 12)), 6, sigma=scale())
         pm.Poisson("y", pt.exp(x), observed=np.ones((6, 12, 12)))
 
-    layout = read(build)[1].new_mover().layout
+    layout = read(build)[1].conditionals.layout
     # Left to the end, each would have an entry for every earlier multiplier and many sites.
     assert np.median(np.diff(layout.multipliers.starts)) < len(layout.multipliers.rows) / 2

@@ -15,8 +15,8 @@ from scipy import sparse
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
-from pymc_lattice.sampling.block import movers
-from pymc_lattice.sampling.block.chain import Chain
+from pymc_lattice.inference import conditionals
+from pymc_lattice.inference.adapt.runs import Run
 from pymc_lattice.sampling.run import execution
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
 from pymc_lattice.sampling.run.storage import Keep, Storage
@@ -130,16 +130,16 @@ def test_on_a_dask_cluster():
 @pytest.mark.parametrize("has_spare_thread", [False, True])
 def test_ctrl_c_returns_the_draws_so_far(has_spare_thread, monkeypatch):
     if has_spare_thread:
-        monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
-        step = Chain.step
+        monkeypatch.setattr(conditionals, "_FEWEST_ENTRIES_FOR_THREADS", 0)
+        step = Run.step
 
         async def long_step(*args, **kwargs):
             """It outlasts the interruption, as an iteration of many sweeps does."""
-            if outputs[0].draws.lengths.min() == 20:
+            if outputs[0].draws.lengths.min() >= 20:
                 time.sleep(0.3)
             await step(*args, **kwargs)
 
-        monkeypatch.setattr(Chain, "step", long_step)
+        monkeypatch.setattr(Run, "step", long_step)
     outputs, allocate, wait = [], execution.Job.allocate, execution.wait
 
     def interrupted_wait(*args):
@@ -153,7 +153,7 @@ def test_ctrl_c_returns_the_draws_so_far(has_spare_thread, monkeypatch):
     monkeypatch.setattr(execution, "wait", interrupted_wait)
     cut = pml.sample(model=small_map(), cores=2, **SHORT | {"draws": 500_000})["posterior"]["a"]
     monkeypatch.undo()
-    whole = pml.sample(model=small_map(), **SHORT)["posterior"]["a"]
+    whole = pml.sample(model=small_map(), **SHORT | {"draws": 800})["posterior"]["a"]
     assert 20 <= cut.sizes["draw"] < 500_000
     assert np.isfinite(cut).all()
     np.testing.assert_array_equal(cut[:, :20], whole.sel(chain=cut["chain"])[:, :20])
@@ -163,7 +163,7 @@ def test_unequal_chains_keep_the_most_draws():
     storage = Storage({"a": ((), np.dtype(float))}, {}, 4, 10, Keep())
     for chain, length in enumerate([7, 1, 8, 0]):
         for draw in range(length):
-            storage.record(chain, {"a": 10 * chain + draw}, ())
+            storage.record(chain, np.array([draw]), {"a": np.array([10 * chain + draw])}, ())
     chains, groups = storage.finished()
     np.testing.assert_array_equal(groups["posterior"]["a"], 10 * chains[:, None] + np.arange(7))
     assert list(chains) == [0, 2]

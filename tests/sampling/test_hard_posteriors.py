@@ -9,9 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
-from pymc_lattice.lanes.lockstep import alone
-from pymc_lattice.sampling.block.chain import Chain
-from pymc_lattice.sampling.block.sampler import BlockSampler
+from pymc_lattice.inference.problem import Problem
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
 from tests import dense
 from tests.posteriors import assert_moments
@@ -28,22 +26,6 @@ pytestmark = pytest.mark.usefixtures("without_compiling")
 def moments(nodes, log_density):
     p = special.softmax(log_density)
     return p @ nodes, np.sqrt(p @ (nodes - p @ nodes) ** 2)
-
-
-def test_a_refit_leaves_the_unknowns_where_they_are():
-    graph = dense.islands()
-    with pm.Model() as model:
-        eta = pm.Normal("a") + pml.BYM2("x", graph, pm.HalfNormal("sigma"), 0.7)
-        pm.Poisson("y", pm.math.exp(eta), observed=np.arange(10) % 4)
-    sampler, rng = BlockSampler(model, model.initial_point(), 0.8), np.random.default_rng(0)
-    chain = Chain(sampler, sampler.new_mover(), sampler.survey([np.zeros(1)], rng), rng)
-    for _ in range(10):
-        alone(chain.step(tuning=True))
-    mover, theta, pool = chain.mover, chain.theta, sampler.pool(chain.theta)
-    before, quadratic = alone(chain.draw())[0], mover.anchors.quadratic(theta, pool)
-    after = alone(mover.refit(chain._state, theta, pool, None, rng))
-    assert not np.allclose(mover.anchors.quadratic(theta, pool).w, quadratic.w)
-    np.testing.assert_allclose(alone(mover.draw(after, rng)).x, before, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -82,8 +64,9 @@ def test_a_large_level_costs_no_digits(lattice, constrained):
     with pm.Model() as model:
         x = pml.ICAR("x", lattice, sigma=pm.HalfFlat("sigma"), constrained=constrained).ravel()
         pm.Normal("y", x + pm.Flat("a") if constrained else x, 0.01, observed=1e6 + noise)
-    sampler = BlockSampler(model, model.initial_point(), 0.8)
-    found = [sampler.new_mover().marginal(sampler.pool(np.log([s]))).logp for s in sigmas]
+    problem = Problem(model, model.initial_point())
+    pools = list(problem.pools(np.log(sigmas)[:, None]))
+    found = [state.logp for state in problem.conditionals.laplace().marginals(pools, -np.inf)]
     sds = np.sqrt(1e-4 + sigmas[:, None] ** 2 / EIGENVALUES)
     assert np.ptp(found - np.log(sigmas) - stats.norm.logpdf(noise @ MODES, 0, sds).sum(1)) < 1e-4
 

@@ -13,9 +13,9 @@ from scipy import stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of
+from pymc_lattice.inference import conditionals
 from pymc_lattice.inference.gaussian.workspace import Workspace
 from pymc_lattice.linalg import analysis
-from pymc_lattice.sampling.block import movers
 from tests.sampling.general_models import MAP, N
 
 COUNTS = np.random.default_rng(0).poisson(2, N)
@@ -43,7 +43,7 @@ def draws(data, **options):
 )
 def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch, brief_search):
     """In a group of four, then with a spare thread or in pairs, and then alone."""
-    monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
+    monkeypatch.setattr(conditionals, "_FEWEST_ENTRIES_FOR_THREADS", 0)
     first, *others = (draws(data, chains=4, cores=cores) for cores in (1, 2, 8))
     assert len(np.unique(first[0]["sigma"][:, -1])) == 4
     for other in others:
@@ -53,7 +53,7 @@ def test_a_seed_gives_the_same_draws_whatever_cores_is(data, monkeypatch, brief_
 def test_a_spare_core_factors_beside_the_trajectory(monkeypatch, brief_search):
     monkeypatch.setattr(analysis, "_SMALL_WORK_PER_ENTRY", 0)
     monkeypatch.setattr(analysis, "_TALLEST_TWIG", 5)
-    monkeypatch.setattr(movers, "_FEWEST_ENTRIES_FOR_THREADS", 0)
+    monkeypatch.setattr(conditionals, "_FEWEST_ENTRIES_FOR_THREADS", 0)
     calls, expect = [], Workspace.expect
     monkeypatch.setattr(Workspace, "expect", lambda *args: calls.append(expect(*args)))
     alone = draws("Poisson", chains=1, cores=1)

@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_lattice as pml
+from pymc_lattice.inference.laplace.pooling import Pools
 from pymc_lattice.model_reader.linear_form import LinearForm
-from pymc_lattice.sampling.block.pooling import Pools
 from tests.sampling.test_general_analyses import fit
 
 

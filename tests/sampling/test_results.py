@@ -241,7 +241,9 @@ def test_storage_returns_what_it_was_given(keep):
     given |= {"e": rng.poisson(3, (2, 40, 1200)), "f": given["c"].swapaxes(2, 3)}
     storage = Storage({k: (v.shape[2:], v.dtype) for k, v in given.items()}, {}, 2, 40, keep)
     for draw, chain in np.ndindex(40, 2):
-        storage.record(1 - chain, {k: v[1 - chain, draw] for k, v in given.items()}, ())
+        storage.record(
+            1 - chain, np.array([draw]), {k: v[1 - chain, [draw]] for k, v in given.items()}, ()
+        )
     groups = storage.finished()[1]
     for name, values in given.items():
         if keep.reduces(values.shape[2:]):

@@ -11,9 +11,9 @@ import pymc_lattice as pml
 from pymc_lattice.inference.explore.landscape import Landscape
 from pymc_lattice.inference.gaussian.state import State
 from pymc_lattice.inference.gaussian.workspace import Workspace
-from pymc_lattice.sampling.block.mover import Mover
-from pymc_lattice.sampling.block.sampler import BlockSampler
-from pymc_lattice.sampling.block.search.population import explore, weights_from
+from pymc_lattice.inference.laplace.base import Laplace
+from pymc_lattice.inference.problem import Problem
+from pymc_lattice.inference.search.population import explore, weights_from
 
 
 def laplace(R, y, log_tau):
@@ -33,14 +33,16 @@ def test_one_factorisation_gives_laplaces_approximation_on_a_large_map(monkeypat
     with pm.Model() as model:
         x = pml.ICAR("x", grid, tau=pm.math.exp(pm.Flat("log_tau")))
         pm.Poisson("y", pm.math.exp(pm.Flat("level") + x), observed=y)
-    sampler = BlockSampler(model, model.initial_point(), 0.8)
-    mover, thetas = sampler.new_mover(), np.log(4) + np.array([0, -0.06, -0.03, 0.03, 0.06])
-    pools = [sampler.pool(theta[None]) for theta in thetas]
-    mover.approach_mode(pools[0])
-    best, step, steps = mover.marginal(pools[0]).logp, Workspace.newton_step, []
+    problem = Problem(model, model.initial_point())
+    approximation, thetas = (
+        problem.conditionals.laplace(),
+        np.log(4) + np.array([0, -0.06, -0.03, 0.03, 0.06]),
+    )
+    pools = [problem.pool(theta[None]) for theta in thetas]
+    best, step, steps = approximation.mode_at(pools[0]).logp, Workspace.newton_step, []
     monkeypatch.setattr(Workspace, "newton_step", lambda *a: steps.append(step(*a)) or steps[-1])
 
-    found = np.array([state.logp for state in mover.marginals(pools, best)])
+    found = np.array([state.logp for state in approximation.marginals(pools, best)])
 
     assert len(steps) == len(pools)
     R = csgraph.laplacian(grid.adjacency.astype(float))
@@ -50,17 +52,17 @@ def test_one_factorisation_gives_laplaces_approximation_on_a_large_map(monkeypat
     assert np.ptp(uncorrected - expected) > 2
 
 
-class Ridge(Mover):
+class Ridge(Laplace):
     """Like BYM2 on a large map: a narrow curved ridge, which ends in a long plateau."""
 
-    def marginal(self, pool, best=-np.inf):
+    def marginals(self, pools, best):
+        return list(map(self.marginal, pools))
+
+    def marginal(self, pool):
         _, log_sigma, logit, log_prior = pool
         gap = special.expit(logit) - special.expit(1.0)
         across = log_sigma + 0.7 - 0.8 * gap
         return State(log_prior - 5e4 * np.log1p(across**2) - 4e3 * gap**2, None)
-
-    async def draw(self, state, rng):
-        raise NotImplementedError
 
 
 @pytest.mark.parametrize("seed", range(10))

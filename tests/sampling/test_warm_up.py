@@ -6,10 +6,11 @@ import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
-from pymc_lattice.inference.explore.mixture import Mixture
-from pymc_lattice.sampling.block import chain, history, proposal
-from pymc_lattice.sampling.block.search import population
-from pymc_lattice.sampling.modes import find_valleys
+from pymc_lattice.inference.adapt import warm_up
+from pymc_lattice.inference.mcmc.chain import Proposed
+from pymc_lattice.inference.mcmc.crank_nicolson import CrankNicolson
+from pymc_lattice.inference.search import population
+from pymc_lattice.inference.search.valleys import find_valleys
 from tests import dense, grids
 from tests.posteriors import assert_moments, mean_and_error
 
@@ -69,9 +70,10 @@ def test_columbus_under_default_and_under_scaled_priors():
 
 
 def test_chains_that_do_not_cross_are_reported(two_modes, monkeypatch):
-    monkeypatch.setattr(
-        proposal.Proposal, "propose", lambda self, x, rng: (x + rng.normal(0, 0.1, 2), 0.0)
-    )
+    async def creep(self, target, index, theta, settings, rng):
+        return Proposed(theta + rng.normal(0, 0.1, 2), 0.0)
+
+    monkeypatch.setattr(CrankNicolson, "propose", creep)
     with pytest.warns(UserWarning, match="'tau', 'noise' has several modes, and the chains seldom"):
         idata = pml.sample(model=two_modes[0], tune=0, **RUN)
     assert "warm-up" in pml.diagnostics.check_fit(idata).problems
@@ -92,15 +94,15 @@ def test_populations_that_disagree_are_reported(two_modes, monkeypatch):
 
 
 def test_default_tuning_goes_on_to_its_limit_and_then_warns(two_modes, monkeypatch):
-    monkeypatch.setattr(history.History, "correlation_times", lambda self: np.full(2, 1e3))
-    monkeypatch.setattr(chain, "MOST_SWEEPS", 2)
+    monkeypatch.setattr(warm_up.WarmUp, "correlation_times", lambda self: np.full(2, 1e3))
+    monkeypatch.setattr(warm_up, "MOST_SWEEPS", 2)
     options = RUN | {"model": two_modes[0], "chains": 1, "discard_tuned_samples": False}
     with pytest.warns(UserWarning, match="Warm-up reached its limit of 1,300 iterations"):
         idata = pml.sample(10, **options)
     assert idata["posterior"].attrs["tuning_steps"] == 1300
-    assert idata["warmup_posterior"].sizes["draw"] == 300
+    assert idata["warmup_posterior"].sizes["draw"] == 50
     assert (idata["sample_stats"]["n_sweeps"] == 2).all()
-    assert pml.sample(10, tune=50, **options)["posterior"].attrs["tuning_steps"] == 50
+    assert pml.sample(10, tune=70, **options)["posterior"].attrs["tuning_steps"] == 70
 
 
 def test_mass_that_rounding_hides_is_reported():
@@ -166,27 +168,6 @@ def test_both_signs_of_a_loading():
         signs = pml.sample(**RUN)["posterior"]["loading"].values[..., None] > 0
     share, error = mean_and_error(signs)
     assert abs(share - 0.5) < 4 * error < 0.08
-
-
-@pytest.mark.parametrize("angle", [0.0, 0.4, 1.85])
-def test_the_proposal_leaves_its_mixture_invariant(angle):
-    rng = np.random.default_rng(0)
-    scales = np.array([[[1, 0.8], [0.8, 1]], [[0.1, 0], [0, 9]]])
-    mixture = Mixture(np.array([0.7, 0.3]), np.array([[0.0, 0], [2, 1]]), scales)
-    parts = [
-        stats.multivariate_t(c, s, 6, seed=rng)
-        for c, s in zip(mixture.centres, scales, strict=True)
-    ]
-    old, fresh = (np.vstack([parts[0].rvs(7000), parts[1].rvs(3000)]) for _ in range(2))
-    noise = np.c_[rng.normal(size=old.shape), rng.chisquare([6, 2], old.shape), rng.random(10_000)]
-    arrays = mixture.shares, mixture.centres, mixture.roots, mixture.whiteners, mixture.log_peaks
-    steps = [proposal._step(x, angle, own, *arrays) for x, own in zip(old, noise, strict=True)]
-    new, corrections = map(np.array, zip(*steps, strict=True))
-    before, after = (np.log(0.7 * parts[0].pdf(x) + 0.3 * parts[1].pdf(x)) for x in (old, new))
-    np.testing.assert_allclose(corrections, before - after, atol=1e-9)
-    np.testing.assert_allclose(mixture.log_density(new), after, atol=1e-9)
-    for statistic in lambda x: x[:, 0], lambda x: x[:, 1], mixture.log_density:
-        assert stats.ks_2samp(statistic(new), statistic(fresh)).pvalue > 0.001
 
 
 def test_valleys_are_found_where_there_are_some():

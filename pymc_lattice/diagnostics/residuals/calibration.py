@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_lattice.diagnostics.autocorrelation import weight_sums
-from pymc_lattice.sampling.effective_size import effective_size
+from pymc_lattice.inference.effective_size import effective_size
 
 # The argument averages over the prior. For one true map, a full correction gave twice the nominal
 # rate of false alarms where the fit absorbs most of the variance.

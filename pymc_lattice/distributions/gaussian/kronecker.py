@@ -19,6 +19,9 @@ from pymc_lattice.linalg.null_space import KroneckerNullSpace
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.ops.constants import fixed_value
 
+# More coefficients than this compile sooner as one vector.
+_MOST_SCALARS = 9
+
 
 class Kronecker(GaussianField):
     r"""The separable field with precision :math:`\tau\, Q_1 \otimes Q_2`.
@@ -109,6 +112,13 @@ class KroneckerPrecision(SparsePrecision):
     def coefficients(self, *theta: Any) -> Sequence[Any]:
         of_a, of_b = self._split(theta)
         return [c * d for c in self.a.coefficients(*of_a) for d in self.b.coefficients(*of_b)]
+
+    def coefficient_vector(self, *theta: TensorVariable) -> TensorVariable:
+        of_a, of_b = self._split(theta)
+        i, j = np.indices((len(self.a.structure.terms), len(self.b.structure.terms))).reshape(2, -1)
+        if len(i) <= _MOST_SCALARS:
+            return super().coefficient_vector(*theta)
+        return self.a.coefficient_vector(*of_a)[..., i] * self.b.coefficient_vector(*of_b)[..., j]
 
     def diagonals(self) -> np.ndarray:
         return np.kron(self.a.diagonals(), self.b.diagonals())

@@ -122,6 +122,12 @@ class DensePrecision(SparsePrecision):
     def coefficients(self, phi: Any) -> Sequence[Any]:
         return [(phi[..., i, j] + phi[..., j, i]) / 2 for i, j in self._entries]
 
+    def coefficient_vector(self, phi: Any) -> TensorVariable:
+        i, j = np.transpose(self._entries)
+        return reshape_end((phi + phi.mT) / 2, 2, (self.n**2,))[..., i * self.n + j].astype(
+            "float64"
+        )
+
     def is_valid(self, phi: Any) -> TensorVariable:
         scale = abs(phi).max(axis=(-2, -1))
         return abs(phi - phi.mT).max(axis=(-2, -1)) <= 1e-8 * scale

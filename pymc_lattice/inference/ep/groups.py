@@ -22,14 +22,14 @@ from pymc_lattice.inference.ep.tilting import (
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.gaussian.layout import Layout
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.model_reader.couplings import Couplings
+from pymc_lattice.model_reader.cut import Cut
 
 #: From the predictors and the parameters to the terms of the log-likelihood.
 Entries = Callable[[Vector, Vector], Vector]
 
 _NODES_ON_AN_AXIS = {1: 32, 2: 10, 3: 6}
 _PAIRS_OF_NODES = 128
-_TIED = "its likelihood ties too many predictors together for each observation to have a site"
+TIED = "its likelihood ties too many predictors together for each observation to have a site"
 
 
 class Approximation(NamedTuple):
@@ -63,19 +63,22 @@ class Batch(NamedTuple):
 class Groups:
     """Raises `Unreliable` if the layout has no weight for some pair in a group."""
 
-    def __init__(self, layout: Layout, couplings: Couplings, entries: Entries) -> None:
+    def __init__(self, layout: Layout, cut: Cut, compile_entries: Callable[[Cut], Entries]) -> None:
+        couplings = cut.couplings
         groups, labels = couplings.groups, couplings.entry_groups
         sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
         if couplings.opaque_ops or len(layout.couplings) != sizes @ (sizes - 1) // 2:
-            raise Unreliable(_TIED)
+            raise Unreliable(TIED)
         self._first, n = len(layout.data.y), layout.offset.length
-        self._entries, self._groups, self._labels = entries, groups, labels
+        self._entries, self._groups, self._labels = compile_entries(cut), groups, labels
         i, j = np.c_[[np.arange(n)] * 2, layout.couplings.T]
         places = sparse.csr_array((np.arange(len(i)), (i, j)), (n, n))
         terms = np.flatnonzero(labels >= 0)
         summing = sparse.csr_array(
             (np.ones(len(terms)), (labels[terms], terms)), (len(sizes), len(labels))
         )
+        #: Whether each group is small enough for a rule that takes few nodes.
+        self.are_small = sizes.max() <= max(_NODES_ON_AN_AXIS)
         self.batches = []
         for size in np.unique(sizes):
             members = self._first + order[sizes[groups[order]] == size].reshape(-1, size)
@@ -94,7 +97,7 @@ class Groups:
             changes = self._entries(eta + steps * is_moved, parameters) - level
             is_other = (self._labels < 0) | (self._labels >> bit & 1 != value)
             if ((abs(changes) > 1e-12 * abs(level)) & np.isfinite(changes))[is_other].any():
-                raise Unreliable(_TIED)
+                raise Unreliable(TIED)
 
     def tilt(self, q: Approximation, changes: tuple[Vector, Vector]) -> tuple[float, float, float]:
         """As `tilting.tilt`. The changes are those of the sites' slopes and of their weights."""

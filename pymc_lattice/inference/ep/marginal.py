@@ -14,19 +14,16 @@ import numpy as np
 from pymc_lattice.inference.ep import moments
 from pymc_lattice.inference.ep.groups import Approximation, Groups
 from pymc_lattice.inference.ep.tilting import RULES, tilt
-from pymc_lattice.inference.gaussian.likelihood import Quadratic, data_constant
+from pymc_lattice.inference.gaussian.likelihood import Sites, data_constant
 from pymc_lattice.inference.gaussian.workspace import Workspace, new_scratch
 from pymc_lattice.lanes.factor import room_to_invert
 from pymc_lattice.lanes.frames import Frame
 from pymc_lattice.lanes.spans import aligned_zeros
-from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.analysis import slots_of
 from pymc_lattice.linalg.jit import Vector
 
 #: From a matrix with one θ in each row to one with their pools.
 Pools = Callable[[Vector], Vector]
-#: Each h, and then each w. Those of Normal data are for a precision of 1.
-Sites = Vector
 
 #: Of the squared errors of the moments, in their own units, summed over the rows.
 TOLERANCE = 0.01
@@ -47,6 +44,15 @@ class Evidence(NamedTuple):
     def is_converged(self) -> bool:
         """Whether the sites reached a fixed point."""
         return math.isfinite(self.value) and bool(np.isfinite(self.gradient).all())
+
+
+class Pullback(NamedTuple):
+    """Reverse differentiation of the pool, for when θ is too long to be differenced."""
+
+    #: From θ, its pool and a gradient in the products, to that in θ with the pool's first entry.
+    function: Callable[[Vector, Vector, Vector], Vector]
+    #: The coordinates that change a dispersion, which are differenced all the same.
+    differenced: np.ndarray
 
 
 @dataclass
@@ -74,17 +80,17 @@ class Marginal:
     """
 
     def __init__(
-        self, space: Workspace, pools: Pools, groups: Groups | None, log_measure: float
+        self,
+        space: Workspace,
+        pools: Pools,
+        groups: Groups | None,
+        log_measure: float,
+        pullback: Pullback | None = None,
     ) -> None:
         self.space, self.pools, self.groups, layout = space, pools, groups, space.layout
         self._log_measure, self._n_rows = log_measure, layout.offset.length
-        is_exact = is_gaussian(layout.data.family)
-        #: Whether all data are Normal, so that there is nothing to approximate.
-        self.is_exact = not layout.data.general.value and bool(is_exact.all())
-        self._exact_rows, self.n_sweeps = np.flatnonzero(is_exact), 0
-        # At this predictor, only a Normal site is scaled by its dispersion.
-        self._typical = np.full(0 if layout.data.general.value else self._n_rows, -np.inf)
-        self._work, n_weights = new_scratch(layout, space.width), len(space.trial_given.w)
+        self.is_exact, self.n_sweeps, self._pullback = layout.is_exact, 0, pullback
+        self._work, n_weights = new_scratch(layout, space.width), layout.n_weights
         lengths = dict.fromkeys(["covariances", "w_change"], n_weights) | {
             "inverse": layout.prior.length,
             "slope_change": self._n_rows,
@@ -95,7 +101,6 @@ class Marginal:
         }
         self._own = Frame(
             **{name: aligned_zeros(length, space.width) for name, length in lengths.items()},
-            is_exact=is_exact.view(np.uint8),
             square_slots=slots_of(layout.plan, layout.square_rows, layout.square_columns),
             fronts=room_to_invert(layout.plan),
         )
@@ -117,15 +122,20 @@ class Marginal:
                 found += self._settle(runs[first : first + width], tolerance, with_gradient)
         return found
 
-    def sites_from(self, quadratic: Quadratic | None) -> Sites:
-        """Those of Laplace's approximation. Normal data need none."""
-        h, w = np.zeros((2, self._n_rows)) if quadratic is None else map(np.copy, quadratic[:2])
-        h[self._exact_rows], w[self._exact_rows] = self.space.layout.data.y[self._exact_rows], 1
-        return np.r_[h, w]
-
     def condition(self, pools: Sequence[Vector], sites: Sequence[Sites]) -> None:
         """Factor the workspace's trial, with one θ in each of the first lanes."""
-        self.space.condition(dict(enumerate(map(self._request, pools, sites))))
+        self.space.condition(dict(enumerate(zip(pools, sites, strict=True))))
+
+    def under(self, pool: Vector, sites: Sites) -> Approximation:
+        """The one that these sites give, as they are. It is NaN if the factorisation fails."""
+        self._put_moments([pool], [sites])
+        return self.approximation(0)
+
+    def slopes(self, thetas: Vector, pools: Sequence[Vector], sites: Sequence[Sites]) -> Vector:
+        """The gradient under these sites, as they are, with one θ in each of the first lanes."""
+        self._put_moments(pools, sites)
+        moments.put_gradient(self.space.frame, self._work, self._own, *self._trial)
+        return np.array(list(map(self._gradient, range(len(pools)), thetas, pools)))
 
     def log_constant(self, lane: int = 0) -> float:
         """What the kernels' log-density lacks. The lane must hold a valid θ."""
@@ -144,21 +154,13 @@ class Marginal:
         mean, covariances, w, h = (array[:, lane].copy() for array in arrays)
         return Approximation(mean, covariances, w, h, parameters)
 
-    def _request(self, pool: Vector, sites: Sites) -> tuple[Vector, Quadratic]:
-        n, rows, layout = self._n_rows, self._exact_rows, self.space.layout
-        if len(rows) and not len(self._typical):
-            sites, precisions = sites.copy(), layout.dispersion.values(layout.products(pool))[rows]
-            sites[rows] *= precisions
-            sites[n + rows] *= precisions
-        return pool, Quadratic(sites[:n], sites[n:], self._typical)
-
     def _settle(self, runs: list[_Run], tolerance: float, with_gradient: bool) -> list[Evidence]:
         space, found = self.space, dict[int, Evidence]()
         running = {lane: run for lane, run in enumerate(runs) if np.isfinite(run.pool[0])}
         for _ in range(_MOST_SWEEPS):
             if not running:
                 break
-            space.condition({k: self._request(run.pool, run.trial) for k, run in running.items()})
+            space.condition({k: (run.pool, run.trial) for k, run in running.items()})
             space.trial.z[:] = 0
             values = np.array([state.logp for state in space.locate(running)])
             if with_gradient or not self.is_exact:
@@ -178,12 +180,20 @@ class Marginal:
                 moments.put_gradient(space.frame, self._work, self._own, *self._trial)
             for lane, value in settled.items():
                 run = runs[lane]
-                gradient = self._gradient(lane, run.theta) if with_gradient else np.zeros(0)
+                gradient = (
+                    self._gradient(lane, run.theta, run.pool) if with_gradient else np.zeros(0)
+                )
                 found[lane] = Evidence(run.theta, value, gradient, run.target)
         return [
             found.get(lane) or Evidence(run.theta, math.nan, math.nan * run.theta, run.sites)
             for lane, run in enumerate(runs)
         ]
+
+    def _put_moments(self, pools: Sequence[Vector], sites: Sequence[Sites]) -> None:
+        self.condition(pools, sites)
+        self.space.trial.z[:] = 0
+        self.space.locate(range(len(pools)))
+        moments.put_covariances(self.space.frame, self._own, self.space.trial_given)
 
     @property
     def _trial(self) -> tuple[Frame, Frame]:
@@ -232,14 +242,19 @@ class Marginal:
         run.misfit = misfit
         return True
 
-    def _gradient(self, lane: int, theta: Vector) -> Vector:
+    def _gradient(self, lane: int, theta: Vector, pool: Vector) -> Vector:
         """The model's own functions of θ are cheap, and are differenced. No factor is."""
-        if not len(theta):
-            return theta
         layout, own = self.space.layout, self._own
-        steps, gradient = _RELATIVE_STEP * np.maximum(abs(theta) / 10, 1), np.empty(len(theta))
-        pools = self.pools(np.vstack([theta + np.diag(steps), theta - np.diag(steps)]))
-        for k, (ahead, behind) in enumerate(zip(*np.split(pools, 2), strict=True)):
+        gradient, axes = np.empty(len(theta)), np.arange(len(theta))
+        if self._pullback:
+            function, axes = self._pullback
+            gradient = function(theta, pool, own.gradient[:, lane])
+        if not len(axes):
+            return gradient
+        steps = _RELATIVE_STEP * np.maximum(abs(theta) / 10, 1)
+        moves = np.diag(steps)[axes]
+        pools = self.pools(np.vstack([theta + moves, theta - moves]))
+        for k, ahead, behind in zip(axes, *np.split(pools, 2), strict=True):
             ends = layout.products(ahead), layout.products(behind)
             change = ends[0] - ends[1]
             moved = np.flatnonzero(change)

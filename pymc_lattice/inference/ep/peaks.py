@@ -1,5 +1,8 @@
 """Looks across each cavity for a second peak, which nodes about the mean would miss."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_lattice.inference.ep.groups import Approximation, Batch, Groups
@@ -14,20 +17,37 @@ _N_HALVINGS = 14
 _MOST_HIDDEN_VARIANCE = 0.3
 
 
+class Peaks(NamedTuple):
+    """The highest further peak of some rows' predictors. Places are measured from their means."""
+
+    rows: np.ndarray
+    #: What it would add to the variance, as a share. This is zero if there is no such peak.
+    hidden_variances: Vector
+    places: Vector
+    widths: Vector
+    #: The lowest place on the way to it, and how far that lies below the lower peak.
+    valleys: Vector
+    depths: Vector
+
+
 def require_one_peak(marginal: Marginal, at: Evidence) -> None:
     """Raise `Unreliable` if some predictor has a second peak that would add much variance."""
     if not (groups := marginal.groups):  # the tuned families are log-concave
         return
     marginal(at.theta[None], [at.sites], np.inf, with_gradient=False)
-    q = marginal.approximation(0)
+    for peaks in second_peaks(groups, marginal.approximation(0)):
+        if (peaks.hidden_variances > _MOST_HIDDEN_VARIANCE).any():
+            raise Unreliable("the posterior of some predictor has more than one peak")
+
+
+def second_peaks(groups: Groups, q: Approximation) -> Iterator[Peaks]:
+    """Along each member of the groups in turn, with the others at their means."""
     for batch in groups.batches:
         for member in range(batch.members.shape[1]):
-            if (_hidden_variances(groups, batch, member, q) > _MOST_HIDDEN_VARIANCE).any():
-                raise Unreliable("the posterior of some predictor has more than one peak")
+            yield from _scan(groups, batch, member, q)
 
 
-def _hidden_variances(groups: Groups, batch: Batch, member: int, q: Approximation) -> Vector:
-    """Along one member of each group, with the others at their means."""
+def _scan(groups: Groups, batch: Batch, member: int, q: Approximation) -> Iterator[Peaks]:
     m, V, slopes, W = batch.gaussians(q)
     precision, slope = np.linalg.inv(V)[:, member, member], slopes[:, member]
     cavity = np.maximum(precision - W[:, member, member], 1e-8 * precision)
@@ -42,7 +62,7 @@ def _hidden_variances(groups: Groups, batch: Batch, member: int, q: Approximatio
     is_apart = abs(steps) > np.maximum(_APART / np.sqrt(precision), spacing)
     is_peak = is_apart[1:-1] & (seen[1:-1] > seen[:-2]) & (seen[1:-1] >= seen[2:])
     if not is_peak.any():
-        return np.zeros(len(m))
+        return
     best = 1 + np.where(is_peak, seen[1:-1], -np.inf).argmax(axis=0)
     place, top = steps[best, own], seen[best, own]
     mass = spacing * np.exp(np.where(is_apart & (steps * place > 0), seen, -np.inf)).sum(axis=0)
@@ -54,4 +74,8 @@ def _hidden_variances(groups: Groups, batch: Batch, member: int, q: Approximatio
         mass = np.maximum(mass, spacing * np.exp(around).sum(axis=0))
         place, top = places[around.argmax(axis=0), own], around.max(axis=0)
     share = mass * np.sqrt(precision / (2 * np.pi))
-    return np.where(is_peak.any(axis=0), share * precision * place**2, 0)
+    hidden = np.where(is_peak.any(axis=0), share * precision * place**2, 0)
+    between = np.where((steps * place > 0) & (abs(steps) < abs(place)), seen, np.inf)
+    valley, depth = steps[between.argmin(axis=0), own], np.minimum(top, 0) - between.min(axis=0)
+    width = mass * np.exp(-top) / np.sqrt(2 * np.pi)
+    yield Peaks(batch.members[:, member], hidden, place, width, valley, depth)

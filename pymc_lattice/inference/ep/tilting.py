@@ -56,7 +56,7 @@ def tilt(
         dispersion, v = own.dispersion[i, lane], own.covariances[i, lane]
         level = table.value(family, y, m, dispersion)
         at_mean += level + table.dispersion_term(family, y, dispersion)
-        if own.is_exact[i]:
+        if data.is_exact[i]:
             gain += (w - dispersion) * v / 2
             continue
         v = max(v, LEAST_VARIANCE * min(1 / abs(w), 1 + m * m))

@@ -61,9 +61,8 @@ class Drawer:
             raise Unreliable(_FAR_FROM_NORMAL)
         if not (self._n_exact_moves or self._changes.could_be_chance()):
             return False
-        self._changes.require_small(
-            self._atlas.laplace.modes_at(self._marginal.pools(thetas[:1])[0])
-        )
+        modes = self._atlas.laplace.modes_at(self._marginal.pools(thetas[:1])[0])
+        self._changes.require_small([own.x[self._layout.coefficients] for own in modes])
         return True
 
     def _by_lanes(self, thetas: Vector, groups: Sequence[np.ndarray]) -> Iterator[Draws]:

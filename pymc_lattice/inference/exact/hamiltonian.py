@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_lattice.inference.ep.marginal import Marginal, Sites
+from pymc_lattice.inference.ep.marginal import Marginal
 from pymc_lattice.inference.exact.steps import Steps
 from pymc_lattice.inference.gaussian import kernels
+from pymc_lattice.inference.gaussian.likelihood import Sites
 from pymc_lattice.inference.gaussian.workspace import new_position, new_scratch
 from pymc_lattice.lanes.frames import Frame
 from pymc_lattice.lanes.normals import new_stream, standard_normal

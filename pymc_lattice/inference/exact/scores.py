@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lattice.inference.ep.marginal import Sites
 from pymc_lattice.inference.ep.peaks import require_one_peak
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.exact.hamiltonian import Chains
 from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
+from pymc_lattice.inference.gaussian.likelihood import Sites
 from pymc_lattice.linalg.jit import Vector
 
 #: In posterior standard deviations.

@@ -3,19 +3,21 @@
 import math
 
 import numpy as np
-from scipy import linalg
 
-from pymc_lattice.inference.ep.marginal import TOLERANCE, Evidence, Marginal, Sites
+from pymc_lattice.inference.ep.marginal import TOLERANCE, Evidence, Marginal
 from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.inference.explore.kriging import Kriging
 from pymc_lattice.inference.explore.landscape import Landscape
-from pymc_lattice.inference.gaussian.laplace import Laplace
+from pymc_lattice.inference.gaussian.likelihood import Sites
+from pymc_lattice.inference.laplace.base import Laplace
 from pymc_lattice.linalg.jit import Vector
 
 UNSETTLED = "expectation propagation did not settle"
 
 # In standard deviations of θ.
 _LENGTH, _LEAST_GAP = 6.0, 0.4
-_NUGGET = 1e-5
+#: The most lanes of a workspace. A batch has this size at any width, so that it starts alike.
+MOST_LANES = 4
 _MOST_ENTRIES_OF_A_SMALL_FACTOR = 60_000
 _MOST_ANCHORS, _FEWEST_ANCHORS, _MOST_STORED_VALUES = 100, 10, 10_000_000
 _LEAST_SHARE_OF_WEIGHT = 0.3
@@ -32,7 +34,7 @@ class Atlas:
         #: Whether thousands of runs would take longer than the exact sampler.
         self.is_large = marginal.space.layout.prior.length > _MOST_ENTRIES_OF_A_SMALL_FACTOR
         self._anchors, self._whitener = list[Evidence](), np.zeros((0, 0))
-        self._table: tuple[Vector, Vector, tuple] | None = None
+        self._table: tuple[Kriging, Vector] | None = None
 
     def set_scale(self, centre: Vector, root: Vector) -> None:
         """Take ``root rootᵀ`` for the covariance of θ, and forget the runs that lie far out."""
@@ -45,7 +47,7 @@ class Atlas:
         self, thetas: Vector, tolerance: float = TOLERANCE, *, with_gradient: bool = True
     ) -> list[Evidence]:
         """A run that fails is repeated from Laplace's approximation at its own θ."""
-        found, width = list[Evidence](), self.marginal.space.width
+        found, width = list[Evidence](), MOST_LANES if self.marginal.space.width > 1 else 1
         for first in range(0, len(thetas), width):
             batch = thetas[first : first + width]
             starts = self.sites_at(batch) if self._anchors else list(map(self.laplace_sites, batch))
@@ -59,6 +61,10 @@ class Atlas:
                     self._keep(own)
                 found.append(own)
         return found
+
+    def latest(self, default: Vector) -> Vector:
+        """The θ of the latest run that was kept."""
+        return self._anchors[-1].theta if self._anchors else default
 
     def require_negligible(self, thetas: Vector, summit: Vector) -> None:
         """Raise `Unreliable` unless these θ, at which the sweeps failed, have little density."""
@@ -74,16 +80,10 @@ class Atlas:
             return [self._anchors[-1].sites] * len(thetas)
         if self._table is None:
             places = np.array([own.theta for own in self._anchors]) @ self._whitener.T
-            gram = _correlations(places, places) + _NUGGET * np.eye(len(places))
-            sites = np.array([own.sites for own in self._anchors])
-            self._table = places, sites, linalg.cho_factor(gram)
-        places, sites, factor = self._table
-        near = _correlations(places, thetas @ self._whitener.T)
-        shares = linalg.cho_solve(factor, np.c_[near, np.ones(len(near))], check_finite=False)
-        shares = shares[:, :-1] + np.outer(
-            shares[:, -1] / shares[:, -1].sum(), 1 - shares[:, :-1].sum(0)
-        )
-        guesses, nearest = shares.T @ sites, sites[near.argmax(axis=0)]
+            self._table = Kriging(places, _LENGTH), np.array([own.sites for own in self._anchors])
+        kriging, sites = self._table
+        squares = kriging.squared_distances(thetas @ self._whitener.T)
+        guesses, nearest = kriging.shares(squares) @ sites, sites[squares.argmin(axis=1)]
         if not len(self.marginal.space.layout.couplings):  # a weight must not overshoot zero
             n = sites.shape[1] // 2
             is_lost = guesses[:, n:] < np.minimum(
@@ -96,7 +96,8 @@ class Atlas:
         """Those that touch the likelihood at the mode of the unknowns."""
         pool = self.marginal.pools(theta[None])[0]
         is_sound = np.isfinite(pool[0]) and not self.marginal.is_exact
-        return self.marginal.sites_from(self.laplace.quadratic_at_mode(pool) if is_sound else None)
+        layout, mode = self.marginal.space.layout, is_sound and self.laplace.mode_at(pool)
+        return mode.sites if mode else np.zeros(layout.offset.length + layout.n_weights)
 
     def _keep(self, own: Evidence) -> None:
         most = np.clip(_MOST_STORED_VALUES // len(own.sites), _FEWEST_ANCHORS, _MOST_ANCHORS)
@@ -110,7 +111,3 @@ class Atlas:
             # The fuller the atlas, the further from its anchors a new one must be.
             if len(self._anchors) < most and gap > _LEAST_GAP * (1 + 3 * len(gaps) / most):
                 self._anchors, self._table = [*self._anchors, own], None
-
-
-def _correlations(a: Vector, b: Vector) -> Vector:
-    return 1 / (1 + np.square(a[:, None] - b).sum(axis=2) / _LENGTH**2)

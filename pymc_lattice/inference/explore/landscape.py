@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 from itertools import compress
 from typing import NamedTuple
 
-from pymc_lattice.inference.gaussian.laplace import Laplace
 from pymc_lattice.inference.gaussian.state import State
+from pymc_lattice.inference.laplace.base import Laplace
 from pymc_lattice.linalg.jit import Vector
 
-#: Where `BlockSampler.pool` puts the log-prior of θ.
+#: Where a `Problem`'s pool has the log-prior of θ.
 LOG_PRIOR = -1
 
 # Points with this much rounding error are close to those that cannot be computed.
@@ -65,7 +65,7 @@ class Landscape:
 
     def centre_on(self, theta: Vector) -> None:
         """Make points near this one cheap."""
-        self._laplace.approach_mode(self._pool(theta))
+        self._laplace.mode_at(self._pool(theta))
 
 
 def _or_lowest(value: float) -> float:

@@ -9,8 +9,6 @@ import numpy as np
 
 from pymc_lattice.linalg.jit import Vector
 
-DEGREES_OF_FREEDOM = 6.0
-
 _MOST_POINTS = 1500
 _N_ITERATIONS = 8
 _SIZES = (1, 2, 3, 5, 8, 12)
@@ -23,6 +21,7 @@ class Mixture:
     shares: Vector
     centres: Vector
     scales: Vector
+    degrees_of_freedom: float = 6.0
 
     @classmethod
     def join(cls, parts: Sequence[tuple[float, "Mixture"]]) -> "Mixture":
@@ -51,7 +50,7 @@ class Mixture:
     @cached_property
     def log_peaks(self) -> Vector:
         """Each component's log-density at its centre, with its share."""
-        nu, d = DEGREES_OF_FREEDOM, self.centres.shape[1]
+        nu, d = self.degrees_of_freedom, self.centres.shape[1]
         constant = math.lgamma((nu + d) / 2) - math.lgamma(nu / 2) - d * math.log(nu * math.pi) / 2
         return np.log(self.shares) + constant - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
 
@@ -66,8 +65,8 @@ class Mixture:
 
     def memberships(self, points: Vector) -> tuple[Vector, Vector]:
         """Each component's share of each point's density, and that log-density."""
-        power = (DEGREES_OF_FREEDOM + points.shape[1]) / 2
-        falls = power * np.log1p(self.squared_distances(points) / DEGREES_OF_FREEDOM)
+        nu = self.degrees_of_freedom
+        falls = (nu + points.shape[1]) / 2 * np.log1p(self.squared_distances(points) / nu)
         logs = self.log_peaks[:, None] - falls
         top = logs.max(axis=0)
         parts = np.exp(logs - top)
@@ -88,7 +87,7 @@ class Mixture:
         """Points from each component in close proportion to its share."""
         k = resample(self.shares, count, rng)
         z = rng.standard_normal((count, self.centres.shape[1], 1))
-        spread = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (count, 1)))
+        spread = np.sqrt((nu := self.degrees_of_freedom) / rng.chisquare(nu, (count, 1)))
         return self.centres[k] + spread * (self.roots[k] @ z)[..., 0]
 
 

@@ -11,7 +11,7 @@ from pymc_lattice.inference.ep.marginal import TOLERANCE, Evidence
 from pymc_lattice.inference.explore.atlas import Atlas
 from pymc_lattice.linalg.jit import Vector
 
-_MOST_STEPS, _MOST_ROUNDS = 40, 5
+_MOST_STEPS, _STEPS_FOR_A_COORDINATE, _MOST_ROUNDS = 40, 5, 5
 _LAST_GAIN = 0.2
 # In standard deviations, for the differences of the gradient.
 _SPAN = 1.3
@@ -61,7 +61,7 @@ def climb(atlas: Atlas, at: Evidence, root: Vector | None) -> tuple[Evidence, Ve
     units, radius = (np.eye(len(at.theta)), 1.0) if root is None else (root, 3.0)
     d, is_blind = units.shape[1], root is None
     B = np.eye(d) * (max(np.linalg.norm(at.gradient), 1) if is_blind else 1)
-    for _ in range(_MOST_STEPS):
+    for _ in range(max(_MOST_STEPS, _STEPS_FOR_A_COORDINATE * d)):
         slope = at.gradient @ units
         step = np.linalg.solve(B, slope)
         gain, length = float(slope @ step) / 2, np.linalg.norm(step)

@@ -1,6 +1,6 @@
-"""The sparse block sampler's kernels. They take the frames of a `Workspace`, and work in all lanes.
+"""The kernels of the Gaussian unknowns. They take a `Workspace`'s frames, and work in all lanes.
 
-Under the quadratic, x given θ is ``M (centre + z)`` for standard normal z, where ``M Mᵀ`` is the
+Under the sites, x given θ is ``M (centre + z)`` for standard normal z, where ``M Mᵀ`` is the
 constrained inverse of P. z has one redundant direction for each constraint, which M ignores and
 which stays standard normal. The densities here are the true posterior's, in θ and z.
 
@@ -37,7 +37,7 @@ _log, _sqrt, _cos_and_sin = traced(np.log), traced(np.sqrt), traced(cos_and_sin,
 def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
     """Factor K at the θ of `given.products`. The volume is NaN if that fails.
 
-    The quadratic is `work`'s, or else the one that `touches` the likelihood at `work.typical`.
+    The sites are `work`'s, or else each `touches` its likelihood at `work.touched`.
     """
     _fix_weights(layout, given)
     L, offset, h, w = given.L, given.offset, given.h, given.w
@@ -45,14 +45,13 @@ def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
         w[i] = work.w[i]
     for i in range(len(h)):
         h[i] = work.h[i]
-    for i in range(len(work.typical)):
-        family, eta, d = layout.data.family[i], work.typical[i], given.dispersion[i]
-        if touches:
-            slope, w[i] = table.derivatives(family, layout.data.y[i], eta, d)
+    for i in range(len(layout.data.y)):
+        y, eta, d = layout.data.y[i], work.touched[i], given.dispersion[i]
+        if layout.data.is_exact[i]:
+            h[i], w[i] = d * y, d
+        elif touches:
+            slope, w[i] = table.derivatives(layout.data.family[i], y, eta, d)
             h[i] = slope + w[i] * eta
-        else:
-            strength = table.strength(family, eta, d)
-            h[i], w[i] = strength * h[i], strength * w[i]
     clear(L)
     add_up(layout.prior, given.products, L)
     _add_data(layout, given)
@@ -150,7 +149,7 @@ def trajectory(
 
     The Gaussian part is turned exactly. Starting and ending with a turn, not a kick, allows longer
     steps. A lane that wants fewer than `n_steps` stands still after its own. The steps
-    see what the quadratic leaves out to the power `work.beta`, but `at.logp` does not.
+    see what the sites leave out to the power `work.beta`, but `at.logp` does not.
     """
     z, x, momentum, force = at.z, at.x, work.momentum, work.force
     gain = redundant = kick = 0.0
@@ -205,7 +204,7 @@ def _evaluate(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
 
 @part
 def _find_force(layout: Frame, work: Frame, given: Frame, eta: Span) -> None:
-    """The gradient in z of what the quadratic leaves out, for the lanes that kick."""
+    """The gradient in z of what the sites leave out, for the lanes that kick."""
     put_slopes(layout.data, work, given.dispersion, eta)
     for i in range(len(eta)):
         work.slope[i] -= given.h[i]
@@ -245,28 +244,6 @@ def whiten(layout: Frame, work: Frame, given: Frame, at: Frame) -> None:
     pull_back(layout, work, given, Q_gap)
     for j in range(len(z)):
         z[j] += Q_gap[j]
-
-
-@lane_kernel
-def rescale(layout: Frame, work: Frame, old: Frame, given: Frame, at: Frame) -> None:
-    """The unknowns that keep their size in prior units as θ changes, and the log-density of that.
-
-    The copies scale with their own precision, so they add nothing to it.
-    """
-    scales, factors, precisions, log_jacobian = layout.scales, work.factors, work.precisions, 0.0
-    clear(factors)
-    clear(precisions)
-    add_up(scales.precisions, old.products, factors)
-    add_up(scales.precisions, given.products, precisions)
-    for k in range(len(scales.ranks)):
-        factors[k] = unless_zero(factors[k] - precisions[k], _sqrt(factors[k] / precisions[k]), 1)
-        log_jacobian += scales.ranks[k] * _log(factors[k])
-    for j in range(len(at.x)):
-        at.x[j] = factors[scales.fields[j]] * at.x[j]
-    _fix_weights(layout, given)
-    put_predictor(layout, given.design, given.offset, at.x, at.eta)
-    _evaluate(layout, work, given, at)
-    at.logp[0] = if_over(1.0, _EPSILON * at.cancelled[0], at.joint[0] + log_jacobian, np.nan)
 
 
 @lane_kernel

@@ -22,6 +22,7 @@ from pymc_lattice.inference.gaussian.prior_entries import (
     own_entries,
     walk_basis,
 )
+from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.linalg.analysis import Plan, analyse, ranges, slots_of
 from pymc_lattice.linalg.cholesky import union_pattern
 from pymc_lattice.linalg.jit import Indices, Vector, fixed, fixed_indices
@@ -58,14 +59,6 @@ class Scatter(NamedTuple):
         return np.bincount(self.targets, terms, self.length).astype(float, copy=False)
 
 
-class Scales(NamedTuple):
-    """Each field's mean prior precision and number of free values, and each unknown's field."""
-
-    precisions: Scatter
-    ranks: Vector
-    fields: Indices
-
-
 class Layout(NamedTuple):
     """All that the kernels need. Unknowns are in elimination order, and tuned rows follow them."""
 
@@ -88,10 +81,31 @@ class Layout(NamedTuple):
     dispersion: Scatter
     copies: Indices
     to_model: sparse.csr_array  # gives the model's own unknowns
-    scales: Scales
     coefficients: Indices  # the unknowns of short vectors, such as an intercept
     multipliers: Multipliers
     data: Data
+
+    @property
+    def n_weights(self) -> int:
+        """The length of the sites' w."""
+        return self.offset.length + len(self.couplings) + len(self.pooled)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether all data are Normal, so that there is nothing to approximate."""
+        return not self.data.general.value and bool(self.data.is_exact.all())
+
+    @property
+    def work(self) -> tuple[float, float]:
+        """About the multiplications in a factorisation, and those of them that a solve shares."""
+        heights, widths = np.diff(self.plan.row_start).astype(float), np.diff(self.plan.first)
+        # Indices and memory cost far more for each entry than a dense product does.
+        indexed = 25.0 * float(widths @ heights + len(self.pairs))
+        return float(widths @ heights**2 / 4) + indexed, indexed
+
+    def dispersions(self, pool: Vector) -> Vector:
+        """Those of the tuned rows, and then the parameters of any other likelihood."""
+        return self.dispersion.values(self.products(pool))
 
     def predictor(self, pool: Vector) -> tuple[sparse.csr_array, Vector]:
         """A and the offset, without the values of pooled rows."""
@@ -143,6 +157,7 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     A = A[row_order]
     own_dispersions = (part[tuned] for part in observations.dispersion)
     dispersions = map(np.concatenate, zip(own_dispersions, *latent.parameters, strict=True))
+    families = fixed_indices(observations.family[tuned])
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
         plan=plan,
@@ -168,10 +183,11 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         to_model=sparse.csr_array(
             (to_model.data, rank[to_model.indices], to_model.indptr), (latent.n_unknowns, size)
         ),
-        scales=_scales(latent, pins, plan.order, n),
         coefficients=fixed_indices(rank[coefficient_places(latent)]),
         multipliers=_multipliers(plan, signs[plan.order]),
-        data=Data(fixed_indices(observations.family[tuned]), fixed(y[tuned]), n_own, General()),
+        data=Data(
+            families, fixed(y[tuned]), is_gaussian(families).view(np.uint8), n_own, General()
+        ),
     )
 
 
@@ -194,21 +210,6 @@ def _with_pooled_rows(
     own = _pattern(cells, shape)[pooled[:, 0]].tocoo()
     added, entry = np.unique(pooled[own.row, 1] * shape[1] + own.col, return_inverse=True)
     return np.r_[cells, added], len(cells) + entry
-
-
-def _scales(latent: LatentModel, pins: np.ndarray, order: np.ndarray, n: int) -> Scales:
-    """Copies go with their pins. Levels and multipliers go with a last field of no precision."""
-    parts, sizes = [], np.zeros(0, int)
-    for rv, unknown in latent.unknowns.items():
-        own = len(sizes) + np.arange(unknown.n_fields)
-        sizes = np.r_[sizes, np.full(unknown.n_fields, unknown.structure.n)]
-        for term, c in zip(unknown.structure.terms, latent.priors[rv].coefficients, strict=True):
-            parts.append(Entries(own, own, term.diagonal().mean() * c.constants, c.ids))
-    fields, entries = np.repeat(np.arange(len(sizes)), sizes), joined(parts)
-    ranks = np.r_[sizes - np.bincount(fields[pins], minlength=len(sizes)), 0]
-    fields = np.r_[fields, np.full(n - len(fields) + len(pins), len(sizes)), fields[pins]]
-    precisions = _terms(len(ranks), entries.rows, entries.constants, entries.ids)
-    return Scales(precisions, fixed(ranks), fixed_indices(fields[order]))
 
 
 def coefficient_places(latent: LatentModel) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The likelihoods in kernels, and the quadratics that stand in for them."""
+"""The likelihoods in kernels, and the sites that stand in for them."""
 
 import math
 from typing import NamedTuple
@@ -12,6 +12,10 @@ from pymc_lattice.linalg.jit import Indices, Vector
 from pymc_lattice.linalg.pointers import call
 from pymc_lattice.model_reader.general import General
 
+#: A site ``exp(hη − wη²/2)`` stands in for each row's likelihood. This holds each h, each w, the w
+#: of each coupled pair, and the share of each pooled predictor. Those of Normal rows are ignored.
+Sites = Vector
+
 
 class Data(NamedTuple):
     """Each tuned observation's family and value, and the function F of all other terms.
@@ -22,21 +26,9 @@ class Data(NamedTuple):
 
     family: Indices
     y: Vector
+    is_exact: np.ndarray  # whether the row is Normal, and so is its own site
     n_predictors: int  # without the pooled ones
     general: General
-
-
-class Quadratic(NamedTuple):
-    """Stands in for each log-likelihood by ``f · (h η − w η² / 2)``, with f from `strengths`.
-
-    After the weight of each predictor, w holds that of each coupled pair, and then the share of
-    each pooled predictor.
-    """
-
-    h: Vector
-    w: Vector
-    #: The predictor at which f is taken. If it is empty, f is 1.
-    typical: Vector
 
 
 @part
@@ -94,11 +86,6 @@ def data_constant(data: Data, dispersion: Vector) -> float:
 def derivatives(data: Data, dispersion: Vector, eta: Vector) -> Vector:
     """The slope and minus the second derivative, where all observations are tuned."""
     return table.by_family("derivatives", data.family, data.y, eta, dispersion)
-
-
-def strengths(data: Data, dispersion: Vector, typical: Vector) -> Vector:
-    """How the dispersion scales each observation's slope and curvature."""
-    return table.by_family("strength", data.family, typical, dispersion)
 
 
 def saturated_predictor(data: Data, dispersion: Vector) -> Vector:

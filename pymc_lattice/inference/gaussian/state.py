@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+from pymc_lattice.linalg.jit import Vector
+
 
 class State(NamedTuple):
     """The log-density by which θ is accepted, and whatever its maker keeps with it."""
@@ -11,6 +13,17 @@ class State(NamedTuple):
     details: Any
     #: The size of the rounding error in `logp`, which is NaN where that error would decide.
     rounding: float = 0.0
+
+
+#: That of a θ at which the sites do not give a positive definite precision.
+UNFACTORED = State(math.nan, None, math.nan)
+
+
+class Draw(NamedTuple):
+    """The Gaussian unknowns in the model's order, and their joint log-density with θ and y."""
+
+    x: Vector
+    logp: float
 
 
 def is_accepted(value: float, floor: float) -> bool:

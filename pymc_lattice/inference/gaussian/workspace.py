@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_lattice.inference.gaussian import kernels
 from pymc_lattice.inference.gaussian.layout import Layout
-from pymc_lattice.inference.gaussian.likelihood import Quadratic
-from pymc_lattice.inference.gaussian.state import State, is_accepted
+from pymc_lattice.inference.gaussian.likelihood import Sites
+from pymc_lattice.inference.gaussian.state import UNFACTORED, State, is_accepted
 from pymc_lattice.lanes.factor import pattern_of, room_for
 from pymc_lattice.lanes.frames import Frame, buffers
 from pymc_lattice.lanes.normals import new_stream
@@ -55,44 +55,43 @@ class Workspace:
         # Two, so that a factorisation can run beside a trajectory.
         self._work, self._factor_work = new_scratch(layout, width), new_scratch(layout, width)
         self._work.streams[:, : len(rngs)] = np.transpose(list(map(new_stream, rngs)))
-        self._quadratics: list[Quadratic | None] = [None] * width
-        self.spare, self._expected = spare, dict[int, tuple[Vector, Quadratic]]()
-        self._early: tuple[Mapping[int, tuple[Vector, Quadratic]], Future] | None = None
+        #: For some lanes, a test of the predictors, which a state must pass to be kept.
+        self.fences: dict[int, Callable[[Vector], bool]] = {}
+        self.spare, self._expected = spare, dict[int, tuple[Vector, Sites]]()
+        self._early: tuple[Mapping[int, tuple[Vector, Sites]], Future] | None = None
 
-    def offer(self, requests: Mapping[int, tuple[Vector, Quadratic, float]]) -> list[State]:
+    def offer(self, requests: Mapping[int, tuple[Vector, Sites, float]]) -> list[State]:
         """The states at new pools and the same z. Each is kept if its logp is above its floor."""
-        is_factored = all(self.announced(lane, own[0]) for lane, own in requests.items())
+        early = self._early[0] if self._early else {}
+        is_factored = all(k in early and early[k][1] is own[1] for k, own in requests.items())
         self._finish_early_work()
         if not is_factored:
             self.condition({lane: request[:2] for lane, request in requests.items()})
-        states = self.locate(requests, self.at)
+        states = self._fenced(requests, self.locate(requests, self.at))
         pairs = zip(requests.items(), states, strict=True)
         kept = [lane for (lane, own), state in pairs if is_accepted(state.logp, own[2])]
         self._keep(kept, with_theta=True)
         return states
 
-    def expect(self, lane: int, pool: Vector, quadratic: Quadratic) -> None:
+    def expect(self, lane: int, pool: Vector, sites: Sites) -> None:
         """Announce a lane's next `offer`, which the spare thread then factors during its `move`."""
-        self._expected[lane] = pool, quadratic
+        self._expected[lane] = pool, sites
 
-    def announced(self, lane: int, pool: Vector) -> Quadratic | None:
-        """The quadratic with which the spare thread is factoring this pool, if it is."""
-        own = self._early[0].get(lane) if self._early else None
-        return own[1] if own and own[0] is pool else None
-
-    def hold(self, requests: Mapping[int, tuple[Vector, Quadratic, Vector, Vector]]) -> list[State]:
+    def hold(self, requests: Mapping[int, tuple[Vector, Sites, Vector, Vector]]) -> list[State]:
         """The states at new pools with given unknowns, and noise for `whiten`. Valid ones stay."""
         self.condition({lane: request[:2] for lane, request in requests.items()})
         self.whiten({lane: request[2:] for lane, request in requests.items()})
-        states = self.locate(requests)
+        states = self._fenced(requests, self.locate(requests))
         pairs = zip(requests, states, strict=True)
         self._keep([lane for lane, state in pairs if math.isfinite(state.logp)], with_theta=True)
         return states
 
-    def move(self, requests: Mapping[int, tuple[float, int, float]]) -> list[tuple[float, State]]:
-        """From an angle and a number of steps to the log acceptance ratio and the state at the end.
+    def move(
+        self, requests: Mapping[int, tuple[float, int, float]]
+    ) -> list[tuple[float, State | None]]:
+        """From an angle and a number of steps to the log acceptance ratio, and any new state.
 
-        That is kept if the ratio is above the last argument.
+        The end of the path is kept if the ratio is above the last argument.
         """
         work, trial, most, ends, accepted = self._work, self.trial, 0, [], []
         if self.spare and self._expected:
@@ -106,8 +105,9 @@ class Workspace:
         for lane, (_, _, floor) in requests.items():
             logp = trial.logp.item(lane)
             ratio = logp - self.at.logp.item(lane) + trial.gain.item(lane)
-            ends.append((ratio, State(logp, None, trial.rounding.item(lane))))
-            accepted += [lane] * is_accepted(ratio, floor)
+            is_kept = is_accepted(ratio, floor) and self._is_inside(lane)
+            ends.append((ratio, State(logp, None, trial.rounding.item(lane)) if is_kept else None))
+            accepted += [lane] * is_kept
         self._keep(accepted)
         return ends
 
@@ -128,25 +128,15 @@ class Workspace:
         kernels.gathered(at, lane, to_model.indices, x := np.empty(len(to_model.data)))
         return x, joint
 
-    def rescale(self, requests: Mapping[int, tuple[Vector]]) -> list[tuple[float, Vector]]:
-        """`kernels.rescale`, from each lane's own θ and x to a new pool."""
-        self._finish_early_work()
-        for lane, (pool,) in requests.items():
-            self._set_pool(lane, pool)
-        self.trial.x[:] = self.at.x
-        _activate(self._work, requests)
-        kernels.rescale(self.frame, self._work, self.given, self.trial_given, self.trial)
-        return [(self.trial.logp.item(lane), self.trial.x[:, lane].copy()) for lane in requests]
-
-    def condition(self, requests: Mapping[int, tuple[Vector, Quadratic]]) -> None:
-        """Make these pools and quadratics the trial."""
+    def condition(self, requests: Mapping[int, tuple[Vector, Sites]]) -> None:
+        """Make these pools and sites the trial."""
         self._prepare(requests)()
 
     def newton_step(self, requests: Mapping[int, tuple[Vector, Vector]]) -> list[State]:
-        """Make the trial the peak of the quadratic that touches the likelihood at a predictor."""
+        """Make the trial the peak of the sites that touch the likelihood at a predictor."""
         for lane, (pool, eta) in requests.items():
             self._set_pool(lane, pool)
-            self._factor_work.typical[:, lane], self._quadratics[lane] = eta, None
+            self._factor_work.touched[:, lane] = eta
         _activate(self._factor_work, requests)
         kernels.condition(self.frame, self._factor_work, self.trial_given, True)
         self.trial.z[:] = 0
@@ -170,25 +160,38 @@ class Workspace:
         trial = self.trial
         _activate(self._work, lanes)
         kernels.trajectory(self.frame, self._work, self.trial_given, start or trial, trial, 0)
-        return [_if_accurate(trial.logp.item(k), trial.rounding.item(k)) for k in lanes]
+        return [
+            UNFACTORED
+            if math.isnan(self.trial_given.log_volume.item(k))
+            else _if_accurate(trial.logp.item(k), trial.rounding.item(k))
+            for k in lanes
+        ]
 
-    def _prepare(self, requests: Mapping[int, tuple[Vector, Quadratic]]) -> Callable[[], None]:
+    def _prepare(self, requests: Mapping[int, tuple[Vector, Sites]]) -> Callable[[], None]:
         """The call that does the rest of `condition`."""
         self._finish_early_work()
         work = self._factor_work
-        for lane, (pool, quadratic) in requests.items():
+        for lane, (pool, sites) in requests.items():
             self._set_pool(lane, pool)
-            if quadratic is not self._quadratics[lane]:
-                work.h[:, lane], work.w[:, lane], work.typical[:, lane] = quadratic
-                self._quadratics[lane] = quadratic
+            if len(sites):  # Normal data need none
+                work.h[:, lane], work.w[:, lane] = sites[: len(work.h)], sites[len(work.h) :]
         _activate(work, requests)
         return partial(kernels.condition, self.frame, work, self.trial_given, False)
 
     def _finish_early_work(self) -> None:
-        """Wait for the spare thread, after which nothing is `announced`."""
+        """Wait for the spare thread, whose work is then no longer announced."""
         if self._early:
             future, self._early = self._early[1], None
             future.result()
+
+    def _is_inside(self, lane: int) -> bool:
+        return lane not in self.fences or self.fences[lane](self.trial.eta[:, lane])
+
+    def _fenced(self, lanes: Collection[int], states: list[State]) -> list[State]:
+        pairs = zip(lanes, states, strict=True)
+        return [
+            x if x is UNFACTORED or self._is_inside(k) else State(math.nan, None) for k, x in pairs
+        ]
 
     def _set_pool(self, lane: int, pool: Vector) -> None:
         self.trial_given.products[:, lane] = self.layout.products(pool)
@@ -229,7 +232,7 @@ def _conditional(layout: Layout, width: int) -> Frame:
         offset=n_rows,
         dispersion=layout.dispersion.length,
         h=n_rows,
-        w=n_rows + len(layout.couplings) + len(layout.pooled),
+        w=layout.n_weights,
         log_constant=1,
         log_volume=1,  # what the change from x to z adds to the log-density
         rounding=1,
@@ -247,9 +250,7 @@ def new_scratch(layout: Layout, width: int) -> Frame:
     n, n_rows, n_tuned = len(layout.plan.order), layout.offset.length, len(layout.data.y)
     lengths = dict.fromkeys(("is_active", "angle", "n_steps", "kick", "beta"), 1) | {"streams": 4}
     lengths |= dict.fromkeys(("momentum", "force", "pivots"), n)
-    lengths |= dict.fromkeys(("factors", "precisions"), len(layout.scales.ranks))
-    lengths |= {"slope": n_rows, "h": n_rows, "typical": 0 if layout.data.general.value else n_rows}
-    lengths["w"] = n_rows + len(layout.couplings) + len(layout.pooled)
+    lengths |= {"slope": n_rows, "h": n_rows, "w": layout.n_weights, "touched": n_tuned}
     work = Frame(
         **{name: aligned_zeros(length, width) for name, length in lengths.items()},
         room=room_for(layout.plan, width),

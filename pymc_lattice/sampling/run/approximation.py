@@ -13,23 +13,29 @@ from pymc.util import get_random_generator
 
 from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import warn
+from pymc_lattice.inference.ep.groups import TIED
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.exact.draws import Drawer, Draws
 from pymc_lattice.inference.exact.hamiltonian import Chains
 from pymc_lattice.inference.exact.scores import Shift, check_hyperparameters
 from pymc_lattice.inference.exact.sharing import neighbouring_draws
+from pymc_lattice.inference.explore.atlas import MOST_LANES
 from pymc_lattice.inference.explore.hyperparameters import draw_hyperparameters
+from pymc_lattice.inference.explore.importance import Outline
+from pymc_lattice.inference.problem import MOST_TO_SEARCH, Problem
+from pymc_lattice.inference.search.tempering import search
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.model_reader.functions import BatchedFunctions
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
+from pymc_lattice.model_reader.initial_point import initial_point
 from pymc_lattice.sampling.run import arguments
-from pymc_lattice.sampling.run.approximator import Approximator
 from pymc_lattice.sampling.run.display import Display
 from pymc_lattice.sampling.run.driver import sample
 from pymc_lattice.sampling.run.partial import guarded
 from pymc_lattice.sampling.run.results import Labeller, provenance
 from pymc_lattice.sampling.run.storage import Keep, Storage, require_room, stored_bytes
-from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
+from pymc_lattice.sampling.run.threads import limited_blas
 
 _log = logging.getLogger("pymc.lattice")
 
@@ -39,6 +45,8 @@ _STATS: dict[str, type] = {"n_steps": int}
 _FEWEST_DRAWS = 400
 # After each draw's two paths: at first, and if those have changed the moments.
 _EXACT_MOVES = 0, 3
+# From this size, the exact sampler's fast transform beats a sparse factor by far.
+_LARGE_GRID = 40_000
 
 
 def approximate(
@@ -118,13 +126,20 @@ def _approximate(
     display: Display,
 ) -> Any:
     with display.stage("Reading the model"):
-        approximator = Approximator(model)
-        recorder = _Recorder(approximator, options, keep, rng)
+        with COMPILE_LOCK:
+            problem = Problem(model, initial_point(model, None), MOST_LANES, 1, _LARGE_GRID)
+        recorder = _Recorder(problem, options, keep, rng)
+    if problem.conditionals.spectral:
+        raise Unreliable("exact draws are quicker for Normal data on a large grid")
+    if len(problem.start) > MOST_TO_SEARCH:
+        raise Unreliable(f"the model has over {MOST_TO_SEARCH} hyperparameters")
+    if not problem.has_sites:
+        raise Unreliable(TIED)
     start = time.perf_counter()
     with display.stage("Approximating the posterior of the hyperparameters"):
-        atlas, search = approximator.atlas(rng), partial(approximator.search, rng)
+        atlas, outline = problem.atlas(), partial(_outline, problem, rng)
         count = max(options["draws"], _FEWEST_DRAWS)
-        thetas, has_one_summit = draw_hyperparameters(atlas, approximator.start, search, count, rng)
+        thetas, has_one_summit = draw_hyperparameters(atlas, problem.start, outline, count, rng)
     chains, shift = Chains(atlas.marginal, rng), Shift(0.0, 0.0)
     if not atlas.marginal.is_exact:
         with display.stage("Testing the approximation by exact moves"):
@@ -147,21 +162,28 @@ def _approximate(
     return inference_result({name: x.assign_attrs(attrs) for name, x in recorder.groups().items()})
 
 
+def _outline(problem: Problem, rng: np.random.Generator) -> Outline:
+    survey = search(problem, [problem.start], rng)
+    if not survey.is_confirmed or survey.may_be_cut_off:
+        raise Unreliable("the search for the modes of the hyperparameters left doubts")
+    return Outline(survey.mixture, survey.defence)
+
+
 class _Recorder:
     """Turns draws into the model's variables. It refuses, before any work, what it cannot keep."""
 
     def __init__(
         self,
-        approximator: Approximator,
+        problem: Problem,
         options: arguments.Options,
         keep: Keep,
         rng: np.random.Generator,
     ) -> None:
-        latent, model = approximator.latent, approximator.latent.graph.model
+        latent, model = problem.latent, problem.latent.graph.model
         variables = arguments.recorded_variables(model, options.get("var_names"))
         with COMPILE_LOCK, failures_as_not_understood():
             self._values = BatchedFunctions(latent).with_predictions(variables)
-            example = self._values(approximator.start[None], np.zeros((1, latent.n_unknowns)), rng)
+            example = self._values(problem.start[None], np.zeros((1, latent.n_unknowns)), rng)
         pairs = zip(variables, example, strict=True)
         self._shapes = shapes = {v.name: (x.shape[1:], np.dtype(v.dtype)) for v, x in pairs}
         self._count, self._keep, self._rng = options["draws"], keep, rng
@@ -177,10 +199,9 @@ class _Recorder:
         for batch in batches:
             rows, x, n_steps = (part[batch.rows < self._count] for part in batch)
             if len(rows):
-                with COMPILE_LOCK:
-                    values = self._values(thetas[rows], x, self._rng)
-                self._storage.record_at(
-                    rows, dict(zip(self._shapes, values, strict=True)), (n_steps,)
+                values = self._values(thetas[rows], x, self._rng)
+                self._storage.record(
+                    0, rows, dict(zip(self._shapes, values, strict=True)), (n_steps,)
                 )
             show([done := done + len(batch.rows)])
 

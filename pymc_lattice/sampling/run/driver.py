@@ -12,10 +12,11 @@ from pymc.util import get_random_generator
 
 from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import listing, warn
+from pymc_lattice.inference.adapt.doubts import doubts
+from pymc_lattice.inference.adapt.handicaps import handicap
+from pymc_lattice.inference.adapt.runs import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE
 from pymc_lattice.inference.gaussian.layout import coefficient_places
 from pymc_lattice.model_reader.errors import NotUnderstood
-from pymc_lattice.sampling.block.doubts import doubts
-from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE
 from pymc_lattice.sampling.run import arguments
 from pymc_lattice.sampling.run.arguments import Options
 from pymc_lattice.sampling.run.convergence import warn_about_convergence
@@ -114,8 +115,8 @@ def sample(
         request = _request(model, options, keep, executor)
         with display.stage("Reading the model"):
             job = Job(request)
-        if sampler == "auto" and (handicap := job.sampler.handicap()):
-            raise NotUnderstood(handicap)
+        if sampler == "auto" and (why := handicap(job.problem)):
+            raise NotUnderstood(why)
     except NotUnderstood as reason:
         if sampler == "block":
             raise ValueError(
@@ -170,7 +171,7 @@ def _request(model: pm.Model, options: Options, keep: Keep, executor: Executor |
 
 def _followed_by_block_sampler(job: Job, options: Options) -> Options:
     remedy = "Leave that out, or pass sampler='nuts'."
-    latent, values = job.sampler.latent, job.request.model.rvs_to_values
+    latent, values = job.problem.latent, job.request.model.rvs_to_values
     started = {getattr(key, "name", key) for chain in job.request.initvals for key in chain or ()}
     is_shared = len(set(map(id, job.request.initvals))) == 1
     used = coefficient_places(latent) if latent.cut and is_shared else ()
@@ -192,16 +193,16 @@ def _run(job: Job, options: Mapping[str, Any], executor: Executor | None, displa
     labeller = Labeller(model, options.get("idata_kwargs", {}), job.shapes, job.request.keep)
     job.require_room(options["chains"], labeller.log_likelihood_bytes(model, options))
     rng, chains = get_random_generator(options.get("random_seed")), options["chains"]
-    start = time.perf_counter()
+    start = time.perf_counter() - job.problem.compile_seconds
     if executor is None:
-        survey, output = run_on_threads(job, rng, chains, options["cores"], display)
+        guide, output = run_on_threads(job, rng, chains, options["cores"], display)
     else:
-        survey, output = run_on_executor(job, rng, chains, executor, display)
+        guide, output = run_on_executor(job, rng, chains, executor, display)
     reports = list(output.reports.values())
-    messages = list(doubts(job.sampler.latent, survey, reports))
+    messages = list(doubts(job.problem, guide, reports))
     attrs = provenance() | {
-        "sampling_time": time.perf_counter() - start,
-        "compile_time": job.compile_seconds,
+        "sampling_time": time.perf_counter() - job.problem.compile_seconds - start,
+        "compile_time": job.problem.compile_seconds,
         "tuning_steps": max(report.n_tuned for report in reports),
         "doubts": "\n".join(messages),
     }
@@ -215,7 +216,7 @@ def _run(job: Job, options: Mapping[str, Any], executor: Executor | None, displa
 
 
 def _description(job: Job) -> str:
-    latent = job.sampler.latent
+    latent = job.problem.latent
     roles = {
         "Gaussian unknowns": latent.unknowns,
         "hyperparameters": latent.hyperparameters,

@@ -11,7 +11,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pymc_lattice.sampling.block.search.survey import Explorer, Survey
+from pymc_lattice.inference.adapt.guide import Guide, find_guide
+from pymc_lattice.inference.search.survey import Explorer
+from pymc_lattice.inference.search.tempering import grow
 from pymc_lattice.sampling.run.display import Display
 from pymc_lattice.sampling.run.job import Job, Output, explore_remotely, run_remote_chain
 from pymc_lattice.sampling.run.threads import limited_blas, spare_thread
@@ -21,35 +23,35 @@ _log = logging.getLogger("pymc.lattice")
 
 def run_on_threads(
     job: Job, rng: np.random.Generator, chains: int, cores: int, display: Display
-) -> tuple[Survey, Output]:
+) -> tuple[Guide, Output]:
     """The kernels release the GIL, so threads run the populations and the chains side by side."""
     (search_rng, *rngs), output, stop = rng.spawn(1 + chains), job.allocate(chains), Event()
-    n_groups = job.sampler.movers.n_groups
+    n_groups = job.problem.conditionals.n_groups
 
     def call(function: Callable[..., Any], *args: Any) -> Any:
         with limited_blas(job.request.blas_threads):
             return function(*args, stop)
 
-    def run_group(survey: Survey, rows: list[int], stop: Event) -> None:
-        has_spare = job.sampler.movers.wants_spare and cores >= 2 * n_groups
+    def run_group(guide: Guide, rows: list[int], stop: Event) -> None:
+        has_spare = job.problem.conditionals.wants_spare and cores >= 2 * n_groups
         with spare_thread(job.request.blas_threads) if has_spare else nullcontext() as spare:
-            job.run_chains(survey, {row: rngs[row] for row in rows}, output, spare, stop)
+            job.run_chains(guide, {row: rngs[row] for row in rows}, output, spare, stop)
 
     with limited_blas(job.request.blas_threads), ThreadPoolExecutor(cores) as pool:
         try:
-            explorer = partial(pool.map, partial(call, job.sampler.explore))
-            survey = _search(job, search_rng, explorer, display)
+            explorer = partial(pool.map, partial(call, grow, job.problem))
+            guide = _prepare(job, search_rng, explorer, display)
             groups = map(np.ndarray.tolist, np.array_split(range(chains), n_groups))
-            futures = [pool.submit(call, run_group, survey, rows) for rows in groups]
+            futures = [pool.submit(call, run_group, guide, rows) for rows in groups]
             _follow(job, output, futures, display, lambda chain, result: None)
         finally:
             stop.set()
-    return survey, output
+    return guide, output
 
 
 def run_on_executor(
     job: Job, rng: np.random.Generator, chains: int, executor: Executor, display: Display
-) -> tuple[Survey, Output]:
+) -> tuple[Guide, Output]:
     """Each population and each chain is one task, which compiles the model where it runs."""
     (search_rng, *rngs), output = rng.spawn(1 + chains), job.allocate(chains)
     request = cloudpickle.dumps(job.request)
@@ -65,15 +67,15 @@ def run_on_executor(
         output.progress[chain], output.reports[chain] = result.progress[0], result.reports[0]
 
     with limited_blas(job.request.blas_threads):
-        survey = _search(job, search_rng, explorer, display)
-    futures = [executor.submit(run_remote_chain, request, survey, own) for own in rngs]
+        guide = _prepare(job, search_rng, explorer, display)
+    futures = [executor.submit(run_remote_chain, request, guide, own) for own in rngs]
     _follow(job, output, futures, display, absorb)
-    return survey, output
+    return guide, output
 
 
-def _search(job: Job, rng: np.random.Generator, explorer: Explorer, display: Display) -> Survey:
-    with display.stage("Searching for the modes of the hyperparameters"):
-        return job.sampler.survey(job.starts, rng, explorer)
+def _prepare(job: Job, rng: np.random.Generator, explorer: Explorer, display: Display) -> Guide:
+    with display.stage("Approximating the posterior"):
+        return find_guide(job.problem, job.starts, rng, explorer)
 
 
 def _follow(

@@ -1,12 +1,10 @@
 """A block sampler's run: its chains, wherever they execute."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import repeat
 from threading import Event
 from typing import Any
 
@@ -14,18 +12,24 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 
+from pymc_lattice.inference.adapt.guide import Guide
+from pymc_lattice.inference.adapt.runs import STATS, Report, Run
+from pymc_lattice.inference.problem import Problem
+from pymc_lattice.inference.search.population import Population
+from pymc_lattice.inference.search.tempering import grow
 from pymc_lattice.lanes.lockstep import in_lockstep
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.errors import failures_as_not_understood
+from pymc_lattice.model_reader.functions import BatchedFunctions
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
 from pymc_lattice.model_reader.initial_point import initial_point
-from pymc_lattice.sampling.block.chain import STATS, Chain
-from pymc_lattice.sampling.block.history import Report
-from pymc_lattice.sampling.block.sampler import BlockSampler
-from pymc_lattice.sampling.block.search.population import Population
-from pymc_lattice.sampling.block.search.survey import Survey
 from pymc_lattice.sampling.run.arguments import recorded_variables
 from pymc_lattice.sampling.run.storage import Keep, Storage, require_room, stored_bytes
-from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
+from pymc_lattice.sampling.run.threads import limited_blas
+
+# Draws become variables in batches, which suits NumPy.
+_VALUES_AT_ONCE, _MOST_DRAWS_AT_ONCE = 300_000, 50
+_ITERATIONS_WORTH_COMPILING = 800
 
 
 @dataclass(frozen=True)
@@ -66,17 +70,18 @@ class Job:
         with COMPILE_LOCK:
             points = _initial_points(model, request.initvals)
         with COMPILE_LOCK, failures_as_not_understood():
-            self.sampler = BlockSampler(model, points[0], request.target_accept, *request.sharing)
-            variables = recorded_variables(model, request.var_names)
-            latent, start = self.sampler.latent, time.perf_counter()
-            self._values = self.sampler.functions.with_predictions(variables)
-            self.starts, x = list(map(latent.theta, points)), np.zeros(latent.n_unknowns)
-            example = self._values(self.starts[0], x, np.random.default_rng(0))
-        self.compile_seconds = self.sampler.compile_seconds + time.perf_counter() - start
+            self.problem = Problem(model, points[0], *request.sharing)
+            variables, latent = recorded_variables(model, request.var_names), self.problem.latent
+            self._values = BatchedFunctions(latent).with_predictions(variables)
+            self.starts, x = list(map(latent.theta, points)), np.zeros((1, latent.n_unknowns))
+            example = self._values(self.starts[0][None], x, np.random.default_rng(0))
         self.shapes = {
-            var.name: (np.shape(value), np.dtype(var.dtype))
+            var.name: (value.shape[1:], np.dtype(var.dtype))
             for var, value in zip(variables, example, strict=True)
         }
+        size = x.size + sum(value.size for value in example)
+        self._is_long = request.tune + request.draws >= _ITERATIONS_WORTH_COMPILING
+        self._batch = int(np.clip(_VALUES_AT_ONCE // size, 1, _MOST_DRAWS_AT_ONCE))
 
     def require_room(self, chains: int, extra_bytes: int = 0) -> None:
         """Refuse draws that cannot fit in memory."""
@@ -101,7 +106,7 @@ class Job:
 
     def run_chains(
         self,
-        survey: Survey,
+        guide: Guide,
         rngs: Mapping[int, np.random.Generator],
         output: Output,
         spare: Executor | None,
@@ -110,32 +115,43 @@ class Job:
         """Run chains in lockstep into these rows of the output, until they end or must stop."""
         if stop.is_set():
             return
-        movers = self.sampler.movers.new(list(rngs.values()), spare)
-        chains = map(Chain, repeat(self.sampler), movers, repeat(survey), rngs.values())
-        in_lockstep(
-            [
-                self._run(*pair, output, stop)
-                for pair in zip(list(chains), rngs.items(), strict=True)
-            ]
-        )
+        accept, own = self.request.target_accept, list(rngs.values())
+        runs = Run.group(self.problem, guide, accept, own, spare, is_long=self._is_long)
+        pairs = zip(runs, rngs.items(), strict=True)
+        with np.errstate(all="ignore"):
+            in_lockstep([self._run(run, *own, output, stop) for run, own in pairs])
 
     async def _run(
-        self, chain: Chain, own: tuple[int, np.random.Generator], output: Output, stop: Event
+        self, run: Run, row: int, rng: np.random.Generator, output: Output, stop: Event
     ) -> None:
-        request, (row, rng) = self.request, own
-        for i in range(request.tune + request.draws):
-            if request.tunes_as_needed and i == request.tune:
-                await chain.tune_further(stop)
-            if stop.is_set():
-                break
-            tuning = i < request.tune
-            await chain.step(tuning=tuning)
-            if request.save_tuning or not tuning:
-                x, stats = await chain.draw()
-                values = dict(zip(self.shapes, self._values(chain.theta, x, rng), strict=True))
-                (output.tuning if tuning else output.draws).record(row, values, stats)
-            output.progress[row] = i + 1
-        output.reports[row] = chain.report()
+        request, waiting, (for_predictions,) = self.request, [], rng.spawn(1)
+        await run.start()
+        phases = (True, request.tune, output.tuning), (False, request.draws, output.draws)
+        for tuning, count, storage in phases:
+            if request.tunes_as_needed and not tuning:
+                await run.tune_further(stop)
+            for n_left in reversed(range(count)):
+                if stop.is_set():
+                    break
+                await run.step(tuning=tuning)
+                if request.save_tuning or not tuning:
+                    waiting.append((run.point.theta, *await run.draw()))
+                if len(waiting) == self._batch or not n_left:
+                    self._record(waiting, storage, row, for_predictions)
+                output.progress[row] += 1
+            self._record(waiting, storage, row, for_predictions)
+        output.reports[row] = run.report()
+
+    def _record(self, draws: list, storage: Storage, row: int, rng: np.random.Generator) -> None:
+        """Store and forget the draws."""
+        if draws:
+            thetas, x, stats = zip(*draws, strict=True)
+            values = self._values(np.array(thetas), np.array(x) if x[1:] else x[0][None], rng)
+            places = storage.lengths[row] + np.arange(len(draws))
+            storage.record(
+                row, places, dict(zip(self.shapes, values, strict=True)), zip(*stats, strict=True)
+            )
+            draws.clear()
 
 
 def explore_remotely(
@@ -143,15 +159,15 @@ def explore_remotely(
 ) -> Population:
     """One population on an executor's worker."""
     with _on_worker(pickled_request) as job:
-        return job.sampler.explore(theta, effort, rng)
+        return grow(job.problem, theta, effort, rng)
 
 
-def run_remote_chain(pickled_request: bytes, survey: Survey, rng: np.random.Generator) -> Output:
+def run_remote_chain(pickled_request: bytes, guide: Guide, rng: np.random.Generator) -> Output:
     """One chain on an executor's worker."""
     with _on_worker(pickled_request) as job:
         job.require_room(1)
         output = job.allocate(1)
-        job.run_chains(survey, {0: rng}, output, None, Event())
+        job.run_chains(guide, {0: rng}, output, None, Event())
     return output
 
 

@@ -11,9 +11,9 @@ import pymc as pm
 from pymc.util import get_random_generator
 
 from pymc_lattice._messages import warn
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
 from pymc_lattice.sampling.run.driver import sample
 from pymc_lattice.sampling.run.keywords import require_known
-from pymc_lattice.sampling.run.threads import COMPILE_LOCK
 
 _log = logging.getLogger("pymc.lattice")
 

@@ -14,10 +14,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lattice import _compat
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
 from pymc_lattice.sampling.run import arguments
 from pymc_lattice.sampling.run.interruption import finished
 from pymc_lattice.sampling.run.results import Labeller
-from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
+from pymc_lattice.sampling.run.threads import limited_blas
 
 # The keys of `nuts` that only PyMC's own NUTS knows.
 _PYMC_NUTS_KEYS = {

@@ -16,6 +16,7 @@ from pymc.sampling.mcmc import assign_step_methods
 from pymc_lattice import _compat
 from pymc_lattice._compat import groups_of, inference_result
 from pymc_lattice._messages import warn
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
 from pymc_lattice.sampling.run import arguments, nutpie_nuts
 from pymc_lattice.sampling.run.arguments import Options
 from pymc_lattice.sampling.run.interruption import finished, no_draws_as_interruption
@@ -28,7 +29,7 @@ from pymc_lattice.sampling.run.results import (
     with_text_coords,
 )
 from pymc_lattice.sampling.run.storage import Keep, Shapes, require_room, stored_bytes
-from pymc_lattice.sampling.run.threads import COMPILE_LOCK, limited_blas
+from pymc_lattice.sampling.run.threads import limited_blas
 from pymc_lattice.sampling.steps.discrete import discrete_steps
 
 _log = logging.getLogger("pymc.lattice")

@@ -13,9 +13,9 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymc_lattice import __version__
 from pymc_lattice._compat import inference_result
 from pymc_lattice._messages import listing, warn
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
 from pymc_lattice.sampling.run.arguments import log_likelihood_variables
 from pymc_lattice.sampling.run.storage import SMALLEST_LARGE_VARIABLE, Keep, Shapes, Storage
-from pymc_lattice.sampling.run.threads import COMPILE_LOCK
 
 
 class Labeller:

@@ -1,8 +1,9 @@
 """Where draws are kept: all of them, or for large variables a thinned set or running moments."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,6 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice.linalg.jit import Vector, fixed, kernel
 
 SMALLEST_LARGE_VARIABLE = 1000
-
-# NumPy gives up the GIL for longer copies than the first of these. Up to the second, winning it
-# back would take longer than the copy.
-_BRIEF_COPIES = range(501, 50_000)
-# In floats. One write to each page of a stretch is enough for NumPy to give up the GIL.
-_PAGE, _STRETCH = 512, 512 * 1024
 
 Shapes = Mapping[str, tuple[tuple[int, ...], np.dtype]]
 
@@ -54,30 +49,23 @@ class Storage:
             },
         }
 
-    def record(self, chain: int, values: Mapping[str, np.ndarray], stats: tuple) -> None:
-        """Store a chain's next draw."""
-        draw = self.lengths.item(chain)
+    def record(
+        self, chain: int, draws: np.ndarray, values: Mapping[str, np.ndarray], stats: Iterable[Any]
+    ) -> None:
+        """Store some further draws of a chain, in any order."""
+        is_run = (np.diff(draws) == 1).all()  # which NumPy copies without holding the GIL
+        places = slice(draws[0], draws[-1] + 1) if is_run else draws
         for name, array in self.groups["posterior"].items():
-            _store(array, chain, draw, values[name])
+            array[chain, places] = values[name]
         for array, stat in zip(self.groups["sample_stats"].values(), stats, strict=True):
-            array[chain, draw] = stat
-        if self.keep.every and draw % self.keep.every == 0:
-            for name, array in self.groups["posterior_thinned"].items():
-                _store(array, chain, draw // self.keep.every, values[name])
+            array[chain, draws] = stat
+        kept, rest = np.divmod(draws, self.keep.every or 1)
+        for name, array in self.groups["posterior_thinned"].items():
+            array[chain, kept[rest == 0]] = values[name][rest == 0]
         for name, array in self.groups["posterior_moments"].items():
-            _add_to_moments(array[chain].reshape(2, -1), fixed(values[name]).ravel(), draw)
-        self.lengths[chain] = draw + 1
-
-    def record_at(self, draws: np.ndarray, values: Mapping[str, np.ndarray], stats: tuple) -> None:
-        """Store several draws of the first chain, in any order. There must be no thinning."""
-        for name, array in self.groups["posterior"].items():
-            array[0, draws] = values[name]
-        for array, stat in zip(self.groups["sample_stats"].values(), stats, strict=True):
-            array[0, draws] = stat
-        for name, array in self.groups["posterior_moments"].items():
-            for count, value in enumerate(values[name], self.lengths.item(0)):
-                _add_to_moments(array[0].reshape(2, -1), fixed(value).ravel(), count)
-        self.lengths[0] += len(draws)
+            for count, value in enumerate(values[name], self.lengths.item(chain)):
+                _add_to_moments(array[chain].reshape(2, -1), fixed(value).ravel(), count)
+        self.lengths[chain] += len(draws)
 
     def absorb(self, chain: int, other: "Storage") -> None:
         """Take over the one chain of another storage."""
@@ -126,18 +114,6 @@ def require_room(n_bytes: int, variables: Shapes, remedy: str) -> None:
         name = max(sizes, key=sizes.__getitem__)
         remedy = f"The largest variable is {name!r}, of size {sizes[name]:,}. {remedy}"
     require_memory(n_bytes, "Storing the draws", remedy)
-
-
-def _store(array: np.ndarray, chain: int, draw: int, value: np.ndarray) -> None:
-    size = math.prod(array.shape[2:])
-    if size not in _BRIEF_COPIES or array.dtype.char != "d":
-        array[chain, draw] = value
-        return
-    floats, start = array[chain].ravel(), draw * size
-    if draw % (n_rows := _STRETCH // size + 1) == 0:
-        # The system provides fresh memory at the first write, which should not hold the GIL.
-        floats[start : start + n_rows * size : _PAGE] = 0.0
-    floats.data[start : start + size] = np.asarray(value, float).ravel().data
 
 
 @kernel

@@ -8,9 +8,6 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-# PyTensor builds and compiles graphs on one thread at a time.
-COMPILE_LOCK = threading.RLock()
-
 
 @cache
 def _blas() -> ThreadpoolController:

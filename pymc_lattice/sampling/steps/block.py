@@ -7,11 +7,13 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice._messages import warn
+from pymc_lattice.inference.adapt.doubts import doubts
+from pymc_lattice.inference.adapt.guide import find_guide
+from pymc_lattice.inference.adapt.runs import DEFAULT_TARGET_ACCEPT, STATS, Run
+from pymc_lattice.inference.problem import Problem
 from pymc_lattice.lanes.lockstep import alone
 from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
-from pymc_lattice.sampling.block.chain import STATS, Chain
-from pymc_lattice.sampling.block.doubts import doubts
-from pymc_lattice.sampling.block.sampler import DEFAULT_TARGET_ACCEPT, DEFAULT_TUNE, BlockSampler
+from pymc_lattice.model_reader.functions import ModelFunctions
 from pymc_lattice.sampling.steps.compiled import CompiledStep
 
 
@@ -41,7 +43,7 @@ class BlockStep(CompiledStep):
 
     name = "block"
     _can_be_split = False
-    default_tune_steps = DEFAULT_TUNE
+    default_tune_steps = 300  # it cannot go on for longer where a chain mixes slowly
     stats_dtypes_shapes: ClassVar[dict] = {name: (kind, []) for name, kind in STATS.items()}
 
     def __init__(
@@ -57,25 +59,27 @@ class BlockStep(CompiledStep):
         point = self._model.initial_point(0)
         try:
             with failures_as_not_understood():
-                sampler = BlockSampler(self._model, point, self._target_accept)
-                values = sampler.functions.value_variables(self._model.free_RVs)
+                problem = Problem(self._model, point)
+                values = ModelFunctions(problem.latent).value_variables(self._model.free_RVs)
         except NotUnderstood as error:
             raise ValueError(
                 f"BlockStep cannot sample this model: {error}. Use NUTS."
             ) from error.__cause__
-        return {"sampler": sampler, "values": values}
+        return {"problem": problem, "values": values}
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         compiled = self._compiled
         # Each of PyMC's chains brings its own generator.
         if compiled.get("rng") is not self.rng:
-            sampler, compiled["rng"] = compiled["sampler"], self.rng
-            survey = sampler.survey([sampler.latent.theta(point)], self.rng)
-            for doubt in doubts(sampler.latent, survey):
+            problem, compiled["rng"] = compiled["problem"], self.rng
+            guide = find_guide(problem, [problem.latent.theta(point)], self.rng)
+            for doubt in doubts(problem, guide):
                 warn(doubt)
-            compiled["chain"] = Chain(sampler, sampler.new_mover(self.rng), survey, self.rng)
-        chain = compiled["chain"]
-        alone(chain.step(tuning=self.tune))
-        x, stats = alone(chain.draw())
-        values = compiled["values"](chain.theta, x, self.rng)
+            (compiled["run"],) = Run.group(problem, guide, self._target_accept, [self.rng])
+            alone(compiled["run"].start())
+        run = compiled["run"]
+        with np.errstate(all="ignore"):
+            alone(run.step(tuning=self.tune))
+        x, stats = alone(run.draw())
+        values = compiled["values"](run.point.theta.copy(), x, self.rng)
         return self._updated(point, values), [dict(zip(STATS, stats, strict=True))]

@@ -1,0 +1,1 @@
+"""Chooses the exact sampler's settings: from the approximation, and then in warm-up."""

@@ -1,0 +1,1 @@
+"""Full grids with Normal data, where a fast transform replaces the sparse factor."""

@@ -1,1 +1,0 @@
-"""The block sampler: all Gaussian unknowns move together with their hyperparameters."""

@@ -1,0 +1,80 @@
+"""Hamiltonian proposals, on independent fields that each have a scale of their own."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_lattice as pml
+from pymc_lattice.model_reader.errors import NotUnderstood
+from pymc_lattice.sampling.run import driver
+from tests.posteriors import draws_of, mean_and_error
+
+PAIR = pml.Graph.from_edges([0], [1])
+RUN = {"chains": 4, "cores": 1, "random_seed": 0, "quiet": True}
+FAMILIES = {
+    "Poisson": (
+        lambda eta, y: pm.Poisson("y", 6 * pm.math.exp(eta), observed=y),
+        lambda eta, y: stats.poisson.pmf(y, 6 * np.exp(eta)),
+    ),
+    "Normal": (
+        lambda eta, y: pm.Normal("y", 6 + 5 * eta, 2, observed=y),
+        lambda eta, y: stats.norm.pdf(y, 6 + 5 * eta, 2),
+    ),
+    "logistic": (
+        lambda eta, y: pm.Logistic("y", 6 + 5 * eta, 1, observed=y),
+        lambda eta, y: stats.logistic.pdf(y, 6 + 5 * eta),
+    ),
+}
+
+
+def model_and_data(family, count):
+    """Each field is (u, -u), with u ~ N(0, sigma² / 4)."""
+    rng = np.random.default_rng(0)
+    y = rng.poisson(6 * np.exp(np.outer(rng.normal(0, 0.6, count), [1, -1])))
+    with pm.Model() as model:
+        FAMILIES[family][0](pml.ICAR("x", PAIR, sigma=pm.Gamma("sigma", 4, 4, shape=count)), y)
+    return model, y
+
+
+SLOW = [("Poisson", 64), ("Normal", 20), ("logistic", 20)]
+
+
+@pytest.mark.parametrize(
+    ("family", "count"),
+    [("Poisson", 10), *(pytest.param(*x, marks=pytest.mark.slow) for x in SLOW)],
+)
+def test_each_scale_against_a_grid(family, count):
+    model, y = model_and_data(family, count)
+    draws = np.log(draws_of(pml.sample(500, model=model, sampler="block", **RUN), "sigma"))
+    u, t = np.meshgrid(np.linspace(-3, 3, 601), np.linspace(-3.5, 2.5, 121))
+    prior, likelihood = stats.gamma.pdf(np.exp(t), 4, 0, 1 / 4) * np.exp(t), FAMILIES[family][1]
+    prior *= stats.norm.pdf(u, 0, np.exp(t) / 2)
+    p = np.array([(prior * likelihood(u[0], a) * likelihood(-u[0], b)).sum(axis=1) for a, b in y])
+    for power in 1, 2:
+        found, errors = mean_and_error(draws**power)
+        assert (abs(found - p @ t[:, 0] ** power / p.sum(axis=1)) < 4.5 * errors).all()
+        assert errors.max() < 0.04
+
+
+def test_the_draws_do_not_depend_on_where_the_chains_run():
+    options = RUN | {"model": model_and_data("Poisson", 10)[0], "tune": 60}
+    with ThreadPoolExecutor(2) as executor:
+        apart = pml.sample(5, executor=executor, **options | {"cores": None})
+    np.testing.assert_array_equal(
+        pml.sample(5, **options)["posterior"]["x"], apart["posterior"]["x"]
+    )
+
+
+@pytest.mark.usefixtures("without_compiling")
+def test_nuts_gets_many_hyperparameters_under_a_likelihood_without_tuned_code(monkeypatch, caplog):
+    def stop(*args):
+        raise NotUnderstood
+
+    caplog.set_level("INFO", "pymc.lattice")
+    monkeypatch.setattr(driver, "sample_with", stop)
+    with pytest.raises(NotUnderstood):
+        pml.sample(model=model_and_data("logistic", 20)[0])
+    assert "over 16 hyperparameters, and a likelihood without tuned code" in caplog.text
