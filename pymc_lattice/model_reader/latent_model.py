@@ -21,7 +21,7 @@ from pymc_lattice.model_reader.predictions import find_predictions
 from pymc_lattice.model_reader.predictor import PredictorReader
 from pymc_lattice.model_reader.unknowns import LOG_ROOT_TWO_PI, Unknown
 
-MOST_HYPERPARAMETERS = 100
+MOST_HYPERPARAMETERS = 80
 # A Normal variable up to this size may count among them.
 _LARGEST_SMALL_VARIABLE = 16
 
@@ -97,6 +97,12 @@ class LatentModel:
         """Those of θ on which these products may depend."""
         sources = self.graph.sources(*self.products.factors_of(ids))
         return np.array([k for rv, own in self.places.items() if rv in sources for k in own], int)
+
+    def precision_ids(self) -> np.ndarray:
+        """The products in the priors' precisions, and in the tuned rows' dispersions."""
+        weights = [c for prior in self.priors.values() for c in prior.coefficients]
+        weights += [prior.dense for prior in self.priors.values() if prior.dense is not None]
+        return np.concatenate([w.ids for w in [*weights, self.observations.dispersion]], axis=None)
 
     def log_prior(self, densities: Mapping[Variable, Variable]) -> Variable:
         """The terms of the joint log-density that involve no Gaussian unknown.

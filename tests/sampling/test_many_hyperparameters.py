@@ -69,12 +69,18 @@ def test_the_draws_do_not_depend_on_where_the_chains_run():
 
 
 @pytest.mark.usefixtures("without_compiling")
-def test_nuts_gets_many_hyperparameters_under_a_likelihood_without_tuned_code(monkeypatch, caplog):
+@pytest.mark.parametrize(
+    ("family", "reason"),
+    [("logistic", "a likelihood without tuned code"), ("Poisson", "neither Gaussian nor scales")],
+)
+def test_what_nuts_does_quicker_goes_to_it(family, reason, monkeypatch, caplog):
     def stop(*args):
         raise NotUnderstood
 
     caplog.set_level("INFO", "pymc.lattice")
     monkeypatch.setattr(driver, "sample_with", stop)
-    with pytest.raises(NotUnderstood):
-        pml.sample(model=model_and_data("logistic", 20)[0])
-    assert "over 16 hyperparameters, and a likelihood without tuned code" in caplog.text
+    with pm.Model(), pytest.raises(NotUnderstood):
+        effects = pm.StudentT("effects", 3, shape=(10, 2))
+        FAMILIES[family][0](effects + pml.ICAR("x", PAIR), np.ones((10, 2)))
+        pml.sample()
+    assert reason in caplog.text

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_lattice as pml
-from pymc_lattice.inference.adapt import warm_up
+from pymc_lattice.inference.adapt import fisher
 from pymc_lattice.inference.adapt.guide import find_guide
 from pymc_lattice.inference.explore.mixture import Mixture
 from pymc_lattice.inference.mcmc.chart import Chart
@@ -57,10 +57,8 @@ def test_a_hamiltonian_path_keeps_the_posterior_even_if_its_force_is_wrong(error
     async def slope(index, theta, settings):
         return target.args[0] - np.exp(theta) + error * np.sin(3 * theta[::-1])
 
-    proposal, tools = (
-        Hamiltonian(target.mean() + 0.1, np.diag(target.std())),
-        SimpleNamespace(slope=slope),
-    )
+    chart, tools = Chart(target.mean(), 2.5 * target.std()), SimpleNamespace(slope=slope)
+    proposal = Hamiltonian(chart, np.full(3, 0.05), np.eye(3) / 2.5)
     old = target.rvs((4000, 3), random_state=rng)
     found = [alone(proposal.propose(tools, 0, x, SimpleNamespace(step=0.4), rng))[:2] for x in old]
     new, corrections = map(np.array, zip(*found, strict=True))
@@ -75,9 +73,11 @@ def test_gradients_give_the_covariance_of_a_normal_from_few_points():
     root, centre = np.eye(12) + 0.2 * rng.normal(size=(12, 12)), rng.normal(size=12)
     z = rng.normal(size=(200, 12))
     path = list(zip(centre + z @ root.T, -z @ np.linalg.inv(root), strict=True))
-    fit = warm_up._by_fisher_divergence(Hamiltonian(np.zeros(12), np.eye(12)), path)
-    assert np.linalg.svd(np.linalg.solve(root, fit.root))[1] == pytest.approx(1, abs=0.1)
-    assert np.linalg.solve(root, fit.centre - centre) == pytest.approx(0, abs=0.03)
+    chart = Chart.straight(np.zeros(12), np.ones(12))
+    fit = fisher.refitted(Hamiltonian(chart, np.zeros(12), np.eye(12) / 30), path)
+    found = fit.root / fit.chart.slopes(middle := fit.chart.backward(fit.centre))[:, None]
+    assert np.linalg.svd(np.linalg.solve(root, found))[1] == pytest.approx(1, abs=0.1)
+    assert np.linalg.solve(root, middle - centre) == pytest.approx(0, abs=0.03)
 
 
 def test_anchors_carry_a_smooth_function_and_stay_near_it_far_out():

@@ -91,7 +91,9 @@ def _by_ep(
         return None, None
     if d >= MANY_HYPERPARAMETERS:
         centre, root = summit[:2] if summit else (atlas.latest(start), np.eye(d) / 5)
-        return centre + rng.standard_normal((_N_POINTS, d)) @ root.T, Hamiltonian(centre, root)
+        chart = Chart.straight(centre, np.linalg.norm(root, axis=1))
+        proposal = Hamiltonian(chart, 0 * centre, root / chart.unit[:, None])
+        return centre + rng.standard_normal((_N_POINTS, d)) @ root.T, proposal
     assert summit
     with suppress(Unreliable):
         return draw_by_surrogate(atlas, summit, _N_POINTS, rng), None

@@ -10,6 +10,7 @@ from pymc_lattice.inference.explore.lines import Line
 from pymc_lattice.inference.problem import MOST_TO_SEARCH, Problem
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.linear_form import OFFSET
 
 _BULK = 2.0
 _LARGEST_RATIO = 5.0
@@ -23,9 +24,18 @@ def handicap(problem: Problem) -> str:
         return f"its likelihood ties observations together through {listing(ops)}"
     if cut and len(problem.start) > MOST_TO_SEARCH:
         return f"it has over {MOST_TO_SEARCH} hyperparameters, and a likelihood without tuned code"
+    if len(problem.start) > MOST_TO_SEARCH and _n_locations(problem.latent) > MOST_TO_SEARCH:
+        return f"over {MOST_TO_SEARCH} of its unknowns are neither Gaussian nor scales of such"
     prior = Landscape(problem.pool, problem.conditionals.laplace()).prior_alone
     with np.errstate(all="ignore"):
         return _funnel(problem.latent, prior, problem.start)
+
+
+def _n_locations(latent: LatentModel) -> int:
+    """The hyperparameters that scale no Gaussian unknown. No field holds those in place."""
+    form = latent.predictor
+    scales = np.r_[latent.precision_ids(), form.ids[form.columns != OFFSET]]
+    return sum(map(len, latent.places.values())) - len(latent.coordinates_behind(scales))
 
 
 def _funnel(latent: LatentModel, prior: Callable[[Vector], Height], theta: Vector) -> str:

@@ -7,8 +7,8 @@ proposal mixes well it stays. Otherwise it is refitted in windows of doubling le
 import math
 
 import numpy as np
-from scipy import linalg
 
+from pymc_lattice.inference.adapt.fisher import refitted
 from pymc_lattice.inference.adapt.guide import Guide, fit_proposal
 from pymc_lattice.inference.effective_size import effective_size
 from pymc_lattice.inference.mcmc.chain import Point, Settings
@@ -38,9 +38,7 @@ class WarmUp:
     ) -> None:
         self._guide, self._target_accept, self.is_done = guide, target_accept, False
         log_steps = np.full(len(sites.anchors) if sites else 0, math.log(_FIRST_STEP))
-        is_many = isinstance(guide.proposal, Hamiltonian)
-        step = _FIRST_STEP if is_many else guide.proposal.largest_step
-        self.settings = Settings(sites, log_steps, guide.proposal, step)
+        self.settings = Settings(sites, log_steps, guide.proposal, guide.proposal.largest_step)
         self._scales = np.ptp(np.quantile(guide.survey.points, [0.05, 0.95], axis=0), axis=0) / 3.3
         # After a search, Laplace's approximation may have hidden a slow tail.
         self._is_plain = guide.survey.has_one_mode and not (guide.has_searched and sites)
@@ -96,7 +94,7 @@ class WarmUp:
         is_good = jump > _GOOD_JUMP and time < _SHORT_TIME and self._is_plain
         proposal = own.proposal
         if isinstance(proposal, Hamiltonian):
-            proposal, is_good = _by_fisher_divergence(proposal, self._path), False
+            proposal, is_good = refitted(proposal, self._path), False
             self._path = self._path[len(self._path) // 2 :]
         elif d and not is_good:
             draws, worth = watched[:, :d], len(watched) / max(times[:d].max(), floor)
@@ -139,17 +137,3 @@ class WarmUp:
         known = survey.points[:: max(1, int(len(survey.points) / (3 * survey.worth)))]
         counts = len(known), len(draws)
         return np.vstack([known, draws]), np.repeat(np.divide([trust, worth], counts), counts)
-
-
-def _by_fisher_divergence(own: Hamiltonian, path: list[tuple[Vector, Vector]]) -> Hamiltonian:
-    """The normal fit whose gradients are nearest to those seen (Seyboldt and co-authors, 2026)."""
-    pairs = np.array([pair for pair in path if np.isfinite(pair[1]).all()])
-    if len(pairs) < 10:
-        return own
-    u, g = np.linalg.solve(own.root, (pairs[:, 0] - own.centre).T), (pairs[:, 1] @ own.root).T
-    spread, steepness = ((len(pairs) * np.cov(x) + 5 * np.eye(len(x))) for x in (u, g))
-    half = np.linalg.cholesky(steepness)
-    values, vectors = linalg.eigh(half.T @ spread @ half)
-    root = np.linalg.solve(half.T, vectors * values**0.25)
-    shift = u.mean(axis=1) + root @ (root.T @ g.mean(axis=1))
-    return Hamiltonian(own.centre + own.root @ shift, own.root @ root)

@@ -76,9 +76,13 @@ class Proposed(NamedTuple):
 class Proposal(Protocol):
     """One for θ, whose `step` is an angle."""
 
-    #: The acceptance rate that the step is tuned to, unless it reaches the largest first.
-    wanted_acceptance: float
-    largest_step: float
+    @property
+    def wanted_acceptance(self) -> float:
+        """The rate that the step is tuned to, unless it reaches the largest first."""
+
+    @property
+    def largest_step(self) -> float:
+        """Tuning starts from it."""
 
     async def propose(
         self,

@@ -23,13 +23,30 @@ class Chart(NamedTuple):
         """The weights add up to the points' worth in independent draws."""
         return cls(*np.reshape([_bend(x, weights) for x in points.T], (-1, 2)).T.copy())
 
+    @classmethod
+    def straight(cls, centre: Vector, sd: Vector) -> "Chart":
+        """One that all but keeps the shape."""
+        return cls(centre, _BENDS[0, 1] * sd)
+
     def forward(self, theta: Vector) -> Vector:
         """u, for one θ or for each row."""
         return np.arcsinh((theta - self.knee) / self.unit)
 
+    def backward(self, u: Vector) -> Vector:
+        """θ."""
+        return self.knee + self.unit * np.sinh(u)
+
+    def slopes(self, theta: Vector) -> Vector:
+        """Of each coordinate of u in its own of θ."""
+        return 1 / np.hypot(theta - self.knee, self.unit)
+
+    def gradient(self, u: Vector, slope: Vector) -> Vector:
+        """That of the log-density of u, from that of θ."""
+        return slope * self.unit * np.cosh(u) + np.tanh(u)
+
     def mixture(self, own: Mixture) -> Mixture:
         """About the same one in u, by the delta method."""
-        slopes = 1 / np.hypot(own.centres - self.knee, self.unit)
+        slopes = self.slopes(own.centres)
         scales = own.scales * slopes[:, None] * slopes[..., None]
         return Mixture(own.shares, self.forward(own.centres), scales)
 

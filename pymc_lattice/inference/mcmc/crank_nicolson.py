@@ -6,6 +6,7 @@ co-authors, 2024). A leap is a fresh draw from the whole mixture, and crosses be
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,9 +26,9 @@ class CrankNicolson:
     chart: Chart
     mixture: Mixture
     leap_share: float
-    wanted_acceptance: float = 0.3
+    wanted_acceptance: ClassVar = 0.3
     #: Over a quarter turn, as far as the tails and the spread mix no slower for it.
-    largest_step: float = 2.05
+    largest_step: ClassVar = 2.05
 
     async def propose(
         self,

@@ -51,9 +51,7 @@ def search(
     """The posterior of θ, by populations that the explorer grows; by default, in turn."""
     latent, pools = problem.latent, problem.compiled_pools()
     found = survey(explorer or partial(map, partial(grow, problem)), starts, rng)
-    weights = [c for prior in latent.priors.values() for c in prior.coefficients]
-    ids = np.concatenate([w.ids for w in [*weights, latent.observations.dispersion]])
-    precisions = latent.products.right[np.flatnonzero(np.bincount(ids)[1:]) + 1]
+    precisions = latent.products.right[np.flatnonzero(np.bincount(latent.precision_ids())[1:]) + 1]
     sample = found.points[:: 1 + len(found.points) // 100]
     sizes = np.array([abs(np.r_[theta, pools(theta[None])[0, precisions]]) for theta in sample])
     is_extreme = (sizes > _LARGEST_VALUE) | ((sizes < 1 / _LARGEST_VALUE) & (sizes > 0))
