@@ -10,7 +10,8 @@ from scipy import stats
 import pymc_lattice as pml
 from pymc_lattice.model_reader.errors import NotUnderstood
 from pymc_lattice.sampling.run import driver
-from tests.posteriors import draws_of, mean_and_error
+from tests.posteriors import draws_of
+from tests.sampling.test_against_grids import largest_error
 
 PAIR = pml.Graph.from_edges([0], [1])
 RUN = {"chains": 4, "cores": 1, "random_seed": 0, "quiet": True}
@@ -49,14 +50,14 @@ SLOW = [("Poisson", 64), ("Normal", 20), ("logistic", 20)]
 def test_each_scale_against_a_grid(family, count):
     model, y = model_and_data(family, count)
     draws = np.log(draws_of(pml.sample(500, model=model, sampler="block", **RUN), "sigma"))
-    u, t = np.meshgrid(np.linspace(-3, 3, 601), np.linspace(-3.5, 2.5, 121))
+    u, t = np.meshgrid(np.linspace(-6, 6, 1201), np.linspace(-3.5, 2.5, 121))
     prior, likelihood = stats.gamma.pdf(np.exp(t), 4, 0, 1 / 4) * np.exp(t), FAMILIES[family][1]
     prior *= stats.norm.pdf(u, 0, np.exp(t) / 2)
     p = np.array([(prior * likelihood(u[0], a) * likelihood(-u[0], b)).sum(axis=1) for a, b in y])
-    for power in 1, 2:
-        found, errors = mean_and_error(draws**power)
-        assert (abs(found - p @ t[:, 0] ** power / p.sum(axis=1)) < 4.5 * errors).all()
-        assert errors.max() < 0.04
+    cdfs = (p.cumsum(axis=1) - p / 2) / p.sum(axis=1, keepdims=True)
+    errors = [largest_error(draws[..., k], t[:, 0], cdf) for k, cdf in enumerate(cdfs)]
+    assert max(errors) < 1
+    assert max(largest_error(draws[..., k] + 0.15, t[:, 0], cdf) for k, cdf in enumerate(cdfs)) > 1
 
 
 def test_the_draws_do_not_depend_on_where_the_chains_run():

@@ -29,7 +29,7 @@ _TOLERANCE = 0.5
 _BALLAST, _LEAST_SHARE_OF_WEIGHT = 0.05, 0.2
 _MOST_LINEARISATIONS = 12
 #: In standard deviations, beyond which a mode is a separate one.
-_APART = 6.0
+APART = 6.0
 _MOST_MODES, _ANCHORS_TO_SCAN = 4, 4
 _LEAST_HIDDEN_VARIANCE, _LEAST_DEPTH = 0.05, 1.0
 
@@ -64,7 +64,7 @@ class Anchoring:
             mode = first.pop(0)
             forks, spread = self._scan(mode)
             gaps = (abs(own.eta - mode.eta) / spread for own in first)
-            first = [own for own, gap in zip(first, gaps, strict=True) if gap.max() > _APART]
+            first = [own for own, gap in zip(first, gaps, strict=True) if gap.max() > APART]
             is_plain = not (basins or first or len(forks.rows))
             sites = self._matched() if is_plain and may_match else None
             basins.append(Basin(sites or LinearisedSites(self._linearised(mode), forks), mode))

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lattice.inference.adapt.anchoring import Anchoring, Basin
+from pymc_lattice.inference.adapt.anchoring import APART, Anchoring, Basin
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.explore.atlas import Atlas
 from pymc_lattice.inference.explore.far_modes import is_alone
@@ -24,8 +25,8 @@ from pymc_lattice.inference.search.tempering import search
 from pymc_lattice.linalg.jit import Vector
 
 _N_POINTS = 500
-_NEAR = 3.0  # in standard deviations
-_DEGREES_OF_FREEDOM, _DEFENSIVE_SHARE = 16.0, 0.1
+# By whether the shape is plain: the degrees of freedom, and the shares of the defence and of leaps.
+_KINDS = {True: (16.0, 0.025, 0.02), False: (6.0, 0.1, 0.6)}
 _MOST_ANCHORS, _MOST_STORED_VALUES = 50, 5_000_000
 
 
@@ -72,14 +73,19 @@ def fit_proposal(
 ) -> CrankNicolson:
     """The weights add up to the points' worth. The survey's wider fit guards their tails."""
     chart = Chart.of(points, weights)
-    guide = fitted = chart.mixture(survey.mixture)
-    if points.size:
-        fitted = best_mixture(chart.forward(points), weights, weights.sum() / 3, guide, rng)
-    is_plain = len(fitted) == 1 and survey.has_one_mode
-    share = _DEFENSIVE_SHARE / (1 + 3 * is_plain)
-    whole = Mixture.join([(1, fitted), (share / 4, guide), (share, chart.mixture(survey.defence))])
-    whole = replace(whole, degrees_of_freedom=_DEGREES_OF_FREEDOM)
-    return CrankNicolson(chart, whole, 0.02 if is_plain else 0.5)
+    guide = chart.mixture(survey.mixture)
+    fit = partial(best_mixture, chart.forward(points), weights, guide=guide, rng=rng)
+    # Only within one component does a step cross the middle, so a second must be clearly better.
+    fitted = fit(weights.sum() / 3) if points.size else guide
+    defence = chart.mixture(survey.defence)
+    is_near = (fitted.squared_distances(defence.centres) < APART**2).all()
+    is_plain = bool(len(fitted) == 1 and survey.has_one_mode and is_near)
+    fitted, (degrees, share, leap_share) = (
+        fitted if is_plain else fit(weights.sum()),
+        _KINDS[is_plain],
+    )
+    whole = Mixture.join([(1, fitted), (share / 4, guide), (share, defence)])
+    return CrankNicolson(chart, replace(whole, degrees_of_freedom=degrees), leap_share, is_plain)
 
 
 def _by_ep(
@@ -109,7 +115,10 @@ def _corrected(
     atlas.set_scale(centre, root)
     if survey.has_one_mode and len(centre) < MANY_HYPERPARAMETERS:
         with suppress(Unreliable):
-            if not summit or np.linalg.norm(np.linalg.solve(root, summit.centre - centre)) > _NEAR:
+            if (
+                not summit
+                or np.linalg.norm(np.linalg.solve(root, summit.centre - centre)) > APART / 2
+            ):
                 summit = find_summit(atlas, centre, root)
             points = summit and draw_by_surrogate(atlas, summit, _N_POINTS, rng)
             if points is not None:

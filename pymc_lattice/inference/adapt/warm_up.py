@@ -12,6 +12,7 @@ from pymc_lattice.inference.adapt.fisher import refitted
 from pymc_lattice.inference.adapt.guide import Guide, fit_proposal
 from pymc_lattice.inference.effective_size import effective_size
 from pymc_lattice.inference.mcmc.chain import Point, Settings
+from pymc_lattice.inference.mcmc.crank_nicolson import CrankNicolson
 from pymc_lattice.inference.mcmc.hamiltonian import Hamiltonian
 from pymc_lattice.inference.mcmc.sites import LinearisedSites, MatchedSites
 from pymc_lattice.inference.mcmc.sweep import Info
@@ -41,7 +42,8 @@ class WarmUp:
         self.settings = Settings(sites, log_steps, guide.proposal, guide.proposal.largest_step)
         self._scales = np.ptp(np.quantile(guide.survey.points, [0.05, 0.95], axis=0), axis=0) / 3.3
         # After a search, Laplace's approximation may have hidden a slow tail.
-        self._is_plain = guide.survey.has_one_mode and not (guide.has_searched and sites)
+        is_plain = isinstance(guide.proposal, CrankNicolson) and guide.proposal.is_plain
+        self._is_plain = is_plain and not (guide.has_searched and sites)
         self._visits, self._n_told = np.zeros(len(log_steps)), 0
         #: θ and then any other values whose mixing counts, after each sweep.
         self._watched = list[Vector]()
@@ -94,7 +96,7 @@ class WarmUp:
         is_good = jump > _GOOD_JUMP and time < _SHORT_TIME and self._is_plain
         proposal = own.proposal
         if isinstance(proposal, Hamiltonian):
-            proposal, is_good = refitted(proposal, self._path), False
+            proposal = refitted(proposal, self._path)
             self._path = self._path[len(self._path) // 2 :]
         elif d and not is_good:
             draws, worth = watched[:, :d], len(watched) / max(times[:d].max(), floor)

@@ -26,6 +26,8 @@ class CrankNicolson:
     chart: Chart
     mixture: Mixture
     leap_share: float
+    #: Whether one component fits, so that a short warm-up can miss no arm or mode.
+    is_plain: bool = False
     wanted_acceptance: ClassVar = 0.3
     #: Over a quarter turn, as far as the tails and the spread mix no slower for it.
     largest_step: ClassVar = 2.05
