@@ -1,4 +1,4 @@
-"""CPU seconds of `pml.approximate`, beside TMB's maximum likelihood with standard errors."""
+"""CPU seconds of both engines, beside TMB's maximum likelihood with standard errors."""
 
 import shutil
 import subprocess
@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 import pymc_lattice as pml
 from case_studies.benchmarks.harness import row, table
-from case_studies.benchmarks.rates import SEEDS
+from case_studies.benchmarks.rates import ENOUGH, SEEDS, worst_ess
 from case_studies.benchmarks.surveys import TIMED, Survey
 
 SOURCES = Path(__file__).parent / "tmb_models"
@@ -71,6 +71,18 @@ def our_seconds(survey: Survey, seed: int) -> float:
     return float(np.median(times))
 
 
+def exact_seconds(survey: Survey, seed: int) -> float:
+    """Those of the fewest draws, in steps of a half, that give enough in every scalar."""
+    pml.sample(10, model=survey.model(), chains=2, cores=1, random_seed=0, quiet=True)
+    for draws in 200, 300, 450, 675, 1000, 1500:
+        start, model = time.process_time(), survey.model()
+        idata = pml.sample(draws, model=model, chains=2, cores=1, random_seed=seed, quiet=True)
+        seconds = time.process_time() - start
+        if worst_ess(idata, [rv.name for rv in model.free_RVs if rv.ndim == 0]) >= ENOUGH:
+            return seconds
+    return np.inf
+
+
 def main() -> None:
     if not has_tmb():
         print("Skipping TMB: it needs Rscript on the PATH, with the package TMB.", file=sys.stderr)
@@ -78,13 +90,20 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         shutil.copy(SOURCES / "models.cpp", folder := Path(name))
         rscript(folder, "-e", 'TMB::compile("models.cpp", "-O2", framework="TMBad")')
-        table("Problem", "`pml.approximate`", "TMB", "Ratio")
+        table("Problem", "`pml.approximate`", "`pml.sample`", "TMB")
         for label, make in TIMED.items():
             surveys = {seed: make(np.random.default_rng(seed)) for seed in SEEDS}
-            pairs = [(our_seconds(x, k), tmb_seconds(x, folder)) for k, x in surveys.items() if x]
-            if pairs:
-                (ours, theirs), ratio = np.median(pairs, 0), np.median([a / b for a, b in pairs])
-                row(label, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ratio:.2f}")
+            times = np.array(
+                [
+                    (our_seconds(x, k), exact_seconds(x, k), tmb_seconds(x, folder))
+                    for k, x in surveys.items()
+                    if x
+                ]
+            )
+            if len(times):
+                (*ours, theirs), ratios = np.median(times, 0), np.median(times / times[:, 2:], 0)
+                cells = (f"{x:.2f} s ({ratio:.2f})" for x, ratio in zip(ours, ratios, strict=False))
+                row(label, *cells, f"{theirs:.2f} s")
 
 
 if __name__ == "__main__":

@@ -17,9 +17,9 @@ IMAGE, POINTS = "Denoising 1,024 × 1,024 pixels", "100,000 counts at points"
 SPACE_TIME, AREAS = "Type IV, 544 areas by 20 periods", "BYM2, 100,000 areas"
 RUNS: dict[str, dict[str, Any]] = {
     IMAGE: {"draws": 400, "chains": 2, "field_moments": True},
-    POINTS: {"draws": 500, "tune": 200, "chains": 2},
-    SPACE_TIME: {"draws": 500, "tune": 200, "chains": 2},
-    AREAS: {"draws": 800, "tune": 200, "chains": 2, "thin_fields": 4},
+    POINTS: {"draws": 500, "chains": 2},
+    SPACE_TIME: {"draws": 500, "chains": 2},
+    AREAS: {"draws": 300, "chains": 2, "thin_fields": 4},
 }
 
 

@@ -13,7 +13,7 @@ from case_studies.benchmarks.models import BYM2_SCALARS, bym2
 from case_studies.benchmarks.rates import ENOUGH, SEEDS, timed_sample, worst_ess
 
 #: Runs of this length have an effective size of 400 or a little more.
-EXACT_RUN = {"draws": 250, "tune": 200, "chains": 2, "cores": 1, "field_moments": True}
+EXACT_RUN = {"draws": 250, "chains": 2, "cores": 1, "field_moments": True}
 
 
 def _model(n: int) -> pm.Model:

@@ -50,6 +50,19 @@ def type_four(periods: int) -> pm.Model:
     return model
 
 
+def ten_outcomes() -> pm.Model:
+    """An MCAR with 55 hyperparameters, for about 20 cases of each outcome in each area."""
+    graph, rng, p = pml.datasets.columbus().graph, np.random.default_rng(0), 10
+    fields = pm.draw(pml.ICAR.dist(graph, scaled=True), p, random_seed=0, mode="FAST_COMPILE")
+    truth = fields.T @ np.linalg.cholesky(0.08 * (1 + np.eye(p))).T
+    expected = rng.lognormal(3, 0.7, (graph.n_nodes, 1)) * rng.lognormal(0, 0.5, p)
+    with pm.Model() as model:
+        chol = pm.LKJCholeskyCov("cov", n=p, eta=2, sd_dist=pm.HalfNormal.dist())[0]
+        log_risk = pm.Normal("intercept", shape=p) + pml.MCAR("x", graph, chol=chol, scaled=True)
+        pm.Poisson("y", expected * pt.exp(log_risk), observed=rng.poisson(expected * np.exp(truth)))
+    return model
+
+
 def denoising(image: np.ndarray, plain: bool = False) -> pm.Model:
     """An unconstrained ICAR with a Gamma precision, under known noise."""
     with pm.Model() as model:

@@ -1,11 +1,11 @@
-"""Other likelihoods, an image and data at points, each beside its peer under nutpie."""
+"""Other likelihoods, an image, points and many outcomes, each beside its peer under nutpie."""
 
 import pymc_lattice as pml
 from case_studies.benchmarks import points, problems
 from case_studies.benchmarks.harness import row, table
 from case_studies.benchmarks.likelihoods import LIKELIHOODS, binary
-from case_studies.benchmarks.models import BYM2_SCALARS, bym2, denoising
-from case_studies.benchmarks.rates import nutpie_rate, sample_rate
+from case_studies.benchmarks.models import BYM2_SCALARS, bym2, denoising, ten_outcomes
+from case_studies.benchmarks.rates import TUNE, nutpie_rate, sample_rate
 
 
 def compare(name: str, ours: float, peer: str, theirs: float) -> None:
@@ -27,7 +27,7 @@ def images() -> None:
     model, theirs = denoising(image), nutpie_rate(denoising(image, plain=True), names)
     compare("Denoising 128 × 128 pixels", sample_rate(model, names), "ICAR by hand", theirs)
     step = pml.GibbsStep(model.free_RVs, model=model)
-    gibbs = sample_rate(model, names, step=step, compute_convergence_checks=False)
+    gibbs = sample_rate(model, names, step=step, compute_convergence_checks=False, **TUNE)
     compare("The same with `GibbsStep`", gibbs, "ICAR by hand", theirs)
 
 
@@ -37,11 +37,22 @@ def counts_at_points() -> None:
     compare(name, ours, f"`HSGP` (error {their_error:.3f})", theirs)
 
 
+def outcomes() -> None:
+    model, names = ten_outcomes(), ["cov", "intercept"]
+    compare(
+        "Ten outcomes in 49 areas",
+        sample_rate(model, names),
+        "the same model",
+        nutpie_rate(model, names),
+    )
+
+
 def main() -> None:
     table("Model", "`pml.sample`", "nutpie", "What nutpie samples")
     images()
     counts_at_points()
     likelihoods()
+    outcomes()
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_lattice as pml
-from case_studies.benchmarks.rates import RUN, SEEDS, timed_nutpie, timed_sample, worst_ess
+from case_studies.benchmarks.rates import RUN, SEEDS, TUNE, timed_nutpie, timed_sample, worst_ess
 
 RANGE, LEVEL = 0.15, 1.0
 # Basis functions along each side, and the longest side of a mesh with about the same error.
@@ -83,7 +83,7 @@ def mesh_run(data: Survey, max_edge: float, seed: int) -> tuple[float, float]:
 
 
 def hsgp_run(data: Survey, compiled: Any, seed: int) -> tuple[float, float]:
-    idata, seconds = timed_nutpie(compiled, seed, **RUN)
+    idata, seconds = timed_nutpie(compiled, seed, **RUN | TUNE)
     field = idata["posterior"]["f"].mean(["chain", "draw"]).values
     return worst_ess(idata, NAMES) / seconds, error(idata, field, data)
 

@@ -11,7 +11,9 @@ import pymc as pm
 import pymc_lattice as pml
 
 SEEDS = (1, 2, 3)
-RUN = {"draws": 2000, "tune": 300, "chains": 2, "cores": 2}
+RUN = {"draws": 2000, "chains": 2, "cores": 2}
+#: For the samplers that cannot choose the length of their own warm-up.
+TUNE = {"tune": 300}
 ENOUGH = 400
 
 
@@ -29,7 +31,7 @@ def timed_sample(model: pm.Model, seed: int, **options: Any) -> tuple[Any, float
     return idata, attrs["sampling_time"] if "step" in options else seconds - attrs["compile_time"]
 
 
-def timed_nutpie(compiled: Any, seed: int, **options: int) -> tuple[Any, float]:
+def timed_nutpie(compiled: Any, seed: int, **options: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     idata = nutpie.sample(compiled, seed=seed, progress_bar=False, save_warmup=False, **options)
     return idata, time.perf_counter() - start
@@ -41,7 +43,7 @@ def sample_rate(model: pm.Model, names: list[str], **options: Any) -> float:
     return float(np.median([worst_ess(idata, names) / seconds for idata, seconds in runs]))
 
 
-def nutpie_rate(model: pm.Model, names: list[str], **options: int) -> float:
+def nutpie_rate(model: pm.Model, names: list[str], **options: Any) -> float:
     compiled = nutpie.compile_pymc_model(model)
-    runs = (timed_nutpie(compiled, seed, **RUN | options) for seed in SEEDS)
+    runs = (timed_nutpie(compiled, seed, **RUN | TUNE | options) for seed in SEEDS)
     return float(np.median([worst_ess(idata, names) / seconds for idata, seconds in runs]))

@@ -12,7 +12,7 @@ import pymc_lattice as pml
 from case_studies.benchmarks import problems
 from case_studies.benchmarks.harness import in_fresh_process, row, table
 from case_studies.benchmarks.models import BYM2_SCALARS, bym2
-from case_studies.benchmarks.rates import ENOUGH, RUN, SEEDS, timed_sample, worst_ess
+from case_studies.benchmarks.rates import ENOUGH, RUN, SEEDS, TUNE, timed_sample, worst_ess
 
 PILOT_DRAWS = 4000
 
@@ -22,7 +22,9 @@ def fit(icar: str, draws: int, seed: int) -> dict[str, float]:
     options: dict[str, Any] = RUN | {"draws": draws, "random_seed": seed, "quiet": True}
     with bym2(problems.germany(), icar):
         idata = (
-            pml.sample(**options) if icar == "pml" else pm.sample(nuts_sampler="nutpie", **options)
+            pml.sample(**options)
+            if icar == "pml"
+            else pm.sample(nuts_sampler="nutpie", **options | TUNE)
         )
     return {"ess": worst_ess(idata, BYM2_SCALARS)} if draws == PILOT_DRAWS else {}
 
@@ -41,7 +43,7 @@ def whole_process(icar: str) -> np.ndarray:
 
 def compiled(model: pm.Model, seed: int) -> float:
     """The shortest of ever longer runs that gives enough, at the default tuning."""
-    runs = (timed_sample(model, seed, draws=n, chains=2, cores=2) for n in itertools.count(350, 50))
+    runs = (timed_sample(model, seed, draws=n, chains=2, cores=2) for n in itertools.count(200, 50))
     return next(seconds for idata, seconds in runs if worst_ess(idata, BYM2_SCALARS) >= ENOUGH)
 
 

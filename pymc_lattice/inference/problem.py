@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -38,7 +38,7 @@ class Problem:
     """Raises `NotUnderstood` or `ImproperPosterior`.
 
     A grid with fewer unknowns than `fewest_for_transform` gets a sparse factor, where a fast
-    transform would do.
+    transform would do. If it `compiles`, the model's functions of θ never run in NumPy.
     """
 
     def __init__(
@@ -48,6 +48,8 @@ class Problem:
         chains: int = 1,
         cores: int = 1,
         fewest_for_transform: float = 0,
+        *,
+        compiles: bool = False,
     ) -> None:
         self.compile_seconds, self._compiled = 0.0, list[Pools]()
         with COMPILE_LOCK, failures_as_not_understood():
@@ -63,7 +65,11 @@ class Problem:
                     self.conditionals = Conditionals(
                         latent, chains, cores, may_transform=may_transform
                     )
-                in_numpy = None if self.has_many else BatchedFunctions(latent).pools(*self._parts)
+                in_numpy = (
+                    None
+                    if compiles or self.has_many
+                    else BatchedFunctions(latent).pools(*self._parts)
+                )
                 is_sound = in_numpy and np.isfinite(in_numpy(self.start[None])).all()
                 #: `pools` in NumPy, which spares compiling, if that is sound and quick.
                 self.first_pools = in_numpy if in_numpy and is_sound else self.compiled_pools()
@@ -71,6 +77,8 @@ class Problem:
                 raise NotUnderstood("its graph is too deep") from None
             comparison.check_log_prior(lambda theta: self.pool(theta)[LOG_PRIOR])
             self.conditionals.check_start(self.pool, self.start)
+            #: The sites of a likelihood without tuned code, unless it is no product over them.
+            self.groups = self._read_groups()
             if len(self.start) > MOST_TO_SEARCH and latent.cut and not self.groups:
                 raise NotUnderstood(
                     f"it has over {MOST_TO_SEARCH} hyperparameters, and a likelihood that ties "
@@ -87,15 +95,13 @@ class Problem:
 
     def compiled_pools(self) -> Pools:
         """They are quick for one θ, and safe from underflow far out."""
-        if not self._compiled:
-            with self._compiling():
+        with self._compiling() if not self._compiled else nullcontext():
+            if not self._compiled:  # unless another thread has just done it
                 (pool := ModelFunctions(self.latent).pool(*self._parts))(self.start)
                 self._compiled.append(lambda thetas: np.array([pool(x.copy()) for x in thetas]))
         return self._compiled[0]
 
-    @cached_property
-    def groups(self) -> Groups | None:
-        """The sites of a likelihood without tuned code, unless it is no product over them."""
+    def _read_groups(self) -> Groups | None:
         latent = self.latent
         if latent.cut:
             layout = self.conditionals.layout

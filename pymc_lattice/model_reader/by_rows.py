@@ -39,7 +39,11 @@ def split_by_rows(
     carries: Callable[[Variable], bool],
 ) -> list[Variable]:
     """Vectors whose entries add up to the term's. A value that `carries` holds an unknown."""
-    return [x for rows in _opened(graph, term, carries) for x in _split(graph, rows, is_linear)]
+    parts = [rows for rows in _opened(graph, term, carries) if graph.size(rows)]
+    values = np.concatenate([[], *map(graph.value, parts)], axis=None)
+    if abs(values.sum() - np.sum(graph.value(term), dtype=float)) > 1e-4 * (1 + abs(values).sum()):
+        raise NotUnderstood("its likelihood could not be reproduced")
+    return [x for rows in parts for x in _split(graph, rows, is_linear)]
 
 
 def _opened(
@@ -50,9 +54,9 @@ def _opened(
         return [term]
     name, inputs = op_name(term), term.owner.inputs
     opened = partial(_opened, graph, carries=carries)
-    if name in ("Sum", "Identity"):
+    if name in ("Sum", "Identity") and inputs[0].dtype.startswith("float"):
         return opened(inputs[0])
-    if graph.size(term) > 1:
+    if graph.size(term) != 1:
         return [term]
     if name in ("Add", "Sub", "Neg"):
         signs = {"Add": repeat(1), "Sub": (1, -1), "Neg": (-1,)}[name]
@@ -62,8 +66,9 @@ def _opened(
         ]
     if name == "Dot":
         return [inputs[0].ravel() * inputs[1].ravel()]
-    if op_kind(term) in ("DimShuffle", "SpecifyShape") or name == "Cast":
-        return opened(inputs[0].astype(term.dtype) if name != "Cast" else inputs[0])
+    is_view = op_kind(term) in ("DimShuffle", "SpecifyShape") or name == "Cast"
+    if is_view and inputs[0].dtype.startswith("float"):
+        return opened(inputs[0])
     carriers, others = list(filter(carries, inputs)), [x for x in inputs if not carries(x)]
     if name == "Mul" and len(carriers) == 1:
         return [pt.mul(x, *map(pt.sum, others)) for x in opened(carriers[0])]

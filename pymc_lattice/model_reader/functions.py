@@ -53,18 +53,25 @@ class ModelFunctions:
         """From θ and a weight for each entry of the pool, to the gradient of the weighted sum."""
         weights = vector_of(self._latent.products.pool_size)
         function = self._program.compile_gradient(self._theta, weights, self._pool(log_density))
-        return lambda theta, weights: function(theta, weights)[0]
 
-    def of_unknowns(self, outputs: Sequence[Variable]) -> Compiled:
-        """``θ, x -> outputs``, which must hold no prediction."""
-        return self._program.compile([self._theta, self._x], outputs)
+        def evaluate(theta: Vector, weights: Vector) -> Vector:
+            try:
+                return function(theta, weights)[0]
+            except (ArithmeticError, np.linalg.LinAlgError):  # a path can go to extremes
+                return np.full(len(theta), np.nan)
+
+        return evaluate
+
+    def of_unknowns(self, outputs: Sequence[Variable], drawn: Sequence[Variable] = ()) -> Compiled:
+        """``θ, x, *drawn -> outputs``, which must hold no other prediction."""
+        inputs = [self._theta, self._x, *(self._predictions[rv] for rv in drawn)]
+        return self._program.compile(inputs, outputs)
 
     def with_predictions(self, outputs: Sequence[Variable]) -> Draw:
         """``θ, x, rng -> outputs``, with the predictions drawn afresh."""
         graph = self._latent.graph
         drawn = [rv for rv in self._predictions if rv in graph.sources(*outputs)]
-        inputs = [self._theta, self._x, *(self._predictions[rv] for rv in drawn)]
-        function = self._program.compile(inputs, outputs)
+        function = self.of_unknowns(outputs, drawn)
         if not drawn:
             return lambda theta, x, rng: function(theta, x)
         drawers = [new_drawer(graph, rv) for rv in drawn]
@@ -127,25 +134,11 @@ class BatchedFunctions:
 
     def with_predictions(self, outputs: Sequence[Variable]) -> Draw:
         """``θ, x, rng -> outputs``. They are compiled after all if NumPy cannot give them."""
-        compiled = cache(lambda: ModelFunctions(self._latent).with_predictions(outputs))
-
-        def one_by_one(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
-            with COMPILE_LOCK:
-                function = compiled()
-            rows = [function(a.copy(), b.copy(), rng) for a, b in zip(thetas, x, strict=True)]
-            return [np.array(values) for values in zip(*rows, strict=True)]
-
         try:
-            batched = self._in_numpy(outputs)
+            return self._in_numpy(outputs)
         except RandomShape:
-            return one_by_one
-
-        def draw(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
-            found = batched(thetas, x, rng)
-            is_finite = all(np.isfinite(own.sum()) for own in found)
-            return found if is_finite else one_by_one(thetas, x, rng)
-
-        return draw
+            function = ModelFunctions(self._latent).with_predictions(outputs)
+            return lambda thetas, x, rng: _by_rows(function, thetas, x, [rng] * len(x))
 
     def _in_numpy(self, outputs: Sequence[Variable]) -> Draw:
         graph, unknowns = self._latent.graph, self._latent.unknowns
@@ -154,6 +147,7 @@ class BatchedFunctions:
         means = [Batched(graph, [*self._values, *unknowns], [u.mean]) for u in unknowns.values()]
         parameters = [Batched(graph, [*self._values, *unknowns], own.parameters) for own in drawers]
         function = Batched(graph, [*self._values, *unknowns, *drawn], outputs)
+        compiled = cache(lambda: ModelFunctions(self._latent).of_unknowns(outputs, drawn))
 
         def draw(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
             count, known = len(x), self._hyperparameters(thetas)
@@ -169,7 +163,15 @@ class BatchedFunctions:
                 predictions.append(
                     [drawer([np.array(p[k]) for p in values], rng) for k in range(count)]
                 )
-            return function(count, *known, *predictions)
+            found = function(count, *known, *predictions)
+            if all(np.isfinite(own.sum()) for own in found):
+                return found
+            with COMPILE_LOCK:  # it may be underflow, which compiled code avoids
+                safe = compiled()
+            pairs = zip(predictions, drawn, strict=True)
+            return _by_rows(
+                safe, thetas, x, *([np.array(v, rv.dtype) for v in own] for own, rv in pairs)
+            )
 
         return draw
 
@@ -179,3 +181,8 @@ class BatchedFunctions:
         return [
             thetas[:, own.start : own.stop].reshape(len(thetas), *shape) for own, shape in pairs
         ]
+
+
+def _by_rows(function: Compiled, thetas: Vector, x: Vector, *others: Any) -> list[np.ndarray]:
+    rows = map(function, thetas.copy(), x.copy(), *others)
+    return [np.array(values) for values in zip(*rows, strict=True)]

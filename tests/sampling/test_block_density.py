@@ -495,6 +495,7 @@ WEIGHTS = np.linspace(0.1, 1, 10)
 TOTALS = {
     "sums": lambda eta: eta[ROWS].sum() - (WEIGHTS * pt.exp(eta)).sum(),
     "inner product": lambda eta: -pt.dot(WEIGHTS, pt.exp(eta)) + pt.sum(eta[ROWS]),
+    "empty part": lambda eta: pt.sum(eta - pt.exp(eta)) + pt.sum(eta[:0] - pt.exp(eta[0])),
     "scaled mean": lambda eta: 3 - scale("s") * pt.mean(pt.exp(eta)) + eta[ROWS].sum() / 2,
 }
 

@@ -64,6 +64,18 @@ def test_the_step_method_survives_pickling(with_a_gap):
     assert_exact(pm.sample(2000, tune=300, step=step, model=step._model, **options))
 
 
+@pytest.mark.usefixtures("without_compiling")
+def test_a_prediction_is_not_drawn_again_for_an_infinite_result():
+    with pm.Model():
+        x = pml.ICAR("x", PAIR, sigma=1e-3)
+        pm.Normal("y", x, observed=[0.0, 0.0])
+        pm.Deterministic("log", pt.log(pm.Poisson("new", 4.6 * pt.exp(x[0]))))
+        posterior = pml.sample(700, sampler="block", **OPTIONS | {"chains": 8})["posterior"]
+    zeros = int(np.isinf(posterior["log"]).sum())
+    assert zeros == (posterior["new"] == 0).sum()
+    assert stats.binomtest(zeros, 5600, np.exp(-4.6)).pvalue > 0.01
+
+
 def test_a_mode_that_a_chain_cannot_reach_is_reported():
     """One chain alone would look fine."""
     with pm.Model() as model:

@@ -1,13 +1,12 @@
 """Fits the sites at a few θ, before any chain starts: once for each mode of the unknowns."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lattice.inference.adapt.forks import Linearisation, find_forks
 from pymc_lattice.inference.ep.groups import Approximation
-from pymc_lattice.inference.ep.peaks import second_peaks
 from pymc_lattice.inference.errors import NO_VALID_START
 from pymc_lattice.inference.explore.atlas import Atlas
 from pymc_lattice.inference.laplace.base import Mode
@@ -31,7 +30,6 @@ _MOST_LINEARISATIONS = 12
 #: In standard deviations, beyond which a mode is a separate one.
 APART = 6.0
 _MOST_MODES, _ANCHORS_TO_SCAN = 4, 4
-_LEAST_HIDDEN_VARIANCE, _LEAST_DEPTH = 0.05, 1.0
 
 
 class Basin(NamedTuple):
@@ -49,10 +47,8 @@ class Anchoring:
     ) -> None:
         self._atlas, self._marginal, self._secants = atlas, atlas.marginal, secants
         self._chart, self._points, self._thetas = chart, points, thetas
-        self._pools, self._n = (
-            atlas.marginal.pools(thetas),
-            atlas.marginal.space.layout.offset.length,
-        )
+        self._pools = atlas.marginal.pools(thetas)
+        self._n = atlas.marginal.space.layout.offset.length
 
     def basins(self, *, may_match: bool) -> list[Basin]:
         """Modes that differ only in the forks are one, since a chain can jump between those."""
@@ -87,18 +83,17 @@ class Anchoring:
         variance, least = np.maximum(variance, 1e-12 * (variance.mean() or 1)), w.min(axis=0)
         total = w + (ballast := np.maximum(_BALLAST / variance, -2 * least))
         coupled /= np.sqrt(total[:, couplings].prod(axis=2))
-        anchors = self._anchors(
-            list(found), np.hstack([slope / total, total ** (1 / ROOT), coupled])
-        )
+        values = np.hstack([slope / total, total ** (1 / ROOT), coupled])
+        anchors = self._anchors(list(found), values)
         least = np.minimum(least, _LEAST_SHARE_OF_WEIGHT * least)
         spread = np.sqrt(abs(typical.covariances[:n]))
         return MatchedSites(anchors, couplings, typical.mean, spread, ballast, least)
 
     def _linearised(self, mode: Mode) -> Anchors:
-        found = dict(self._linearisations(mode, len(self._thetas)))
+        found = self._linearisations(mode, len(self._thetas))
         if not found:
             raise ValueError(NO_VALID_START)
-        values = [np.r_[centre, np.log(spread)] for centre, spread in found.values()]
+        values = [np.r_[own.centre, np.log(own.spread)] for own in found.values()]
         return self._anchors(list(found), np.array(values))
 
     def _anchors(self, kept: list[int], values: Vector) -> Anchors:
@@ -106,23 +101,21 @@ class Anchoring:
 
     def _scan(self, mode: Mode) -> tuple[Forks, Vector]:
         """The forks around a mode, and the predictors' widest spreads. A fork's is infinite."""
-        forks, widest = dict[int, tuple](), narrow_spread(mode)
-        is_concave = not self._marginal.space.layout.data.general.value
-        for k, (centre, spread) in self._linearisations(
-            mode, 0 if is_concave else _ANCHORS_TO_SCAN
-        ):
-            forks = dict(self._forks(self._pools[k], centre, spread)) | forks
-            widest = np.maximum(widest, spread)
-        widest[list(forks)] = np.inf
-        columns = (np.transpose(x) for x in zip(*forks.values(), strict=True))
-        return Forks(np.array(list(forks)), *columns) if forks else Forks(), widest
+        count = _ANCHORS_TO_SCAN if self._marginal.space.layout.data.general.value else 0
+        scanned = list(self._linearisations(mode, count).values())
+        forks = find_forks(self._atlas, self._secants, scanned)
+        widest = np.max([narrow_spread(mode), *(own.spread for own in scanned)], axis=0)
+        widest[forks.rows] = np.inf
+        return forks, widest
 
-    def _linearisations(
-        self, mode: Mode, count: int
-    ) -> Iterator[tuple[int, tuple[Vector, Vector]]]:
-        for k, pool in enumerate(self._pools[:count]):
-            if own := self._atlas.laplace.mode_at(pool, mode):
-                yield k, self._linearise(pool, own)
+    def _linearisations(self, mode: Mode, count: int) -> dict[int, Linearisation]:
+        """At those of the first anchors at which this mode can be followed."""
+        modes = ((pool, self._atlas.laplace.mode_at(pool, mode)) for pool in self._pools[:count])
+        return {
+            k: Linearisation(pool, own, *self._linearise(pool, own))
+            for k, (pool, own) in enumerate(modes)
+            if own
+        }
 
     def _linearise(self, pool: Vector, mode: Mode) -> tuple[Vector, Vector]:
         """Centres and spreads whose secants give them back as the predictors' means and sds."""
@@ -146,17 +139,3 @@ class Anchoring:
 
     def _sds(self) -> Vector:
         return np.sqrt(self._marginal.approximation(0).covariances[: self._n])
-
-    def _forks(self, pool: Vector, centre: Vector, spread: Vector) -> Iterator[tuple[int, tuple]]:
-        if not self._marginal.groups:
-            return
-        q = self._marginal.under(pool, self._secants(pool, centre, spread))
-        for peaks in second_peaks(self._marginal.groups, q):
-            is_fork = (peaks.hidden_variances > _LEAST_HIDDEN_VARIANCE) & (
-                peaks.depths > _LEAST_DEPTH
-            )
-            for k in np.flatnonzero(is_fork):
-                row, order = peaks.rows[k], 1 if peaks.places[k] > 0 else -1
-                centres = centre[row], q.mean[row] + peaks.places[k]
-                spreads = spread[row], peaks.widths[k]
-                yield row, (q.mean[row] + peaks.valleys[k], centres[::order], spreads[::order])

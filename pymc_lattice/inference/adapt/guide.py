@@ -80,10 +80,8 @@ def fit_proposal(
     defence = chart.mixture(survey.defence)
     is_near = (fitted.squared_distances(defence.centres) < APART**2).all()
     is_plain = bool(len(fitted) == 1 and survey.has_one_mode and is_near)
-    fitted, (degrees, share, leap_share) = (
-        fitted if is_plain else fit(weights.sum()),
-        _KINDS[is_plain],
-    )
+    fitted = fitted if is_plain else fit(weights.sum())
+    degrees, share, leap_share = _KINDS[is_plain]
     whole = Mixture.join([(1, fitted), (share / 4, guide), (share, defence)])
     return CrankNicolson(chart, replace(whole, degrees_of_freedom=degrees), leap_share, is_plain)
 
@@ -114,12 +112,9 @@ def _corrected(
     centre, root = survey.mixture.centres[main], survey.mixture.roots[main]
     atlas.set_scale(centre, root)
     if survey.has_one_mode and len(centre) < MANY_HYPERPARAMETERS:
+        gap = np.linalg.norm(np.linalg.solve(root, summit.centre - centre)) if summit else np.inf
         with suppress(Unreliable):
-            if (
-                not summit
-                or np.linalg.norm(np.linalg.solve(root, summit.centre - centre)) > APART / 2
-            ):
-                summit = find_summit(atlas, centre, root)
+            summit = summit if gap < APART / 2 else find_summit(atlas, centre, root)
             points = summit and draw_by_surrogate(atlas, summit, _N_POINTS, rng)
             if points is not None:
                 return survey._replace(points=points, worth=len(points))
@@ -143,14 +138,8 @@ def _n_anchors(atlas: Atlas, d: int, *, has_searched: bool) -> int:
 def _spread_out(survey: Survey, chart: Chart, count: int) -> Vector:
     """The main centre, and points that are each as far as possible from those before."""
     main = survey.mixture.centres[survey.mixture.shares.argmax()]
-    thetas = np.vstack(
-        [
-            main,
-            survey.mixture.centres,
-            survey.defence.centres,
-            survey.points[:: len(survey.points) // _N_POINTS or 1],
-        ]
-    )
+    points = survey.points[:: len(survey.points) // _N_POINTS or 1]
+    thetas = np.vstack([main, survey.mixture.centres, survey.defence.centres, points])
     places = chart.forward(thetas) @ whitener_of(chart.forward(survey.points))
     chosen, gaps = [0], np.square(places - places[0]).sum(axis=1)
     while len(chosen) < count and gaps.max() > 0.1:

@@ -13,7 +13,7 @@ from pymc_lattice.inference.adapt.warm_up import WarmUp
 from pymc_lattice.inference.errors import NO_VALID_START
 from pymc_lattice.inference.gaussian.lane import Lane
 from pymc_lattice.inference.mcmc.chain import Point, Target
-from pymc_lattice.inference.mcmc.field import move_field
+from pymc_lattice.inference.mcmc.field import fewest_steps, move_field
 from pymc_lattice.inference.mcmc.hamiltonian import Hamiltonian
 from pymc_lattice.inference.mcmc.sweep import keep_to, sweep
 from pymc_lattice.inference.problem import LOG_JACOBIAN, Problem
@@ -29,7 +29,7 @@ STATS: dict[str, type] = {
     "hyperparameter_acceptance_rate": float,
     "n_sweeps": int,
 }
-#: The iterations at which a window of warm-up ends. After the last, each is as long as that one.
+#: The iterations at which a window of warm-up ends. Later ones are multiples of the last.
 _WINDOWS = (50, 100, 200, 300, 500, 700, 1000, 1300)
 _N_STARTS = 20
 _NOTICEABLE_ROUNDING = 0.03
@@ -44,6 +44,8 @@ class Report(NamedTuple):
     #: θ after each later iteration, and how many of those had a noticeable rounding error.
     thetas: Vector
     n_inexact: int
+    #: How often each fork changed sides between those iterations.
+    crossings: np.ndarray
 
 
 class Run:
@@ -67,8 +69,10 @@ class Run:
         )
         # Each chain picks a mode of the unknowns by its mass, so that R-hat can tell.
         self._basin = max(guide.basins, key=lambda own: own.mode.logp + rng.gumbel(), default=None)
-        self.warm_up = WarmUp(guide, self._basin and self._basin.sites, target_accept)
+        fewest = fewest_steps(lane) if isinstance(lane, Lane) else 1
+        self.warm_up = WarmUp(guide, self._basin and self._basin.sites, target_accept, fewest)
         self._n_sweeps = self._n_tuned = self._n_inexact = 0
+        self._crossings = np.zeros(len(self._basin.sites.forks.rows) if self._basin else 0, int)
         self._thetas, self._is_tuned, self._is_in_window = list[Vector](), True, False
 
     @classmethod
@@ -79,12 +83,10 @@ class Run:
         target_accept: float,
         rngs: Sequence[np.random.Generator],
         spare: Executor | None = None,
-        *,
-        is_long: bool = True,
     ) -> list["Run"]:
-        """Chains that share a workspace. Compiling repays only a run that `is_long`."""
+        """Chains that share a workspace."""
         lanes, marginal = problem.conditionals.lanes(rngs, spare), None
-        pools = problem.compiled_pools() if is_long or guide.has_searched else problem.first_pools
+        pools = problem.compiled_pools() if guide.has_searched else problem.first_pools
         if isinstance(guide.proposal, Hamiltonian) and isinstance(lanes[0], Lane):
             marginal = problem.marginal(lanes[0].space, pools)
         target = Target(pools, problem.conditionals.secants, marginal)
@@ -110,7 +112,8 @@ class Run:
         lane, basin, sides = self._lane, self._basin, np.zeros(0, bool)
         if basin and isinstance(lane, Lane):
             sides = basin.sites.forks.sides(basin.mode.eta)
-            sides = sides if is_cautious else self._rng.random(len(sides)) < 0.5
+            for flip in () if is_cautious else basin.sites.forks.flips:
+                sides = sides ^ (flip & (self._rng.random() < 0.5))
             keep_to(lane, basin.sites.forks, sides)
         point = await self._target.point(self._index, theta, sides, self.warm_up.settings)
         if not math.isfinite(point.pool[0]):
@@ -121,7 +124,7 @@ class Run:
 
     async def step(self, *, tuning: bool) -> None:
         """One iteration."""
-        warm_up, lane, infos = self.warm_up, self._lane, []
+        warm_up, lane, sides, infos = self.warm_up, self._lane, self.point.sides, []
         if self._is_in_window and not tuning:
             self._end_window()
         for _ in range(warm_up.settings.n_sweeps):
@@ -129,9 +132,14 @@ class Run:
             self.point, info = await sweep(
                 self._target, self._index, lane, before, warm_up.settings, self._n_sweeps, self._rng
             )
-            infos.append((*info.field, info.acceptance))
+            acceptance, n_steps, is_divergent, is_inside = info.field
+            infos.append((acceptance * is_inside, n_steps, is_divergent, info.acceptance))
             if tuning:
-                others = lane.coefficients if self._basin and isinstance(lane, Lane) else ()
+                others = (
+                    lane.watched(self._basin.sites.forks.rows)
+                    if self._basin and isinstance(lane, Lane)
+                    else ()
+                )
                 warm_up.learn(before, info, np.concatenate([self.point.theta, others]))
         acceptance, n_steps, n_divergent, rate = map(sum, zip(*infos, strict=True))
         count = len(infos)
@@ -142,6 +150,8 @@ class Run:
                 self._end_window()
         else:
             self._thetas.append(self.point.theta)
+            if len(sides):
+                self._crossings += sides != self.point.sides
             self._n_inexact += self.point.state.rounding > _NOTICEABLE_ROUNDING
 
     async def tune_further(self, stop: Event) -> None:
@@ -158,7 +168,7 @@ class Run:
     def report(self) -> Report:
         """How the chain has gone so far."""
         thetas = np.reshape(self._thetas, (len(self._thetas), self._guide.survey.points.shape[1]))
-        return Report(self._n_tuned, self._is_tuned, thetas, self._n_inexact)
+        return Report(self._n_tuned, self._is_tuned, thetas, self._n_inexact, self._crossings)
 
     def _end_window(self) -> None:
         self.warm_up.end_window(self._rng)

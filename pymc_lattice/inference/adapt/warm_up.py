@@ -1,7 +1,7 @@
 """Tunes one chain's settings to its sweeps.
 
 Both steps follow Robbins and Monro's recursion (Andrieu and Thoms, 2008). Where the approximation's
-proposal mixes well it stays. Otherwise it is refitted in windows of doubling length.
+proposal mixes well it stays. Otherwise it is refitted in windows of growing length.
 """
 
 import math
@@ -20,7 +20,7 @@ from pymc_lattice.linalg.jit import Vector
 
 MOST_SWEEPS = 20
 
-_FIRST_STEP, _LARGEST_STEP = 0.4, 3.0
+_FIRST_STEP, _LONGEST_PATH = 0.4, 3.0
 # In iterations. Four chains of 1,000 have an effective size of 4,000 over the first. A short time
 # is left alone, since its estimate is too noisy to be worth doubling the work for.
 _WANTED_TIME, _SHORT_TIME, _LONGEST_TIME = 3.0, 5.0, 7.0
@@ -35,8 +35,13 @@ class WarmUp:
     """`settings` are the latest. `is_done` says whether the latest window showed good mixing."""
 
     def __init__(
-        self, guide: Guide, sites: MatchedSites | LinearisedSites | None, target_accept: float
+        self,
+        guide: Guide,
+        sites: MatchedSites | LinearisedSites | None,
+        target_accept: float,
+        fewest_steps: int,
     ) -> None:
+        self._ceiling = math.log(_LONGEST_PATH / fewest_steps)
         self._guide, self._target_accept, self.is_done = guide, target_accept, False
         log_steps = np.full(len(sites.anchors) if sites else 0, math.log(_FIRST_STEP))
         self.settings = Settings(sites, log_steps, guide.proposal, guide.proposal.largest_step)
@@ -44,7 +49,7 @@ class WarmUp:
         # After a search, Laplace's approximation may have hidden a slow tail.
         is_plain = isinstance(guide.proposal, CrankNicolson) and guide.proposal.is_plain
         self._is_plain = is_plain and not (guide.has_searched and sites)
-        self._visits, self._n_told = np.zeros(len(log_steps)), 0
+        self._visits, self._n_told, self._n_judged = np.zeros(len(log_steps)), 0, 0
         #: θ and then any other values whose mixing counts, after each sweep.
         self._watched = list[Vector]()
         self._window = list[tuple[Vector, Vector, float]]()
@@ -53,39 +58,26 @@ class WarmUp:
     def learn(self, start: Point, info: Info, watched: Vector) -> None:
         """From a sweep that began at this point."""
         self._watched.append(watched)
-        self._visits += start.nearness
         own, proposed = self.settings, info.proposed
-        gains = 2 / (len(self._watched) + 3) ** 0.75 + start.nearness / (self._visits + 3) ** 0.6
-        if own.sites:  # a trend carries what the bulk shows out into the tails
-            places = own.sites.anchors.places
-            gains += (
-                places
-                @ (start.nearness @ places)
-                / (len(self._watched) + 20) ** 0.75
-                / max(places.shape[1], 1)
-            )
-        log_steps = own.log_steps + (info.field.acceptance - self._target_accept) * gains
-        step = own.step
+        log_steps, step = self._field_steps(start.nearness, info.field.acceptance), own.step
         if proposed:
             self._window.append((start.theta, proposed.theta, info.acceptance))
-            self._path += (
-                proposed.path if (watched[: len(start.theta)] != start.theta).any() else ()
+            if (watched[: len(start.theta)] != start.theta).any():
+                self._path += proposed.path
+        if proposed and proposed.is_telling:
+            self._n_told += 1
+            excess = info.acceptance - own.proposal.wanted_acceptance
+            step = min(
+                step * math.exp(excess / (self._n_told + 5) ** 0.6), own.proposal.largest_step
             )
-            if proposed.is_telling:
-                self._n_told += 1
-                change = (info.acceptance - own.proposal.wanted_acceptance) / (
-                    self._n_told + 5
-                ) ** 0.6
-                step = min(step * math.exp(change), own.proposal.largest_step)
-        self.settings = own._replace(
-            log_steps=np.minimum(log_steps, math.log(_LARGEST_STEP)), step=step
-        )
+        self.settings = own._replace(log_steps=log_steps, step=step)
 
     def end_window(self, rng: np.random.Generator) -> None:
         """Judge the mixing, and refit the proposal and the number of sweeps."""
         own, survey, count = self.settings, self._guide.survey, len(self._watched)
-        if count < _FEWEST_SWEEPS:
+        if count < self._n_judged + _FEWEST_SWEEPS:
             return
+        self._n_judged = count
         watched, d = np.array(self._watched[count // 8 :]), survey.points.shape[1]
         times, jump = self.correlation_times(), self._jump(watched[:, :d])
         if jump > _GOOD_JUMP:  # against which few draws are weak evidence of slow mixing
@@ -103,23 +95,31 @@ class WarmUp:
             proposal = fit_proposal(survey, *self._with_survey(draws, worth), rng)
         least = max(_FEWEST_SWEEPS_IF_REFITTED, _FEWEST_TIMES * time)
         self.is_done = is_good or (count >= least and time < _LONGEST_TIME * own.n_sweeps)
-        wanted = (
-            math.ceil(time / _WANTED_TIME)
-            if time > _SHORT_TIME and count >= _FEWEST_SWEEPS_TO_ADD
-            else 1
+        is_slow = time > _SHORT_TIME and count >= _FEWEST_SWEEPS_TO_ADD
+        n_sweeps = min(
+            math.ceil(time / _WANTED_TIME) if is_slow else 1, 4 * own.n_sweeps + 2, MOST_SWEEPS
         )
-        n_sweeps = min(wanted, 4 * own.n_sweeps + 2, MOST_SWEEPS)
         self.settings, self._window = own._replace(proposal=proposal, n_sweeps=n_sweeps), []
 
     def correlation_times(self) -> Vector:
         """For each watched value, or its spread if that is slower, in sweeps."""
         draws = np.transpose(self._watched[len(self._watched) // 3 :])
         series = np.vstack([draws, abs(draws - np.median(draws, axis=1, keepdims=True))])
-        sizes = (
-            np.nan_to_num(effective_size(series[:, None]), nan=1.0) if len(draws) else np.ones(0)
-        )
+        sizes = np.nan_to_num(effective_size(series[:, None]), nan=1) if len(draws) else np.ones(0)
         # Turns of over a quarter speed the mean up at the spread's cost, so that may be slower.
         return (draws.shape[1] / (sizes.reshape(2, -1) * [[1], [2]]).min(axis=0)).clip(1)
+
+    def _field_steps(self, nearness: Vector, acceptance: float) -> Vector:
+        """All anchors learn; the near ones more; and a trend carries that out into the tails."""
+        own, count = self.settings, len(self._watched)
+        if not own.sites:
+            return own.log_steps
+        self._visits += nearness
+        places = own.sites.anchors.places
+        trend = places @ (nearness @ places) / max(places.shape[1], 1)
+        gains = 2 / (count + 3) ** 0.75 + nearness / (self._visits + 3) ** 0.6
+        gains += trend / (count + 20) ** 0.75
+        return np.minimum(own.log_steps + (acceptance - self._target_accept) * gains, self._ceiling)
 
     def _jump(self, draws: Vector) -> float:
         """The slowest coordinate's. It sets a floor to the time, and is far less noisy."""

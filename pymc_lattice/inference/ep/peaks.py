@@ -10,7 +10,7 @@ from pymc_lattice.inference.ep.marginal import Evidence, Marginal
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.linalg.jit import Vector
 
-_GRID = np.linspace(-8, 8, 81)  # in the cavity's standard deviations
+_GRID = np.linspace(-12, 12, 121)  # in the cavity's standard deviations
 _APART = 3.0  # in the approximation's
 _N_HALVINGS = 14
 # As a share of the variance that the approximation has.
@@ -23,6 +23,8 @@ class Peaks(NamedTuple):
     rows: np.ndarray
     #: What it would add to the variance, as a share. This is zero if there is no such peak.
     hidden_variances: Vector
+    #: Its mass, over that of the approximation.
+    odds: Vector
     places: Vector
     widths: Vector
     #: The lowest place on the way to it, and how far that lies below the lower peak.
@@ -65,17 +67,22 @@ def _scan(groups: Groups, batch: Batch, member: int, q: Approximation) -> Iterat
         return
     best = 1 + np.where(is_peak, seen[1:-1], -np.inf).argmax(axis=0)
     place, top = steps[best, own], seen[best, own]
-    mass = spacing * np.exp(np.where(is_apart & (steps * place > 0), seen, -np.inf)).sum(axis=0)
+    between = np.where((steps * place > 0) & (abs(steps) < abs(place)), seen, np.inf)
+    valley, width = steps[between.argmin(axis=0), own], np.full(len(m), np.nan)
+    is_beyond = is_apart & ((steps - valley) * place > 0)
+    mass = spacing * np.exp(np.where(is_beyond, seen, -np.inf)).sum(axis=0)
     # The peak may be far narrower than the spacing.
     for _ in range(_N_HALVINGS):
         spacing = spacing / 2
         places = np.array([place, place - spacing, place + spacing])
         around = np.vstack([top, heights(places[1:])])
         mass = np.maximum(mass, spacing * np.exp(around).sum(axis=0))
+        fall = 2 * top - around[1:].sum(axis=0)
+        is_resolved = np.isnan(width) & (around.argmax(axis=0) == 0) & (fall > 0) & (fall < 2)
+        width[is_resolved] = spacing[is_resolved] / np.sqrt(fall[is_resolved])
         place, top = places[around.argmax(axis=0), own], around.max(axis=0)
-    share = mass * np.sqrt(precision / (2 * np.pi))
-    hidden = np.where(is_peak.any(axis=0), share * precision * place**2, 0)
-    between = np.where((steps * place > 0) & (abs(steps) < abs(place)), seen, np.inf)
-    valley, depth = steps[between.argmin(axis=0), own], np.minimum(top, 0) - between.min(axis=0)
-    width = mass * np.exp(-top) / np.sqrt(2 * np.pi)
-    yield Peaks(batch.members[:, member], hidden, place, width, valley, depth)
+    odds = np.where(is_peak.any(axis=0), mass * np.sqrt(precision / (2 * np.pi)), 0)
+    hidden, depth = odds * precision * place**2, np.minimum(top, 0) - between.min(axis=0)
+    yield Peaks(
+        batch.members[:, member], hidden, odds, place, np.fmax(width, spacing), valley, depth
+    )

@@ -20,10 +20,12 @@ class Lane:
         self.is_exact, self.work = self.layout.is_exact, self.layout.work
         self._constant: float | None = None
 
-    @property
-    def coefficients(self) -> Vector:
-        """The present values of the short vectors, such as an intercept."""
-        return self.space.at.x[self.layout.coefficients, self.index]
+    def watched(self, rows: np.ndarray) -> Vector:
+        """The present coefficients, such as an intercept, and these rows' predictors."""
+        at = self.space.at
+        return np.concatenate(
+            [at.x[self.layout.coefficients, self.index], at.eta[rows, self.index]]
+        )
 
     def expect(self, pool: Vector, sites: Sites) -> None:
         """Announce the next `offer`, which a spare thread can then factor during a `move`."""
@@ -42,7 +44,7 @@ class Lane:
         """The state with these unknowns, which is kept if it is valid."""
         return await together(self.space.hold, self.index, pool, sites, x, self._noise(rng))
 
-    async def move(self, angle: float, n_steps: int, floor: float) -> tuple[float, State | None]:
+    async def move(self, angle: float, n_steps: int, floor: float) -> tuple[float, bool, State]:
         """As `Workspace.move`."""
         return await together(self.space.move, self.index, angle, n_steps, floor)
 

@@ -88,10 +88,11 @@ class Workspace:
 
     def move(
         self, requests: Mapping[int, tuple[float, int, float]]
-    ) -> list[tuple[float, State | None]]:
-        """From an angle and a number of steps to the log acceptance ratio, and any new state.
+    ) -> list[tuple[float, bool, State]]:
+        """From an angle and a number of steps to the log acceptance ratio, and the path's end.
 
-        The end of the path is kept if the ratio is above the last argument.
+        Between those is whether the end is inside the fence. It is then kept if the ratio is above
+        the last argument.
         """
         work, trial, most, ends, accepted = self._work, self.trial, 0, [], []
         if self.spare and self._expected:
@@ -105,9 +106,9 @@ class Workspace:
         for lane, (_, _, floor) in requests.items():
             logp = trial.logp.item(lane)
             ratio = logp - self.at.logp.item(lane) + trial.gain.item(lane)
-            is_kept = is_accepted(ratio, floor) and self._is_inside(lane)
-            ends.append((ratio, State(logp, None, trial.rounding.item(lane)) if is_kept else None))
-            accepted += [lane] * is_kept
+            is_inside = self._is_inside(lane)
+            ends.append((ratio, is_inside, State(logp, None, trial.rounding.item(lane))))
+            accepted += [lane] * (is_inside and is_accepted(ratio, floor))
         self._keep(accepted)
         return ends
 

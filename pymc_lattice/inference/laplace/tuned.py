@@ -35,10 +35,12 @@ class TunedLaplace(Laplace):
         self._eta: Vector | None = None  # from which Newton's method starts
 
     def marginals(self, pools: Sequence[Vector], best: float) -> list[State]:
-        if pools and self._eta is None:
+        if not pools:
+            return []
+        if self._eta is None:
             self.mode_at(pools[0])
-        starts = [] if self._eta is None else self._climb(pools, self._eta, best, _STEPS_NEARBY)
-        return [state for state, _ in starts]
+        assert self._eta is not None
+        return [state for state, _ in self._climb(pools, self._eta, best, _STEPS_NEARBY)]
 
     def mode_at(self, pool: Vector, start: Mode | None = None) -> Mode | None:
         data, dispersion = self._space.layout.data, self._space.layout.dispersions(pool)

@@ -100,6 +100,10 @@ class Forks(NamedTuple):
     valleys: Vector = np.zeros(0)
     centres: Vector = np.zeros((2, 0))
     spreads: Vector = np.zeros((2, 0))
+    #: The lesser peak's rough share of the mass.
+    shares: Vector = np.zeros(0)
+    #: For each, the forks that cross with it, as rows on the same site do.
+    flips: np.ndarray = np.zeros((0, 0), bool)
 
     def sides(self, eta: Vector) -> np.ndarray:
         """Whether each of these predictors is above its valley."""

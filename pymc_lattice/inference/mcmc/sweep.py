@@ -48,8 +48,9 @@ async def sweep(
     field, proposed, acceptance = FieldInfo(), None, 1.0
     for k in rng.permutation(len(point.sides))[:_MOST_JUMPS] if len(point.sides) else ():
         assert isinstance(lane, Lane) and settings.sites
-        if rng.random() < 0.8:  # or two equal peaks would take strict turns
-            sides = point.sides ^ (np.arange(len(point.sides)) == k)
+        if (choice := rng.random()) < 0.8:  # or two equal peaks would take strict turns
+            alone = np.arange(len(point.sides)) == k
+            sides = point.sides ^ (alone if choice < 0.4 else settings.sites.forks.flips[k])
             other = await target.point(index, point.theta, sides, settings)
             keep_to(lane, settings.sites.forks, sides)
             point = (await _offer(target, lane, settings, point, other, 0.0, rng))[0]

@@ -49,7 +49,7 @@ def sample(
 
     Both are exact Markov chain Monte Carlo; NUTS is the No-U-Turn Sampler. The block sampler
     applies when lattice fields and Normal variables enter any differentiable likelihood through
-    linear predictors, and at most 16 other values are unknown. The choice and its reason are
+    linear predictors, and at most 80 other values are unknown. The choice and its reason are
     logged.
 
     Parameters
@@ -57,8 +57,8 @@ def sample(
     draws, chains, cores, random_seed, model
         As in :func:`pymc.sample`.
     tune : int, optional
-        By default the block sampler takes 300 iterations, and up to 1,000 more if a chain mixes
-        slowly. NUTS has PyMC's default.
+        By default the block sampler takes 50 iterations, and goes on up to 1,300 until a chain
+        shows that it mixes well. NUTS has PyMC's default.
     sampler : {"auto", "block", "nuts"}
         "block" raises an error, with the reason, where "auto" would use NUTS.
     thin_fields : int, optional

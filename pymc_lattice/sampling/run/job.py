@@ -70,7 +70,8 @@ class Job:
         with COMPILE_LOCK:
             points = _initial_points(model, request.initvals)
         with COMPILE_LOCK, failures_as_not_understood():
-            self.problem = Problem(model, points[0], *request.sharing)
+            is_long = request.tune + request.draws >= _ITERATIONS_WORTH_COMPILING
+            self.problem = Problem(model, points[0], *request.sharing, compiles=is_long)
             variables, latent = recorded_variables(model, request.var_names), self.problem.latent
             self._values = BatchedFunctions(latent).with_predictions(variables)
             self.starts, x = list(map(latent.theta, points)), np.zeros((1, latent.n_unknowns))
@@ -80,7 +81,6 @@ class Job:
             for var, value in zip(variables, example, strict=True)
         }
         size = x.size + sum(value.size for value in example)
-        self._is_long = request.tune + request.draws >= _ITERATIONS_WORTH_COMPILING
         self._batch = int(np.clip(_VALUES_AT_ONCE // size, 1, _MOST_DRAWS_AT_ONCE))
 
     def require_room(self, chains: int, extra_bytes: int = 0) -> None:
@@ -116,7 +116,7 @@ class Job:
         if stop.is_set():
             return
         accept, own = self.request.target_accept, list(rngs.values())
-        runs = Run.group(self.problem, guide, accept, own, spare, is_long=self._is_long)
+        runs = Run.group(self.problem, guide, accept, own, spare)
         pairs = zip(runs, rngs.items(), strict=True)
         with np.errstate(all="ignore"):
             in_lockstep([self._run(run, *own, output, stop) for run, own in pairs])

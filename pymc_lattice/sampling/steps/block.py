@@ -59,7 +59,7 @@ class BlockStep(CompiledStep):
         point = self._model.initial_point(0)
         try:
             with failures_as_not_understood():
-                problem = Problem(self._model, point)
+                problem = Problem(self._model, point, compiles=True)
                 values = ModelFunctions(problem.latent).value_variables(self._model.free_RVs)
         except NotUnderstood as error:
             raise ValueError(
