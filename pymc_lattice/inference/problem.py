@@ -65,11 +65,8 @@ class Problem:
                     self.conditionals = Conditionals(
                         latent, chains, cores, may_transform=may_transform
                     )
-                in_numpy = (
-                    None
-                    if compiles or self.has_many
-                    else BatchedFunctions(latent).pools(*self._parts)
-                )
+                compiles |= self.has_many
+                in_numpy = None if compiles else BatchedFunctions(latent).pools(*self._parts)
                 is_sound = in_numpy and np.isfinite(in_numpy(self.start[None])).all()
                 #: `pools` in NumPy, which spares compiling, if that is sound and quick.
                 self.first_pools = in_numpy if in_numpy and is_sound else self.compiled_pools()

@@ -85,3 +85,10 @@ def test_what_nuts_does_quicker_goes_to_it(family, reason, monkeypatch, caplog):
         FAMILIES[family][0](effects + pml.ICAR("x", PAIR), np.ones((10, 2)))
         pml.sample()
     assert reason in caplog.text
+
+
+@pytest.mark.usefixtures("without_compiling")
+def test_initvals_that_no_search_could_follow_are_not_dropped():
+    model, starts = model_and_data("Poisson", 17)[0], [{"sigma": np.full(17, x)} for x in (1, 2)]
+    with pytest.raises(ValueError, match="initvals for each chain"):
+        pml.sample(model=model, chains=2, initvals=starts, sampler="block")

@@ -45,14 +45,17 @@ def find_guide(
     rng: np.random.Generator,
     explorer: Explorer | None = None,
 ) -> Guide:
-    """By expectation propagation if θ plainly has one mode, and otherwise by a search."""
+    """By expectation propagation if θ plainly has one mode, and otherwise by a search.
+
+    Starts that differ call for a search too, so there must not then be too many hyperparameters.
+    """
     d, are_alike = len(problem.start), not np.ptp(starts, axis=0).any()
     atlas = None if problem.conditionals.spectral else problem.atlas()
     is_dear = problem.groups and not problem.groups.are_small and d <= MOST_TO_SEARCH
     ep = atlas if problem.has_sites and not is_dear else None
     with np.errstate(all="ignore"):
         points, summit, hamiltonian = None if d else np.zeros((1, 0)), None, None
-        if ep and d and (are_alike or d > MOST_TO_SEARCH):
+        if ep and d and are_alike:
             summit = find_summit(ep, starts[0])
             points, hamiltonian = _by_ep(ep, summit, starts[0], rng)
         survey = search(problem, starts, rng, explorer) if points is None else _survey_of(points)

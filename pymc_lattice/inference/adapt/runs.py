@@ -60,13 +60,8 @@ class Run:
         target_accept: float,
         rng: np.random.Generator,
     ) -> None:
-        self._target, self._index, self._lane, self._guide, self._rng = (
-            target,
-            index,
-            lane,
-            guide,
-            rng,
-        )
+        self._target, self._index, self._lane = target, index, lane
+        self._guide, self._rng = guide, rng
         # Each chain picks a mode of the unknowns by its mass, so that R-hat can tell.
         self._basin = max(guide.basins, key=lambda own: own.mode.logp + rng.gumbel(), default=None)
         fewest = fewest_steps(lane) if isinstance(lane, Lane) else 1
@@ -135,12 +130,7 @@ class Run:
             acceptance, n_steps, is_divergent, is_inside = info.field
             infos.append((acceptance * is_inside, n_steps, is_divergent, info.acceptance))
             if tuning:
-                others = (
-                    lane.watched(self._basin.sites.forks.rows)
-                    if self._basin and isinstance(lane, Lane)
-                    else ()
-                )
-                warm_up.learn(before, info, np.concatenate([self.point.theta, others]))
+                warm_up.learn(before, info, self._watched())
         acceptance, n_steps, n_divergent, rate = map(sum, zip(*infos, strict=True))
         count = len(infos)
         self._stats = acceptance / count, n_steps, n_divergent > 0, rate / count, count
@@ -169,6 +159,11 @@ class Run:
         """How the chain has gone so far."""
         thetas = np.reshape(self._thetas, (len(self._thetas), self._guide.survey.points.shape[1]))
         return Report(self._n_tuned, self._is_tuned, thetas, self._n_inexact, self._crossings)
+
+    def _watched(self) -> Vector:
+        if self._basin and isinstance(self._lane, Lane):
+            return np.append(self.point.theta, self._lane.watched(self._basin.sites.forks.rows))
+        return self.point.theta
 
     def _end_window(self) -> None:
         self.warm_up.end_window(self._rng)

@@ -1,1 +1,1 @@
-"""The Gaussian unknowns given θ and a quadratic: their layout, factor and kernels."""
+"""The Gaussian unknowns given θ and the sites: their layout, factor and kernels."""

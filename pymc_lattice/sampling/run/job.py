@@ -14,12 +14,12 @@ import pymc as pm
 
 from pymc_lattice.inference.adapt.guide import Guide
 from pymc_lattice.inference.adapt.runs import STATS, Report, Run
-from pymc_lattice.inference.problem import Problem
+from pymc_lattice.inference.problem import MOST_TO_SEARCH, Problem
 from pymc_lattice.inference.search.population import Population
 from pymc_lattice.inference.search.tempering import grow
 from pymc_lattice.lanes.lockstep import in_lockstep
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.model_reader.errors import failures_as_not_understood
+from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.model_reader.functions import BatchedFunctions
 from pymc_lattice.model_reader.graph import COMPILE_LOCK
 from pymc_lattice.model_reader.initial_point import initial_point
@@ -76,6 +76,10 @@ class Job:
             self._values = BatchedFunctions(latent).with_predictions(variables)
             self.starts, x = list(map(latent.theta, points)), np.zeros((1, latent.n_unknowns))
             example = self._values(self.starts[0][None], x, np.random.default_rng(0))
+        if len(self.starts[0]) > MOST_TO_SEARCH and np.ptp(self.starts, axis=0).any():
+            raise NotUnderstood(
+                f"over {MOST_TO_SEARCH} hyperparameters have initvals for each chain"
+            )
         self.shapes = {
             var.name: (value.shape[1:], np.dtype(var.dtype))
             for var, value in zip(variables, example, strict=True)
