@@ -1,4 +1,4 @@
-"""Fits a normal to points and their gradients, by Fisher's divergence (Seyboldt and co-authors).
+"""Fits a normal to points and gradients, by Fisher's divergence (Seyboldt and co-authors, 2026).
 
 Gradients show the covariance of a normal posterior from few points. The same fit gives nutpie its
 mass matrix.

@@ -61,8 +61,8 @@ def approximate(
 ) -> Any:
     """Draw from an approximation of the posterior, by expectation propagation.
 
-    It is several times quicker than :func:`sample`, and takes the models that the block sampler
-    takes. It tests itself by exact moves. Where it fails a test or does not apply, it warns, and
+    It is quicker than :func:`sample` on large problems, and takes the block sampler's
+    models. It tests itself by exact moves. Where it fails a test or does not apply, it warns, and
     returns the draws of :func:`sample` instead.
 
     Parameters
