@@ -53,6 +53,21 @@ def test_importing_loads_no_optional_library():
     assert not {"geopandas", "jax", "libpysal", "matplotlib", "shapely"} & set(loaded)
 
 
+@pytest.mark.slow
+def test_fitting_leaves_jax_unloaded():
+    """ArviZ registers it lazily. Two fits on threads that both set off its import would fail."""
+    code = """if True:
+        import sys, pymc_lattice as pml
+        data, graph = pml.datasets.germany_oral()
+        with pml.models.disease_map(data, graph, cases="cases", expected="expected"):
+            pml.sample(20, random_seed=1, progressbar=False)
+            pml.approximate(20, random_seed=1, progressbar=False)
+        print(*sys.modules)"""
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "pymc_lattice.inference.explore.surrogate" in loaded
+    assert "jax.numpy" not in loaded
+
+
 def test_a_missing_extra_is_reported_with_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "geopandas", None)
     with pytest.raises(ImportError, match=r"needs geopandas.*pip install .*\[geo\]"):

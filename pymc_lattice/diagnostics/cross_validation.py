@@ -11,7 +11,6 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
-from scipy import special
 
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.conditionals import Conditionals, conditional_logp
@@ -224,7 +223,7 @@ def _given_the_rest(observed: ObservedModel) -> Scorer:
 def _scores(logp: np.ndarray) -> np.ndarray:
     """The log of each mean density over chains and draws, and its standard error."""
     logp = np.moveaxis(logp, 2, 0)
-    elpd = special.logsumexp(logp, axis=(1, 2)) - np.log(logp[0].size)
+    elpd = np.logaddexp.reduce(logp, axis=(1, 2)) - np.log(logp[0].size)
     ratios = np.exp(logp - elpd[:, None, None])
     spread = ratios.std(axis=(1, 2))
     with np.errstate(all="ignore"):

@@ -88,7 +88,7 @@ class GibbsField:
     @property
     def log_partition(self) -> float:
         """The log of the sum of ``exp Σ V_A`` over all configurations."""
-        return float(special.logsumexp(self._energy))
+        return float(np.logaddexp.reduce(self._energy, axis=None))
 
     @property
     def probabilities(self) -> Table:

@@ -10,7 +10,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_lattice.inference.ep.peaks import require_one_peak
 from pymc_lattice.inference.errors import Unreliable
@@ -140,5 +139,5 @@ def _log_mean(works: Vector) -> Estimate:
     if np.isfinite(variance) and variance > 4:
         error = works.mean(axis=1).var(ddof=1) / n + variance**2 / 2 / (works.size - 1)
         return Estimate(works.mean() + variance / 2, math.sqrt(error))
-    value = special.logsumexp(works) - math.log(works.size)
+    value = np.logaddexp.reduce(works, axis=None) - math.log(works.size)
     return Estimate(value, np.exp(works - value).mean(axis=1).std(ddof=1) / math.sqrt(n))

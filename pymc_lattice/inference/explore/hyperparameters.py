@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.explore.atlas import UNSETTLED, Atlas
@@ -56,4 +55,4 @@ def _only_summit(atlas: Atlas, outline: Outline) -> Summit | None:
         else [-np.inf]
     )
     own = summit.height + np.linalg.slogdet(summit.root)[1]
-    return summit if special.logsumexp(masses) < own + np.log(_NEGLIGIBLE_SHARE) else None
+    return summit if np.logaddexp.reduce(masses) < own + np.log(_NEGLIGIBLE_SHARE) else None

@@ -38,7 +38,7 @@ class Weighted(NamedTuple):
     @property
     def log_mass(self) -> float:
         """The log of the posterior's integral."""
-        return float(special.logsumexp(self.heights - self.coverage))
+        return float(np.logaddexp.reduce(self.heights - self.coverage))
 
     @property
     def weights(self) -> Vector:
@@ -71,7 +71,7 @@ def weigh(
         if not np.isfinite(heights).any():
             break
         densities = [np.log(n) + own.log_density(points) for n, own in sources]
-        found = Weighted(points, heights, special.logsumexp(densities, 0))
+        found = Weighted(points, heights, np.logaddexp.reduce(densities, 0))
         if found.worth >= wanted:
             return found
         guide = best_mixture(points, found.weights, found.worth, guide, rng)
@@ -101,7 +101,7 @@ def weigh_by_ep(atlas: Atlas, outline: Outline, wanted: int, rng: np.random.Gene
     if is_lost.any():
         atlas.landscape.centre_on(points[top])
         highest, *lost = (x.total for x in atlas.landscape.heights([points[top], *points[is_lost]]))
-        mass = special.logsumexp(np.array(lost) + heights[top] - highest - coverage[is_lost])
+        mass = np.logaddexp.reduce(np.array(lost) + heights[top] - highest - coverage[is_lost])
         if not mass < found.log_mass + np.log(_MOST_FAILED_SHARE):
             raise Unreliable(UNSETTLED)
     return found

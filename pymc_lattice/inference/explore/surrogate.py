@@ -121,8 +121,8 @@ def _test(
     """Runs at draws from a power of the surrogate, which has more in the tails; and its error."""
     thetas, densities, heights, squares = candidates
     d = thetas.shape[1]
-    total, power = special.logsumexp(heights - densities), 1 / (1 + 2 / np.sqrt(d + 2))
-    wide = power * heights - special.logsumexp(power * heights - densities)
+    total, power = np.logaddexp.reduce(heights - densities), 1 / (1 + 2 / np.sqrt(d + 2))
+    wide = power * heights - np.logaddexp.reduce(power * heights - densities)
     outwards = np.argsort(squares)  # so that they lie at all distances
     chosen = outwards[resample(np.exp(wide - densities)[outwards], 4 + 2 * d, rng)]
     found = atlas.evaluate(thetas[chosen])
