@@ -72,7 +72,7 @@ def cut_terms(
         for density in densities.values()
         for x in split_by_rows(graph, density, is_linear, carries)
     ]
-    variables = _find_predictors(graph, unknowns, pieces, is_linear)
+    variables = _find_predictors(graph, pieces, is_linear, carries)
     if not variables:
         raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
     reader = PredictorReader(graph, products, unknowns)
@@ -139,15 +139,15 @@ def _upstream(graph: ModelGraph, *variables: Variable, past_shapes: bool = True)
 
 def _find_predictors(
     graph: ModelGraph,
-    unknowns: Mapping[Variable, Unknown],
     pieces: Sequence[Variable],
     is_linear: Callable[[Variable], bool],
+    carries: Callable[[Variable], bool],
 ) -> list[Variable]:
     """The last linear values on the way to the pieces, without repeating a predictor."""
 
     def carriers(var: Variable) -> list[Variable]:
         inputs = [] if var in graph.definitions or var.owner is None else var.owner.inputs
-        return [x for x in inputs if unknowns.keys() & graph.sources(x)]
+        return list(filter(carries, inputs))
 
     n_uses = Counter(x for var in walk(pieces, carriers) for x in set(carriers(var)))
 
@@ -166,7 +166,7 @@ def _find_predictors(
 
     @cache
     def is_predictor(var: Variable) -> bool:
-        if not unknowns.keys() & graph.sources(var):
+        if not carries(var):
             return False
         return not has_a_simpler_source(var) and not undoes_a_link(var) and is_linear(var)
 
