@@ -6,7 +6,7 @@ from . import models as models
 from . import plots as plots
 from . import spectral as spectral
 from . import theory as theory
-from .diagnostics.autocorrelation import moran as moran
+from .diagnostics.summaries.autocorrelation import moran as moran
 from .distributions.carma.field import CARMA as CARMA
 from .distributions.carma.prior import CARMACoefficients as CARMACoefficients
 from .distributions.discrete.autologistic import Autologistic as Autologistic

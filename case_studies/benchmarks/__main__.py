@@ -6,7 +6,7 @@ import sys
 from case_studies.benchmarks.harness import table
 
 PAGE = "sizes", "disease_maps", "other_models", "start_up", "large"
-PAGE += "beside_tmb", "large_approximations", "approximation_errors"
+PAGE += "beside_tmb", "large_approximations", "approximation_errors", "check_time", "check_power"
 #: For those who change the code. They run only when named.
 COMPONENTS = "carma", "cholesky", "compiling", "diagnostics", "family", "gradients", "graph_files"
 

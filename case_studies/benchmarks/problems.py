@@ -18,12 +18,18 @@ class Counts(NamedTuple):
     exposure: np.ndarray
 
 
-def new_york() -> Counts | None:
-    """Traffic injuries in 1,921 tracts, if the files, which we may not ship, are at hand."""
+def reference_folder(file: str) -> Path | None:
+    """The folder of this file of reference data, which we may not ship, if it is at hand."""
     default = Path(__file__).parents[3] / "shared" / "data" / "reference"
-    folder = Path(os.environ.get("PML_REFERENCE_DATA", default))
-    if not (folder / "nyc.csv").exists():
-        print("Skipping New York: set PML_REFERENCE_DATA to its folder.", file=sys.stderr)
+    if not (path := Path(os.environ.get("PML_REFERENCE_DATA", default)) / file).exists():
+        print(f"Skipping {file}: set PML_REFERENCE_DATA to its folder.", file=sys.stderr)
+        return None
+    return path.parent
+
+
+def new_york() -> Counts | None:
+    """Traffic injuries in 1,921 tracts."""
+    if not (folder := reference_folder("nyc.csv")):
         return None
     tracts, edges = pd.read_csv(folder / "nyc.csv"), pd.read_csv(folder / "nyc_edges.csv")
     graph = pml.Graph.from_edges(edges["a"], edges["b"], ids=tracts["tract"])

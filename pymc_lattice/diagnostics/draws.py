@@ -101,10 +101,10 @@ def usual_level(draws: xr.DataArray, given: float | None = None) -> float:
     return float(draws.mean()) if draws.name == AREA_MEAN else 1.0
 
 
-def thinned(draws: xr.Dataset, count: int) -> xr.Dataset:
+def thinned(draws: xr.Dataset, count: float) -> xr.Dataset:
     """About this many draws in all, evenly spaced in each chain."""
     step = math.ceil(draws.sizes["chain"] * draws.sizes["draw"] / count)
-    return draws.isel(draw=slice(None, None, step))
+    return draws.isel(draw=slice(None, None, step or 1))
 
 
 def mean_over_draws(values: xr.DataArray) -> xr.DataArray:

@@ -43,4 +43,7 @@ FAMILY = TunedFamily(
     best_predictor=lambda y, d: special.logit(y / d),
     saturated=lambda y, d: np.log((y + 0.5) / (d - y + 0.5)),
     variance=lambda eta, d: d * special.expit(eta) * special.expit(-eta),
+    cumulative=lambda y, eta, d: np.where(
+        y < d, special.betainc(d - y, y + 1, special.expit(-eta)), 1.0
+    ),
 )

@@ -58,3 +58,5 @@ class TunedFamily:
     saturated: Callable[[Vector, Vector], Vector]
     #: Of y, given eta and d.
     variance: Callable[[Vector, Vector], Vector]
+    #: The probability of a value of at most y, for a y that is possible.
+    cumulative: Callable[[Vector, Vector, Vector], Vector]

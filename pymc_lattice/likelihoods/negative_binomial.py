@@ -43,4 +43,5 @@ FAMILY = TunedFamily(
     best_predictor=poisson.FAMILY.best_predictor,
     saturated=poisson.FAMILY.saturated,
     variance=lambda eta, d: np.exp(eta) + np.exp(2 * eta) / d,
+    cumulative=lambda y, eta, d: special.betainc(d, y + 1, special.expit(np.log(d) - eta)),
 )

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from scipy import special
 
 from pymc_lattice.likelihoods.family import Parameters, Summand, TunedFamily
 from pymc_lattice.linalg.jit import Vector
@@ -37,4 +38,5 @@ FAMILY = TunedFamily(
     best_predictor=lambda y, d: y,
     saturated=lambda y, d: y,
     variance=lambda eta, d: 1 / d,
+    cumulative=lambda y, eta, d: special.ndtr((y - eta) * np.sqrt(d)),
 )

@@ -32,4 +32,5 @@ FAMILY = TunedFamily(
     best_predictor=lambda y, d: np.log(y),
     saturated=lambda y, d: np.log(y + 0.5),
     variance=lambda eta, d: np.exp(eta),
+    cumulative=lambda y, eta, d: special.gammaincc(y + 1, np.exp(eta)),
 )

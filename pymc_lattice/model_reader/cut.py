@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
-from pytensor.graph.traversal import walk
+from pytensor.graph.traversal import ancestors, walk
 
 from pymc_lattice.model_reader.by_rows import split_by_rows
 from pymc_lattice.model_reader.couplings import Couplings, find_couplings
@@ -49,12 +49,20 @@ def cut_terms(
     products: Products,
     unknowns: Mapping[Variable, Unknown],
     terms: Sequence[Variable],
+    whole: Mapping[Variable, Variable],
 ) -> Cut:
-    """The cut of these observed variables and Potentials."""
-    trial = PredictorReader(graph, Products(graph), unknowns)
+    """The cut of these observed variables and Potentials.
+
+    A variable in `whole` has that density for its one piece, and is cut before its parameters. Its
+    distribution is then a function of η at any value, and not only at the data.
+    """
+    trial, kept = PredictorReader(graph, Products(graph), unknowns), whole.keys() & set(terms)
+    too_late = set(ancestors([whole[rv] for rv in kept])) - set(ancestors(kept))
 
     @cache
     def is_linear(var: Variable) -> bool:
+        if var in too_late:
+            return False
         try:
             trial.linear(var)
         except NotLinear:
@@ -66,11 +74,11 @@ def cut_terms(
     def carries(var: Variable) -> bool:
         return bool(unknowns.keys() & graph.sources(var))
 
-    densities = {term: _density(graph, term) for term in terms}
+    densities = {term: whole[term] if term in kept else _density(graph, term) for term in terms}
     pieces = [
         x
-        for density in densities.values()
-        for x in split_by_rows(graph, density, is_linear, carries)
+        for term, density in densities.items()
+        for x in ([density] if term in kept else split_by_rows(graph, density, is_linear, carries))
     ]
     variables = _find_predictors(graph, pieces, is_linear, carries)
     if not variables:

@@ -32,6 +32,7 @@ class LatentModel:
     `predictions` are free variables that nothing depends on, such as missing observations. Every
     remaining free variable is a hyperparameter; their value variables make up the vector θ.
     Terms without a tuned family go into the `cut`, or are refused unless `takes_any_term`.
+    `whole` is as in `cut_terms`.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class LatentModel:
         predictions: Sequence[Variable],
         *,
         takes_any_term: bool = False,
+        whole: Mapping[Variable, Variable] = {},
     ) -> None:
         self.graph, self.predictions, model = graph, list(predictions), graph.model
         self.hyperparameters = [rv for rv in model.free_RVs if rv not in {*gaussian, *predictions}]
@@ -68,7 +70,9 @@ class LatentModel:
         general = [term for term in self.observed if takes_any_term and not self._is_tuned(term)]
         tuned = [term for term in self.observed if term not in general]
         parts = {term: [self._rows(term, self.products, reader)] for term in tuned}
-        self.cut = cut_terms(graph, self.products, self.unknowns, general) if general else None
+        self.cut = (
+            cut_terms(graph, self.products, self.unknowns, general, whole) if general else None
+        )
         parts |= {
             rv: [read_increments(graph, self.products, reader, *x) for x in unknown.increments]
             for rv, unknown in self.unknowns.items()
@@ -84,7 +88,8 @@ class LatentModel:
         if self.cut:
             self.predictor = LinearForm.concatenate([self.predictor, self.cut.predictor])
             self.parameters = [self.products.weights(rv.ravel()) for rv in self.cut.parameters]
-            self._refuse_small_predictors(self.cut)
+            sizes = [graph.size(density) - 1 for density in whole.values()]
+            self._refuse_small_predictors(self.cut, min([_LARGEST_SMALL_VARIABLE, *sizes]))
         self.priors = {rv: unknown.prior(self.products) for rv, unknown in self.unknowns.items()}
         self._check_predictor()
 
@@ -159,11 +164,11 @@ class LatentModel:
             return False
         return True
 
-    def _refuse_small_predictors(self, cut: Cut) -> None:
+    def _refuse_small_predictors(self, cut: Cut, largest: int) -> None:
         """A value such as a zero share meets every row, and may have several modes, as θ may."""
         for var in cut.variables:
             unknowns = self.unknowns.keys() & self.graph.sources(var)
-            is_small = max(map(self.graph.size, [var, *unknowns])) <= _LARGEST_SMALL_VARIABLE
+            is_small = max(map(self.graph.size, [var, *unknowns])) <= largest
             if is_small and not any(map(is_field, unknowns)):
                 raise NotLinear(unknowns, "enters a likelihood apart from any field")
 

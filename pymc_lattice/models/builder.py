@@ -15,6 +15,7 @@ from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design, Inputs, read_or
 from pymc_lattice.models.effects.base import Places
 from pymc_lattice.models.fingerprint import add_fingerprint
+from pymc_lattice.models.placing import placement_of
 from pymc_lattice.models.priors import INTERCEPT_SD, Default, Priors
 from pymc_lattice.models.response import Response, observe
 from pymc_lattice.models.within_areas import WithinAreas
@@ -84,6 +85,7 @@ def build(
         )
         add_fingerprint(design, rows, observed, columns, counted)
     design.attach_to(model)
+    placement_of(design, columns, area, counted).attach_to(model)
     return model
 
 

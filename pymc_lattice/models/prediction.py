@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import choice, listing
-from pymc_lattice.diagnostics.areas import exceedance, moments_and_interval
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
+from pymc_lattice.diagnostics.summaries.areas import exceedance, moments_and_interval
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.models.columns import Columns, as_table
 from pymc_lattice.models.design import Design, design_of, read_or

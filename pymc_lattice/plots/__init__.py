@@ -1,5 +1,6 @@
 """Maps and diagnostic plots, in matplotlib."""
 
+from pymc_lattice.plots.calibration import plot_pit
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
 from pymc_lattice.plots.lattices import plot_field, plot_graph
 from pymc_lattice.plots.maps import plot_convergence, plot_exceedance, plot_risk, plot_uncertainty
@@ -20,6 +21,7 @@ __all__ = [
     "plot_mesh",
     "plot_moran",
     "plot_overview",
+    "plot_pit",
     "plot_risk",
     "plot_spectra",
     "plot_surface",

@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
-from pymc_lattice.diagnostics.areas import exceedance, hot_spots, moments_and_interval
 from pymc_lattice.diagnostics.draws import AREA_MEAN, draws_of, mean_over_draws, usual_level
-from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
+from pymc_lattice.diagnostics.summaries.areas import exceedance, hot_spots, moments_and_interval
+from pymc_lattice.diagnostics.summaries.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth
 from pymc_lattice.plots.polygons import area_of_each, as_paths

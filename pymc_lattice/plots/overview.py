@@ -9,9 +9,9 @@ import xarray as xr
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import warn
-from pymc_lattice.diagnostics.areas import area_table
 from pymc_lattice.diagnostics.draws import AREA_MEAN, draws_of, usual_level
-from pymc_lattice.diagnostics.mixing import ESS_LIMIT, R_HAT_LIMIT
+from pymc_lattice.diagnostics.summaries.areas import area_table
+from pymc_lattice.diagnostics.summaries.mixing import ESS_LIMIT, R_HAT_LIMIT
 from pymc_lattice.plots import style
 from pymc_lattice.plots.maps import plot_exceedance, plot_risk
 from pymc_lattice.plots.polygons import height_over_width
@@ -19,7 +19,7 @@ from pymc_lattice.plots.polygons import height_over_width
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pymc_lattice.diagnostics.verdict import FitCheck
+    from pymc_lattice.diagnostics.checks.verdict import FitCheck
 
 _FDR, _LINE_WIDTH = 0.05, 150
 
@@ -50,7 +50,9 @@ def plot_overview(
     -------
     matplotlib.figure.Figure
     """
-    from pymc_lattice.diagnostics.verdict import check_fit  # which imports PyMC; maps need not
+    from pymc_lattice.diagnostics.checks.verdict import (
+        check_fit,  # which imports PyMC; maps need not
+    )
 
     if ids is not None and polygons is None:
         warn("ids has no effect without polygons. Give them too, or leave it out.")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_lattice.diagnostics.autocorrelation import local_moran, moran
+from pymc_lattice.diagnostics.summaries.autocorrelation import local_moran, moran
 from pymc_lattice.lattice.alignment import on_lattice
 from pymc_lattice.lattice.graph import Graph, as_lattice
 from pymc_lattice.plots import style

@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import choice, warn
-from pymc_lattice.diagnostics.areas import exceedance
 from pymc_lattice.diagnostics.draws import site_blocks
+from pymc_lattice.diagnostics.summaries.areas import exceedance
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.triangles import Floats
 from pymc_lattice.plots import style

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._messages import listing, warn
-from pymc_lattice.diagnostics.areas import moments_and_interval
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, joint_draws, mean_over_draws
+from pymc_lattice.diagnostics.summaries.areas import moments_and_interval
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
 from pymc_lattice.plots.meshes import term_meshes

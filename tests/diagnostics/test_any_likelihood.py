@@ -6,19 +6,16 @@ import pytest
 from scipy import stats
 
 import pymc_lattice as pml
-from pymc_lattice.diagnostics import residual_moran
-from pymc_lattice.diagnostics.densities import summands
-from pymc_lattice.diagnostics.holding_out import without
-from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.diagnostics import loo_pit, residual_moran
+from pymc_lattice.diagnostics.scores.holding_out import without
 from tests import dense
 from tests.diagnostics.families import FAMILIES
-from tests.diagnostics.oracles import along, at_one_draw
+from tests.diagnostics.oracles import along, at_one_draw, by_importance
 from tests.results import result
 
 GRAPH = pml.datasets.columbus().graph
 N = GRAPH.n_nodes
 Q = (0.7 * dense.laplacian(GRAPH.adjacency.toarray()) + 0.3 * np.eye(N)) / 0.8**2
-ROWS = np.array([0.5, -2.0, 3.0])
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the oracles take logs of 0
 
@@ -39,17 +36,43 @@ def simulated(family, area):
 
 
 @each_family("zero-inflated")
-def test_leave_one_out_equals_integration(family):
-    area = np.random.default_rng(1).integers(N, size=60)  # none, one or several rows an area
-    model, x, y = simulated(family, area)
+def test_leave_one_out_and_its_pit_equal_integration_under_pins(family, pins):
+    model, x, y = simulated(family, np.arange(N))
     found, method = at_one_draw(model, x=x)
 
     def logp(y, x):
-        return np.fmax(family.logp(y, x[:, area]), -1e6)
+        return np.fmax(family.logp(y, x), -1e6)
 
-    expected = along(np.eye(N)[area, None] / 3, y, logp, x, Q, nodes=801)
+    expected = along(np.eye(N)[:, None] / 3, y, logp, x, Q, nodes=801)
     np.testing.assert_allclose(found, expected, atol=2e-3)
     assert method == "integrated over x"
+    normal = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
+    eta = x - Q @ x / Q.diagonal() + normal * Q.diagonal() ** -0.5
+    low, high = (family.cdf(value, eta).mean(axis=0) for value in (y - 1e-9, y))
+    pit = loo_pit(result(x=x[None, None]), model, random_seed=0)
+    np.testing.assert_allclose(
+        pit, low + np.random.default_rng(0).random(N) * (high - low), atol=4e-3
+    )
+
+
+@each_family("censored Poisson")
+def test_the_cavities_are_close_to_leaving_out_a_row(family):
+    """A chain of five areas, with one to three rows in each. Outliers may call for pins."""
+    rng, graph, area = np.random.default_rng(0), pml.Grid(5), np.array([0, 1, 1, 2, 3, 3, 3, 4])
+    covariance = 0.8**2 * np.linalg.inv(
+        0.7 * dense.laplacian(graph.adjacency.toarray()) + 0.3 * np.eye(5)
+    )
+    x = np.linalg.cholesky(covariance) @ rng.normal(size=5)
+    y = family.draw(x[area], rng)
+    with pm.Model() as model:
+        family.observe(pml.Leroux("x", graph, 0.7, sigma=0.8)[area], observed=y)
+    found, method = at_one_draw(model, x=x)
+    if "approximately" in method:
+        expected = by_importance(lambda x: family.logp(y, x[:, area]), covariance)
+        print(abs(found - expected).max(), (found - expected).sum())
+        np.testing.assert_allclose(found, expected, atol=0.1)
+    else:
+        assert family in (FAMILIES["mixture"], FAMILIES["Student t"], FAMILIES["zero-inflated"])
 
 
 @each_family("censored Weibull", "custom counts", "custom, with draws")
@@ -117,20 +140,3 @@ def test_a_refit_has_the_density_of_the_other_rows(family):
     refit = without(model, {"y": np.arange(10)})
     found = refit.compile_logp([*refit.observed_RVs, *refit.potentials], mode="FAST_COMPILE")
     assert found({"x": x}) == pytest.approx(family.logp(y, x)[10:].sum())
-
-
-@pytest.mark.parametrize(
-    ("total", "rows"),
-    [
-        (lambda x: -(x**2).sum(), [-(ROWS**2)]),
-        (lambda x: x.sum() / 4 - 3 * (x**2).sum(), [ROWS / 4, -3 * ROWS**2]),
-        (lambda x: x.sum() * x[0] + (x**3).sum(), [ROWS * ROWS[0], ROWS**3]),
-        (lambda x: x.sum() ** 2, [ROWS.sum() ** 2]),
-    ],
-)
-def test_a_potential_is_split_into_the_rows_that_it_sums(total, rows):
-    with pm.Model() as model:
-        potential = pm.Potential("p", total(pm.Normal("x", shape=3)))
-    graph = ModelGraph(model, {"x": ROWS}, distance=0)
-    for found, expected in zip(summands(graph, potential), rows, strict=True):
-        np.testing.assert_allclose(graph.value(found), expected)

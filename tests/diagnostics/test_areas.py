@@ -85,7 +85,7 @@ def test_a_large_table_is_right_across_blocks_and_copies_little(monkeypatch):
     x = draws(np.random.default_rng(0).normal(size=(2, 200, 2000)))
     whole = area_table(x)
     monkeypatch.setattr("pymc_lattice.diagnostics.draws._BLOCK_VALUES", 2**14)
-    monkeypatch.setattr("pymc_lattice.diagnostics.areas._RANKED_AT_ONCE", 2**14)
+    monkeypatch.setattr("pymc_lattice.diagnostics.summaries.areas._RANKED_AT_ONCE", 2**14)
     tracemalloc.start()
     table = area_table(x)
     peak = tracemalloc.get_traced_memory()[1]

@@ -36,7 +36,7 @@ def test_the_plug_in_is_the_mean_of_the_predictor(response, family, parameter, m
     p_waic = logp.var(axis=0, ddof=1).sum()
     waic = 2 * p_waic - 2 * special.logsumexp(logp, axis=0, b=1 / 50).sum()
     score = type("Score", (), {"elpd": -7.0})
-    monkeypatch.setattr("pymc_lattice.diagnostics.information.loo", lambda *_, **__: score)
+    monkeypatch.setattr("pymc_lattice.diagnostics.scores.information.loo", lambda *_, **__: score)
     expected = [p_d - 2 * logp.mean(axis=0).sum(), p_d, waic, p_waic, -7]
     assert pml.diagnostics.criteria(idata, model).tolist() == pytest.approx(expected)
 

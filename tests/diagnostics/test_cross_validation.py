@@ -85,7 +85,7 @@ def test_an_observed_field_is_refitted_whole_and_scored_site_by_site(monkeypatch
         return result(**{held_out.name: rng.multivariate_normal(mean, covariance, (2, 1000))})
 
     monkeypatch.setattr(
-        "pymc_lattice.diagnostics.cross_validation.sample_many",
+        "pymc_lattice.diagnostics.scores.cross_validation.sample_many",
         lambda models, **options: {key: exact_draws(build()) for key, build in models.items()},
     )
     with pm.Model() as model:
@@ -117,7 +117,7 @@ def refits(monkeypatch):
         level = xr.DataArray(rng.normal(size=(2, 500)), dims=["chain", "draw"])
         return dict.fromkeys(models, inference_result({"posterior": xr.Dataset({"level": level})}))
 
-    monkeypatch.setattr("pymc_lattice.diagnostics.cross_validation.sample_many", sample_many)
+    monkeypatch.setattr("pymc_lattice.diagnostics.scores.cross_validation.sample_many", sample_many)
     with pm.Model():
         pm.Normal("y", pm.Normal("level"), observed=Y)
         yield calls
@@ -157,7 +157,7 @@ def test_data_that_cannot_be_held_out_are_kept_only_on_request(refits):
 def test_refits_whose_chains_disagree(monkeypatch):
     level = np.random.default_rng(0).normal([[0], [3]], 0.3, (2, 500))
     fit = inference_result({"posterior": xr.Dataset({"level": (("chain", "draw"), level)})})
-    target = "pymc_lattice.diagnostics.cross_validation.sample_many"
+    target = "pymc_lattice.diagnostics.scores.cross_validation.sample_many"
     monkeypatch.setattr(target, lambda models, **options: dict.fromkeys(models, fit))
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("level"), observed=np.zeros(N))

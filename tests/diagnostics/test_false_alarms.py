@@ -50,7 +50,7 @@ def alarms(name, n_data_sets):
     family = FAMILIES[name]
     data_sets = simulated_from_a_fit(family)[:n_data_sets]
     checks = [checked(family.observe, y, k) for k, y in enumerate(data_sets)]
-    return ~pd.DataFrame([check.findings["passed"].dropna() for check in checks]).astype(bool)
+    return ~pd.DataFrame([check.findings["passed"].fillna(True) for check in checks]).astype(bool)
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,11 @@ from scipy import integrate, special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.diagnostics import loo, with_log_likelihood
-from pymc_lattice.diagnostics.leave_one_out.quadrature import integrated_logp
+from pymc_lattice.diagnostics.rows.trapezoid import Trapezoid
+from pymc_lattice.diagnostics.rows.tuned import tuned_chances, tuned_logp
+from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from tests import dense
-from tests.diagnostics.oracles import along, at_one_draw
+from tests.diagnostics.oracles import along, at_one_draw, by_importance
 from tests.results import draws, elpd, result
 
 GRAPH = dense.islands()
@@ -21,6 +23,7 @@ SAR = np.eye(N) - 0.6 * W / np.maximum(W.sum(axis=1, keepdims=True), 1e-300)
 TORUS = pml.Grid((4, 5), boundary="torus")
 RING = TORUS.adjacency.toarray()
 NEIGHBOURS = [(1, 0), (0, 1)]
+BY_EP = ", approximately, by expectation propagation"
 NORMAL, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(4)  # rows of the table of families
 LOGPS = {
     NORMAL: lambda y, eta, d: stats.norm.logpdf(y, eta, d**-0.5),
@@ -86,8 +89,30 @@ def test_quadrature_equals_scipy(family):
         terms = LOGPS[family](y[rows], eta[rows] + shifts[:, None], d[rows])
         joint = terms.sum(axis=1) + stats.norm.logpdf(shifts, 0.3, 1.5**0.5)
         expected += [special.logsumexp(joint) - special.logsumexp(joint - t) for t in terms.T]
-    found = integrated_logp(family, y, eta, d, starts, mean, variance)
+    group = np.repeat(range(5), np.diff(starts))
+
+    def logp(shifts):
+        return tuned_logp(
+            TUNED_FAMILIES[family], y[:, None], eta[:, None] + shifts[group], d[:, None]
+        )
+
+    with np.errstate(all="ignore"):
+        (found,) = Trapezoid(group, len(y))(logp, mean, variance**0.5)
     np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_the_families_chances_equal_scipy():
+    y, eta, d = np.array([0.0, 1, 3, 5]), np.array([0.3, -1, 2, 0.5]), np.full(4, 5.0)
+    expected = [
+        stats.norm(eta, d**-0.5),
+        stats.poisson(np.exp(eta)),
+        stats.binom(5, special.expit(eta)),
+        stats.nbinom(d, d / (d + np.exp(eta))),
+    ]
+    for family, own in zip(TUNED_FAMILIES, expected, strict=True):
+        zero = 0 * y if family.is_gaussian else own.pmf(0)
+        chances = own.cdf(y - 1e-9), own.cdf(y), zero
+        np.testing.assert_allclose(tuned_chances(family, y, eta, d), chances, atol=1e-8)
 
 
 @pytest.mark.parametrize("family", LOGPS)
@@ -108,75 +133,68 @@ def test_a_latent_field_with_shuffled_rows_equals_integration(family):
             pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=5, observed=y)
     found, method = at_one_draw(model, sigma=0.9, x=x)
 
-    def logp(y, x):
+    def logp(x):
         return LOGPS[family](y, offset + 0.8 * x[:, area], 5)
 
-    expected = along(np.eye(N)[area, None], y, logp, x, LEROUX / 0.9**2)
-    np.testing.assert_allclose(found, expected, atol=1e-4)
-    assert method == "integrated over x"
+    covariance = 0.9**2 * np.linalg.inv(LEROUX)
+    if family == NORMAL:
+        of_data = 0.8**2 * covariance[area][:, area] + np.eye(16) / 5
+        np.testing.assert_allclose(found, conditioned(y, offset, of_data), atol=1e-5)
+    else:  # A Gaussian site is at its worst where two small counts in one area disagree.
+        errors = found - by_importance(logp, covariance)
+        assert abs(errors).max() < 0.25
+        assert abs(errors.sum()) < 0.25
+    assert method == "integrated over x" + BY_EP * (family != NORMAL)
 
 
-@pytest.mark.parametrize(("family", "tolerance"), [(NORMAL, 1e-6), (POISSON, 0.05)])
-def test_bym2_on_tiny_islands_equals_integration_under_the_constraint(family, tolerance):
-    """The second-order step is exact for Normal data, and at its worst on a pair of areas."""
+@pytest.mark.parametrize("family", [NORMAL, POISSON])
+def test_bym2_on_tiny_islands_equals_integration_under_the_constraint(family):
     rng, Q = np.random.default_rng(2), dense.scaled(dense.icar(W))
-    centring = Q @ dense.covariance(Q)
-    u, v = centring @ rng.normal(size=N), rng.normal(size=N)
-    a, b = 0.5 * np.sqrt([0.7, 0.3])
-    y = rng.poisson(np.exp(1 + a * u + b * v)) if family else rng.normal(1 + a * u + b * v)
+    covariance = 0.5**2 * (0.7 * dense.covariance(Q) + 0.3 * np.eye(N))
+    y, zeros = rng.poisson(3, N), np.zeros(N)
     with pm.Model() as model:
         eta = 1 + pml.BYM2("e", GRAPH, pm.HalfNormal("sigma"), pm.Beta("rho", 1, 1))
         pm.Poisson("y", pm.math.exp(eta), observed=y) if family else pm.Normal("y", eta, observed=y)
-    found, method = at_one_draw(model, sigma=0.5, rho=0.7, e_spatial=u, e_iid=v)
-
-    def logp(y, x):
-        return LOGPS[family](y, 1 + a * x[:, :N] + b * x[:, N:], 1.0)
-
-    lines = [[np.r_[centring[i], np.zeros(N)], np.eye(2 * N)[N + i]] for i in range(N)]
-    joint = np.block([[Q, 0 * Q], [0 * Q, np.eye(N)]])
-    np.testing.assert_allclose(found, along(lines, y, logp, np.r_[u, v], joint), atol=tolerance)
-    assert method == "integrated over e_spatial, e_iid"
+    found, method = at_one_draw(model, sigma=0.5, rho=0.7, e_spatial=zeros, e_iid=zeros)
+    if family == NORMAL:
+        np.testing.assert_allclose(found, conditioned(y, 1, covariance + np.eye(N)), atol=1e-5)
+    else:
+        expected = by_importance(lambda x: LOGPS[family](y, 1 + x, 1), covariance)
+        np.testing.assert_allclose(found, expected, atol=0.02)
+    assert method.startswith("integrated over e_spatial, e_iid")
 
 
-def test_the_second_order_step_is_small_on_a_map_of_49_areas():
-    rng, graph = np.random.default_rng(3), pml.datasets.columbus().graph
-    Q, centring = dense.icar(graph.adjacency.toarray()), np.eye(49) - 1 / 49
-    x = rng.multivariate_normal(np.zeros(49), dense.covariance(Q))
-    y = rng.poisson(np.exp(x))
-    with pm.Model() as model:
-        pm.Poisson("y", pm.math.exp(pml.ICAR("x", graph)), observed=y)
-    expected = along(centring[:, None], y, lambda y, x: stats.poisson.logpmf(y, np.exp(x)), x, Q)
-    np.testing.assert_allclose(at_one_draw(model, x=x)[0], expected, atol=5e-3)
-
-
-def test_a_thin_plate_on_a_grid_equals_integration_under_its_three_constraints():
-    rng, grid = np.random.default_rng(3), pml.Grid((4, 4))
+def test_a_thin_plate_on_a_grid_equals_conditioning_under_its_three_constraints():
+    grid, y = pml.Grid((4, 4)), np.random.default_rng(3).normal(size=16)
     Q = pml.fields.precision_matrix(pml.IGMRF.dist(grid)).toarray()
-    centring = Q @ dense.covariance(Q)
-    x, y = centring @ rng.normal(0, 0.3, 16), rng.normal(size=16)
     with pm.Model() as model:
         pm.Normal("y", pml.IGMRF("x", grid), observed=y.reshape(4, 4))
-    expected = along(centring[:, None], y, lambda y, x: stats.norm.logpdf(y, x), x, Q)
-    np.testing.assert_allclose(at_one_draw(model, x=x.reshape(4, 4))[0], expected, atol=1e-6)
+    expected = conditioned(y, 0, dense.covariance(Q) + np.eye(16))
+    np.testing.assert_allclose(at_one_draw(model, x=np.zeros((4, 4)))[0], expected, atol=1e-5)
 
 
-def test_only_effects_that_fit_the_pattern_are_integrated():
-    rng = np.random.default_rng(4)
-    y, X, group = rng.poisson(2, N), rng.random((N, N)) / N, np.arange(N) // 5
+def test_pins_give_each_predictors_distribution_given_the_others(pins):
+    x, y = np.random.default_rng(3).normal(size=N), np.arange(N) % 4
     with pm.Model() as model:
-        names = ["own", "mixed", "bent", "penalised", "parent"]
-        own, mixed, bent, penalised, parent = (pm.Normal(name, shape=N) for name in names)
-        pm.Potential("penalty", -(penalised**4))
-        pm.Normal("child", parent, observed=np.zeros(N))
-        rest = X @ mixed + pm.math.tanh(bent) + penalised + parent + pm.Normal("g", shape=2)[group]
-        pm.Poisson("y", pm.math.exp(own + rest), observed=y)
-    point = {name: np.zeros((1, 1, N)) for name in names} | {"g": np.zeros((1, 1, 2))}
-    found = with_log_likelihood(result(**point), model, var_name="y")["log_likelihood"]["y"]
-    assert found.attrs["method"] == "integrated over own"
-    first = integrate.quad(lambda t: stats.poisson.pmf(y[0], np.exp(t)) * stats.norm.pdf(t), -9, 9)
-    assert found.values[0, 0, 0] == pytest.approx(np.log(first[0]), abs=1e-5)
+        pm.Poisson("y", pm.math.exp(pml.Leroux("x", GRAPH, 0.7)), observed=y)
+    found, method = at_one_draw(model, x=x)
+    expected = along(np.eye(N)[:, None], y, lambda y, x: LOGPS[POISSON](y, x, 1), x, LEROUX)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+    assert method == "integrated over x"
+
+
+def test_what_is_not_gaussian_and_linear_is_held_fixed():
+    y, held = np.random.default_rng(4).normal(size=(2, N))
+    with pm.Model() as model:
+        heavy, scale = pm.StudentT("heavy", 3, shape=N), pm.Normal("scale", shape=N)
+        own = pm.Normal("own", 0, pm.math.exp(scale))
+        pm.Normal("y", own + heavy + pm.Bernoulli("on", 0.5), 0.5, observed=y)
+    found, method = at_one_draw(model, heavy=held, scale=held / 2, own=0 * y, on=1)
+    expected = stats.norm.logpdf(y, held + 1, np.sqrt(np.exp(held) + 0.25))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert method == "integrated over own"
     with pytest.raises(ValueError, match="must name one observed variable"):
-        with_log_likelihood(result(**point), model, var_name="own")
+        with_log_likelihood(result(own=y[None, None]), model, var_name="own")
 
 
 def test_a_field_that_ties_all_rows_together_is_plain_and_says_so():
@@ -184,20 +202,23 @@ def test_a_field_that_ties_all_rows_together_is_plain_and_says_so():
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma", initval=2)
         field = pml.Leroux("x", GRAPH, 0.7)
-        pm.StudentT("y", nu=4, mu=field - field.mean(), sigma=sigma, observed=y)
+        pm.StudentT("y", nu=4, mu=field / field.max(), sigma=sigma, observed=y)
     with pytest.warns(UserWarning, match="'x' could not be integrated"):
         found, method = at_one_draw(model, x=x, sigma=0.7)
-    np.testing.assert_allclose(found, stats.t.logpdf(y, 4, x - x.mean(), 0.7))
+    np.testing.assert_allclose(found, stats.t.logpdf(y, 4, x / x.max(), 0.7))
     assert method == "plain"
 
 
-def test_zero_exposure_and_no_effect():
+def test_zero_exposure():
     exposure, y = np.array([0.0, 2, 3]), np.array([0, 1, 5])
     with pm.Model() as model:
-        pm.Poisson("y", exposure * pm.math.exp(pm.Normal("level")), observed=y)
-    found, method = at_one_draw(model, level=0.2)
-    np.testing.assert_allclose(found, stats.poisson.logpmf(y, exposure * np.exp(0.2)), atol=1e-9)
-    assert method == "plain"
+        pm.Poisson("y", exposure * pm.math.exp(pm.Normal("x", shape=3)), observed=y)
+
+    def density(t):
+        return stats.poisson.pmf(y, exposure * np.exp(t)) * stats.norm.pdf(t)
+
+    expected = np.log(integrate.quad_vec(density, -9, 9)[0])
+    np.testing.assert_allclose(at_one_draw(model, x=np.zeros(3))[0], expected, atol=1e-4)
 
 
 def test_a_result_of_another_model_is_refused():

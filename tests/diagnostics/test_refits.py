@@ -1,4 +1,4 @@
-"""Integrated leave-one-out of censored and zero-inflated counts, on real fits."""
+"""Integrated leave-one-out, against real refits."""
 
 import warnings
 
@@ -11,8 +11,8 @@ from scipy import special
 
 import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6
-from pymc_lattice.diagnostics import check_fit, loo
-from tests import dense
+from pymc_lattice.diagnostics import block_cv, check_fit, loo
+from tests import dense, meshes
 from tests.diagnostics.families import FAMILIES
 from tests.results import elpd
 
@@ -64,6 +64,35 @@ def test_it_agrees_with_a_refit_without_each_area(name):
         errors = (score.elpd_i if IS_PYMC_6 else score.loo_i).values - refits
         print(f"{name}, {label}: off by {errors.sum():.2f}, and at most {abs(errors).max():.2f}")
         assert (abs(errors.sum()) < 0.5 and abs(errors).max() < 0.25) == (score is integrated)
+
+
+@pytest.mark.parametrize("family", ["normal", "binomial", "poisson"])
+def test_it_agrees_with_a_refit_without_each_point(family):
+    rng, n = np.random.default_rng(0), 40
+    xy = rng.random((n, 2))
+    x = np.linalg.cholesky(meshes.correlation(xy, xy, 0.5)) @ rng.normal(size=n)
+    values = {
+        "normal": rng.normal(x, 0.1),
+        "binomial": rng.binomial(50, special.expit(x - 0.5)),
+        "poisson": rng.poisson(np.exp(2.5 + x)),
+    }
+    table = pd.DataFrame(xy, columns=["east", "north"]).assign(y=values[family], n=50)
+    model = pml.models.regression(
+        "y ~ matern(east, north, max_edge=0.12, margin=0.5)",
+        table,
+        family=family,
+        **{"trials": "n"} if family == "binomial" else {},
+    )
+    refits = block_cv(model, blocks=np.arange(n), draws=1500, chains=2, cores=1, random_seed=1)
+    idata = pml.sample(model=model, chains=2, random_seed=1, quiet=True)
+    integrated = loo(idata, model)
+    describe(integrated=integrated, plain=plain_psis(idata, model))
+    errors = (integrated.elpd_i if IS_PYMC_6 else integrated.loo_i).values - refits["elpd"]
+    error = np.sqrt(refits["mcse"] @ refits["mcse"])
+    print(f"{family}: refits {refits.attrs['elpd']:.2f} ({error:.2f}), off by {errors.sum():.2f}")
+    assert abs(errors.sum()) < 0.3 + 3 * error
+    assert (abs(errors) < 0.15 + 3 * refits["mcse"]).all()
+    assert (integrated.pareto_k > 0.69).mean() < 0.03
 
 
 def test_georgias_suppressed_deaths_need_no_refits(reference_data):

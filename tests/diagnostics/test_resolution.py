@@ -7,7 +7,7 @@ import xarray as xr
 
 import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
-from pymc_lattice.diagnostics.resolution import mesh_findings
+from pymc_lattice.diagnostics.checks.resolution import mesh_findings
 from tests import results
 
 POINTS = np.random.default_rng(0).random((40, 2))
@@ -91,5 +91,6 @@ def test_check_fit_reports_it_and_says_what_residuals_need():
     check = pml.diagnostics.check_fit(idata, mesh, model)
     assert "mesh resolution" in check.problems
     assert "max_edge=0.04" in check.findings.loc["mesh resolution", "advice"]
-    assert "from_knn" in check.findings.loc["residuals", "found"]
+    assert "points=" in check.findings.loc["residual pattern", "found"]
+    assert pml.diagnostics.check_fit(idata, mesh, model, points=POINTS).residuals
     assert pml.diagnostics.check_fit(idata, pml.Graph.from_knn(POINTS, 6), model).residuals

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
-from pymc_lattice.diagnostics.conditionals import Conditionals
+from pymc_lattice.diagnostics.rows.conditionals import Conditionals
 from pymc_lattice.ops.constants import PYTHON_MODE
 from tests import dense
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
-from pymc_lattice.diagnostics.conditionals import Conditionals
+from pymc_lattice.diagnostics.rows.conditionals import Conditionals
 from tests import dense
 from tests.models.panel import (
     AREA,

@@ -50,7 +50,7 @@ def test_the_block_sampler_agrees_with_nuts(observe, like_nuts):
         x, level = pml.Matern("x", mesh, range_, sigma, centered=False), pm.Normal("intercept")
         observe(lambda points: level + mesh.project(x, points))
     ours = pml.sample(4000, model=model, sampler="block", chains=2, random_seed=1, quiet=True)
-    like_nuts(model, ["range", "sigma", "intercept", "x"], chains=2)(ours)
+    like_nuts(model, ["range", "sigma", "intercept", "x"], draws=10_000)(ours)
 
 
 @pytest.mark.long

@@ -84,6 +84,7 @@ class Layout(NamedTuple):
     coefficients: Indices  # the unknowns of short vectors, such as an intercept
     multipliers: Multipliers
     data: Data
+    row_order: np.ndarray  # the model's predictor in each row of A
 
     @property
     def n_weights(self) -> int:
@@ -188,6 +189,7 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         data=Data(
             families, fixed(y[tuned]), is_gaussian(families).view(np.uint8), n_own, General()
         ),
+        row_order=row_order,
     )
 
 

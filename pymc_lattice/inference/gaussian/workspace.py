@@ -29,7 +29,7 @@ def as_frame(layout: Layout) -> Frame:
             return value
         return Frame(**{name: framed(own) for name, own in value._asdict().items()})  # type: ignore[attr-defined]
 
-    skipped = "plan", "products", "to_model"
+    skipped = "plan", "products", "to_model", "row_order"
     fields = {name: framed(own) for name, own in layout._asdict().items() if name not in skipped}
     return Frame(factor=pattern_of(layout.plan), diagonal=layout.plan.diagonal, **fields)
 

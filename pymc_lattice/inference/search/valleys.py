@@ -9,19 +9,21 @@ _LEAST_DEPTH = np.log(2)
 _LEAST_ERRORS = 5.0
 
 
-def find_valleys(draws: Vector, worth: float) -> Vector:
+def find_valleys(draws: Vector, worth: float, n_tests: int = 1) -> Vector:
     """The values, in order, at which the density is well below that on both sides.
 
     The density is judged by the width of windows that hold equal shares of the draws, so no unit
-    matters. `worth` is the effective sample size of the draws.
+    matters. `worth` is the effective sample size of the draws. The more quantities are searched,
+    `n_tests`, the deeper a valley must be.
     """
+    errors = np.sqrt(_LEAST_ERRORS**2 + 4 * np.log(n_tests))
     x = np.sort(draws)
     cuts: list[int] = []
     for share in _WINDOWS:
         count, independent = int(share * len(x)), share * min(worth, len(x))
         if independent < 8:
             continue
-        depth = max(_LEAST_DEPTH, _LEAST_ERRORS * np.sqrt(2 / independent))
+        depth = max(_LEAST_DEPTH, errors * np.sqrt(2 / independent))
         widths = np.log(np.maximum(x[count:] - x[:-count], 1e-300))
         cuts += [
             valley + int(np.diff(x[valley : valley + count + 1]).argmax())

@@ -4,22 +4,26 @@ import logging
 import traceback
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
+from inspect import signature
 from typing import Any
 
 import cloudpickle
 import pymc as pm
 from pymc.util import get_random_generator
 
-from pymc_lattice._messages import warn
+from pymc_lattice._messages import listing, warn
 from pymc_lattice.model_reader.graph import COMPILE_LOCK
+from pymc_lattice.sampling.run.approximation import approximate
 from pymc_lattice.sampling.run.driver import sample
 from pymc_lattice.sampling.run.keywords import require_known
 
 _log = logging.getLogger("pymc.lattice")
 
+Models = Mapping[Hashable, pm.Model | Callable[[], pm.Model]]
+
 
 def sample_many(
-    models: Mapping[Hashable, pm.Model | Callable[[], pm.Model]],
+    models: Models,
     *,
     executor: Executor | None = None,
     random_seed: Any = None,
@@ -61,12 +65,31 @@ def sample_many(
     require_known(kwargs)
     if "model" in kwargs:
         raise ValueError("sample_many takes its models from the first argument. Leave out model=.")
-    seeds = get_random_generator(random_seed).integers(2**30, size=len(models)).tolist()
     defaults = (
         {"chains": 4} if executor is None else {"chains": 4, "cores": 1, "progressbar": False}
     )
+    return _fit_each(sample, models, executor, random_seed, defaults | kwargs)
+
+
+def approximate_many(
+    models: Models, *, executor: Executor | None = None, random_seed: Any = None, **kwargs: Any
+) -> dict[Hashable, Any]:
+    """As `sample_many`, by `approximate`."""
+    if others := kwargs.keys() - signature(approximate).parameters.keys():
+        raise ValueError(f"pml.approximate takes no {listing(sorted(others))}. Leave that out.")
+    return _fit_each(approximate, models, executor, random_seed, kwargs)
+
+
+def _fit_each(
+    method: Callable[..., Any],
+    models: Models,
+    executor: Executor | None,
+    random_seed: Any,
+    options: dict[str, Any],
+) -> dict[Hashable, Any]:
+    seeds = get_random_generator(random_seed).integers(2**30, size=len(models)).tolist()
     calls = {
-        key: (model, defaults | kwargs | {"random_seed": seed})
+        key: (model, options | {"random_seed": seed}, method)
         for (key, model), seed in zip(models.items(), seeds, strict=True)
     }
     results: dict[Hashable, Any] = {}
@@ -106,7 +129,9 @@ def _was_cut_short(result: Any, options: Mapping[str, Any]) -> bool:
     if not hasattr(result, "sample_stats"):  # an exception, or a MultiTrace
         return False
     sizes = result["sample_stats"].sizes
-    return sizes["draw"] < options.get("draws", 1000) or sizes["chain"] < (options["chains"] or 1)
+    return sizes["draw"] < options.get("draws", 1000) or sizes["chain"] < (
+        options.get("chains") or 1
+    )
 
 
 def _submit(executor: Executor, call: tuple[Any, ...]) -> Any:
@@ -115,11 +140,11 @@ def _submit(executor: Executor, call: tuple[Any, ...]) -> Any:
 
 def _fit_pickled(call: bytes) -> Any:
     with COMPILE_LOCK:
-        model, options = cloudpickle.loads(call)
-    return _fit(model, options)
+        arguments = cloudpickle.loads(call)
+    return _fit(*arguments)
 
 
-def _fit(model: Any, options: Mapping[str, Any]) -> Any:
+def _fit(model: Any, options: Mapping[str, Any], method: Callable[..., Any]) -> Any:
     with COMPILE_LOCK:
         model = model if isinstance(model, pm.Model) else model()
-    return sample(model=model, **options)
+    return method(model=model, **options)

@@ -1,0 +1,1 @@
+"""Checks that a fit can fail, and the report that gathers them."""

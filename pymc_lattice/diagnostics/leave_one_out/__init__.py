@@ -1,1 +1,0 @@
-"""Leave-one-out, with each area's own effects integrated out."""

@@ -1,1 +1,0 @@
-"""Residuals for any likelihood, and the checks of their pattern and spread."""

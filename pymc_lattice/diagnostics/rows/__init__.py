@@ -1,0 +1,1 @@
+"""The one way to evaluate an observation: at a draw, or with its predictor integrated out."""

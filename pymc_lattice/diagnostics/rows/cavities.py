@@ -1,0 +1,222 @@
+"""What all other observations say of each one's predictor, given the hyperparameters.
+
+That is the cavity of expectation propagation, which approximates the other observations by their
+sites (Vehtari and co-authors, 2016). Where the sites cannot be trusted, the other predictors are
+pinned to their values in the draw instead. Holding an unknown fixed is always exact, and only makes
+the importance weights less steady. So whatever is not Gaussian and linear is held fixed too.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache, partial
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from pytensor.graph import Variable
+
+from pymc_lattice.diagnostics.rows.densities import checked_by_row, pointwise_logp
+from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.inference.ep.groups import TIED, Approximation, Groups
+from pymc_lattice.inference.ep.marginal import Marginal
+from pymc_lattice.inference.ep.peaks import require_one_peak
+from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.inference.gaussian.layout import lay_out
+from pymc_lattice.inference.gaussian.likelihood import Sites
+from pymc_lattice.inference.gaussian.workspace import Workspace, as_frame
+from pymc_lattice.lanes.factor import has_lanes
+from pymc_lattice.linalg.analysis import ranges
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.linalg.pointers import address_of
+from pymc_lattice.model_reader.comparison import Comparison
+from pymc_lattice.model_reader.errors import NotLinear, NotUnderstood
+from pymc_lattice.model_reader.gaussian_priors import as_unknown
+from pymc_lattice.model_reader.general import General, compile_entries
+from pymc_lattice.model_reader.latent_model import LatentModel
+
+# A pin's precision, over that of its predictor in the posterior.
+_PIN = 1e4
+# Of a cavity's precision, over the posterior's. Below the first it is lost in rounding.
+_LEAST_PRECISION, _IMPROPER = 1e-12, -1e-6
+_MOST_PAIRS = 5_000_000
+
+
+class Lines(NamedTuple):
+    """Each group's predictors are ``origin + shift * direction``, for a Normal shift."""
+
+    origin: Vector
+    direction: Vector
+    #: These two are by group.
+    mean: Vector
+    sd: Vector
+    #: Those of the tuned rows, and then the parameters of any other likelihood.
+    dispersion: Vector
+
+
+class Cavities:
+    """For all observed variables of a model. Raises `NotUnderstood` or `Unreliable`.
+
+    Predictors that meet in one observation form a group. It is integrated along the one direction
+    of which its data say most. The `probes` are a few draws.
+    """
+
+    def __init__(self, observed: ObservedModel, probes: Sequence[Point]) -> None:
+        self.latent = latent = _read(observed)
+        Comparison(latent).check_gaussian_terms()
+        cut, self.n_tuned = latent.cut, len(latent.observations.y)
+        #: The group of each predictor.
+        self.groups = np.r_[: self.n_tuned, self.n_tuned + cut.couplings.groups if cut else []]
+        self.groups = self.groups.astype(int)
+        layout = lay_out(latent, _pairs_within(self.groups), np.zeros((0, 2), int))
+        self._n, general = len(self.groups), None
+        if cut:
+            layout = layout._replace(data=layout.data._replace(general=_no_terms()))
+            #: From the cut's predictors and parameters to its terms.
+            self.entries = compile_entries(latent.graph, cut)
+            general = Groups(layout, cut, lambda _: self.entries)
+            general.require_separate(
+                cut.check, layout.dispersion.values(latent.products.at(latent.graph))
+            )
+        self.layout, width = layout, 2 if has_lanes(layout.plan) else 1
+        space = Workspace(layout, as_frame(layout), width, [np.random.default_rng(0)], None)
+        # A pool serves as its own θ.
+        self._marginal = Marginal(space, np.asarray, general, 0.0)
+        means = [unknown.mean for unknown in latent.unknowns.values()]
+        self._values = observed.uncompiled([*means, *latent.products.variables])
+
+        pools, etas = zip(*map(self._pool_and_predictors, probes), strict=True)
+        centre, spread = np.mean(etas, axis=0), np.std(etas, axis=0)
+        self._spread = np.where(spread > 1e-9 * (1 + abs(centre)), spread, 1.0)
+        self._axes = self._most_informed_axes(pools, etas)
+        self._sites = self._start(pools, centre) if not general or general.are_small else None
+        #: Whether the other observations are approximated by sites.
+        self.is_approximate = self._sites is not None and not layout.is_exact
+        #: Whether the result depends on the hyperparameters alone.
+        self.is_marginal = self._sites is not None and not len(layout.couplings)
+
+    def at(self, point: Point) -> Lines:
+        """Those of one draw, in the layout's order of the predictors."""
+        pool, eta = self._pool_and_predictors(point)
+        lines, precision = self._lines(pool, eta, self._matched(pool))
+        if not (precision > _IMPROPER).all():
+            lines, precision = self._lines(pool, eta, None)
+        if not np.isfinite(precision + lines.mean).all():
+            raise CannotCheck(
+                "At some draws, the precision of the Gaussian unknowns is singular to rounding, so "
+                "they cannot be integrated out. Score the model by refitting, with block_cv."
+            )
+        return lines
+
+    def _pool_and_predictors(self, point: Point) -> tuple[Vector, Vector]:
+        latent, values, form = self.latent, self._values(point), self.latent.predictor
+        pool = np.concatenate([[0.0], *values[len(latent.unknowns) :]], axis=None)
+        deviations = (point[rv] - mean for rv, mean in zip(latent.unknowns, values, strict=False))
+        x = np.concatenate([*deviations, [1.0]], axis=None)
+        eta = form.matrix @ (self.layout.products(pool)[form.ids] * x[form.columns])
+        return pool, eta[self.layout.row_order]
+
+    def _pins(self, eta: Vector, strength: float) -> Sites:
+        w = strength / self._spread**2
+        return np.r_[w * eta, w, np.zeros(len(self.layout.couplings))]
+
+    def _start(self, pools: Sequence[Vector], centre: Vector) -> Sites | None:
+        """Sites from which to start any run, unless they fail at one of the pools."""
+        sites = self._pins(centre, 1.0)
+        with suppress(Unreliable):
+            for pool in pools if self._marginal.groups else pools[:1]:
+                (found,) = self._marginal(pool[None], [sites], with_gradient=False)
+                if not found.is_converged:
+                    return None
+                require_one_peak(self._marginal, found)
+                sites = found.sites
+            return sites
+        return None
+
+    def _matched(self, pool: Vector) -> Approximation | None:
+        if self._sites is None:
+            return None
+        if self.layout.is_exact:
+            return self._marginal.under(pool, self._sites)
+        (found,) = self._marginal(pool[None], [self._sites], with_gradient=False)
+        return self._marginal.approximation(0) if found.is_converged else None
+
+    def _lines(self, pool: Vector, eta: Vector, q: Approximation | None) -> tuple[Lines, Vector]:
+        """Under q, or else under pins. A unit of shift is a standard deviation of that."""
+        q = q or self._marginal.under(pool, self._pins(eta, _PIN))
+        total = partial(np.bincount, self.groups)
+        direction = self._times(q.covariances, self._axes)
+        variance = total(self._axes * direction)
+        unit = np.where(variance <= 0, 0.0, variance**-0.5)[self.groups]
+        direction *= unit
+        origin = eta + direction * unit * total(self._axes * (q.mean - eta))[self.groups]
+        precision = 1 - total(direction * self._times(q.w, direction))
+        pull = -total(direction * (q.h - self._times(q.w, origin)))
+        spread = np.maximum(precision, _LEAST_PRECISION) ** -0.5
+        dispersion = self.layout.dispersions(pool)
+        return Lines(origin, direction, pull * spread**2, spread, dispersion), precision
+
+    def _times(self, matrix: Vector, x: Vector) -> Vector:
+        """The matrix has a value for each predictor, and then one for each coupled pair."""
+        (i, j), n = self.layout.couplings.T.astype(int), self._n
+        coupled = np.tile(matrix[n:], 2) * x[np.r_[j, i]]
+        return matrix[:n] * x + np.bincount(np.r_[i, j], coupled, n)
+
+    def _most_informed_axes(self, pools: Sequence[Vector], etas: Sequence[Vector]) -> Vector:
+        """In each group, the direction in which its log-likelihood is steepest at the probes."""
+        if not len(self.layout.couplings):
+            return np.ones(self._n)
+        assert self.latent.cut
+        first, labels = self.n_tuned, self.latent.cut.couplings.entry_groups + 1
+        groups, steps = self.groups[first:] - first, 1e-4 * self._spread[first:]
+        order = np.argsort(groups, kind="stable")
+        turns = np.empty_like(groups)
+        turns[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+        slopes = np.zeros((len(pools), len(groups)))
+        for slope, pool, eta in zip(slopes, pools, etas, strict=True):
+            parameters = self.layout.dispersions(pool)[first:]
+            level = self.entries(eta[first:], parameters)
+            for turn in range(turns.max() + 1):
+                is_moved = turns == turn
+                rises = self.entries(eta[first:] + steps * is_moved, parameters) - level
+                slope[is_moved] = np.bincount(labels, rises, groups.max() + 2)[1:][groups[is_moved]]
+        axes, slopes = np.ones(len(groups)), np.nan_to_num(slopes, posinf=0, neginf=0)
+        for _ in range(10):  # the power method
+            axes = sum(x * np.bincount(groups, x * axes)[groups] for x in slopes) + 1e-100
+            axes /= np.bincount(groups, abs(axes))[groups]
+        return np.r_[np.ones(first), axes / self._spread[first:]]
+
+
+def _read(observed: ObservedModel) -> LatentModel:
+    """With as many Gaussian unknowns as possible, and any number of hyperparameters."""
+    graph, whole, held = observed.graph, {}, set[Variable]()
+    for rv in graph.model.observed_RVs:
+        try:
+            density = pointwise_logp(ObservedModel(graph, rv))
+            whole[rv] = checked_by_row(graph, density).ravel()
+        except CannotCheck:
+            held |= graph.parents(rv)
+    gaussian = [rv for rv in observed.unknowns if rv not in held and as_unknown(graph, rv, 0)]
+    unused = [rv for rv in graph.model.free_RVs if rv not in observed.unknowns]
+    while gaussian:
+        try:
+            return LatentModel(graph, gaussian, unused, takes_any_term=True, whole=whole)
+        except NotLinear as error:
+            gaussian.remove(min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv))))
+    raise NotUnderstood("no Gaussian unknown with a sparse precision enters it linearly")
+
+
+def _pairs_within(groups: np.ndarray) -> np.ndarray:
+    order = np.argsort(groups, kind="stable")
+    places = np.arange(len(order))
+    counts = np.searchsorted(groups[order], groups[order], side="right") - places - 1
+    if counts.sum() > _MOST_PAIRS:
+        raise Unreliable(TIED)
+    return np.column_stack([np.repeat(order, counts), order[ranges(places + 1, counts)]])
+
+
+@cache
+def _no_terms() -> General:
+    """The kernels are asked only for moments, so they need not evaluate the likelihood."""
+    address = address_of(numba.njit(lambda eta, parameters, constants: (np.zeros(2),)))
+    return General(address, address)

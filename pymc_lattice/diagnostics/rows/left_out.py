@@ -1,0 +1,254 @@
+"""Each observation's distribution given the others, and given what a draw holds fixed."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from pymc_lattice._messages import listing
+from pymc_lattice.diagnostics.draws import thinned
+from pymc_lattice.diagnostics.rows.cavities import Cavities, Lines
+from pymc_lattice.diagnostics.rows.conditionals import Conditionals, conditional_logp
+from pymc_lattice.diagnostics.rows.densities import pointwise_logp
+from pymc_lattice.diagnostics.rows.interpolation import MOST_COORDINATES, at_all_draws
+from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point, unconstrained
+from pymc_lattice.diagnostics.rows.quantiles import distribution_function
+from pymc_lattice.diagnostics.rows.trapezoid import OfShifts, Trapezoid
+from pymc_lattice.diagnostics.rows.tuned import tuned_chances, tuned_logp, tuned_parameters
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.inference.errors import Unreliable
+from pymc_lattice.likelihoods.table import TUNED_FAMILIES
+from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
+from pymc_lattice.model_reader.graph import COMPILE_LOCK
+
+_N_PROBES = 8
+_TOLERABLE_SHARE_UNSETTLED = 0.01
+
+
+class LeftOut:
+    """Given all the unknowns. `caveat` says why that may not do."""
+
+    method = "plain"
+
+    def __init__(self, observed: ObservedModel, draws: xr.Dataset, caveat: str = "") -> None:
+        self.observed, self.draws, self.caveat = observed, draws, caveat
+        self._tuned = tuned_parameters(observed)
+
+    def logp(self, point: Point) -> Vector:
+        """Each observation's log-density."""
+        if self._tuned:
+            return tuned_logp(self._tuned[0], self.observed.y.ravel(), *self._tuned[1](point))
+        return self._logp(point)[0]
+
+    def with_chances(self, point: Point) -> np.ndarray:
+        """`logp`, above the chances of a lower value, of one no higher, and if known of a zero."""
+        if self._tuned:
+            chances = tuned_chances(self._tuned[0], self.observed.y.ravel(), *self._tuned[1](point))
+            return np.vstack([self.logp(point), chances])
+        return np.array([self.logp(point), *self._interval(point)])
+
+    def at_draws(
+        self, function: Callable[[Point], Vector], most: float = np.inf
+    ) -> tuple[np.ndarray, xr.Dataset]:
+        """A method's values at all draws, or at about `most` if each is costly; and those draws."""
+        draws = thinned(self.draws, most)
+        self.observed.require_memory_for(draws)
+        with np.errstate(all="ignore"):
+            return np.array([function(x) for x in self.observed.points(draws)]), draws
+
+    @cached_property
+    def _logp(self) -> Callable[[Point], Sequence[Vector]]:
+        return self.observed.compile([pointwise_logp(self.observed).ravel()])
+
+    @cached_property
+    def _interval(self) -> Callable[[Point], tuple[Vector, Vector]]:
+        return distribution_function(self.observed, self.observed.probes(self.draws, 3))
+
+
+class GivenTheOtherSites(LeftOut):
+    """For an observed Gaussian field."""
+
+    method = "conditional"
+
+    def __init__(self, observed: ObservedModel, draws: xr.Dataset) -> None:
+        super().__init__(observed, draws)
+        self._conditionals = Conditionals(observed.rv)
+        self._parameters = observed.compile(self._conditionals.expressions)
+
+    def logp(self, point: Point) -> Vector:
+        return conditional_logp(*self._gap_and_precision(point))
+
+    def with_chances(self, point: Point) -> np.ndarray:
+        gap, precision = self._gap_and_precision(point)
+        return np.array(
+            [conditional_logp(gap, precision), *[special.ndtr(gap * precision**0.5)] * 2]
+        )
+
+    def _gap_and_precision(self, point: Point) -> tuple[Vector, Vector]:
+        pull, precision = self._conditionals.at(self.observed.y, self._parameters(point))
+        return pull / np.where(precision > 0, precision, 1), precision
+
+
+class Integrated(LeftOut):
+    """With each observation's predictor integrated over its cavity."""
+
+    def __init__(self, observed: ObservedModel, draws: xr.Dataset, cavities: Cavities) -> None:
+        super().__init__(observed, draws)
+        self.cavities, latent, rv = cavities, cavities.latent, observed.rv
+        names = [x.name for x in latent.unknowns if x in observed.graph.parents(rv)]
+        self.method = f"integrated over {', '.join(names)}"
+        if cavities.is_approximate:
+            self.method += ", approximately, by expectation propagation"
+        self._is_tuned = rv in latent.rows
+        if self._is_tuned:
+            #: The observations that have a predictor, and the cavities' group of each.
+            self.positions = latent.observations.positions[latent.rows[rv]]
+            self.groups = groups = np.argsort(cavities.layout.row_order)[latent.rows[rv]]
+        else:
+            assert latent.cut
+            pieces, labels = latent.cut.pieces, latent.cut.couplings.entry_groups
+            start = sum(map(observed.graph.size, pieces[: pieces.index(latent.cut.densities[rv])]))
+            self._own = np.arange(start, start + observed.y.size)
+            self.positions = np.flatnonzero(labels[self._own] >= 0)
+            scored = self._own[self.positions]
+            others = np.setdiff1d(np.flatnonzero(np.isin(labels, labels[scored])), scored)
+            self._terms = np.r_[scored, others]
+            groups = cavities.n_tuned + labels[self._terms]
+            self.groups = groups[: len(scored)]
+        self._moved, numbers = np.unique(groups, return_inverse=True)
+        self._numbers, self._rule = numbers, Trapezoid(numbers, len(self.positions))
+
+    def logp(self, point: Point) -> Vector:
+        return self._integrate(point, with_chances=False)[0]
+
+    def with_chances(self, point: Point) -> np.ndarray:
+        return self._integrate(point, with_chances=True)
+
+    def at_draws(
+        self, function: Callable[[Point], Vector], most: float = np.inf
+    ) -> tuple[np.ndarray, xr.Dataset]:
+        observed, draws = self.observed, self.draws
+        held = self.cavities.latent.hyperparameters
+        if self.cavities.is_marginal and sum(map(observed.graph.size, held)) <= MOST_COORDINATES:
+            observed.require_memory_for(draws)
+            with np.errstate(all="ignore"):
+                coordinates = unconstrained(observed.graph, held, draws)
+                values = at_all_draws(lambda k: function(observed.point(draws, k)), coordinates)
+        else:
+            values, draws = super().at_draws(function, most)
+        if (share := self._rule.n_unsettled / self._rule.n_integrals) > _TOLERABLE_SHARE_UNSETTLED:
+            raise CannotCheck(
+                f"{share:.0%} of the integrals for {observed.name!r} did not converge, since its "
+                "likelihood has jumps or very narrow peaks. Score it by refitting, with block_cv."
+            )
+        return values, draws
+
+    def _integrate(self, point: Point, *, with_chances: bool) -> np.ndarray:
+        lines = self.cavities.at(point)
+        logp, chances, found = (self._tuned_rows if self._is_tuned else self._other_rows)(
+            point, lines, with_chances
+        )
+        moments = lines.mean[self._moved], lines.sd[self._moved]
+        integrals = self._rule(logp, *moments, chances if with_chances else None)
+        found[: len(integrals), self.positions] = integrals
+        return found[: len(integrals)]
+
+    def _tuned_rows(
+        self, point: Point, lines: Lines, with_chances: bool
+    ) -> tuple[OfShifts, OfShifts, np.ndarray]:
+        """The integrands, and the results of the rows that have no predictor."""
+        data, rows = self.cavities.layout.data, self.groups[:, None]
+        family = TUNED_FAMILIES[data.family[self.groups[0]]]
+
+        def at(function: Callable[..., np.ndarray], shifts: np.ndarray) -> np.ndarray:
+            eta = lines.origin[rows] + lines.direction[rows] * shifts[self._numbers]
+            return function(family, data.y[rows], eta, lines.dispersion[rows])
+
+        # Without exposure, a zero is certain.
+        rest = np.repeat([[0.0], [0], [1], [1]], self.observed.y.size, axis=1)
+        return partial(at, tuned_logp), partial(at, tuned_chances), rest
+
+    def _other_rows(
+        self, point: Point, lines: Lines, with_chances: bool
+    ) -> tuple[OfShifts, OfShifts, np.ndarray]:
+        cavities, first = self.cavities, self.cavities.n_tuned
+
+        def predictors(shifts: np.ndarray) -> np.ndarray:
+            every = np.zeros((shifts.shape[1], len(lines.mean)))
+            every[:, self._moved] = shifts.T
+            return (lines.origin + lines.direction * every[:, cavities.groups])[:, first:]
+
+        def terms(eta: Vector) -> Vector:
+            return cavities.entries(np.ascontiguousarray(eta), lines.dispersion[first:])
+
+        def logp(shifts: np.ndarray) -> np.ndarray:
+            return np.array([terms(eta)[self._terms] for eta in predictors(shifts)]).T
+
+        def chances(shifts: np.ndarray) -> np.ndarray:
+            each = [self._interval(self._with(point, eta)) for eta in predictors(shifts)]
+            return np.moveaxis(each, 0, 2)[:, self.positions]
+
+        eta = lines.origin[first:]
+        rest = [
+            terms(eta)[self._own],
+            *(self._interval(self._with(point, eta)) if with_chances else ()),
+        ]
+        return logp, chances, np.array(rest)
+
+    def _with(self, point: Point, eta: Vector) -> Point:
+        """The point, with values for the cut's predictors."""
+        cut, graph = self.cavities.latent.cut, self.observed.graph
+        assert cut
+        parts = np.split(eta + cut.infinities, np.cumsum(list(map(graph.size, cut.variables)))[:-1])
+        pairs = zip(cut.variables, parts, strict=True)
+        return point | {var: x.reshape(graph.shape(var)).astype(var.dtype) for var, x in pairs}
+
+    @cached_property
+    def _interval(self) -> Callable[[Point], tuple[Vector, Vector]]:
+        cavities, points = self.cavities, self.observed.probes(self.draws, 3)
+        assert cavities.latent.cut
+        probes = [self._with(x, cavities.at(x).origin[cavities.n_tuned :]) for x in points]
+        return distribution_function(self.observed.given(cavities.latent.cut.variables), probes)
+
+
+class Fit:
+    """A model's observed variables and a sampler's result. The cavities are found once for all."""
+
+    def __init__(self, idata: Any) -> None:
+        self.idata, self._found = idata, dict[ObservedModel, LeftOut]()
+        self._cavities: Cavities | str | None = None
+
+    def left_out(self, observed: ObservedModel) -> LeftOut:
+        """With as much integrated out as can be."""
+        if observed not in self._found:
+            self._found[observed] = self._best(observed, observed.draws(self.idata))
+        return self._found[observed]
+
+    def _best(self, observed: ObservedModel, draws: xr.Dataset) -> LeftOut:
+        if is_field(observed.rv):
+            return GivenTheOtherSites(observed, draws)
+        if self._cavities is None:
+            try:
+                with COMPILE_LOCK, failures_as_not_understood(), np.errstate(all="ignore"):
+                    self._cavities = Cavities(observed, observed.probes(draws, _N_PROBES))
+            except (NotUnderstood, Unreliable) as reason:
+                self._cavities = str(reason)
+        cavities, reason = self._cavities, "it is not linear there, or has no sparse precision"
+        fields = {rv for rv in observed.graph.parents(observed.rv) if is_field(rv)}
+        if (
+            isinstance(cavities, Cavities)
+            and observed.rv in cavities.latent.observed
+            and (not fields or fields & cavities.latent.unknowns.keys())
+        ):
+            return Integrated(observed, draws, cavities)
+        caveat = (
+            f"{listing(sorted(rv.name for rv in fields))} could not be integrated out of {observed.name!r}: "
+            f"{cavities if isinstance(cavities, str) else reason}. So this is the plain "
+            "log-likelihood, on which leave-one-out often fails. Check the Pareto k values, or "
+            "refit with block_cv."
+        )
+        return LeftOut(observed, draws, caveat if fields else "")

@@ -1,0 +1,198 @@
+"""Where and when each observation was made: from a formula, from dimensions, or from the user."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import sparse
+
+from pymc_lattice._messages import listing
+from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.lattice.alignment import rows_in
+from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.coordinates import read_points
+from pymc_lattice.lattice.graph import Graph, as_lattice
+from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.mesh import Mesh
+
+_ATTRIBUTE = "_pymc_lattice_placement"
+_N_NEAREST = 6
+MOST_OUTCOMES = 12
+
+
+class Layers(NamedTuple):
+    """A division of the observations that cuts across the map, such as by year or by disease."""
+
+    name: str
+    codes: np.ndarray
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, name: Any, values: Any) -> "Layers":
+        """From each observation's value."""
+        codes, labels = pd.factorize(values, sort=True)
+        return cls(str(name), codes, pd.Index(labels))
+
+
+class Placement(NamedTuple):
+    """Each observation's row in the `lattice`, and its coordinates. Either may be unknown."""
+
+    lattice: Lattice | None = None
+    sites: np.ndarray | None = None
+    points: np.ndarray | None = None
+    periods: Sequence[Layers] = ()
+    outcomes: Sequence[Layers] = ()
+    #: Whether the sites are the distinct points, with the nearest ones for their neighbours.
+    is_scattered: bool = False
+
+    def attach_to(self, model: pm.Model) -> None:
+        """Let the checks of a model with one observed variable find it."""
+        setattr(model, _ATTRIBUTE, (model.observed_RVs[0], self))
+
+    def neighbours(self, rows: np.ndarray) -> sparse.csr_array:
+        """The adjacency of these observations' sites, which are distinct."""
+        assert self.lattice is not None and self.sites is not None
+        if self.is_scattered and self.points is not None and len(rows) < self.lattice.n_nodes:
+            return _nearest(self.points[rows]).adjacency
+        return self.lattice.adjacency[self.sites[rows]][:, self.sites[rows]]
+
+
+def placements(
+    variables: Sequence[ObservedModel],
+    W: Any = None,
+    areas: Any = None,
+    points: Any = None,
+    periods: Any = None,
+) -> dict[ObservedModel, Placement | str]:
+    """That of each variable, or why it has no place in W. The arguments are `check_fit`'s."""
+    lattice = None if W is None else as_lattice(W, directed=True)
+    given = {"areas": areas, "points": points, "periods": periods}
+    each, found = [_of_each(variables, *pair) for pair in given.items()], {}
+    for observed in variables:
+        try:
+            found[observed] = _placement(observed, lattice, *(own[observed] for own in each))
+        except CannotCheck as reason:
+            found[observed] = str(reason)
+    return found
+
+
+def require_sites(observed: ObservedModel, placement: Placement | str) -> Placement:
+    """The placement, if it has a lattice."""
+    if isinstance(placement, str):
+        raise CannotCheck(placement)
+    if placement.lattice is None:
+        raise CannotCheck(
+            f"The model does not say where {observed.name!r} was observed. Pass its map as W, or "
+            "its coordinates as points=."
+        )
+    return placement
+
+
+def _of_each(variables: Sequence[ObservedModel], name: str, given: Any) -> dict[ObservedModel, Any]:
+    """It is a dict by name, or one sequence for all variables of its length."""
+    if isinstance(given, Mapping):
+        names = [name for observed in variables for name in (observed.name, observed.rv.name)]
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(
+                f"{name} names {listing(unknown)}, but the observed variables in use are "
+                f"{listing([observed.name for observed in variables])}."
+            )
+        return {x: given.get(x.name, given.get(x.rv.name)) for x in variables}
+    count = len(given) if name == "points" and given is not None else np.size(given)
+    fitting = [x for x in variables if count in (x.y.size, x.seen.size)] or variables
+    return {x: given if x in fitting else None for x in variables}
+
+
+def _placement(
+    observed: ObservedModel, lattice: Lattice | None, areas: Any, points: Any, periods: Any
+) -> Placement:
+    rv, known = getattr(observed.model, _ATTRIBUTE, (None, None))
+    own = known if rv is observed.rv else Placement()
+    if points is not None:
+        own = own._replace(points=_with_data(observed, "points", read_points(points).xy))
+    if isinstance(lattice, Mesh) and areas is None and not is_field(observed.rv):
+        if own.points is None:
+            raise CannotCheck(
+                "A mesh does not say which observations are neighbours. Pass their coordinates "
+                "as points=."
+            )
+    elif lattice is not None:
+        own = _on_lattice(observed, own, lattice, areas)
+    elif areas is not None:
+        raise ValueError("areas= gives ids in a map, so pass that map as W too.")
+    if own.lattice is None and own.points is not None:
+        distinct, sites = np.unique(own.points, axis=0, return_inverse=True)
+        own = own._replace(lattice=_nearest(distinct), sites=sites.ravel(), is_scattered=True)
+    if periods is not None:
+        values = pd.Series(np.ravel(periods) if np.ndim(periods) > 1 else periods)
+        values = values.iloc[_with_data(observed, "periods", np.arange(len(values)))]
+        if values.isna().any():
+            raise ValueError("periods= has a missing value. Give each observation its period.")
+        own = own._replace(periods=[Layers.of(getattr(periods, "name", None) or "period", values)])
+    return own
+
+
+def _on_lattice(observed: ObservedModel, own: Placement, lattice: Lattice, areas: Any) -> Placement:
+    given, n = observed.as_given(), lattice.n_nodes
+
+    def sites_along(dim: Any) -> np.ndarray:
+        labels = observed.coordinate(dim)
+        return np.arange(n) if labels is None else rows_in(lattice, labels)
+
+    named = observed.model.named_vars
+    row_area = observed.graph.value(named["row_area"]) if "row_area" in named else ()
+    if areas is not None:
+        sites = lattice.index(np.ravel(areas) if np.ndim(areas) > 1 else areas)
+    elif np.size(row_area) == given.size and (labels := observed.coordinate("area")) is not None:
+        sites = rows_in(lattice, labels)[row_area]
+    elif given.shape == (n,):
+        sites = sites_along(given.dims[0])
+    elif given.shape == lattice.field_shape:
+        sites = np.arange(n)
+    elif given.shape.count(n) == 1:
+        places, axis = np.indices(given.shape).reshape(given.ndim, -1), given.shape.index(n)
+        sites = sites_along(given.dims[axis])[places[axis]]
+        for dim, codes in zip(given.dims, places[:, observed.seen.ravel()], strict=True):
+            if 1 < given.sizes[dim] != n:
+                own = _with_axis(own, dim, codes, given.get_index(dim), observed.coordinate(dim))
+    else:
+        raise CannotCheck(
+            f"{observed.name!r} has shape {given.shape}, on a lattice of {n} sites. Give the id of "
+            "each observation's site in areas=."
+        )
+    sites = _with_data(observed, "areas", sites)
+    if own.points is None and isinstance(lattice, Grid) and len(lattice.field_shape) == 2:
+        own = own._replace(points=np.column_stack(np.divmod(sites, lattice.field_shape[1])) * 1.0)
+    return own._replace(lattice=lattice, sites=sites)
+
+
+def _with_axis(
+    own: Placement, dim: Any, codes: np.ndarray, index: pd.Index, labels: pd.Index | None
+) -> Placement:
+    """Numbers and dates are periods, and names are outcomes. An axis without labels may be both."""
+    layers = Layers.of(dim, index[codes])
+    is_ordered = index.dtype.kind in "iufMm" or isinstance(index, pd.PeriodIndex)
+    if is_ordered or len(index) > MOST_OUTCOMES:
+        own = own._replace(periods=[*own.periods, layers])
+    if (labels is None or not is_ordered) and len(index) <= MOST_OUTCOMES:
+        own = own._replace(outcomes=[*own.outcomes, layers])
+    return own
+
+
+def _with_data(observed: ObservedModel, name: str, values: np.ndarray) -> np.ndarray:
+    """The values may include those of gaps in the data."""
+    if len(values) not in (observed.seen.size, observed.y.size):
+        raise ValueError(
+            f"{observed.name!r} has shape {observed.seen.shape}, but {name}= has {len(values)} "
+            "rows. Give one for each observation."
+        )
+    return values if len(values) == observed.y.size else values[observed.seen.ravel()]
+
+
+def _nearest(points: np.ndarray) -> Graph:
+    if len(points) < 2:
+        return Graph(sparse.csr_array((len(points), len(points))))
+    return Graph.from_knn(points, min(_N_NEAREST, len(points) - 1), degrees=False)

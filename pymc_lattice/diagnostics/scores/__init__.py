@@ -1,0 +1,1 @@
+"""Scores by which to compare models of the same data."""

@@ -1,0 +1,262 @@
+"""Cross-validation by refitting without one region at a time."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors
+
+from pymc_lattice._messages import listing, warn
+from pymc_lattice.diagnostics.draws import joint_draws, thinned
+from pymc_lattice.diagnostics.rows.conditionals import Conditionals, conditional_logp
+from pymc_lattice.diagnostics.rows.densities import pointwise_logp
+from pymc_lattice.diagnostics.rows.left_out import LeftOut
+from pymc_lattice.diagnostics.rows.observed import (
+    CannotCheck,
+    ObservedModel,
+    Point,
+    by_variable,
+    observed_variables,
+    where_possible,
+)
+from pymc_lattice.diagnostics.rows.placement import Placement, placements, require_sites
+from pymc_lattice.diagnostics.rows.quantiles import replicator
+from pymc_lattice.diagnostics.scores.blocks import blocks_of_points, spatial_blocks
+from pymc_lattice.diagnostics.scores.holding_out import held_out_name, without
+from pymc_lattice.diagnostics.scores.predictions import prediction_scores, summary_of
+from pymc_lattice.diagnostics.summaries.mixing import GRAVE_R_HAT, mixing_table
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.inference.effective_size import effective_size
+from pymc_lattice.lattice.alignment import on_lattice
+from pymc_lattice.sampling.run.many import approximate_many, sample_many
+
+# Options of `sample` that only shape the result, which `block_cv` does not return.
+_ABOUT_THE_RESULT = (
+    *("discard_tuned_samples", "field_moments", "idata_kwargs", "keep_warning_stat"),
+    *("return_inferencedata", "var_names"),
+)
+
+_MOST_PREDICTING_DRAWS, _N_REPLICATES = 1000, 4
+
+#: The log-densities of some rows, for each draw of a refit.
+Scorer = Callable[[xr.Dataset, np.ndarray], np.ndarray]
+
+
+def block_cv(
+    model: pm.Model,
+    W: Any = None,
+    blocks: Any = 5,
+    *,
+    var_name: str | None = None,
+    areas: Any = None,
+    points: Any = None,
+    approximate: bool = False,
+    prob: float = 0.95,
+    executor: Executor | None = None,
+    random_seed: Any = None,
+    **kwargs: Any,
+) -> pd.DataFrame:
+    """Refit without each block's data, and predict and score each of its observations.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        It is not changed. Its observations are independent given the unknowns, or a Gaussian field.
+    W : Graph, Grid or anything that Graph takes, optional
+        A formula's model knows its map or its points.
+    blocks : int, Series, DataArray or array_like, default 5
+        A number of blocks, or each site's block; for points, each observation's. One with a missing
+        block is never held out. A map is cut by `spatial_blocks`, and points by straight lines.
+    var_name, areas, points
+        As in `check_fit`. Without `var_name`, a block is held out of every observed variable.
+    approximate : bool, default False
+        Refit by :func:`~pymc_lattice.approximate`, whose `draws`, `progressbar` and `quiet` are
+        then the only other options.
+    prob : float, default 0.95
+        The probability of the predictive intervals.
+    executor : concurrent.futures.Executor, optional
+        Each refit is one task.
+    random_seed, **kwargs
+        Passed to `sample_many`. The fits are not returned, so an option that only shapes them, such
+        as `var_names`, gives a warning. Unless you choose `draws`, a refit whose chains disagree
+        is refused.
+
+    Returns
+    -------
+    DataFrame
+        For each observation: its ``area``, if there is a map, and ``block``; ``elpd``, its log
+        predictive density given the data outside its block, and ``mcse``, the Monte Carlo error of
+        that; the ``observed`` value; the predictive ``mean``, ``sd``, ``lower`` and ``upper``;
+        ``crps``, the continuous ranked probability score; and whether it is ``covered``. Those from
+        ``mean`` on are missing for a likelihood without random draws. ``attrs`` has the totals:
+        ``elpd``, ``rmse``, ``crps`` and ``coverage``. With several observed variables, the index
+        has the levels ``variable`` and ``observation``, and ``attrs`` has a dict for each.
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1, but is {prob}.")
+    variables = observed_variables(model, var_name)
+    places = placements(variables, W, areas, points)
+    parts, skipped = where_possible(lambda x: _Part.of(x, places[x]), variables)
+    if skipped:
+        raise CannotCheck(
+            f"{skipped} To hold out one variable, and keep the others in every fit, name it in "
+            f"var_name=: {listing(observed.name for observed in parts)}."
+        )
+    codes, names = _blocks(blocks, {x: part.placement for x, part in parts.items()})
+    every = np.concatenate(list(codes.values()))
+    if every.max() < 0 or np.ptp(every) == 0:
+        raise ValueError("A block must hold some of the observations, but not all of them.")
+    held_out = {
+        k: {x: rows for x in parts if len(rows := np.flatnonzero(codes[x] == k))}
+        for k in np.unique(every[every >= 0]).tolist()
+    }
+    models = {
+        k: partial(without, variables[0].model, {x.rv.name: rows for x, rows in block.items()})
+        for k, block in held_out.items()
+    }
+    kept = [rv.name for rv in variables[0].unknowns]
+    kept += [held_out_name(x.rv) for x in parts if is_field(x.rv)]
+    options = _refit_options(kwargs) | {"var_names": kept}
+    refit = approximate_many if approximate else sample_many
+    fits = refit(models, executor=executor, random_seed=random_seed, **options)
+    scores, unsettled = {x: list[pd.DataFrame]() for x in parts}, []
+    rng = get_random_generator(random_seed)
+    for k, block in held_out.items():
+        if not hasattr(fit := fits.pop(k, None), "groups"):
+            raise RuntimeError(f"The fit without block {names[k]} did not finish: {fit}") from fit
+        draws = joint_draws(fit, kept)
+        for observed, rows in block.items():
+            logp = parts[observed].logp(draws, rows)
+            own = _scores(logp.reshape(draws.sizes["chain"], -1, len(rows)))
+            new, y = _predictions(observed, draws, rows, rng), observed.y.ravel()[rows]
+            scores[observed].append(pd.DataFrame(own | prediction_scores(y, new, prob), rows))
+        if any(mixing_table(x)["r_hat"].max() > GRAVE_R_HAT for x in draws.values()):
+            unsettled.append(names[k])
+    if unsettled:
+        problem = f"R-hat exceeds {GRAVE_R_HAT} without blocks {listing(unsettled)}."
+        if kwargs.get("draws") is None:
+            raise CannotCheck(f"{problem} Their scores are unreliable. Pass draws=4000, or more.")
+        warn(f"{problem} Take more draws. The column mcse allows for chains that disagree.")
+    tables = {}
+    for x, ((lattice, sites, *_), _) in parts.items():
+        table = pd.concat(scores[x] or [pd.DataFrame(columns=["elpd", "mcse"], dtype=float)])
+        table = table.reindex(range(x.y.size)).set_axis(x.labels())
+        table.insert(2, "observed", x.y.ravel())
+        table.insert(0, "block", pd.Categorical.from_codes(codes[x], names))
+        if lattice is not None and not parts[x].placement.is_scattered:
+            table.insert(0, "area", lattice.ids[sites])
+        tables[x] = table
+    result = by_variable(tables, len(variables))
+    totals = {x.name: summary_of(table) for x, table in tables.items()}
+    result.attrs = totals[variables[0].name] if len(variables) == 1 else totals
+    return result
+
+
+class _Part(NamedTuple):
+    """An observed variable that can be held out: each row's site, and how to score it."""
+
+    placement: Placement
+    logp: Scorer
+
+    @classmethod
+    def of(cls, observed: ObservedModel, placement: Placement | str) -> "_Part":
+        model, rv = observed.model, observed.rv
+        others = [*observed.unknowns, *model.observed_RVs, *model.potentials]
+        if rv in ancestors([term for term in others if term is not rv]):
+            raise CannotCheck(
+                f"Other terms of the model use {observed.name!r}, so they would give the held-out "
+                "data away. Remove them first."
+            )
+        scorer = _given_the_rest if is_field(rv) else _given_the_unknowns
+        return cls(require_sites(observed, placement), scorer(observed))
+
+
+def _blocks(
+    blocks: Any, places: dict[ObservedModel, Placement]
+) -> tuple[dict[ObservedModel, np.ndarray], np.ndarray]:
+    """Each observation's block as a number, or -1, and the blocks' names."""
+    if not any(own.is_scattered for own in places.values()):
+        of_sites, names = _of_sites(blocks, next(iter(places.values())).lattice)
+        return {x: of_sites[own.sites] for x, own in places.items()}, names
+    sizes = [x.y.size for x in places]
+    if np.ndim(blocks) == 0:
+        blocks = blocks_of_points(np.vstack([own.points for own in places.values()]), blocks)
+    elif np.size(blocks) != sum(sizes):
+        raise ValueError(
+            f"blocks has {np.size(blocks)} values. For points, give one for each of the "
+            f"{sum(sizes)} observations that have data, in their order."
+        )
+    codes, names = pd.factorize(np.ravel(blocks), sort=True)
+    return dict(zip(places, np.split(codes, np.cumsum(sizes)[:-1]), strict=True)), names
+
+
+def _of_sites(blocks: Any, lattice: Any) -> tuple[np.ndarray, np.ndarray]:
+    blocks = spatial_blocks(lattice, blocks) if np.ndim(blocks) == 0 else blocks
+    if isinstance(blocks, xr.DataArray) and blocks.ndim == 1:
+        blocks = blocks.to_series()
+    codes, names = pd.factorize(np.ravel(blocks), sort=True)
+    if isinstance(blocks, pd.Series):
+        return on_lattice(pd.Series(codes, blocks.index), lattice).astype(int), names
+    return on_lattice(codes.reshape(np.shape(blocks)), lattice).astype(int), names
+
+
+def _refit_options(given: dict[str, Any]) -> dict[str, Any]:
+    """The caller's options for `sample`. The refits are quiet unless a progress bar is wanted."""
+    if unused := [name for name in _ABOUT_THE_RESULT if given.get(name) is not None]:
+        warn(f"block_cv returns scores and no fits, so {listing(unused)} had no effect. Omit it.")
+    options = {name: value for name, value in given.items() if name not in _ABOUT_THE_RESULT}
+    return {"quiet": not given.get("progressbar"), "progressbar": False} | options
+
+
+def _given_the_unknowns(observed: ObservedModel) -> Scorer:
+    pointwise_logp(observed)  # which refuses a joint density, before any refit
+    logp = LeftOut(observed, xr.Dataset()).logp
+    return lambda draws, rows: np.array([logp(point)[rows] for point in observed.points(draws)])
+
+
+def _predictions(
+    observed: ObservedModel, draws: xr.Dataset, rows: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """New data for these rows, from a refit without them."""
+    if is_field(observed.rv):
+        return draws[held_out_name(observed.rv)].values.reshape(-1, len(rows))
+    points = list(observed.points(thinned(draws, _MOST_PREDICTING_DRAWS)))
+    if not (draw := replicator(observed, _N_REPLICATES, points[0], rng)):
+        return np.full((2, len(rows)), np.nan)
+    return np.vstack([draw(point)[:, rows] for point in points])
+
+
+def _given_the_rest(observed: ObservedModel) -> Scorer:
+    """A site's density given the data and draws of the block's other sites averages to its own."""
+    conditionals, y = Conditionals(observed.rv), observed.y.astype(float)
+    parameters = observed.compile(conditionals.expressions)
+
+    def logp(point: Point, rows: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        completed = y.copy()
+        completed.flat[rows] = drawn
+        pull, precision = (x[rows] for x in conditionals.at(completed, parameters(point)))
+        return conditional_logp(y.flat[rows] - drawn + pull / precision, precision)
+
+    def at_each(draws: xr.Dataset, rows: np.ndarray) -> np.ndarray:
+        drawn = draws[held_out_name(observed.rv)].values.reshape(-1, len(rows))
+        pairs = zip(observed.points(draws), drawn, strict=True)
+        return np.array([logp(point, rows, values) for point, values in pairs])
+
+    return at_each
+
+
+def _scores(logp: np.ndarray) -> dict[str, np.ndarray]:
+    """The log of each mean density over chains and draws, and its standard error."""
+    logp = np.moveaxis(logp, 2, 0)
+    elpd = np.logaddexp.reduce(logp, axis=(1, 2)) - np.log(logp[0].size)
+    ratios = np.exp(logp - elpd[:, None, None])
+    spread = ratios.std(axis=(1, 2))
+    with np.errstate(all="ignore"):
+        error = np.where(spread > 1e-12, spread / np.sqrt(effective_size(ratios)), 0)
+    return {"elpd": elpd, "mcse": error}

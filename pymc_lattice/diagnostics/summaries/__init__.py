@@ -1,0 +1,1 @@
+"""Tables and statistics of draws and of values on a map. They need no model."""

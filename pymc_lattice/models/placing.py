@@ -1,0 +1,84 @@
+"""What a formula and its table say of each row's place and time, for the checks of the fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pymc_lattice.diagnostics.rows.placement import MOST_OUTCOMES, Layers, Placement
+from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.design import Design
+from pymc_lattice.models.effects.areas import Spatial
+from pymc_lattice.models.effects.groups import Independent
+from pymc_lattice.models.effects.series import Series
+from pymc_lattice.models.effects.surfaces import Surface
+
+_FEWEST_ROWS_IN_A_PERIOD, _LEAST_SHARE_OF_CELLS, _MOST_OF_A_KIND = 8, 0.7, 2
+_ORDERED = ("integer", "floating", "datetime64", "datetime", "date", "period")
+
+
+def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Mask) -> Placement:
+    """That of the `counted` rows. `area` is each row's site."""
+    effects = [effect for term in design.terms for effect in term.effects]
+    series = {
+        x.column: x.quantity.values(columns, counted) for x in effects if isinstance(x, Series)
+    }
+    surface = next((x for x in effects if isinstance(x, Surface)), None)
+    axes = [x.values(columns, counted) for x in surface.quantities] if surface else []
+    are_two = not (surface or design.areas) and len(series) == 2
+    if are_two and not pd.DataFrame(series)[counted].duplicated().any():
+        axes, series = list(series.values()), {}  # the rows and columns of a field trial
+    points = np.column_stack(axes)[counted] if axes else None
+    is_alone = not (axes or design.areas)
+    layers = {
+        name: pd.Series(values)
+        for name, values in series.items()
+        if is_alone or counted.sum() >= _FEWEST_ROWS_IN_A_PERIOD * len(np.unique(values[counted]))
+    }
+    for term in design.terms:
+        if any(isinstance(x, Spatial | Surface) for x in term.effects):
+            groups = (x for x in term.effects if isinstance(x, Independent) and x.areas is None)
+            layers |= {x.column: columns.cells(x.column) for x in groups}
+    if not is_alone:
+        sites = area if design.areas else pd.MultiIndex.from_arrays(axes).factorize()[0]
+        layers |= {k: x for k, x in _crossed_with(sites, columns) if k not in layers}
+    found = {name: Layers.of(name, values[counted]) for name, values in layers.items()}
+    found = {
+        name: own for name, own in found.items() if len(own.labels) > 1 and own.codes.min() >= 0
+    }
+    periods = [
+        name
+        for name, own in found.items()
+        if len(own.labels) > (2 if _is_ordered(layers[name]) else MOST_OUTCOMES)
+    ]
+    return Placement(
+        lattice=design.areas.graph if design.areas else None,
+        sites=area[counted] if design.areas else None,
+        points=points,
+        periods=[found[name] for name in periods][:_MOST_OF_A_KIND],
+        outcomes=[own for name, own in found.items() if name not in periods][:_MOST_OF_A_KIND],
+    )
+
+
+def _is_ordered(values: pd.Series) -> bool:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return bool(values.cat.ordered) or _is_ordered(values.cat.categories.to_series())
+    return pd.api.types.infer_dtype(values) in _ORDERED
+
+
+def _crossed_with(sites: np.ndarray, columns: Columns) -> Iterator[tuple[str, pd.Series]]:
+    """The columns whose values recur evenly at most sites, as years do and results do not."""
+    counts = np.bincount(sites + 1)
+    n_sites, fullest = np.count_nonzero(counts), sites + 1 == counts.argmax()
+    if len(sites) < 2 * n_sites or n_sites < _FEWEST_ROWS_IN_A_PERIOD:
+        return
+    for name in filter(lambda name: columns.names.count(name) == 1, columns.names):
+        values = columns.cells(name)
+        kind = pd.api.types.infer_dtype(values[fullest])
+        if kind not in (*_ORDERED, "string", "categorical") or values[fullest].nunique() < 2:
+            continue
+        codes, labels = pd.factorize(values)
+        if _LEAST_SHARE_OF_CELLS * n_sites * len(labels) <= len(sites):
+            sizes = np.unique((sites + 1) * (len(labels) + 1) + codes, return_counts=True)[1]
+            if not np.ptp(sizes) and len(sizes) >= _LEAST_SHARE_OF_CELLS * n_sites * len(labels):
+                yield str(name), values

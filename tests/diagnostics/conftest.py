@@ -1,0 +1,1 @@
+from tests.diagnostics.oracles import pins  # noqa: F401

@@ -1,0 +1,155 @@
+"""Each residual check finds its own fault, without being told where or when the rows are."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import spatial, stats
+
+import pymc_lattice as pml
+from pymc_lattice.diagnostics import check_fit, residual_variogram
+from pymc_lattice.diagnostics.checks.misfit import _zeros
+from pymc_lattice.diagnostics.rows.observed import observed_variables
+from pymc_lattice.diagnostics.rows.placement import placements
+from tests import dense, meshes
+from tests.results import result
+
+GRAPH = pml.datasets.nc_sids().graph
+N, T = GRAPH.n_nodes, 8
+ROOT = np.linalg.cholesky(
+    np.linalg.inv(dense.laplacian(GRAPH.adjacency.toarray()) + 0.1 * np.eye(N))
+)
+XY = np.random.default_rng(0).random((300, 2))
+SURFACE_ROOT = np.linalg.cholesky(meshes.correlation(XY, XY, 0.3))
+LEVELS = result(level=np.random.default_rng(0).normal(0, 0.01, (2, 250)))
+
+
+def standardised(x):
+    return (x - x.mean()) / x.std()
+
+
+def misfits(y, W=GRAPH, coords=None, **options):
+    """The failed checks of the residuals, when y is taken for standard Normal."""
+    with pm.Model(coords=coords) as model:
+        pm.Normal("y", pm.Logistic("level"), observed=y, dims=coords and tuple(coords))
+    findings = check_fit(LEVELS, W, model, random_seed=0, **options).findings.filter(
+        like="resid", axis=0
+    )
+    return findings[~findings["passed"].fillna(True)]
+
+
+def test_each_fault_of_a_panel_has_its_check():
+    noise, years = (
+        np.random.default_rng(1).normal(size=(N, T)),
+        {"area": GRAPH.ids, "year": range(T)},
+    )
+    assert misfits(noise, coords=years).empty
+    assert misfits(1.2 * noise, coords=years).index.tolist() == ["residual spread"]
+    assert "residual trend" in misfits(noise + np.linspace(-0.4, 0.4, T), coords=years).index
+    found = misfits(standardised(noise + 0.3 * np.roll(noise, 1, axis=1)), coords=years).index
+    assert "residual serial correlation" in found
+    assert "residual pattern within periods" not in found
+    maps = ROOT @ noise
+    found = misfits(standardised(maps - maps.mean(axis=1, keepdims=True)), coords=years).index
+    assert "residual pattern within periods" in found
+    assert "residual serial correlation" not in found
+
+
+def test_periods_may_be_given_for_shuffled_rows():
+    rng = np.random.default_rng(2)
+    y, order = rng.normal(size=(N, T)) + np.linspace(-0.4, 0.4, T), rng.permutation(N * T)
+    dates = pd.Series(pd.date_range("2020-01-01", periods=T, freq="MS")[order % T], name="month")
+    found = misfits(y.ravel()[order], areas=GRAPH.ids[order // T], periods=dates)
+    assert "By month" in found.loc["residual trend", "found"]
+    with pytest.raises(ValueError, match="periods= has 3 rows"):
+        misfits(y[:, 0], periods=[1, 2, 3])
+
+
+def test_several_outcomes_on_one_map_are_each_checked():
+    y = np.random.default_rng(3).normal(size=(N, 4))
+    y[:, 2] = standardised(ROOT @ y[:, 2])
+    found = misfits(y, coords={"area": GRAPH.ids, "disease": ["lip", "oral", "lung", "skin"]})
+    assert found.loc["residual pattern", "found"].startswith("disease 'lung': Moran's I")
+
+
+def test_the_variogram_equals_a_dense_calculation_and_shows_a_missing_field():
+    y = standardised(SURFACE_ROOT @ np.random.default_rng(4).normal(size=len(XY)))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Logistic("level"), observed=y)
+    table = residual_variogram(LEVELS, model, points=XY, random_seed=0)
+    bands = pd.cut(spatial.distance.pdist(XY), [0, *table.index])
+    halves = pd.Series(spatial.distance.pdist(y[:, None]) ** 2 / 2).groupby(bands, observed=True)
+    np.testing.assert_allclose(table["semivariance"], halves.mean(), rtol=1e-4)
+    assert table["pairs"].tolist() == halves.size().tolist()
+    assert ((table["lower"] < 1) & (table["upper"] > 1)).all()
+    assert "residual variogram" in misfits(y, None, points=XY).index
+    assert misfits(np.random.default_rng(5).normal(size=len(XY)), None, points=XY).empty
+
+
+def test_the_chance_of_so_many_zeros_is_close_to_the_exact_one():
+    chances = np.random.default_rng(0).beta(0.3, 2, 200)
+    for count in 25, 32, 38:
+        exact = stats.poisson_binom(chances).sf(count - 1)
+        assert _zeros(count, chances).p_value == pytest.approx(exact, rel=0.25)
+
+
+def fitted_problems(formula, table, **options):
+    model = pml.models.regression(formula, table, **options)
+    idata = pml.sample(300, chains=2, model=model, random_seed=1, quiet=True)
+    return check_fit(idata, model=model, random_seed=1).problems
+
+
+@pytest.mark.slow
+def test_an_effect_for_each_area_hides_neither_a_field_nor_zeros():
+    rng, options = np.random.default_rng(6), {"family": "poisson", "W": {"area": GRAPH}}
+    table = pd.DataFrame(
+        {"area": GRAPH.ids, "y": rng.poisson(np.exp(6 + ROOT @ rng.normal(size=N)))}
+    )
+    assert "residual pattern" in fitted_problems("y ~ iid(area)", table, **options)
+    assert "residual pattern" not in fitted_problems("y ~ bym2(area)", table, **options)
+    table["y"] = rng.poisson(20, N) * (rng.random(N) > 0.15)
+    assert "excess zeros" in fitted_problems("y ~ bym2(area)", table, **options)
+
+
+@pytest.mark.slow
+def test_a_model_of_competition_is_not_blamed_for_it():
+    rng, W = np.random.default_rng(7), GRAPH.adjacency.toarray()
+    x = np.linalg.cholesky(np.linalg.inv(np.diag(W.sum(axis=1)) + 0.95 * W)) @ rng.normal(size=N)
+    with pm.Model() as model:
+        pm.Normal("y", pml.CAR("x", GRAPH, -0.95), 0.25, observed=rng.normal(x, 0.25))
+    idata = pml.sample(300, chains=2, model=model, random_seed=1, quiet=True)
+    assert "residual pattern" not in check_fit(idata, GRAPH, model, random_seed=1).problems
+
+
+def placement_of(formula, table, **options):
+    model = pml.models.regression(formula, table, family="poisson", **options)
+    return next(iter(placements(observed_variables(model, None)).values()))
+
+
+def names(layers):
+    return [own.name for own in layers]
+
+
+def test_a_formula_finds_the_periods_and_strata_that_its_terms_lack():
+    rng, levels = np.random.default_rng(8), [GRAPH.ids, range(2001, 2005), ["f", "m"]]
+    table = pd.MultiIndex.from_product(levels, names=["area", "when", "sex"]).to_frame(index=False)
+    table = table.assign(y=rng.poisson(1, len(table)), note=[[1]] * len(table))
+    table = table.assign(level=table["y"].clip(0, 2)).sample(frac=1, random_state=0)
+    table["y"] = table["y"].where(rng.random(len(table)) > 0.1)
+    found, kept = placement_of("y ~ icar(area)", table, W=GRAPH), table.dropna()
+    assert (names(found.periods), names(found.outcomes)) == (["when"], ["sex"])
+    assert found.periods[0].labels[found.periods[0].codes].tolist() == kept["when"].tolist()
+    assert GRAPH.ids[found.sites].tolist() == kept["area"].tolist()
+
+
+def test_a_formula_knows_its_points_and_a_trial_its_rows_and_columns():
+    table = pd.DataFrame(XY, columns=["a", "b"]).assign(
+        year=np.arange(300) % 3, y=np.arange(300) % 7
+    )
+    found = placement_of("y ~ iid(year):matern(a, b, max_edge=0.3)", table)
+    np.testing.assert_array_equal(found.points, XY)
+    assert names(found.periods) == ["year"]
+    plots = np.indices((10, 30)).reshape(2, -1).T
+    found = placement_of("y ~ ar1(a):ar1(b)", table.assign(a=plots[:, 0], b=plots[:, 1]))
+    np.testing.assert_array_equal(found.points, plots)
+    assert not found.periods
