@@ -213,7 +213,8 @@ def _spread(
     own, new = (np.mean(x**2, axis=1) for x in evidence.residuals[:2])
     count = evidence.residuals.observed.shape[1]
     p = of_spread(own, new, count, are_independent=evidence.are_independent).p_value
-    found = f"By {unit}, the mean square is {own.mean():.2f}, against {new.mean():.2f} in replicated data"
+    found = f"By {unit}, the mean square is {own.mean():.2f}"
+    found += f", against {new.mean():.2f} in replicated data"
     yield Test(check, p, found, if_high)
     if if_low:
         yield Test(check, 1 - p, found, if_low)

@@ -150,7 +150,7 @@ class Cavities:
         unit = np.where(variance <= 0, 0.0, variance**-0.5)[self.groups]
         direction *= unit
         origin = eta + direction * unit * total(self._axes * (q.mean - eta))[self.groups]
-        precision = 1 - total(direction * self._times(q.w, direction))
+        precision = 1.0 - total(direction * self._times(q.w, direction))
         pull = -total(direction * (q.h - self._times(q.w, origin)))
         spread = np.maximum(precision, _LEAST_PRECISION) ** -0.5
         dispersion = self.layout.dispersions(pool)
@@ -182,7 +182,7 @@ class Cavities:
                 slope[is_moved] = np.bincount(labels, rises, groups.max() + 2)[1:][groups[is_moved]]
         axes, slopes = np.ones(len(groups)), np.nan_to_num(slopes, posinf=0, neginf=0)
         for _ in range(10):  # the power method
-            axes = sum(x * np.bincount(groups, x * axes)[groups] for x in slopes) + 1e-100
+            axes = np.sum([x * np.bincount(groups, x * axes)[groups] for x in slopes], 0) + 1e-100
             axes /= np.bincount(groups, abs(axes))[groups]
         return np.r_[np.ones(first), axes / self._spread[first:]]
 

@@ -190,7 +190,7 @@ class Integrated(LeftOut):
 
         def chances(shifts: np.ndarray) -> np.ndarray:
             each = [self._interval(self._with(point, eta)) for eta in predictors(shifts)]
-            return np.moveaxis(each, 0, 2)[:, self.positions]
+            return np.moveaxis(np.array(each), 0, 2)[:, self.positions]
 
         eta = lines.origin[first:]
         rest = [
@@ -235,8 +235,8 @@ class Fit:
             try:
                 with COMPILE_LOCK, failures_as_not_understood(), np.errstate(all="ignore"):
                     self._cavities = Cavities(observed, observed.probes(draws, _N_PROBES))
-            except (NotUnderstood, Unreliable) as reason:
-                self._cavities = str(reason)
+            except (NotUnderstood, Unreliable) as error:
+                self._cavities = str(error)
         cavities, reason = self._cavities, "it is not linear there, or has no sparse precision"
         fields = {rv for rv in observed.graph.parents(observed.rv) if is_field(rv)}
         if (
@@ -245,8 +245,9 @@ class Fit:
             and (not fields or fields & cavities.latent.unknowns.keys())
         ):
             return Integrated(observed, draws, cavities)
+        names = listing(sorted(rv.name for rv in fields))
         caveat = (
-            f"{listing(sorted(rv.name for rv in fields))} could not be integrated out of {observed.name!r}: "
+            f"{names} could not be integrated out of {observed.name!r}: "
             f"{cavities if isinstance(cavities, str) else reason}. So this is the plain "
             "log-likelihood, on which leave-one-out often fails. Check the Pareto k values, or "
             "refit with block_cv."

@@ -70,7 +70,8 @@ def placements(
     """That of each variable, or why it has no place in W. The arguments are `check_fit`'s."""
     lattice = None if W is None else as_lattice(W, directed=True)
     given = {"areas": areas, "points": points, "periods": periods}
-    each, found = [_of_each(variables, *pair) for pair in given.items()], {}
+    each = [_of_each(variables, *pair) for pair in given.items()]
+    found: dict[ObservedModel, Placement | str] = {}
     for observed in variables:
         try:
             found[observed] = _placement(observed, lattice, *(own[observed] for own in each))
@@ -109,7 +110,7 @@ def _of_each(variables: Sequence[ObservedModel], name: str, given: Any) -> dict[
 def _placement(
     observed: ObservedModel, lattice: Lattice | None, areas: Any, points: Any, periods: Any
 ) -> Placement:
-    rv, known = getattr(observed.model, _ATTRIBUTE, (None, None))
+    rv, known = getattr(observed.model, _ATTRIBUTE, (None, Placement()))
     own = known if rv is observed.rv else Placement()
     if points is not None:
         own = own._replace(points=_with_data(observed, "points", read_points(points).xy))

@@ -27,7 +27,8 @@ def tuned_parameters(
 
 def tuned_logp(family: TunedFamily, y: Vector, eta: Vector, d: Vector) -> Vector:
     """The arguments broadcast."""
-    return family.value(y, eta, d) + (family.dispersion_term(y, d) + family.data_term(y, d))  # type: ignore[operator]
+    constant = np.add(family.dispersion_term(y, d), family.data_term(y, d))
+    return family.value(y, eta, d) + constant
 
 
 def tuned_chances(family: TunedFamily, y: Vector, eta: Vector, d: Vector) -> np.ndarray:

@@ -186,7 +186,8 @@ def _blocks(
         return {x: of_sites[own.sites] for x, own in places.items()}, names
     sizes = [x.y.size for x in places]
     if np.ndim(blocks) == 0:
-        blocks = blocks_of_points(np.vstack([own.points for own in places.values()]), blocks)
+        points = [own.points for own in places.values() if own.points is not None]
+        blocks = blocks_of_points(np.vstack(points), blocks)
     elif np.size(blocks) != sum(sizes):
         raise ValueError(
             f"blocks has {np.size(blocks)} values. For points, give one for each of the "
