@@ -49,10 +49,10 @@ print(az.summary(idata, var_names=names, round_to=3).to_string())
 # %% [markdown]
 # ## Checks
 #
-# For the check of the residuals, each sale's neighbours are the six nearest.
+# The coordinates give the residuals a variogram, and each sale its six nearest neighbours.
 
 # %%
-print(pml.diagnostics.check_fit(idata, pml.Graph.from_knn(places, 6), model, random_seed=1))
+print(pml.diagnostics.check_fit(idata, model=model, points=places, random_seed=1))
 
 # %% [markdown]
 # ## The value of location

@@ -13,7 +13,9 @@ from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.series import Series
 from pymc_lattice.models.effects.surfaces import Surface
 
-_FEWEST_ROWS_IN_A_PERIOD, _LEAST_SHARE_OF_CELLS, _MOST_OF_A_KIND = 8, 0.7, 2
+_FEWEST_ROWS_IN_A_PERIOD, _LEAST_SHARE_OF_CELLS, _MOST_OF_A_KIND = 8, 0.7, 3
+# Of the rows, in cells of the usual size.
+_LEAST_SHARE_EVEN = 0.9
 _ORDERED = ("integer", "floating", "datetime64", "datetime", "date", "period")
 
 
@@ -25,9 +27,8 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
     }
     surface = next((x for x in effects if isinstance(x, Surface)), None)
     axes = [x.values(columns, counted) for x in surface.quantities] if surface else []
-    are_two = not (surface or design.areas) and len(series) == 2
-    if are_two and not pd.DataFrame(series)[counted].duplicated().any():
-        axes, series = list(series.values()), {}  # the rows and columns of a field trial
+    if not (surface or design.areas) and len(series) == 2 and _is_a_grid(pd.DataFrame(series)):
+        axes = list(series.values())
     points = np.column_stack(axes)[counted] if axes else None
     is_alone = not (axes or design.areas)
     layers = {
@@ -51,13 +52,22 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
         for name, own in found.items()
         if len(own.labels) > (2 if _is_ordered(layers[name]) else MOST_OUTCOMES)
     ]
+    periods.sort(key=lambda name: -len(found[name].labels))
     return Placement(
         lattice=design.areas.graph if design.areas else None,
         sites=area[counted] if design.areas else None,
         points=points,
         periods=[found[name] for name in periods][:_MOST_OF_A_KIND],
         outcomes=[own for name, own in found.items() if name not in periods][:_MOST_OF_A_KIND],
+        counted=pd.Series(counted, columns.table.index),
     )
+
+
+def _is_a_grid(places: pd.DataFrame) -> bool:
+    """As the rows and columns of a field trial are."""
+    places = places.dropna()
+    is_full = len(places) >= _LEAST_SHARE_OF_CELLS * places.nunique().prod()
+    return bool(is_full and not places.duplicated().any())
 
 
 def _is_ordered(values: pd.Series) -> bool:
@@ -80,5 +90,6 @@ def _crossed_with(sites: np.ndarray, columns: Columns) -> Iterator[tuple[str, pd
         codes, labels = pd.factorize(values)
         if _LEAST_SHARE_OF_CELLS * n_sites * len(labels) <= len(sites):
             sizes = np.unique((sites + 1) * (len(labels) + 1) + codes, return_counts=True)[1]
-            if not np.ptp(sizes) and len(sizes) >= _LEAST_SHARE_OF_CELLS * n_sites * len(labels):
+            is_even = np.bincount(sizes, sizes).max() >= _LEAST_SHARE_EVEN * len(sites)
+            if is_even and len(sizes) >= _LEAST_SHARE_OF_CELLS * n_sites * len(labels):
                 yield str(name), values

@@ -134,7 +134,7 @@ def test_a_formula_finds_the_periods_and_strata_that_its_terms_lack():
     rng, levels = np.random.default_rng(8), [GRAPH.ids, range(2001, 2005), ["f", "m"]]
     table = pd.MultiIndex.from_product(levels, names=["area", "when", "sex"]).to_frame(index=False)
     table = table.assign(y=rng.poisson(1, len(table)), note=[[1]] * len(table))
-    table = table.assign(level=table["y"].clip(0, 2)).sample(frac=1, random_state=0)
+    table = table.assign(level=table["y"].clip(0, 2)).sample(frac=0.99, random_state=0)
     table["y"] = table["y"].where(rng.random(len(table)) > 0.1)
     found, kept = placement_of("y ~ icar(area)", table, W=GRAPH), table.dropna()
     assert (names(found.periods), names(found.outcomes)) == (["when"], ["sex"])
@@ -152,4 +152,33 @@ def test_a_formula_knows_its_points_and_a_trial_its_rows_and_columns():
     plots = np.indices((10, 30)).reshape(2, -1).T
     found = placement_of("y ~ ar1(a):ar1(b)", table.assign(a=plots[:, 0], b=plots[:, 1]))
     np.testing.assert_array_equal(found.points, plots)
-    assert not found.periods
+    assert placement_of("y ~ rw1(a, knots=5) + rw1(b, knots=5)", table).points is None
+
+
+def test_a_column_of_the_table_is_matched_by_its_index_despite_a_missing_response():
+    table = pd.DataFrame(XY, columns=["a", "b"]).assign(
+        year=np.arange(300) % 3, y=np.arange(300) % 7
+    )
+    model = pml.models.regression("y ~ a", table.assign(y=table["y"].drop(4)), family="poisson")
+    other = table.sort_values("b")
+    (found,) = placements(
+        observed_variables(model, None), points=other[["a", "b"]], periods=other["year"]
+    ).values()
+    np.testing.assert_array_equal(found.points, np.delete(XY, 4, 0))
+    assert found.periods[0].codes.tolist() == table["year"].drop(4).tolist()
+
+
+def test_counts_with_another_link_are_checked():
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        pm.Poisson("y", 3 + pm.Normal("x", 0, 0.3, shape=N), observed=rng.poisson(3, N))
+    check = check_fit(result(x=rng.normal(0, 0.3, (2, 60, N))), GRAPH, model, random_seed=0)
+    assert check.findings.loc["residual spread", "passed"]
+
+
+def test_precise_rows_count_for_most_in_a_sum():
+    rng, sd = np.random.default_rng(0), np.tile([0.1, 10], 2 * N)
+    year = np.arange(4 * N) // N
+    with pm.Model() as model:
+        pm.Normal("y", pm.Logistic("level"), sd, observed=rng.normal(0.03 * (year - 1.5), sd))
+    assert "residual trend" in check_fit(LEVELS, model=model, periods=year, random_seed=0).problems

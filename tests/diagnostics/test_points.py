@@ -118,6 +118,20 @@ def test_block_cv_makes_its_blocks_and_predicts_as_kriging_does(approximate):
     )
 
 
+@pytest.mark.slow
+def test_censored_values_are_not_predicted_from_their_own_limits():
+    table = pd.DataFrame(XY, columns=["a", "b"]).assign(y=Y.clip(0), is_low=Y < 0)
+    model = pml.models.regression(
+        "censored(y, left=is_low) ~ matern(a, b, max_edge=0.3)", table, family="normal"
+    )
+    found = block_cv(
+        model, blocks=table["a"].sort_values() > 0.5, draws=300, chains=2, random_seed=1
+    )
+    assert found["block"].tolist() == (table["a"] > 0.5).tolist()
+    assert np.isfinite(found["elpd"]).all()
+    assert found["mean"].isna().all()
+
+
 def test_an_option_that_the_approximation_lacks_is_refused():
     with pytest.raises(ValueError, match="takes no 'tune'"):
         block_cv(model_with(lambda: 1.0), points=XY, approximate=True, tune=10)

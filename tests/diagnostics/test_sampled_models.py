@@ -38,7 +38,7 @@ def test_each_check_is_made_or_refused_with_a_reason(name):
     findings = check_fit(idata, MAP, model, areas=areas_of(name), random_seed=0).findings
     texts, is_unmade = findings["found"] + findings["advice"], findings["passed"].isna()
     refused = REFUSED.get(name, {})
-    assert set(findings.index[is_unmade]) - {"leave-one-out"} == set(refused)
+    assert set(findings.index[is_unmade]) - {"leave-one-out", "residual trend"} == set(refused)
     assert all(words in texts[check] for check, words in refused.items())
     if name in NOT_INTEGRATED:
         assert NOT_INTEGRATED[name] in texts["leave-one-out"]

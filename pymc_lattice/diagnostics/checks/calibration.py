@@ -4,9 +4,10 @@ Let a score be standard Normal given the true unknowns. A posterior draw is as g
 so over data sets and draws together the score is standard Normal too. Its posterior mean then has
 a variance of 1 less the posterior variance. A posterior predictive p-value ignores that, and so
 stays near one half (Robins, van der Vaart and Ventura, 2000).
-"""
 
-from typing import NamedTuple
+Each p-value is from a statistic of the data and of replicated data at each draw. It is small if the
+data's is high. Under the model it is about uniform, or nearer one half.
+"""
 
 import numpy as np
 from scipy import sparse, special
@@ -20,18 +21,9 @@ from pymc_lattice.linalg.jit import Vector
 _LEAST_VARIANCE = 0.5
 
 
-class Comparison(NamedTuple):
-    """A statistic of the data and of replicated data, at each draw, and its calibrated p-value."""
-
-    observed: np.ndarray
-    replicated: np.ndarray
-    #: Small if the data's is high. Under the model, about uniform or nearer 1/2.
-    p_value: float
-
-
 def of_pattern(
     observed: np.ndarray, replicated: np.ndarray, w: sparse.csr_array, *, are_independent: bool
-) -> Comparison:
+) -> float:
     """From Moran's I. Unless the residuals `are_independent`, only replicates give its scale."""
     scores = _moran_scores(observed, w) if are_independent else None
     return _compared(observed, replicated, scores)
@@ -39,24 +31,24 @@ def of_pattern(
 
 def of_spread(
     observed: np.ndarray, replicated: np.ndarray, n: int, *, are_independent: bool
-) -> Comparison:
+) -> float:
     """From the means of n squares."""
     scores = _chi_squared_scores(observed, n) if are_independent else None
     return _compared(observed, replicated, scores)
 
 
-def _compared(observed: np.ndarray, replicated: np.ndarray, scores: Vector | None) -> Comparison:
+def _compared(observed: np.ndarray, replicated: np.ndarray, scores: Vector | None) -> float:
     if scores is None:
         share = (np.sum(replicated >= observed) + 0.5) / (len(observed) + 1)
         gap = (observed - replicated).mean() / ((observed - replicated).std() + 1e-100)
         # Counting cannot give a p-value below one over the number of draws.
         is_beyond = (replicated >= observed).all() or (replicated < observed).all()
-        return Comparison(observed, replicated, float(special.ndtr(-gap) if is_beyond else share))
+        return float(special.ndtr(-gap) if is_beyond else share)
     within = scores.var()
     with np.errstate(all="ignore"):
         n_effective = effective_size(scores[None, None])[0] if len(scores) > 3 else len(scores)
     variance = max(1 - within, _LEAST_VARIANCE) + np.nan_to_num(within / n_effective)
-    return Comparison(observed, replicated, float(special.ndtr(-scores.mean() / np.sqrt(variance))))
+    return float(special.ndtr(-scores.mean() / np.sqrt(variance)))
 
 
 def _moran_scores(statistics: np.ndarray, w: sparse.csr_array) -> np.ndarray:

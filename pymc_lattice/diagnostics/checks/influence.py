@@ -16,7 +16,9 @@ from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, w
 from pymc_lattice.diagnostics.scores.leave_one_out import scored
 
 LEAVE_ONE_OUT = "leave-one-out"
-_HIGHEST_LIMIT, _FEWEST_DRAWS, _MOST_COSTLY_DRAWS = 0.7, 100, 2200
+_HIGHEST_LIMIT, _FEWEST_DRAWS = 0.7, 100
+# Half of these still reach the highest limit.
+_MOST_COSTLY_DRAWS = 4400
 _ADVICE = (
     "Each is an outlier, or says much about a hyperparameter. Check their data, and compare models "
     "by refitting with block_cv."
@@ -48,7 +50,7 @@ def judged(highest: float, n_draws: int) -> bool | None:
 
 
 def _influence(left_out: LeftOut) -> Finding:
-    values, draws = left_out.at_draws(left_out.logp, _MOST_COSTLY_DRAWS)
+    values = left_out.at_draws(left_out.logp, draws := left_out.some_draws(_MOST_COSTLY_DRAWS))
     labels, count = left_out.observed.labels(), len(values)
     # Nearly equal weights are steady, whatever the shape of their tail.
     is_uneven = ~(np.exp(values.min(axis=0) - values).mean(axis=0) > 0.5)
@@ -64,7 +66,12 @@ def _influence(left_out: LeftOut) -> Finding:
     found += f" The highest is {high.max():.2f}." if len(high) else ""
     if (passed := judged(high.max() if len(high) else -np.inf, count)) is None:
         found = f"{UNDECIDED}, since {count} draws are too few to tell. {found}"
-        return Finding(LEAVE_ONE_OUT, None, found, "Take more.")
+        return Finding(
+            LEAVE_ONE_OUT,
+            None,
+            found,
+            "Take more." if draws.sizes == left_out.draws.sizes else "Use loo on all.",
+        )
     return Finding(LEAVE_ONE_OUT, passed, found, _ADVICE)
 
 

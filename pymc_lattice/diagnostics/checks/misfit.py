@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, special
 
-from pymc_lattice._messages import quote
+from pymc_lattice._messages import listing, quote
 from pymc_lattice.diagnostics.checks.calibration import of_pattern, of_spread
 from pymc_lattice.diagnostics.checks.finding import Finding
 from pymc_lattice.diagnostics.checks.moran import pattern_of, side_by_side
@@ -71,7 +71,7 @@ def residual_findings(
 ) -> tuple[list[Finding], xr.Dataset | None]:
     """The findings, and the result of `residual_moran` if there is one."""
     rng, tests = np.random.default_rng(random_seed), defaultdict[str, list[Test]](list)
-    patterns, unplaced = {}, []
+    patterns, unplaced, undated = {}, [], []
 
     def check(observed: ObservedModel) -> None:
         residuals, draws = at_some_draws(observed, observed.draws(fit.idata), rng)
@@ -82,6 +82,8 @@ def residual_findings(
             )
         except CannotCheck as reason:
             unplaced.append(str(reason))
+        if isinstance(own, Placement) and own.may_have_periods:
+            undated.append(observed.name)
         name = f"{observed.name!r}: " * (len(places) > 1)
         for part, found in _by_part(evidence, own if isinstance(own, Placement) else Placement()):
             for test in found:
@@ -98,6 +100,11 @@ def residual_findings(
     ]
     if PATTERN not in tests:
         findings, unplaced = [Finding(PATTERN, None, " ".join(unplaced)), *findings], []
+    if undated and TREND not in tests:
+        found = (
+            f"Sites have several rows of {listing(undated)}. If times differ, pass periods=."
+        )
+        findings.append(Finding(TREND, None, found))
     if others := " ".join([*unplaced, skipped]).strip():
         findings.append(Finding("other residuals", None, others))
     return findings, side_by_side(patterns, len(places)) if patterns else None
@@ -125,7 +132,7 @@ def _with_left_out(observed: ObservedModel, residuals: Residuals, fit: Fit) -> _
                 evidence = evidence._replace(
                     scores=np.mean([mean_scores(*x[1:3]) for x in found], 0)
                 )
-            if has_zeros:
+            if has_zeros and len(found[0]) > 3:  # which needs the usual link
                 evidence = evidence._replace(is_zero=y == 0, zero_chances=np.mean(found, 0)[3])
     return evidence
 
@@ -139,6 +146,8 @@ def _by_part(evidence: _Evidence, placement: Placement) -> Iterator[tuple[str, I
     if placement.points is not None:
         yield "", _by_distance(evidence, placement.points)
     for name, codes, labels in placement.outcomes:
+        advice = f"The level differs by {name}. Add a term for that."
+        yield "", _spread(TREND, evidence.summed(codes), name, advice)
         for code, label in enumerate(labels):
             rows = np.flatnonzero(codes == code)
             yield f"{name} {quote(label)}: ", _of_a_map(evidence.take(rows), placement, rows)
@@ -212,7 +221,7 @@ def _spread(
 ) -> Iterator[Test]:
     own, new = (np.mean(x**2, axis=1) for x in evidence.residuals[:2])
     count = evidence.residuals.observed.shape[1]
-    p = of_spread(own, new, count, are_independent=evidence.are_independent).p_value
+    p = of_spread(own, new, count, are_independent=evidence.are_independent)
     found = f"By {unit}, the mean square is {own.mean():.2f}"
     found += f", against {new.mean():.2f} in replicated data"
     yield Test(check, p, found, if_high)
@@ -244,7 +253,7 @@ def _likeness(
         return
     w, residuals = row_standardised(adjacency), evidence.residuals
     own, new = (morans_i(x, w) for x in residuals[:2])
-    p = of_pattern(own, new, w, are_independent=evidence.are_independent).p_value
+    p = of_pattern(own, new, w, are_independent=evidence.are_independent)
     found = f"Moran's I{where} is {own.mean():z.2f}, against {new.mean():z.2f} in replicated data"
     yield Test(check, p, found, if_high)
     if if_low:

@@ -37,16 +37,18 @@ def mode_finding(idata: Any, model: pm.Model | None) -> Finding:
 def _describe_modes(idata: Any, model: pm.Model | None) -> Iterator[str]:
     """A sentence or two for each small variable with several modes.
 
-    A field is left out. Where its scale may be near 0, each of its values has a spike there.
+    Random effects are left out. Where their scale may be near 0, each value has a spike there.
     """
-    rvs = {} if model is None else {rv.name: rv for rv in model.free_RVs if not is_field(rv)}
+    posterior = group_of(idata, "posterior")
+    rvs = {} if model is None else {rv.name: rv for rv in model.free_RVs if not _is_effect(rv)}
     small = {
         name: x.transpose(*SAMPLE_DIMS, ...)
-        for name, x in group_of(idata, "posterior").data_vars.items()
+        for name, x in posterior.data_vars.items()
         if x.dtype.kind == "f"
         and x.sizes["draw"] >= _FEWEST_DRAWS
         and 0 < x.size <= _MOST_VALUES * x.sizes["chain"] * x.sizes["draw"]
-        and (model is None or name in rvs)
+        # A formula names a term's scale so.
+        and (f"{name}_sigma" not in posterior if model is None else name in rvs)
     }
     n_tests = sum(draws[0, 0].size for draws in small.values())
     for name, draws in small.items():
@@ -62,6 +64,10 @@ def _describe_modes(idata: Any, model: pm.Model | None) -> Iterator[str]:
             yield f"{place} has {len(modes)} modes: {', '.join(shares)}."
             if name in rvs:
                 yield from _describe_prior(rvs[name], draws.shape[2:], k, middles)
+
+
+def _is_effect(rv: Any) -> bool:
+    return is_field(rv) or (rv.ndim > 0 and bool(rvs_in_graph(list(rv.owner.inputs))))
 
 
 def _split(x: np.ndarray, n_tests: int) -> list[np.ndarray]:

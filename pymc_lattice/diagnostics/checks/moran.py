@@ -119,8 +119,8 @@ def pattern_of(
         "p_value": np.mean(replicated >= own),
         "dispersion_p_value": np.mean(replicated_squares >= own_squares),
         "residual": ("area", mean),
-        "calibrated_p_value": pattern.p_value,
-        "calibrated_dispersion_p_value": spread.p_value,
+        "calibrated_p_value": pattern,
+        "calibrated_dispersion_p_value": spread,
     }
     coords = {dim: draws.get_index(dim) for dim in SAMPLE_DIMS}
     return xr.Dataset(variables, coords | {"area": lattice.ids.rename("area")})

@@ -53,9 +53,8 @@ def loo_pit(
 
 
 def _of_one(left_out: LeftOut, rng: np.random.Generator) -> pd.Series:
-    values = left_out.at_draws(lambda x: left_out.with_chances(x)[:3].ravel(), _MOST_COSTLY_DRAWS)[
-        0
-    ]
+    draws = left_out.some_draws(_MOST_COSTLY_DRAWS, 3)
+    values = left_out.at_draws(lambda point: left_out.with_chances(point)[:3].ravel(), draws)
     logp, below, up_to = np.split(values, 3, axis=1)
     weights = np.exp(logp.min(axis=0) - logp)
     # Truncation keeps their variance finite (Ionides, 2008).

@@ -10,7 +10,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
-from pymc_lattice._messages import listing
+from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.draws import joint_draws, site_index, variable_names
 from pymc_lattice.diagnostics.rows.observed import ObservedModel, observed_variables
 from pymc_lattice.distributions.core.random_variable import is_field
@@ -70,6 +70,11 @@ def sensitivity(
     scaled = top if priors is None else _named(first, priors)
     if not scaled:
         raise ValueError("No top-level prior was found. Name the free variables in priors=.")
+    if potentials := [potential.name for potential in first.model.potentials]:
+        warn(
+            f"{listing(potentials)} is not scaled, since a Potential may be a prior or data. To "
+            "scale it, write it as a pm.CustomDist."
+        )
     totals = [
         sum(log_density(graph, rv, rv).sum() for rv in scaled),
         sum(log_density(graph, rv).sum() for rv in first.model.observed_RVs),

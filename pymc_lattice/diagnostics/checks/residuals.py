@@ -79,13 +79,20 @@ def at_some_draws(
 
 
 def _weights(observed: ObservedModel) -> Callable[[Point], Vector]:
-    """Standard deviations, where known. A row that expects almost no cases is mostly noise."""
+    """Roots of the information, if known. A row that expects almost no cases is mostly noise."""
     rv = observed.rv
     uncensored = rv.owner.inputs[0] if isinstance(rv.owner.op, pm.Censored) else rv
     if not (tuned := tuned_parameters(observed, uncensored)):
         return lambda point: np.ones(observed.y.size)
     family, parameters = tuned
-    return lambda point: np.sqrt(family.variance(*parameters(point)) + 1e-200)
+
+    def weights(point: Point) -> Vector:
+        eta, d = parameters(point)
+        # The slope is linear in the datum.
+        low, high = (family.derivatives(np.full(len(d), y), eta, d)[0] for y in (0.0, 1.0))
+        return np.nan_to_num(abs(high - low)) * np.sqrt(family.variance(eta, d)) + 1e-100
+
+    return weights
 
 
 def _given_the_other_sites(

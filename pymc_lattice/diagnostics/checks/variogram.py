@@ -89,7 +89,7 @@ def variogram_of(residuals: Residuals, points: np.ndarray, are_independent: bool
     for reach, distance, w in _bands(distinct):
         statistics = [morans_i(x, w) for x in both]
         own, new = ((x * (x * w.sum(axis=1) - (w @ x.T).T)).sum(axis=1) / w.nnz for x in both)
-        p = of_pattern(statistics[0], statistics[1], w, are_independent=are_independent).p_value
+        p = of_pattern(statistics[0], statistics[1], w, are_independent=are_independent)
         rows[reach] = distance, w.nnz // 2, own.mean(), *np.quantile(new, [0.025, 0.975]), p
     columns = ["distance", "pairs", "semivariance", "lower", "upper", "p_value"]
     return pd.DataFrame(list(rows.values()), pd.Index(rows, float, name="up_to"), columns)

@@ -25,7 +25,7 @@ from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.model_reader.graph import COMPILE_LOCK
 
-_N_PROBES = 8
+_N_PROBES, _FEWEST_DRAWS, _MOST_VALUES = 8, 200, 50_000_000
 _TOLERABLE_SHARE_UNSETTLED = 0.01
 
 
@@ -33,6 +33,8 @@ class LeftOut:
     """Given all the unknowns. `caveat` says why that may not do."""
 
     method = "plain"
+    #: Whether most draws are interpolated between a few.
+    is_kriged = False
 
     def __init__(self, observed: ObservedModel, draws: xr.Dataset, caveat: str = "") -> None:
         self.observed, self.draws, self.caveat = observed, draws, caveat
@@ -51,14 +53,16 @@ class LeftOut:
             return np.vstack([self.logp(point), chances])
         return np.array([self.logp(point), *self._interval(point)])
 
-    def at_draws(
-        self, function: Callable[[Point], Vector], most: float = np.inf
-    ) -> tuple[np.ndarray, xr.Dataset]:
-        """A method's values at all draws, or at about `most` if each is costly; and those draws."""
-        draws = thinned(self.draws, most)
+    def at_draws(self, function: Callable[[Point], Vector], draws: xr.Dataset) -> np.ndarray:
+        """A method's values at each of these draws."""
         self.observed.require_memory_for(draws)
         with np.errstate(all="ignore"):
-            return np.array([function(x) for x in self.observed.points(draws)]), draws
+            return np.array([function(point) for point in self.observed.points(draws)])
+
+    def some_draws(self, most_if_costly: int, values_in_a_row: int = 1) -> xr.Dataset:
+        """All of them, unless they would take long or need much memory."""
+        fitting = max(_MOST_VALUES // (values_in_a_row * self.observed.y.size), _FEWEST_DRAWS)
+        return thinned(self.draws, fitting if self.is_kriged else min(fitting, most_if_costly))
 
     @cached_property
     def _logp(self) -> Callable[[Point], Sequence[Vector]]:
@@ -103,6 +107,8 @@ class Integrated(LeftOut):
         self.method = f"integrated over {', '.join(names)}"
         if cavities.is_approximate:
             self.method += ", approximately, by expectation propagation"
+        n_held = sum(map(observed.graph.size, latent.hyperparameters))
+        self.is_kriged = cavities.is_marginal and n_held <= MOST_COORDINATES
         self._is_tuned = rv in latent.rows
         if self._is_tuned:
             #: The observations that have a predictor, and the cavities' group of each.
@@ -128,24 +134,21 @@ class Integrated(LeftOut):
     def with_chances(self, point: Point) -> np.ndarray:
         return self._integrate(point, with_chances=True)
 
-    def at_draws(
-        self, function: Callable[[Point], Vector], most: float = np.inf
-    ) -> tuple[np.ndarray, xr.Dataset]:
-        observed, draws = self.observed, self.draws
-        held = self.cavities.latent.hyperparameters
-        if self.cavities.is_marginal and sum(map(observed.graph.size, held)) <= MOST_COORDINATES:
+    def at_draws(self, function: Callable[[Point], Vector], draws: xr.Dataset) -> np.ndarray:
+        observed, held = self.observed, self.cavities.latent.hyperparameters
+        if self.is_kriged:
             observed.require_memory_for(draws)
             with np.errstate(all="ignore"):
                 coordinates = unconstrained(observed.graph, held, draws)
                 values = at_all_draws(lambda k: function(observed.point(draws, k)), coordinates)
         else:
-            values, draws = super().at_draws(function, most)
+            values = super().at_draws(function, draws)
         if (share := self._rule.n_unsettled / self._rule.n_integrals) > _TOLERABLE_SHARE_UNSETTLED:
             raise CannotCheck(
                 f"{share:.0%} of the integrals for {observed.name!r} did not converge, since its "
                 "likelihood has jumps or very narrow peaks. Score it by refitting, with block_cv."
             )
-        return values, draws
+        return values
 
     def _integrate(self, point: Point, *, with_chances: bool) -> np.ndarray:
         lines = self.cavities.at(point)

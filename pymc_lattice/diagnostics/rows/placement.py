@@ -47,6 +47,31 @@ class Placement(NamedTuple):
     outcomes: Sequence[Layers] = ()
     #: Whether the sites are the distinct points, with the nearest ones for their neighbours.
     is_scattered: bool = False
+    #: For a formula, whether each row of its table is observed, under the table's index.
+    counted: pd.Series | None = None
+
+    @property
+    def may_have_periods(self) -> bool:
+        """Whether sites have several rows, and nothing known tells them apart."""
+        if self.sites is None or self.periods or self.outcomes:
+            return False
+        return len(self.sites) >= 2 * len(np.unique(self.sites))
+
+    def of_rows(self, observed: ObservedModel, name: str, values: Any) -> Any:
+        """The observations' values, from an argument that may also have those of gaps."""
+        counted = pd.Series(observed.seen.ravel()) if self.counted is None else self.counted
+        if len(values) not in (len(counted), observed.y.size):
+            raise ValueError(
+                f"{observed.name!r} has {len(counted)} values, but {name}= has {len(values)} rows. "
+                "Give one for each observation."
+            )
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return values if len(values) == observed.y.size else values[counted.to_numpy()]
+        labels = counted.index[counted.to_numpy()]
+        is_labelled = self.counted is not None and labels.is_unique and values.index.is_unique
+        if is_labelled and labels.isin(values.index).all():
+            return values.loc[labels]
+        return values if len(values) == observed.y.size else values[counted.to_numpy()]
 
     def attach_to(self, model: pm.Model) -> None:
         """Let the checks of a model with one observed variable find it."""
@@ -113,7 +138,10 @@ def _placement(
     rv, known = getattr(observed.model, _ATTRIBUTE, (None, Placement()))
     own = known if rv is observed.rv else Placement()
     if points is not None:
-        own = own._replace(points=_with_data(observed, "points", read_points(points).xy))
+        rows = own.of_rows(
+            observed, "points", points if hasattr(points, "iloc") else np.asarray(points)
+        )
+        own = own._replace(points=read_points(rows).xy)
     if isinstance(lattice, Mesh) and areas is None and not is_field(observed.rv):
         if own.points is None:
             raise CannotCheck(
@@ -121,15 +149,23 @@ def _placement(
                 "as points=."
             )
     elif lattice is not None:
-        own = _on_lattice(observed, own, lattice, areas)
+        try:
+            own = _on_lattice(observed, own, lattice, areas)
+        except CannotCheck:
+            if own.points is None:
+                raise
     elif areas is not None:
         raise ValueError("areas= gives ids in a map, so pass that map as W too.")
     if own.lattice is None and own.points is not None:
         distinct, sites = np.unique(own.points, axis=0, return_inverse=True)
         own = own._replace(lattice=_nearest(distinct), sites=sites.ravel(), is_scattered=True)
     if periods is not None:
-        values = pd.Series(np.ravel(periods) if np.ndim(periods) > 1 else periods)
-        values = values.iloc[_with_data(observed, "periods", np.arange(len(values)))]
+        values = (
+            periods
+            if isinstance(periods, pd.Series | pd.Index | pd.Categorical)
+            else np.ravel(periods)
+        )
+        values = pd.Series(own.of_rows(observed, "periods", values))
         if values.isna().any():
             raise ValueError("periods= has a missing value. Give each observation its period.")
         own = own._replace(periods=[Layers.of(getattr(periods, "name", None) or "period", values)])
@@ -164,7 +200,7 @@ def _on_lattice(observed: ObservedModel, own: Placement, lattice: Lattice, areas
             f"{observed.name!r} has shape {given.shape}, on a lattice of {n} sites. Give the id of "
             "each observation's site in areas=."
         )
-    sites = _with_data(observed, "areas", sites)
+    sites = own.of_rows(observed, "areas", sites)
     if own.points is None and isinstance(lattice, Grid) and len(lattice.field_shape) == 2:
         own = own._replace(points=np.column_stack(np.divmod(sites, lattice.field_shape[1])) * 1.0)
     return own._replace(lattice=lattice, sites=sites)
@@ -181,16 +217,6 @@ def _with_axis(
     if (labels is None or not is_ordered) and len(index) <= MOST_OUTCOMES:
         own = own._replace(outcomes=[*own.outcomes, layers])
     return own
-
-
-def _with_data(observed: ObservedModel, name: str, values: np.ndarray) -> np.ndarray:
-    """The values may include those of gaps in the data."""
-    if len(values) not in (observed.seen.size, observed.y.size):
-        raise ValueError(
-            f"{observed.name!r} has shape {observed.seen.shape}, but {name}= has {len(values)} "
-            "rows. Give one for each observation."
-        )
-    return values if len(values) == observed.y.size else values[observed.seen.ravel()]
 
 
 def _nearest(points: np.ndarray) -> Graph:

@@ -34,6 +34,7 @@ from pymc_lattice.diagnostics.summaries.mixing import GRAVE_R_HAT, mixing_table
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.inference.effective_size import effective_size
 from pymc_lattice.lattice.alignment import on_lattice
+from pymc_lattice.model_reader.graph import op_kind
 from pymc_lattice.sampling.run.many import approximate_many, sample_many
 
 # Options of `sample` that only shape the result, which `block_cv` does not return.
@@ -94,8 +95,8 @@ def block_cv(
         predictive density given the data outside its block, and ``mcse``, the Monte Carlo error of
         that; the ``observed`` value; the predictive ``mean``, ``sd``, ``lower`` and ``upper``;
         ``crps``, the continuous ranked probability score; and whether it is ``covered``. Those from
-        ``mean`` on are missing for a likelihood without random draws. ``attrs`` has the totals:
-        ``elpd``, ``rmse``, ``crps`` and ``coverage``. With several observed variables, the index
+        ``mean`` on are missing for censored data, or without random draws. ``attrs`` has
+        ``elpd``, ``rmse``, ``crps`` and ``coverage`` in all. With several variables, the index
         has the levels ``variable`` and ``observation``, and ``attrs`` has a dict for each.
     """
     if not 0 < prob < 1:
@@ -184,17 +185,17 @@ def _blocks(
     if not any(own.is_scattered for own in places.values()):
         of_sites, names = _of_sites(blocks, next(iter(places.values())).lattice)
         return {x: of_sites[own.sites] for x, own in places.items()}, names
-    sizes = [x.y.size for x in places]
+    if not all(own.is_scattered for own in places.values()):
+        raise CannotCheck("Some data are on the map and some at points. Give all of them points=.")
     if np.ndim(blocks) == 0:
         points = [own.points for own in places.values() if own.points is not None]
         blocks = blocks_of_points(np.vstack(points), blocks)
-    elif np.size(blocks) != sum(sizes):
-        raise ValueError(
-            f"blocks has {np.size(blocks)} values. For points, give one for each of the "
-            f"{sum(sizes)} observations that have data, in their order."
-        )
-    codes, names = pd.factorize(np.ravel(blocks), sort=True)
-    return dict(zip(places, np.split(codes, np.cumsum(sizes)[:-1]), strict=True)), names
+    else:
+        given = blocks if isinstance(blocks, pd.Series) else np.ravel(blocks)
+        blocks = np.concatenate([own.of_rows(x, "blocks", given) for x, own in places.items()])
+    codes, names = pd.factorize(blocks, sort=True)
+    ends = np.cumsum([x.y.size for x in places])[:-1]
+    return dict(zip(places, np.split(codes, ends), strict=True)), names
 
 
 def _of_sites(blocks: Any, lattice: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -228,9 +229,16 @@ def _predictions(
     if is_field(observed.rv):
         return draws[held_out_name(observed.rv)].values.reshape(-1, len(rows))
     points = list(observed.points(thinned(draws, _MOST_PREDICTING_DRAWS)))
-    if not (draw := replicator(observed, _N_REPLICATES, points[0], rng)):
+    draw = None if _is_censored(observed) else replicator(observed, _N_REPLICATES, points[0], rng)
+    if not draw:
         return np.full((2, len(rows)), np.nan)
     return np.vstack([draw(point)[:, rows] for point in points])
+
+
+def _is_censored(observed: ObservedModel) -> bool:
+    """Its limits may be its own values, which would give them away."""
+    parts = ancestors([observed.rv], blockers=observed.unknowns)
+    return any(op_kind(var).startswith(("Censored", "Coarsened")) for var in parts)
 
 
 def _given_the_rest(observed: ObservedModel) -> Scorer:

@@ -110,7 +110,7 @@ def _for_loo(idata: Any, model: pm.Model | None, var_name: str | None) -> dict[s
 
 
 def _log_likelihood(left_out: LeftOut) -> xr.DataArray:
-    values, draws = left_out.at_draws(left_out.logp)
+    values = left_out.at_draws(left_out.logp, draws := left_out.draws)
     # A value that no draw changes, as under fixed hyperparameters, needs no weights. But ArviZ
     # cannot fit a tail to it, so it gets a negligible even spread.
     is_constant = np.ptp(values, axis=0) < _SPREAD

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice.diagnostics.draws import draws_of, site_blocks, site_index, usual_level
-from pymc_lattice.diagnostics.summaries.mixing import mixing_table, tied_ranks
+from pymc_lattice.diagnostics.summaries.mixing import mixing_table
 
 _RANKED_AT_ONCE = 2**20
 
@@ -122,7 +122,10 @@ def _rank_quantiles(draws: xr.DataArray, levels: list[float]) -> np.ndarray:
     for chain, chain_ranks in zip(draws.values, ranks, strict=True):
         for start in range(0, len(chain), step):
             x = chain[start : start + step].reshape(-1, n_sites).astype(float)
-            order, first, _ = tied_ranks(-x)
+            order = np.argsort(-x, axis=1)
+            ordered = np.take_along_axis(x, order, 1)
+            is_new = np.insert(ordered[:, 1:] != ordered[:, :-1], 0, True, axis=1)
+            first = np.maximum.accumulate(is_new * np.arange(n_sites), axis=1)
             np.put_along_axis(chain_ranks[start : start + step], order, first + 1, 1)
     blocks = site_blocks(xr.DataArray(ranks))
     return np.hstack([np.quantile(x, levels, axis=(1, 2), method="inverted_cdf") for x in blocks])

@@ -49,19 +49,6 @@ def _mixing(x: np.ndarray) -> np.ndarray:
     return result
 
 
-def tied_ranks(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The order of each row, and the first and last place of each sorted value among its equals."""
-    order = np.argsort(x, axis=1)
-    ordered, places = np.take_along_axis(x, order, 1), np.arange(x.shape[1])
-    steps = ordered[:, 1:] != ordered[:, :-1]
-    first = last = np.broadcast_to(places, x.shape)
-    if not steps.all():
-        first = np.maximum.accumulate(np.insert(steps, 0, True, axis=1) * places, axis=1)
-        ends = np.where(np.insert(steps, places[-1], True, axis=1), places, places[-1])
-        last = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
-    return order, first, last
-
-
 @kernel
 def _of_each_site(
     x: np.ndarray, orders: np.ndarray, scores: Vector, tails: np.ndarray, series: np.ndarray
