@@ -32,7 +32,8 @@ class LatentModel:
     `predictions` are free variables that nothing depends on, such as missing observations. Every
     remaining free variable is a hyperparameter; their value variables make up the vector θ.
     Terms without a tuned family go into the `cut`, or are refused unless `takes_any_term`.
-    `whole` is as in `cut_terms`.
+    `whole` is as in `cut_terms`. With it, either all terms go into the cut or none, so that those
+    with one predictor can be integrated together.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class LatentModel:
         if not self.observed:
             raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
         general = [term for term in self.observed if takes_any_term and not self._is_tuned(term)]
+        general = self.observed if whole and general else general
         tuned = [term for term in self.observed if term not in general]
         parts = {term: [self._rows(term, self.products, reader)] for term in tuned}
         self.cut = (

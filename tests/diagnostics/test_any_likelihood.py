@@ -69,10 +69,14 @@ def test_the_cavities_are_close_to_leaving_out_a_row(family):
     found, method = at_one_draw(model, x=x)
     if "approximately" in method:
         expected = by_importance(lambda x: family.logp(y, x[:, area]), covariance)
-        print(abs(found - expected).max(), (found - expected).sum())
-        np.testing.assert_allclose(found, expected, atol=0.1)
+        print(abs(found - expected).max().round(3), (found - expected).sum().round(3))
+        np.testing.assert_allclose(found, expected, atol=0.05)
     else:
-        assert family in (FAMILIES["mixture"], FAMILIES["Student t"], FAMILIES["zero-inflated"])
+        Q, lines = np.linalg.inv(covariance), np.eye(5)[area, None] / 3
+        expected = along(
+            lines, y, lambda y, x: np.fmax(family.logp(y, x[:, area]), -1e6), x, Q, 801
+        )
+        np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
 @each_family("censored Weibull", "custom counts", "custom, with draws")

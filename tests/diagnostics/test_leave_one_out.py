@@ -140,10 +140,9 @@ def test_a_latent_field_with_shuffled_rows_equals_integration(family):
     if family == NORMAL:
         of_data = 0.8**2 * covariance[area][:, area] + np.eye(16) / 5
         np.testing.assert_allclose(found, conditioned(y, offset, of_data), atol=1e-5)
-    else:  # A Gaussian site is at its worst where two small counts in one area disagree.
-        errors = found - by_importance(logp, covariance)
-        assert abs(errors).max() < 0.25
-        assert abs(errors.sum()) < 0.25
+    else:
+        # The worst is an outlier, on an island with one neighbour, whose site is skewed.
+        assert (np.sort(abs(found - by_importance(logp, covariance)))[-2:] < [0.05, 0.2]).all()
     assert method == "integrated over x" + BY_EP * (family != NORMAL)
 
 

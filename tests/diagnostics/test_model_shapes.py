@@ -87,7 +87,7 @@ def test_other_terms_of_an_area_inform_its_effect(term):
     terms = np.linspace(-6, 6, 1201)[:, None]
     prior = stats.norm.logpdf(terms) + stats.logistic.logpdf(z, terms, 0.3)
     expected = special.logsumexp(prior + poisson(Y, terms), 0) - special.logsumexp(prior, 0)
-    np.testing.assert_allclose(at_one_draw(model, x=X)[0], expected, atol=0.1)
+    np.testing.assert_allclose(at_one_draw(model, x=X)[0], expected, atol=1e-3)
 
 
 @pytest.mark.long

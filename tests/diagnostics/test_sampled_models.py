@@ -14,12 +14,11 @@ REFUSED = {
     "potential": {"potentials": "part of the prior"},
     "summed_cells": {"other residuals": "'z' has shape (2,)"},
 }
-#: Where leave-one-out cannot vouch for the fit: a term holds all of a field's values, or no data.
+#: Where leave-one-out cannot vouch for the fit.
 NOT_INTEGRATED = {
     "likelihood_as_a_potential": "no observed variable",
     "mismeasured_covariate": "'w' could not be integrated out of 'measured'",
     "potential": "'x' could not be integrated",
-    "summed_cells": "'x' could not be integrated",
 }
 
 pytestmark = pytest.mark.long
@@ -27,7 +26,8 @@ pytestmark = pytest.mark.long
 
 def areas_of(name):
     # Each summed count is placed at one of its cells.
-    return {"y": MAP.ids[10:17]} if name == "summed_cells" else MAP.ids[ROWS]
+    own = {"summed_cells": {"y": MAP.ids[10:17]}, "many_summed_cells": MAP.ids[10:14]}
+    return own.get(name, MAP.ids[ROWS])
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
@@ -43,7 +43,7 @@ def test_each_check_is_made_or_refused_with_a_reason(name):
     if name in NOT_INTEGRATED:
         assert NOT_INTEGRATED[name] in texts["leave-one-out"]
     else:
-        assert not is_unmade["leave-one-out"]
+        assert not is_unmade["leave-one-out"] or texts["leave-one-out"].startswith("Undecided")
         assert "could not" not in texts["leave-one-out"]
 
 

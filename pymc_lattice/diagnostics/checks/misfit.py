@@ -101,9 +101,7 @@ def residual_findings(
     if PATTERN not in tests:
         findings, unplaced = [Finding(PATTERN, None, " ".join(unplaced)), *findings], []
     if undated and TREND not in tests:
-        found = (
-            f"Sites have several rows of {listing(undated)}. If times differ, pass periods=."
-        )
+        found = f"Sites have several rows of {listing(undated)}. If times differ, pass periods=."
         findings.append(Finding(TREND, None, found))
     if others := " ".join([*unplaced, skipped]).strip():
         findings.append(Finding("other residuals", None, others))

@@ -39,15 +39,17 @@ from pymc_lattice.model_reader.latent_model import LatentModel
 _PIN = 1e4
 # Of a cavity's precision, over the posterior's. Below the first it is lost in rounding.
 _LEAST_PRECISION, _IMPROPER = 1e-12, -1e-6
+# Of a site's weight, over the posterior's precision. A log-concave likelihood gives none below 0.
+_LEAST_WEIGHT = -0.02
 _MOST_PAIRS = 5_000_000
 
 
 class Lines(NamedTuple):
-    """Each group's predictors are ``origin + shift * direction``, for a Normal shift."""
+    """Each cluster's predictors are ``origin + shift * direction``, for a Normal shift."""
 
     origin: Vector
     direction: Vector
-    #: These two are by group.
+    #: These two are by cluster.
     mean: Vector
     sd: Vector
     #: Those of the tuned rows, and then the parameters of any other likelihood.
@@ -58,7 +60,8 @@ class Cavities:
     """For all observed variables of a model. Raises `NotUnderstood` or `Unreliable`.
 
     Predictors that meet in one observation form a group. It is integrated along the one direction
-    of which its data say most. The `probes` are a few draws.
+    of which its data say most. Lone predictors that differ only by an offset, as an area's rows do,
+    form one cluster, and enter each other's integrals exactly. The `probes` are a few draws.
     """
 
     def __init__(self, observed: ObservedModel, probes: Sequence[Point]) -> None:
@@ -82,6 +85,8 @@ class Cavities:
         space = Workspace(layout, as_frame(layout), width, [np.random.default_rng(0)], None)
         # A pool serves as its own θ.
         self._marginal = Marginal(space, np.asarray, general, 0.0)
+        #: The cluster of each group.
+        self.clusters = self._find_clusters()
         means = [unknown.mean for unknown in latent.unknowns.values()]
         self._values = observed.uncompiled([*means, *latent.products.variables])
 
@@ -116,17 +121,32 @@ class Cavities:
         eta = form.matrix @ (self.layout.products(pool)[form.ids] * x[form.columns])
         return pool, eta[self.layout.row_order]
 
+    def _find_clusters(self) -> np.ndarray:
+        """Predictors are the same if they agree at random values. Tuned variables stay apart."""
+        latent, form, rng = self.latent, self.latent.predictor, np.random.default_rng(0)
+        x, products = np.r_[rng.random(latent.n_unknowns), 0], rng.random(len(latent.products))
+        keys = np.zeros((2, self._n))
+        keys[0] = (form.matrix @ (products[form.ids] * x[form.columns])).round(13)
+        for k, rows in enumerate(latent.rows.values(), 1):
+            keys[1, rows] = k
+        keys = keys[:, self.layout.row_order]
+        is_alone = np.bincount(self.groups)[self.groups] == 1
+        keys = np.where(is_alone, keys, [self.groups, np.full(self._n, -1)])
+        first = np.unique(self.groups, return_index=True)[1]
+        return np.unique(keys[:, first], axis=1, return_inverse=True)[1].ravel()
+
     def _pins(self, eta: Vector, strength: float) -> Sites:
         w = strength / self._spread**2
         return np.r_[w * eta, w, np.zeros(len(self.layout.couplings))]
 
     def _start(self, pools: Sequence[Vector], centre: Vector) -> Sites | None:
-        """Sites from which to start any run, unless they fail at one of the pools."""
+        """Sites from which to start any run, unless they fail or curve upwards at some pool."""
         sites = self._pins(centre, 1.0)
         with suppress(Unreliable):
             for pool in pools if self._marginal.groups else pools[:1]:
                 (found,) = self._marginal(pool[None], [sites], with_gradient=False)
-                if not found.is_converged:
+                q = self._marginal.approximation(0)
+                if not found.is_converged or (q.w * q.covariances)[: self._n].min() < _LEAST_WEIGHT:
                     return None
                 require_one_peak(self._marginal, found)
                 sites = found.sites
@@ -150,6 +170,7 @@ class Cavities:
         unit = np.where(variance <= 0, 0.0, variance**-0.5)[self.groups]
         direction *= unit
         origin = eta + direction * unit * total(self._axes * (q.mean - eta))[self.groups]
+        total = partial(np.bincount, self.clusters[self.groups])
         precision: Vector = 1 - total(direction * self._times(q.w, direction))
         pull = -total(direction * (q.h - self._times(q.w, origin)))
         spread = np.maximum(precision, _LEAST_PRECISION) ** -0.5

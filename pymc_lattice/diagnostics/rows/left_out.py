@@ -111,21 +111,22 @@ class Integrated(LeftOut):
         self.is_kriged = cavities.is_marginal and n_held <= MOST_COORDINATES
         self._is_tuned = rv in latent.rows
         if self._is_tuned:
-            #: The observations that have a predictor, and the cavities' group of each.
+            #: The observations that have a predictor.
             self.positions = latent.observations.positions[latent.rows[rv]]
-            self.groups = groups = np.argsort(cavities.layout.row_order)[latent.rows[rv]]
+            self._rows = np.argsort(cavities.layout.row_order)[latent.rows[rv]]
+            clusters = cavities.clusters[self._rows]
         else:
             assert latent.cut
             pieces, labels = latent.cut.pieces, latent.cut.couplings.entry_groups
+            labels = np.where(labels < 0, -1, cavities.clusters[cavities.n_tuned + labels])
             start = sum(map(observed.graph.size, pieces[: pieces.index(latent.cut.densities[rv])]))
             self._own = np.arange(start, start + observed.y.size)
             self.positions = np.flatnonzero(labels[self._own] >= 0)
             scored = self._own[self.positions]
             others = np.setdiff1d(np.flatnonzero(np.isin(labels, labels[scored])), scored)
             self._terms = np.r_[scored, others]
-            groups = cavities.n_tuned + labels[self._terms]
-            self.groups = groups[: len(scored)]
-        self._moved, numbers = np.unique(groups, return_inverse=True)
+            clusters = labels[self._terms]
+        self._moved, numbers = np.unique(clusters, return_inverse=True)
         self._numbers, self._rule = numbers, Trapezoid(numbers, len(self.positions))
 
     def logp(self, point: Point) -> Vector:
@@ -164,8 +165,8 @@ class Integrated(LeftOut):
         self, point: Point, lines: Lines, with_chances: bool
     ) -> tuple[OfShifts, OfShifts, np.ndarray]:
         """The integrands, and the results of the rows that have no predictor."""
-        data, rows = self.cavities.layout.data, self.groups[:, None]
-        family = TUNED_FAMILIES[data.family[self.groups[0]]]
+        data, rows = self.cavities.layout.data, self._rows[:, None]
+        family = TUNED_FAMILIES[data.family[self._rows[0]]]
 
         def at(function: Callable[..., np.ndarray], shifts: np.ndarray) -> np.ndarray:
             eta = lines.origin[rows] + lines.direction[rows] * shifts[self._numbers]
@@ -179,11 +180,12 @@ class Integrated(LeftOut):
         self, point: Point, lines: Lines, with_chances: bool
     ) -> tuple[OfShifts, OfShifts, np.ndarray]:
         cavities, first = self.cavities, self.cavities.n_tuned
+        clusters = cavities.clusters[cavities.groups]
 
         def predictors(shifts: np.ndarray) -> np.ndarray:
             every = np.zeros((shifts.shape[1], len(lines.mean)))
             every[:, self._moved] = shifts.T
-            return (lines.origin + lines.direction * every[:, cavities.groups])[:, first:]
+            return (lines.origin + lines.direction * every[:, clusters])[:, first:]
 
         def terms(eta: Vector) -> Vector:
             return cavities.entries(np.ascontiguousarray(eta), lines.dispersion[first:])
