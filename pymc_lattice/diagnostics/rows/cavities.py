@@ -6,10 +6,10 @@ pinned to their values in the draw instead. Holding an unknown fixed is always e
 the importance weights less steady. So whatever is not Gaussian and linear is held fixed too.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -164,14 +164,14 @@ class Cavities:
     def _lines(self, pool: Vector, eta: Vector, q: Approximation | None) -> tuple[Lines, Vector]:
         """Under q, or else under pins. A unit of shift is a standard deviation of that."""
         q = q or self._marginal.under(pool, self._pins(eta, _PIN))
-        total: Callable[[Vector], Any] = partial(np.bincount, self.groups)
+        total = partial(_totals, self.groups)
         direction = self._times(q.covariances, self._axes)
         variance = total(self._axes * direction)
         unit = np.where(variance <= 0, 0.0, variance**-0.5)[self.groups]
         direction *= unit
         origin = eta + direction * unit * total(self._axes * (q.mean - eta))[self.groups]
-        total = partial(np.bincount, self.clusters[self.groups])
-        precision: Vector = 1 - total(direction * self._times(q.w, direction))
+        total = partial(_totals, self.clusters[self.groups])
+        precision = 1 - total(direction * self._times(q.w, direction))
         pull = -total(direction * (q.h - self._times(q.w, origin)))
         spread = np.maximum(precision, _LEAST_PRECISION) ** -0.5
         dispersion = self.layout.dispersions(pool)
@@ -225,6 +225,10 @@ def _read(observed: ObservedModel) -> LatentModel:
         except NotLinear as error:
             gaussian.remove(min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv))))
     raise NotUnderstood("no Gaussian unknown with a sparse precision enters it linearly")
+
+
+def _totals(labels: np.ndarray, values: Vector) -> Vector:
+    return np.bincount(labels, values).astype(float)
 
 
 def _pairs_within(groups: np.ndarray) -> np.ndarray:
