@@ -18,13 +18,14 @@ PUBLIC = {
     ".datasets": """AreaData baltimore columbus germany_oral hopkins_forest mercer_hall_wheat
         nc_sids us_counties""",
     ".diagnostics": """FitCheck Moran area_table block_cv check_fit criteria hot_spots local_moran
-        loo marginal_likelihood moran residual_moran spatial_blocks spatial_share
+        loo loo_pit sensitivity
+        residual_variogram marginal_likelihood moran residual_moran spatial_blocks spatial_share
         with_log_likelihood""",
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
     ".models": "disease_map expected_counts predict prior_table regression",
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
-        plot_mesh plot_moran plot_overview plot_risk plot_spectra plot_surface plot_term
+        plot_mesh plot_moran plot_overview plot_pit plot_risk plot_spectra plot_surface plot_term
         plot_uncertainty small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
         daniell diagonalization_error fit free_lags identify periodogram""",

@@ -16,7 +16,7 @@ from case_studies.benchmarks.harness import row, table
 
 N_DATA_SETS, N_YEARS, N_POINTS = 50, 8, 300
 GRAPH = pml.datasets.nc_sids().graph
-MAP, SURFACE = "bym2(area)", "matern(x, y, max_edge=0.06, margin=0.5)"
+MAP, SURFACE = "bym2(area)", "matern(x, y, max_edge={}, margin={})"
 PANEL = f"{MAP} + rw1(year)"
 
 
@@ -26,17 +26,22 @@ class Case(NamedTuple):
     layout: str
     terms: str
     fault: str = ""
+    #: The typical count in an area.
+    count: float = 15
+    chains: int = 2
 
 
 CASES = {
     "Areas, the right model": Case("areas", MAP),
     "Panel, the right model": Case("panel", PANEL),
-    "Points, the right model": Case("points", SURFACE),
+    "Points, the right model": Case("points", SURFACE.format(0.04, 0.8), chains=4),
+    "The same, with a coarse mesh and 2 chains": Case("points", SURFACE.format(0.06, 0.5)),
     "Panel, a missing trend": Case("panel", MAP),
     "Panel, a missing interaction": Case("panel", PANEL, "interaction"),
     "Panel, overdispersion": Case("panel", PANEL, "overdispersion"),
     "Areas, excess zeros": Case("areas", MAP, "zeros"),
-    "Areas, a missing spatial field": Case("areas", "iid(area)"),
+    "Areas, a missing spatial field": Case("areas", "iid(area)", count=100),
+    "The same, with 15 cases an area": Case("areas", "iid(area)"),
     "Points, a missing spatial field": Case("points", "1"),
 }
 
@@ -60,7 +65,7 @@ def simulated(case: Case, rng: np.random.Generator) -> pd.DataFrame:
     else:
         years = N_YEARS if case.layout == "panel" else 1
         rows = pd.DataFrame({"area": np.tile(GRAPH.ids, years), "year": np.repeat(range(years), n)})
-        rows["E"] = np.tile(rng.lognormal(np.log(15), 0.7, n), years)
+        rows["E"] = np.tile(rng.lognormal(np.log(case.count), 0.7, n), years)
         effects = 0.4 * map_root() @ rng.normal(size=n - 1) + 0.1 * rng.normal(size=n)
         trend = np.cumsum(rng.normal(0.07, 0.03, years))
         eta = np.add.outer(trend - trend.mean(), effects).ravel()
@@ -79,7 +84,7 @@ def problems(name: str, seed: int) -> list[str]:
     W = {"area": GRAPH} if "area" in case.terms else None
     formula = f"cases ~ offset(log(E)) + {case.terms}"
     model = pml.models.regression(formula, rows, family="poisson", W=W)
-    idata = pml.sample(model=model, chains=2, cores=1, random_seed=seed, quiet=True)
+    idata = pml.sample(model=model, chains=case.chains, cores=1, random_seed=seed, quiet=True)
     # Without a field, the formula does not hold the coordinates.
     points = rows[["x", "y"]] if case.terms == "1" else None
     return pml.diagnostics.check_fit(idata, model=model, points=points, random_seed=seed).problems
