@@ -18,9 +18,8 @@ PUBLIC = {
     ".datasets": """AreaData baltimore columbus germany_oral hopkins_forest mercer_hall_wheat
         nc_sids us_counties""",
     ".diagnostics": """FitCheck Moran area_table block_cv check_fit criteria hot_spots local_moran
-        loo loo_pit sensitivity
-        residual_variogram marginal_likelihood moran residual_moran spatial_blocks spatial_share
-        with_log_likelihood""",
+        loo loo_pit marginal_likelihood moran residual_moran residual_variogram sensitivity
+        spatial_blocks spatial_share with_log_likelihood""",
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
     ".models": "disease_map expected_counts predict prior_table regression",

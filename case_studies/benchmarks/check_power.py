@@ -91,7 +91,7 @@ def problems(name: str, seed: int) -> list[str]:
 
 
 def main() -> None:
-    table("Case", f"Alarms of {N_DATA_SETS}", "From the residuals", "Most often")
+    table("Case", f"Any alarm, of {N_DATA_SETS}", "From the residuals", "Most often")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in CASES:
             found = list(pool.map(problems, [name] * N_DATA_SETS, range(N_DATA_SETS)))

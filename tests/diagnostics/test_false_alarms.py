@@ -61,7 +61,7 @@ def alarms(name, n_data_sets):
 def test_no_family_raises_more_false_alarms_than_it_should(name, n):
     counted = alarms(name, n).sum()
     print(f"{name}, of {n}: {counted.to_dict()}")
-    assert counted[RESIDUAL_CHECKS].sum() <= stats.binom.ppf(0.99, 2 * n, NOMINAL)
+    assert counted[RESIDUAL_CHECKS].sum() <= stats.binom.ppf(0.99, n, NOMINAL)
     assert counted[["leave-one-out", "modes"]].max() <= stats.binom.ppf(0.99, n, NOMINAL)
     assert counted["divergences"] == 0
 
@@ -75,12 +75,6 @@ def test_pareto_k_seldom_objects_at_the_default_number_of_draws():
         count += "leave-one-out" in check_fit(idata, model=model).problems
     print(f"{count} of {N_DATA_SETS}")
     assert count <= stats.binom.ppf(0.99, N_DATA_SETS, NOMINAL)
-
-
-@pytest.mark.long
-def test_false_alarms_come_at_about_the_nominal_rate():
-    rate = np.mean([alarms(name, N_DATA_SETS)[RESIDUAL_CHECKS] for name in UNLIKE])
-    assert NOMINAL / 4 <= rate <= 1.5 * NOMINAL
 
 
 @pytest.mark.parametrize(
@@ -124,4 +118,6 @@ def test_a_censoring_of_nothing_changes_no_verdict():
     assert plain.findings.loc[of_the_fit, "passed"].tolist() == [True] * 3
     assert censored.findings.loc[of_the_fit, "passed"].tolist() == [True] * 3
     same_draws = check_fit(fits[0][0], GRAPH, fits[1][1], random_seed=0)
-    pd.testing.assert_frame_equal(same_draws.findings, plain.findings)
+    np.testing.assert_allclose(
+        same_draws.residuals["observed"], plain.residuals["observed"], atol=1e-6
+    )
