@@ -105,7 +105,7 @@ def _mixing(ax: Any, table: pd.DataFrame) -> None:
 
 def _residual_pattern(ax: Any, residuals: xr.Dataset) -> None:
     own, new = (residuals[name].values.ravel() for name in ("observed", "replicated"))
-    bins = np.linspace(np.nanmin([own, new]), np.nanmax([own, new]), 40)
+    bins = np.linspace(np.nanmin([own, new]), np.nanmax([own, new]), min(40, 5 + len(own) // 15))
     ax.hist(new, bins, color="0.75", label="replicated")
     ax.hist(own, bins, histtype="step", color=style.BLUE, linewidth=1.5, label="observed")
     ax.set(xlabel="Moran's I", ylabel="draws", title="Pattern in the residuals")

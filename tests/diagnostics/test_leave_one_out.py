@@ -220,6 +220,14 @@ def test_zero_exposure():
     np.testing.assert_allclose(at_one_draw(model, x=np.zeros(3))[0], expected, atol=1e-4)
 
 
+def test_counts_with_a_flat_level_have_their_negative_binomial():
+    y = np.random.default_rng(0).poisson(5, 40)
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pm.Flat("level")), observed=y)
+    expected = stats.nbinom.logpmf(y, y.sum() - y, 39 / 40)
+    np.testing.assert_allclose(at_one_draw(model, level=1.6)[0], expected, atol=1e-3)
+
+
 def test_a_result_of_another_model_is_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", shape=3), observed=np.zeros(3))

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from scipy import special, stats
+from scipy import stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
@@ -95,8 +95,7 @@ def test_products_and_the_conditionals_of_leave_one_out(in_time):
     np.testing.assert_allclose(diagonal, np.diag(expected))
 
 
-def test_leave_one_out_integrates_along_the_constraint():
-    """For Normal data, each term is a ratio of integrals along the site's centred direction."""
+def test_leave_one_out_is_conditioning_under_the_constraint():
     x, y = RNG.normal(size=(2, 10))
     x -= x.mean()
     with pm.Model():
@@ -104,12 +103,10 @@ def test_leave_one_out_integrates_along_the_constraint():
         pm.Normal("y", field, 0.7, observed=y)
         draws = inference_result({"posterior": xr.Dataset({"x": (("chain", "draw", "i"), [[x]])})})
         found = pml.diagnostics.with_log_likelihood(draws)["log_likelihood"]["y"].values[0, 0]
-    for i, direction in enumerate(np.eye(10) - 0.1):
-        line = x + np.linspace(-40, 40, 4001)[:, None] * direction
-        terms = stats.norm(line, 0.7).logpdf(y)
-        joint = terms.sum(axis=1) - ((line @ Q) * line).sum(axis=1) / 2
-        expected = special.logsumexp(joint) - special.logsumexp(joint - terms[:, i])
-        assert found[i] == pytest.approx(expected, abs=1e-5)
+    centring = np.eye(10) - 0.1
+    P = np.linalg.inv(np.linalg.pinv(centring @ Q @ centring, 1e-10) + 0.7**2 * np.eye(10))
+    expected = stats.norm.logpdf(P @ y / P.diagonal(), 0, P.diagonal() ** -0.5)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_product_cannot_undo_the_zero_sum():

@@ -19,8 +19,8 @@ _REACH = 6.5
 _TOLERANCE = 0.02
 # It stands for log 0, and can be subtracted again.
 _FLOOR = -1e9
-# Of the finite differences, in standard deviations of the shift.
-_STEP = 0.01
+# Of the finite differences: in standard deviations of the shift, and at most in its units.
+_STEP, _LONGEST_STEP = 0.01, 1.0
 
 #: From shifts of shape (group, node) to values whose last two axes are the row and the node.
 OfShifts = Callable[[np.ndarray], np.ndarray]
@@ -68,6 +68,8 @@ class Trapezoid:
         for moves_left in reversed(range(_MOST_MOVES)):
             nodes = nodes_at(np.linspace(0, 1, intervals + 1))
             lost, best, spacing = self._unresolved(nodes)
+            # Under a very wide Gaussian, one node holds the mass though the centre is right.
+            lost &= spacing / 2 < np.maximum(width, abs(best - centre))
             if not moves_left or not lost.any():
                 break
             centre, width = np.where(lost, best, centre), np.where(lost, spacing / 2, width)
@@ -83,7 +85,7 @@ class Trapezoid:
 
     def _first_guess(self, logp: OfShifts, mean: Vector, sd: Vector) -> tuple[Vector, Vector]:
         """The place and width of each peak, from the log-likelihood around no shift."""
-        step = _STEP * sd
+        step = np.minimum(_STEP * sd, _LONGEST_STEP)
         values = logp(np.outer(step, [-1, 0, 1]))
         changes = values[:, ::2] - values[:, 1:2]
         changes[~np.isfinite(changes).all(axis=1)] = 0  # at the bound of what is valid
