@@ -62,7 +62,7 @@ def test_the_result_with_a_log_likelihood_keeps_all_else(exact):
     groups["posterior_predictive"] = groups["posterior_predictive"].rename(axis_0_of_40="y_dim_0")
     found = with_log_likelihood(inference_result(groups), exact[1])
     assert "doubled" in found["posterior"]
-    assert np.size((az.loo_pit(found)["y"] if IS_PYMC_6 else az.loo_pit(found, y="y")).values) == N
+    assert (az.loo_pit(found)["y"] if IS_PYMC_6 else az.loo_pit(found, y="y")).size == N
 
 
 def test_interpolation_saves_work_only_where_it_is_accurate():
