@@ -120,8 +120,8 @@ def _densities_as_read(
 
 def _observations(latent: LatentModel, products: Vector, x: Vector) -> Density:
     """Each tuned row's log-likelihood. NaN where the model's own link would have rounded."""
-    rows, form = latent.observations, latent.observations.predictor
-    eta = form.matrix @ (products[form.ids] * np.r_[x, 1.0][form.columns])
+    rows = latent.observations
+    eta = rows.predictor.value(products, x)
     d = _evaluated(rows.dispersion, products)
     parts = [
         by_family("value", rows.family, rows.y, eta, d),

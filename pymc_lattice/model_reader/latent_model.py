@@ -216,7 +216,7 @@ def _read_model(graph: ModelGraph, takes_any_term: bool) -> LatentModel:
         try:
             latent = LatentModel(graph, gaussian, predictions, takes_any_term=takes_any_term)
         except NotLinear as error:
-            smallest = min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv)))
+            smallest = least_culprit(graph, error)
             if is_field(smallest) or graph.size(smallest) > _LARGEST_SMALL_VARIABLE:
                 raise
             gaussian.remove(smallest)
@@ -225,6 +225,11 @@ def _read_model(graph: ModelGraph, takes_any_term: bool) -> LatentModel:
         _check_hyperparameters(latent, reason)
         return latent
     raise NotUnderstood("it has no latent lattice field with a sparse precision")
+
+
+def least_culprit(graph: ModelGraph, error: NotLinear) -> Variable:
+    """The one that costs least to take out of the Gaussian unknowns."""
+    return min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv)))
 
 
 def _check_hyperparameters(latent: LatentModel, reason: str) -> None:

@@ -157,6 +157,10 @@ class LinearForm:
         M = self.matrix.tocoo()
         return M.row.astype(int), M.data, self.columns[M.col], self.ids[M.col]
 
+    def value(self, products: Vector, x: Vector, *, with_offsets: bool = True) -> Vector:
+        """The flat entries, for these products and unknowns."""
+        return self.matrix @ (products[self.ids] * np.append(x, with_offsets)[self.columns])
+
     def take(self, positions: np.ndarray) -> "LinearForm":
         """The entries at these flat positions."""
         return replace(self, shape=positions.shape, matrix=self.matrix[positions.ravel()])

@@ -119,7 +119,7 @@ def _finding(tests: list[Test], share: float) -> Finding:
 
 def _with_left_out(observed: ObservedModel, residuals: Residuals, fit: Fit) -> _Evidence:
     """An effect for each row absorbs a misfit at any draw, but cannot when the row is left out."""
-    evidence = _Evidence(residuals, not getattr(observed.rv.owner.op, "ndim_supp", 0), *[None] * 3)
+    evidence = _Evidence(residuals, observed.are_independent, *[None] * 3)
     family, y = family_of(observed.rv), observed.y.ravel()
     has_zeros = family is not None and not TUNED_FAMILIES[family].is_gaussian and y.max() > 1
     with suppress(CannotCheck), np.errstate(all="ignore"):

@@ -110,7 +110,7 @@ def pattern_of(
     own, replicated, own_squares, replicated_squares = np.hstack(statistics)
     mean = np.full(lattice.n_nodes, np.nan)
     mean[sites] = total / len(own)
-    are_independent = not getattr(observed.rv.owner.op, "ndim_supp", 0)
+    are_independent = observed.are_independent
     pattern = of_pattern(own, replicated, w, are_independent=are_independent)
     spread = of_spread(own_squares, replicated_squares, len(sites), are_independent=are_independent)
     variables = {

@@ -70,9 +70,7 @@ def residual_variogram(
         if not isinstance(own := places[observed], Placement) or own.points is None:
             raise CannotCheck(f"Give the coordinates of {observed.name!r} in points=.")
         residuals = at_some_draws(observed, observed.draws(idata), rng)[0]
-        return variogram_of(
-            residuals, own.points, not getattr(observed.rv.owner.op, "ndim_supp", 0)
-        )
+        return variogram_of(residuals, own.points, observed.are_independent)
 
     found, skipped = where_possible(of_one, variables)
     if skipped:

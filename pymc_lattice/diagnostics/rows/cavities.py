@@ -17,7 +17,6 @@ from pytensor.graph import Variable
 
 from pymc_lattice.diagnostics.rows.densities import checked_by_row, pointwise_logp
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point
-from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.inference.ep.groups import TIED, Approximation, Groups
 from pymc_lattice.inference.ep.marginal import Marginal
 from pymc_lattice.inference.ep.peaks import require_one_peak
@@ -33,7 +32,7 @@ from pymc_lattice.model_reader.comparison import Comparison
 from pymc_lattice.model_reader.errors import NotLinear, NotUnderstood
 from pymc_lattice.model_reader.gaussian_priors import as_unknown
 from pymc_lattice.model_reader.general import General, compile_entries
-from pymc_lattice.model_reader.latent_model import LatentModel
+from pymc_lattice.model_reader.latent_model import LatentModel, least_culprit
 
 # A pin's precision, over that of its predictor in the posterior.
 _PIN = 1e4
@@ -114,19 +113,19 @@ class Cavities:
         return lines
 
     def _pool_and_predictors(self, point: Point) -> tuple[Vector, Vector]:
-        latent, values, form = self.latent, self._values(point), self.latent.predictor
+        latent, values = self.latent, self._values(point)
         pool = np.concatenate([[0.0], *values[len(latent.unknowns) :]], axis=None)
         deviations = (point[rv] - mean for rv, mean in zip(latent.unknowns, values, strict=False))
-        x = np.concatenate([*deviations, [1.0]], axis=None)
-        eta = form.matrix @ (self.layout.products(pool)[form.ids] * x[form.columns])
+        x = np.concatenate(list(deviations), axis=None)
+        eta = latent.predictor.value(self.layout.products(pool), x)
         return pool, eta[self.layout.row_order]
 
     def _find_clusters(self) -> np.ndarray:
         """Predictors are the same if they agree at random values. Tuned variables stay apart."""
         latent, form, rng = self.latent, self.latent.predictor, np.random.default_rng(0)
-        x, products = np.r_[rng.random(latent.n_unknowns), 0], rng.random(len(latent.products))
+        x, products = rng.random(latent.n_unknowns), rng.random(len(latent.products))
         keys = np.zeros((2, self._n))
-        keys[0] = (form.matrix @ (products[form.ids] * x[form.columns])).round(13)
+        keys[0] = form.value(products, x, with_offsets=False).round(13)
         for k, rows in enumerate(latent.rows.values(), 1):
             keys[1, rows] = k
         keys = keys[:, self.layout.row_order]
@@ -163,7 +162,8 @@ class Cavities:
 
     def _lines(self, pool: Vector, eta: Vector, q: Approximation | None) -> tuple[Lines, Vector]:
         """Under q, or else under pins. A unit of shift is a standard deviation of that."""
-        q = q or self._marginal.under(pool, self._pins(eta, _PIN))
+        if q is None:
+            q = self._marginal.under(pool, self._pins(eta, _PIN))
         total = partial(_totals, self.groups)
         direction = self._times(q.covariances, self._axes)
         variance = total(self._axes * direction)
@@ -223,7 +223,7 @@ def _read(observed: ObservedModel) -> LatentModel:
         try:
             return LatentModel(graph, gaussian, unused, takes_any_term=True, whole=whole)
         except NotLinear as error:
-            gaussian.remove(min(error.culprits, key=lambda rv: (is_field(rv), graph.size(rv))))
+            gaussian.remove(least_culprit(graph, error))
     raise NotUnderstood("no Gaussian unknown with a sparse precision enters it linearly")
 
 

@@ -1,15 +1,16 @@
 """A costly function of a few hyperparameters, at every draw, by kriging between some draws."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
-from pymc_lattice.inference.explore.kriging import Kriging
+from pymc_lattice.inference.explore.kriging import Kriging, far_apart
 from pymc_lattice.linalg.jit import Vector
 
 #: With more coordinates than this, the anchors would be most of the draws.
 MOST_COORDINATES = 10
-_MOST_ANCHORS, _LENGTHS, _COLUMNS_TO_JUDGE = 600, (2.0, 4.0, 8.0), 200
+_MOST_ANCHORS, _LENGTHS = 600, (2.0, 4.0, 8.0)
 # Of the root mean square error where it should be largest: for a column, and for the sum of all of
 # them over the root of their number. A column that varies much may be off by a share of that.
 _TOLERANCE, _TOLERANCE_OF_THE_SUM, _TOLERABLE_SHARE = 0.02, 0.05, 0.05
@@ -25,9 +26,10 @@ def at_all_draws(function: Callable[[int], Vector], coordinates: Vector) -> Vect
     if len(distinct) == 1:
         return np.tile(function(0), (len(coordinates), 1))
     places, d = _whitened(distinct), distinct.shape[1]
-    order, values = _far_apart(places), np.zeros((0, 0))
-    count, most = 6 + 4 * d, min(_MOST_ANCHORS, len(places) // 2)
-    while count <= most:
+    middle, most = int(np.square(places).sum(axis=1).argmin()), min(_MOST_ANCHORS, len(places) // 2)
+    order, values = list(islice(far_apart(places, middle), most)), np.zeros((0, 0))
+    count = 6 + 4 * d
+    while count <= len(order):
         n_known = len(values)
         new = np.array([function(first[k]) for k in order[n_known:count]])
         values = np.vstack([values, new]) if n_known else new
@@ -47,20 +49,8 @@ def _whitened(points: Vector) -> Vector:
     return axes[:, sizes > 1e-6 * sizes[0]] * len(points) ** 0.5
 
 
-def _far_apart(places: Vector) -> list[int]:
-    """The most central place, and then each as far as possible from those before."""
-    chosen = [int(np.square(places).sum(axis=1).argmin())]
-    gaps = np.full(len(places), np.inf)
-    while len(chosen) < min(_MOST_ANCHORS, len(places)):
-        gaps = np.minimum(gaps, np.square(places - places[chosen[-1]]).sum(axis=1))
-        chosen.append(int(gaps.argmax()))
-    return chosen
-
-
 def _kriged(anchors: Vector, values: Vector, places: Vector) -> Vector:
-    some = values[:, :: 1 + values.shape[1] // _COLUMNS_TO_JUDGE]
-    fits = (Kriging(anchors, length * anchors.shape[1] ** 0.5) for length in _LENGTHS)
-    best = min(fits, key=lambda own: np.square(own.errors(some)).sum())
+    best = Kriging.best(anchors, values, _LENGTHS)
     return best.shares(best.squared_distances(places)) @ values
 
 

@@ -46,6 +46,8 @@ class ObservedModel:
         self.y = np.asarray(graph.value(rv))
         #: The name that the user gave it, and which of the user's values are in y.
         self.name, self.seen = as_given(graph, rv)
+        #: Whether its values are independent given the unknowns, as those of a field are not.
+        self.are_independent = not getattr(rv.owner.op, "ndim_supp", 0)
         unused = {*find_predictions(graph), *unused_imputations(graph)}
         #: The free variables on which some density depends.
         self.unknowns = [rv for rv in self.model.free_RVs if rv not in unused]

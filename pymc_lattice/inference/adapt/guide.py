@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_lattice.inference.adapt.anchoring import APART, Anchoring, Basin
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.explore.atlas import Atlas
 from pymc_lattice.inference.explore.far_modes import is_alone
+from pymc_lattice.inference.explore.kriging import far_apart
 from pymc_lattice.inference.explore.mixture import Mixture, best_mixture
 from pymc_lattice.inference.explore.summit import Summit, find_summit
 from pymc_lattice.inference.explore.surrogate import draw_by_surrogate
@@ -62,8 +64,11 @@ def find_guide(
         if ep and points is None and not ep.marginal.is_exact:
             survey = _corrected(ep, summit, survey, rng)
         weights = np.full(len(survey.points), survey.worth / len(survey.points))
-        proposal, basins = hamiltonian or fit_proposal(survey, survey.points, weights, rng), []
-        if atlas and not atlas.marginal.is_exact:
+        is_exact, basins = not atlas or atlas.marginal.is_exact, []
+        proposal = hamiltonian or fit_proposal(
+            survey, survey.points, weights, rng, is_exact=is_exact
+        )
+        if atlas and not is_exact:
             chart = Chart.of(survey.points, weights)
             thetas = _spread_out(survey, chart, _n_anchors(atlas, d, has_searched=points is None))
             anchoring = Anchoring(atlas, problem.conditionals.secants, chart, survey.points, thetas)
@@ -72,9 +77,17 @@ def find_guide(
 
 
 def fit_proposal(
-    survey: Survey, points: Vector, weights: Vector, rng: np.random.Generator
+    survey: Survey,
+    points: Vector,
+    weights: Vector,
+    rng: np.random.Generator,
+    *,
+    is_exact: bool = False,
 ) -> CrankNicolson:
-    """The weights add up to the points' worth. The survey's wider fit guards their tails."""
+    """The weights add up to the points' worth. The survey's wider fit guards their tails.
+
+    Points from a posterior that `is_exact` can hide no tail, so a plain fit to them is narrower.
+    """
     chart = Chart.of(points, weights)
     guide = chart.mixture(survey.mixture)
     fit = partial(best_mixture, chart.forward(points), weights, guide=guide, rng=rng)
@@ -85,6 +98,7 @@ def fit_proposal(
     is_plain = bool(len(fitted) == 1 and survey.has_one_mode and is_near)
     fitted = fitted if is_plain else fit(weights.sum())
     degrees, share, leap_share = _KINDS[is_plain]
+    degrees *= 4 if is_plain and is_exact else 1
     whole = Mixture.join([(1, fitted), (share / 4, guide), (share, defence)])
     return CrankNicolson(chart, replace(whole, degrees_of_freedom=degrees), leap_share, is_plain)
 
@@ -144,8 +158,4 @@ def _spread_out(survey: Survey, chart: Chart, count: int) -> Vector:
     points = survey.points[:: len(survey.points) // _N_POINTS or 1]
     thetas = np.vstack([main, survey.mixture.centres, survey.defence.centres, points])
     places = chart.forward(thetas) @ whitener_of(chart.forward(survey.points))
-    chosen, gaps = [0], np.square(places - places[0]).sum(axis=1)
-    while len(chosen) < count and gaps.max() > 0.1:
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.square(places - places[chosen[-1]]).sum(axis=1))
-    return thetas[chosen]
+    return thetas[list(islice(far_apart(places, 0, least_square=0.1), count))]

@@ -19,20 +19,16 @@ Secants = Callable[[Vector, Vector, Vector], Sites]
 ROOT = 16
 # In standard deviations of θ, for each root of its length.
 _LENGTHS = (1.0, 2.0, 4.0)
-_COLUMNS_TO_JUDGE = 500
 
 
 class Anchors:
     """Values at a few θ, kriged in coordinates that the `points` of the posterior whiten."""
 
     def __init__(self, chart: Chart, points: Vector, thetas: Vector, values: Vector) -> None:
-        whitener, d = whitener_of(chart.forward(points)), thetas.shape[1]
+        whitener = whitener_of(chart.forward(points))
         #: Each anchor's place, in standard deviations from the first.
         self.places = (places := chart.forward(thetas) @ whitener) - places[0]
-        some = values[:, :: 1 + values.shape[1] // _COLUMNS_TO_JUDGE]
-        some = (some - some.mean(axis=0)) / (some.std(axis=0) + 1e-9 * abs(some[0]) + 1e-100)
-        fits = [Kriging(places, length * max(d, 1) ** 0.5) for length in _LENGTHS]
-        own = min(fits, key=lambda own: abs(own.errors(some)).sum())
+        own = Kriging.best(places, values, _LENGTHS)
         low, high = values.min(axis=0), values.max(axis=0)
         bounds = low - (high - low) / 2, high + (high - low) / 2
         self._length = own.square**0.5

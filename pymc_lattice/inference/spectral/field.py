@@ -78,7 +78,6 @@ class SpectralField(Laplace):
         symbols = _other_symbols(latent, field)
         images = np.vstack([observations.y, form.matrix[:, symbols].T.toarray()])
         self._images = fixed([structure.basis.forward(image) for image in images])
-        # Of a full pass, even with a quadrature, since a larger search would not repay its time.
         self.work = 3.0 * self._images.size * (len(images) + 2)
         self._integrate = integrate_briefly if self.work < _LEAST_WORK_WITHOUT_GIL else integrate
         self._integrate_images = partial(self._integrate, *self._modes, self._images)
@@ -86,6 +85,8 @@ class SpectralField(Laplace):
         if not more and first.min() >= 0 and field.size >= _FEWEST_FOR_QUADRATURE:
             rule = quadrature(first, is_free, self._images)
             self._integrate_images = partial(integrate_at_nodes, *rule)
+            if not len(self._others):  # whose residual would take a pass over all modes
+                self.work *= _FEWEST_FOR_QUADRATURE / field.size
         self._image_ids = np.r_[0, form.ids[symbols]][:, None]
         # The residual is images.T @ mixing @ [β, 1], once mixing's rows are scaled by products.
         columns = form.columns[symbols]
