@@ -1,6 +1,6 @@
 """What a formula and its table say of each row's place and time, for the checks of the fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from pymc_lattice.diagnostics.rows.placement import MOST_OUTCOMES, Layers, Place
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import Spatial
+from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.series import Series
 from pymc_lattice.models.effects.surfaces import Surface
@@ -40,9 +41,10 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
         if any(isinstance(x, Spatial | Surface) for x in term.effects):
             groups = (x for x in term.effects if isinstance(x, Independent) and x.areas is None)
             layers |= {x.column: columns.cells(x.column) for x in groups}
-    if not is_alone:
-        sites = area if design.areas else pd.MultiIndex.from_arrays(axes).factorize()[0]
-        layers |= {k: x for k, x in _crossed_with(sites, columns) if k not in layers}
+    sites = area if design.areas else None if axes else _finest_groups(effects, columns, counted)
+    places = pd.MultiIndex.from_arrays(axes).factorize()[0] if sites is None and axes else sites
+    if places is not None:
+        layers |= {k: x for k, x in _crossed_with(places, columns) if k not in layers}
     found = {name: Layers.of(name, values[counted]) for name, values in layers.items()}
     found = {
         name: own for name, own in found.items() if len(own.labels) > 1 and own.codes.min() >= 0
@@ -55,12 +57,21 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
     periods.sort(key=lambda name: -len(found[name].labels))
     return Placement(
         lattice=design.areas.graph if design.areas else None,
-        sites=area[counted] if design.areas else None,
+        sites=None if sites is None else sites[counted],
         points=points,
         periods=[found[name] for name in periods][:_MOST_OF_A_KIND],
         outcomes=[own for name, own in found.items() if name not in periods][:_MOST_OF_A_KIND],
         counted=pd.Series(counted, columns.table.index),
     )
+
+
+def _finest_groups(effects: Sequence[Effect], columns: Columns, counted: Mask) -> np.ndarray | None:
+    """Without a map, they are the sites of a panel. An effect for each row is no such group."""
+    codes = [
+        pd.factorize(columns.cells(x.column))[0] for x in effects if isinstance(x, Independent)
+    ]
+    repeated = [x for x in codes if 2 * len(np.unique(x[counted])) <= counted.sum()]
+    return max(repeated, key=np.max, default=None)
 
 
 def _is_a_grid(places: pd.DataFrame) -> bool:

@@ -142,6 +142,17 @@ def test_a_formula_finds_the_periods_and_strata_that_its_terms_lack():
     assert GRAPH.ids[found.sites].tolist() == kept["area"].tolist()
 
 
+@pytest.mark.slow
+def test_a_panel_without_a_map_is_checked_over_time():
+    rng, levels = np.random.default_rng(9), [range(30), range(2001, 2011)]
+    table = pd.MultiIndex.from_product(levels, names=["county", "year"]).to_frame(index=False)
+    level, trend = 3 + rng.normal(0, 0.3, 30)[table["county"]], 0.025 * (table["year"] - 2005)
+    for slope, expected in (0, []), (1, ["residual trend"]):
+        table["y"] = rng.poisson(np.exp(level + slope * trend))
+        found = fitted_problems("y ~ iid(county)", table, family="poisson")
+        assert [check for check in found if "trend" in check] == expected
+
+
 def test_a_formula_knows_its_points_and_a_trial_its_rows_and_columns():
     table = pd.DataFrame(XY, columns=["a", "b"]).assign(
         year=np.arange(300) % 3, y=np.arange(300) % 7

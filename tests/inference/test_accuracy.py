@@ -120,22 +120,31 @@ def test_published_analyses(label, reference_data, monkeypatch):
         assert_close(label, worst_errors(model, ours, draws or 2000))
 
 
-FUNNEL = pytest.mark.xfail(reason="the sites fail at some large scales of the spread", strict=False)
-
-
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[FUNNEL] * (name == "mean_and_dispersion"))
-        for name in general_models.LIKELIHOODS | general_models.AWKWARD
-    ],
+    [x for x in general_models.LIKELIHOODS | general_models.AWKWARD if x != "mean_and_dispersion"],
 )
 def test_each_general_likelihood_against_nuts(name, monkeypatch):
     ours, reason = approximation_or_reason(general_models.build(name), monkeypatch)
     tied = "mismeasured_covariate", "summed_cells", "many_summed_cells", "potential"
     assert bool(reason) == (name in (*tied, "outliers"))
+    if ours:
+        assert_close_to_nuts(name, ours)
+
+
+def test_a_field_in_the_spread_is_right_or_handed_over_for_every_seed(monkeypatch):
+    """The sites fail at some large scales of that field, which only some seeds reach."""
+    model, n_approximated = general_models.build("mean_and_dispersion"), 0
+    for seed in range(1, 5):
+        if ours := approximation_or_reason(model, monkeypatch, seed)[0]:
+            assert_close_to_nuts("mean_and_dispersion", ours)
+            n_approximated += 1
+    assert n_approximated >= 2
+
+
+def assert_close_to_nuts(name, ours):
     stored = stored_moments(f"block_against_nuts.each_general_likelihood_{name}")
-    for variable, moments in stored.items() if ours else ():
+    for variable, moments in stored.items():
         draws, mean = posteriors.draws_of(ours, variable)[0], np.array(moments["mean"][0])
         median = np.reshape(moments["quantiles"], (3, -1))[1]
         sd = np.sqrt(moments["variance"][0] - (mean - median) ** 2)

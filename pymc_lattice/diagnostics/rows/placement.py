@@ -38,7 +38,7 @@ class Layers(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """Each observation's row in the `lattice`, and its coordinates. Either may be unknown."""
+    """Each observation's site and coordinates, if known. With no `lattice`, sites are groups."""
 
     lattice: Lattice | None = None
     sites: np.ndarray | None = None
@@ -79,7 +79,8 @@ class Placement(NamedTuple):
 
     def neighbours(self, rows: np.ndarray) -> sparse.csr_array:
         """The adjacency of these observations' sites, which are distinct."""
-        assert self.lattice is not None and self.sites is not None
+        if self.lattice is None or self.sites is None:
+            return sparse.csr_array((len(rows), len(rows)))
         if self.is_scattered and self.points is not None and len(rows) < self.lattice.n_nodes:
             return _nearest(self.points[rows]).adjacency
         return self.lattice.adjacency[self.sites[rows]][:, self.sites[rows]]
