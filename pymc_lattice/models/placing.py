@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_lattice.diagnostics.rows.placement import MOST_OUTCOMES, Layers, Placement
+from pymc_lattice.diagnostics.rows.layers import MOST_OUTCOMES, ORDERED_KINDS, Layers
+from pymc_lattice.diagnostics.rows.placement import Placement
+from pymc_lattice.diagnostics.rows.source_table import SourceTable
 from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import Spatial
@@ -17,7 +19,7 @@ from pymc_lattice.models.effects.surfaces import Surface
 _FEWEST_ROWS_IN_A_PERIOD, _LEAST_SHARE_OF_CELLS, _MOST_OF_A_KIND = 8, 0.7, 3
 # Of the rows, in cells of the usual size.
 _LEAST_SHARE_EVEN = 0.9
-_ORDERED = ("integer", "floating", "datetime64", "datetime", "date", "period")
+_KINDS_OF_IDS = ("integer", "string", "categorical")
 
 
 def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Mask) -> Placement:
@@ -52,16 +54,22 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
     periods = [
         name
         for name, own in found.items()
-        if len(own.labels) > (2 if _is_ordered(layers[name]) else MOST_OUTCOMES)
+        if len(own.labels) > (2 if own.is_ordered else MOST_OUTCOMES)
     ]
-    periods.sort(key=lambda name: -len(found[name].labels))
+
+    def likeness_to_time(name: str) -> tuple[bool, bool, int]:
+        own = found[name]
+        return own.are_dates, name in series or own.are_evenly_spaced, len(own.labels)
+
+    periods.sort(key=likeness_to_time, reverse=True)
+    ids = [] if design.areas else [x.copy() for x in _distinct_columns(columns) if _may_be_ids(x)]
     return Placement(
         lattice=design.areas.graph if design.areas else None,
         sites=None if sites is None else sites[counted],
         points=points,
         periods=[found[name] for name in periods][:_MOST_OF_A_KIND],
         outcomes=[own for name, own in found.items() if name not in periods][:_MOST_OF_A_KIND],
-        counted=pd.Series(counted, columns.table.index),
+        table=SourceTable(pd.Series(counted, columns.table.index), True, ids),
     )
 
 
@@ -81,10 +89,13 @@ def _is_a_grid(places: pd.DataFrame) -> bool:
     return bool(is_full and not places.duplicated().any())
 
 
-def _is_ordered(values: pd.Series) -> bool:
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return bool(values.cat.ordered) or _is_ordered(values.cat.categories.to_series())
-    return pd.api.types.infer_dtype(values) in _ORDERED
+def _distinct_columns(columns: Columns) -> Iterator[pd.Series]:
+    names = pd.Index(columns.names, tupleize_cols=False)
+    return map(columns.cells, names[~names.duplicated(keep=False)])
+
+
+def _may_be_ids(values: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(values) in _KINDS_OF_IDS and not values.hasnans
 
 
 def _crossed_with(sites: np.ndarray, columns: Columns) -> Iterator[tuple[str, pd.Series]]:
@@ -93,14 +104,13 @@ def _crossed_with(sites: np.ndarray, columns: Columns) -> Iterator[tuple[str, pd
     n_sites, fullest = np.count_nonzero(counts), sites + 1 == counts.argmax()
     if len(sites) < 2 * n_sites or n_sites < _FEWEST_ROWS_IN_A_PERIOD:
         return
-    for name in filter(lambda name: columns.names.count(name) == 1, columns.names):
-        values = columns.cells(name)
+    for values in _distinct_columns(columns):
         kind = pd.api.types.infer_dtype(values[fullest])
-        if kind not in (*_ORDERED, "string", "categorical") or values[fullest].nunique() < 2:
+        if kind not in (*ORDERED_KINDS, *_KINDS_OF_IDS) or values[fullest].nunique() < 2:
             continue
         codes, labels = pd.factorize(values)
         if _LEAST_SHARE_OF_CELLS * n_sites * len(labels) <= len(sites):
             sizes = np.unique((sites + 1) * (len(labels) + 1) + codes, return_counts=True)[1]
             is_even = np.bincount(sizes, sizes).max() >= _LEAST_SHARE_EVEN * len(sites)
             if is_even and len(sizes) >= _LEAST_SHARE_OF_CELLS * n_sites * len(labels):
-                yield str(name), values
+                yield str(values.name), values

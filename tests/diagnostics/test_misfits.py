@@ -179,6 +179,119 @@ def test_a_column_of_the_table_is_matched_by_its_index_despite_a_missing_respons
     assert found.periods[0].codes.tolist() == table["year"].drop(4).tolist()
 
 
+def panel(years, **columns):
+    table = pd.MultiIndex.from_product([GRAPH.ids, range(len(years))], names=["area", "k"])
+    table = table.to_frame(index=False).sample(frac=1, random_state=0)
+    k = table.pop("k").to_numpy()
+    table = table.assign(**{name: np.array(x)[k] for name, x in columns.items()})
+    return table.assign(when=np.array(years)[k], y=np.arange(len(k)) % 7), k
+
+
+@pytest.mark.parametrize(
+    "years",
+    [
+        [str(year) for year in range(2001, 2005)],
+        [str(week) for week in range(1, 15)],
+        ["2019-9", "2019-10", "2020-1"],
+        ["2019Q3", "2019Q4", "2020Q1"],
+    ],
+)
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_periods_in_text_are_found_in_their_order(years, dtype):
+    table, k = panel(years)
+    (found,) = placement_of("y ~ icar(area)", table.astype({"when": dtype}), W=GRAPH).periods
+    np.testing.assert_array_equal(found.codes, k)
+    assert found.labels.tolist() == years
+
+
+@pytest.mark.parametrize("years", [[1990, 1995, 2003, 2004, 2010], range(5)])
+def test_covariates_that_only_change_with_time_do_not_take_its_place(years):
+    a, b, c = np.random.default_rng(0).normal(size=(3, 5))
+    table = panel(years, a=a, b=b, c=c)[0]
+    assert names(placement_of("y ~ icar(area)", table, W=GRAPH).periods)[0] == "when"
+
+
+def test_an_outcome_does_not_hide_that_periods_are_unknown():
+    table = panel(range(4), sex=list("ffmm"))[0].drop(columns="when")
+    found = placement_of("y ~ icar(area)", table, W=GRAPH)
+    assert names(found.outcomes) == ["sex"] and found.may_have_periods
+
+
+def shuffled_areas():
+    table = pd.DataFrame({"area": GRAPH.ids, "y": np.arange(N) % 7, "region": np.arange(N) // 50})
+    return table, table.sample(frac=1, random_state=0)
+
+
+def placed(table, formula="y ~ 1", **arguments):
+    model = pml.models.regression(formula, table, family="poisson")
+    return next(iter(placements(observed_variables(model, None), **arguments).values()))
+
+
+def test_a_formula_without_a_map_is_joined_to_one_by_its_ids():
+    in_order, table = shuffled_areas()
+    for own in table, table.reset_index(drop=True), table.set_index("area").rename_axis(None):
+        np.testing.assert_array_equal(placed(own, W=GRAPH).sites, table.index)
+    np.testing.assert_array_equal(placed(in_order[["y"]], W=GRAPH).sites, range(N))
+    assert "areas=" in placed(table[["y"]], W=GRAPH)
+    assert "'area', 'twin'" in placed(table.assign(twin=GRAPH.ids), W=GRAPH)
+
+
+def test_all_arguments_by_row_are_joined_alike():
+    in_order, table = shuffled_areas()
+    other = table.sort_values("y")
+    found = placed(table[["y"]], W=GRAPH, areas=other["area"], periods=other["region"])
+    np.testing.assert_array_equal(found.sites, table.index)
+    np.testing.assert_array_equal(found.periods[0].codes, table["region"])
+    for name in "areas", "periods":
+        with pytest.raises(ValueError, match=f"{name}= may date from before"):
+            placed(table[["y"]], W=GRAPH, **{"areas": table["area"], name: in_order["area"]})
+
+
+def test_labelled_points_are_joined_to_a_models_coordinate():
+    points = pd.DataFrame(XY[:N], GRAPH.ids, ["a", "b"])
+    with pm.Model(coords={"site": GRAPH.ids}) as model:
+        pm.Normal("y", pm.Logistic("level"), observed=np.zeros(N), dims="site")
+    for own in points.sort_values("a"), points.reset_index(drop=True):
+        (found,) = placements(observed_variables(model, None), points=own).values()
+        np.testing.assert_array_equal(found.points, XY[:N])
+
+
+def test_results_by_row_have_the_index_of_the_table():
+    table = shuffled_areas()[1]
+    model = pml.models.regression("y ~ icar(area)", table, family="poisson", W=GRAPH)
+    idata = pml.approximate(100, model=model, random_seed=0, quiet=True)
+    pit = pml.diagnostics.loo_pit(idata, model, random_seed=0)
+    assert table.assign(pit=pit)[["y", "pit"]].corr().iloc[0, 1] > 0.9
+    options = {"approximate": True, "draws": 50, "random_seed": 0}
+    held_out = pml.diagnostics.block_cv(model, blocks=table["region"], **options)
+    joined = table.join(held_out[["block", "observed"]])
+    assert (joined["block"] == joined["region"]).all() and joined["observed"].equals(joined["y"])
+    with pytest.raises(ValueError, match="points= has no use"):
+        pml.diagnostics.block_cv(model, points=XY[:N])
+
+
+def test_blocks_that_may_follow_the_table_or_the_map_are_refused():
+    table = shuffled_areas()[1].reset_index(drop=True)
+    model = pml.models.regression("y ~ icar(area)", table, family="poisson", W=GRAPH)
+    with pytest.raises(ValueError, match="Index it by the areas' ids"):
+        pml.diagnostics.block_cv(model, blocks=table["region"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", [0, 0.2])
+def test_a_censored_row_does_not_stop_the_count_of_zeros(lost):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(4, N) * (rng.random(N) >= lost)
+    table = pd.DataFrame({"area": GRAPH.ids, "y": y, "top": np.arange(N) == y.argmax()})
+    model = pml.models.regression(
+        "censored(y, right=top) ~ bym2(area)", table, family="poisson", W=GRAPH
+    )
+    idata = pml.approximate(400, model=model, random_seed=1, quiet=True)
+    assert check_fit(idata, model=model, random_seed=1).findings["passed"]["excess zeros"] != bool(
+        lost
+    )
+
+
 def test_counts_with_another_link_are_checked():
     rng = np.random.default_rng(0)
     with pm.Model() as model:

@@ -55,6 +55,24 @@ def test_a_fields_density_is_not_scaled_but_a_bad_prior_on_its_scale_is_found():
     assert "conflict" in table(priors={"sigma": pm.HalfNormal.dist(0.02)}).loc["sigma", "diagnosis"]
 
 
+@pytest.mark.parametrize(
+    ("effect", "expected"),
+    [
+        (lambda s, z: (s * z).cumsum(), ["s"]),
+        (lambda s, z: s * z.cumsum(), ["s"]),
+        (lambda s, z: s * (np.tri(20) @ z), ["s"]),
+        (lambda s, z: s * (z - z.mean()), ["s"]),
+        (lambda s, z: s * pm.math.exp(np.tri(20) @ z), ["s", "z"]),
+    ],
+)
+def test_a_non_centred_effect_is_known_behind_any_linear_map(effect, expected):
+    with pm.Model() as model:
+        pm.Normal("y", effect(pm.HalfNormal("s"), pm.Normal("z", shape=20)), observed=Y)
+    rng = np.random.default_rng(0)
+    idata = result(s=rng.random((2, 100)), z=rng.normal(0, 0.1, (2, 100, 20)))
+    assert sensitivity(idata, model).attrs["priors"] == expected
+
+
 def test_effects_are_told_from_coefficients_and_priors_may_be_named():
     rng = np.random.default_rng(0)
     with pm.Model() as model:

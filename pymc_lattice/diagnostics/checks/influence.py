@@ -13,6 +13,7 @@ from pymc_lattice.diagnostics.checks.finding import UNDECIDED, Finding, joined
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.rows.left_out import Fit, LeftOut
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, where_possible
+from pymc_lattice.diagnostics.rows.placement import row_labels
 from pymc_lattice.diagnostics.scores.leave_one_out import scored
 
 LEAVE_ONE_OUT = "leave-one-out"
@@ -51,7 +52,7 @@ def judged(highest: float, n_draws: int) -> bool | None:
 
 def _influence(left_out: LeftOut) -> Finding:
     values = left_out.at_draws(left_out.logp, draws := left_out.some_draws(_MOST_COSTLY_DRAWS))
-    labels, count = left_out.observed.labels(), len(values)
+    labels, count = row_labels(left_out.observed), len(values)
     # Nearly equal weights are steady, whatever the shape of their tail.
     is_uneven = ~(np.exp(values.min(axis=0) - values).mean(axis=0) > 0.5)
     k = pd.Series(_pareto_k(values[:, is_uneven], draws.sizes["chain"]), labels[is_uneven], float)

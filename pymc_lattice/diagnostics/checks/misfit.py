@@ -15,12 +15,12 @@ from pymc_lattice.diagnostics.checks.finding import Finding
 from pymc_lattice.diagnostics.checks.moran import pattern_of, side_by_side
 from pymc_lattice.diagnostics.checks.residuals import Residuals, at_some_draws
 from pymc_lattice.diagnostics.checks.variogram import variogram_of
-from pymc_lattice.diagnostics.rows.left_out import Fit, Integrated
+from pymc_lattice.diagnostics.rows.layers import Layers
+from pymc_lattice.diagnostics.rows.left_out import Fit, Integrated, are_counts
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, where_possible
-from pymc_lattice.diagnostics.rows.placement import Layers, Placement, require_sites
+from pymc_lattice.diagnostics.rows.placement import Placement, require_sites
 from pymc_lattice.diagnostics.rows.quantiles import mean_scores
 from pymc_lattice.diagnostics.summaries.autocorrelation import morans_i, row_standardised
-from pymc_lattice.likelihoods.table import TUNED_FAMILIES, family_of
 from pymc_lattice.linalg.jit import Vector
 
 #: The checks share this equally, and each check's tests share its part.
@@ -120,8 +120,7 @@ def _finding(tests: list[Test], share: float) -> Finding:
 def _with_left_out(observed: ObservedModel, residuals: Residuals, fit: Fit) -> _Evidence:
     """An effect for each row absorbs a misfit at any draw, but cannot when the row is left out."""
     evidence = _Evidence(residuals, observed.are_independent, *[None] * 3)
-    family, y = family_of(observed.rv), observed.y.ravel()
-    has_zeros = family is not None and not TUNED_FAMILIES[family].is_gaussian and y.max() > 1
+    y, has_zeros = observed.y.ravel(), are_counts(observed)
     with suppress(CannotCheck), np.errstate(all="ignore"):
         left_out = fit.left_out(observed)
         if isinstance(left_out, Integrated) or has_zeros:
@@ -130,7 +129,7 @@ def _with_left_out(observed: ObservedModel, residuals: Residuals, fit: Fit) -> _
                 evidence = evidence._replace(
                     scores=np.mean([mean_scores(*x[1:3]) for x in found], 0)
                 )
-            if has_zeros and len(found[0]) > 3:  # which needs the usual link
+            if has_zeros and len(found[0]) > 3:
                 evidence = evidence._replace(is_zero=y == 0, zero_chances=np.mean(found, 0)[3])
     return evidence
 
@@ -143,7 +142,7 @@ def _by_part(evidence: _Evidence, placement: Placement) -> Iterator[tuple[str, I
         yield "", _over_periods(evidence, placement, layers)
     if placement.points is not None:
         yield "", _by_distance(evidence, placement.points)
-    for name, codes, labels in placement.outcomes:
+    for name, codes, labels, _ in placement.outcomes:
         advice = f"The level differs by {name}. Add a term for that."
         yield "", _spread(TREND, evidence.summed(codes), name, advice)
         for code, label in enumerate(labels):
@@ -173,7 +172,7 @@ def _of_a_map(evidence: _Evidence, placement: Placement, rows: np.ndarray) -> It
 
 
 def _over_periods(evidence: _Evidence, placement: Placement, layers: Layers) -> Iterator[Test]:
-    name, codes, labels = layers
+    name, codes, labels, _ = layers
     advice = f"The level changes with {name}. Add a term for that, such as rw1({name})."
     if len(labels) < len(codes):
         yield from _spread(TREND, evidence.summed(codes), name, advice)

@@ -9,6 +9,7 @@ import pymc as pm
 from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.rows.left_out import Fit, LeftOut
 from pymc_lattice.diagnostics.rows.observed import by_variable, observed_variables, where_possible
+from pymc_lattice.diagnostics.rows.placement import row_labels
 
 _MOST_COSTLY_DRAWS = 1000
 
@@ -35,8 +36,9 @@ def loo_pit(
     Returns
     -------
     Series
-        By observation. With several observed variables, the index has the levels ``variable`` and
-        ``observation``. `pymc_lattice.plots.plot_pit` shows it.
+        By observation; for a formula, under its table's index. With several observed variables,
+        the index has the levels ``variable`` and ``observation``.
+        `pymc_lattice.plots.plot_pit` shows it.
 
     Examples
     --------
@@ -61,4 +63,4 @@ def _of_one(left_out: LeftOut, rng: np.random.Generator) -> pd.Series:
     weights = np.minimum(weights, weights.mean(axis=0) * len(weights) ** 0.5)
     below, up_to = (np.average(x, 0, weights).clip(0, 1) for x in (below, up_to))
     pit = below + rng.random(len(below)) * (up_to - below)
-    return pd.Series(pit, left_out.observed.labels(), name="loo_pit")
+    return pd.Series(pit, row_labels(left_out.observed), name="loo_pit")

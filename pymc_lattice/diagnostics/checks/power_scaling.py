@@ -21,6 +21,7 @@ from pymc_lattice.model_reader.graph import ModelGraph, moved_inputs, op_name
 # The step in the power and the threshold are those of Kallioinen and co-authors.
 _POWER, _THRESHOLD = 1.01, 0.05
 _MOST_VALUES, _N_SHIFTS = 100, 9
+_LINEAR_OPS = ("Add", "Sub", "Neg", "Mul", "TrueDiv", "Sum", "CumOp", "Dot", "Cast", "Shape")
 
 
 def sensitivity(
@@ -168,9 +169,17 @@ def _with_a_random_scale(graph: ModelGraph) -> set[Variable]:
             continue
         for x in var.owner.inputs:
             others = graph.sources(*(other for other in var.owner.inputs if other is not x))
-            while x not in graph.definitions and len(moved_inputs(x)) == 1:
-                (x,) = moved_inputs(x)
+            x = _behind_a_linear_map(graph, x)
             is_standard = x.owner and isinstance(x.owner.op, pm.Normal | pm.StudentT | pm.Laplace)
             if (is_standard or op_name(x) == "ZeroSumNormalRV") and others - {x}:
                 found.add(x)
     return found
+
+
+def _behind_a_linear_map(graph: ModelGraph, x: Variable) -> Variable:
+    """The one unknown of which x is a linear function, as a cumulative sum is; or else x."""
+    if len(sources := graph.sources(x)) != 1:
+        return x
+    between = (v for v in ancestors([x], blockers=sources) if v not in sources and graph.sources(v))
+    is_linear = all(moved_inputs(v) or op_name(v) in _LINEAR_OPS for v in between)
+    return next(iter(sources)) if is_linear else x

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
@@ -13,6 +14,7 @@ from pymc_lattice.diagnostics.draws import thinned
 from pymc_lattice.diagnostics.rows.cavities import Cavities, Lines
 from pymc_lattice.diagnostics.rows.conditionals import Conditionals, conditional_logp
 from pymc_lattice.diagnostics.rows.densities import pointwise_logp
+from pymc_lattice.diagnostics.rows.imputation import distribution_of
 from pymc_lattice.diagnostics.rows.interpolation import MOST_COORDINATES, at_all_draws
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point, unconstrained
 from pymc_lattice.diagnostics.rows.quantiles import distribution_function
@@ -23,10 +25,29 @@ from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
-from pymc_lattice.model_reader.graph import COMPILE_LOCK
+from pymc_lattice.model_reader.graph import COMPILE_LOCK, op_kind
 
 _N_PROBES, _FEWEST_DRAWS, _MOST_VALUES = 8, 200, 50_000_000
 _TOLERABLE_SHARE_UNSETTLED = 0.01
+
+#: For one draw: the chances of a lower value, of one no higher, and perhaps of a zero.
+Chances = Callable[[Point], Sequence[Vector]]
+
+
+def are_counts(observed: ObservedModel) -> bool:
+    """Censored ones too, but not binary data."""
+    rv = distribution_of(observed.rv)
+    plain = rv.owner.inputs[0] if op_kind(rv).startswith("Censored") else rv
+    return "int" in plain.dtype and observed.y.min() >= 0 and observed.y.max() > 1
+
+
+def _chances_of(observed: ObservedModel, probes: Sequence[Point]) -> Chances:
+    interval = distribution_function(observed, probes)
+    if not are_counts(observed) or observed.y.all():
+        return interval
+    zeros = pt.constant(np.zeros_like(observed.y))
+    of_zero = observed.compile([pt.exp(pointwise_logp(observed, zeros)).ravel()])
+    return lambda point: (*interval(point), *of_zero(point))
 
 
 class LeftOut:
@@ -51,7 +72,7 @@ class LeftOut:
         if self._tuned:
             chances = tuned_chances(self._tuned[0], self.observed.y.ravel(), *self._tuned[1](point))
             return np.vstack([self.logp(point), chances])
-        return np.array([self.logp(point), *self._interval(point)])
+        return np.array([self.logp(point), *self._chances(point)])
 
     def at_draws(self, function: Callable[[Point], Vector], draws: xr.Dataset) -> np.ndarray:
         """A method's values at each of these draws."""
@@ -69,8 +90,8 @@ class LeftOut:
         return self.observed.compile([pointwise_logp(self.observed).ravel()])
 
     @cached_property
-    def _interval(self) -> Callable[[Point], tuple[Vector, Vector]]:
-        return distribution_function(self.observed, self.observed.probes(self.draws, 3))
+    def _chances(self) -> Chances:
+        return _chances_of(self.observed, self.observed.probes(self.draws, 3))
 
 
 class GivenTheOtherSites(LeftOut):
@@ -194,13 +215,13 @@ class Integrated(LeftOut):
             return np.array([terms(eta)[self._terms] for eta in predictors(shifts)]).T
 
         def chances(shifts: np.ndarray) -> np.ndarray:
-            each = [self._interval(self._with(point, eta)) for eta in predictors(shifts)]
+            each = [self._chances(self._with(point, eta)) for eta in predictors(shifts)]
             return np.moveaxis(np.array(each), 0, 2)[:, self.positions]
 
         eta = lines.origin[first:]
         rest = [
             terms(eta)[self._own],
-            *(self._interval(self._with(point, eta)) if with_chances else ()),
+            *(self._chances(self._with(point, eta)) if with_chances else ()),
         ]
         return logp, chances, np.array(rest)
 
@@ -213,11 +234,11 @@ class Integrated(LeftOut):
         return point | {var: x.reshape(graph.shape(var)).astype(var.dtype) for var, x in pairs}
 
     @cached_property
-    def _interval(self) -> Callable[[Point], tuple[Vector, Vector]]:
+    def _chances(self) -> Chances:
         cavities, points = self.cavities, self.observed.probes(self.draws, 3)
         assert cavities.latent.cut
         probes = [self._with(x, cavities.at(x).origin[cavities.n_tuned :]) for x in points]
-        return distribution_function(self.observed.given(cavities.latent.cut.variables), probes)
+        return _chances_of(self.observed.given(cavities.latent.cut.variables), probes)
 
 
 class Fit:

@@ -9,7 +9,9 @@ import pymc as pm
 from scipy import sparse
 
 from pymc_lattice._messages import listing
+from pymc_lattice.diagnostics.rows.layers import MOST_OUTCOMES, Layers
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel
+from pymc_lattice.diagnostics.rows.source_table import SourceTable
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
@@ -20,21 +22,6 @@ from pymc_lattice.lattice.mesh import Mesh
 
 _ATTRIBUTE = "_pymc_lattice_placement"
 _N_NEAREST = 6
-MOST_OUTCOMES = 12
-
-
-class Layers(NamedTuple):
-    """A division of the observations that cuts across the map, such as by year or by disease."""
-
-    name: str
-    codes: np.ndarray
-    labels: pd.Index
-
-    @classmethod
-    def of(cls, name: Any, values: Any) -> "Layers":
-        """From each observation's value."""
-        codes, labels = pd.factorize(values, sort=True)
-        return cls(str(name), codes, pd.Index(labels))
 
 
 class Placement(NamedTuple):
@@ -47,31 +34,20 @@ class Placement(NamedTuple):
     outcomes: Sequence[Layers] = ()
     #: Whether the sites are the distinct points, with the nearest ones for their neighbours.
     is_scattered: bool = False
-    #: For a formula, whether each row of its table is observed, under the table's index.
-    counted: pd.Series | None = None
+    #: A formula's.
+    table: SourceTable | None = None
 
     @property
     def may_have_periods(self) -> bool:
         """Whether sites have several rows, and nothing known tells them apart."""
-        if self.sites is None or self.periods or self.outcomes:
+        if self.sites is None or self.periods:
             return False
-        return len(self.sites) >= 2 * len(np.unique(self.sites))
+        cells = np.unique([self.sites, *(own.codes for own in self.outcomes)], axis=1)
+        return len(self.sites) >= 2 * cells.shape[1]
 
     def of_rows(self, observed: ObservedModel, name: str, values: Any) -> Any:
-        """The observations' values, from an argument that may also have those of gaps."""
-        counted = pd.Series(observed.seen.ravel()) if self.counted is None else self.counted
-        if len(values) not in (len(counted), observed.y.size):
-            raise ValueError(
-                f"{observed.name!r} has {len(counted)} values, but {name}= has {len(values)} rows. "
-                "Give one for each observation."
-            )
-        if not isinstance(values, pd.Series | pd.DataFrame):
-            return values if len(values) == observed.y.size else values[counted.to_numpy()]
-        labels = counted.index[counted.to_numpy()]
-        is_labelled = self.counted is not None and labels.is_unique and values.index.is_unique
-        if is_labelled and labels.isin(values.index).all():
-            return values.loc[labels]
-        return values if len(values) == observed.y.size else values[counted.to_numpy()]
+        """The observations' values, from an argument with one for each row."""
+        return (self.table or SourceTable.of(observed)).take(name, values, observed.name)
 
     def attach_to(self, model: pm.Model) -> None:
         """Let the checks of a model with one observed variable find it."""
@@ -106,6 +82,19 @@ def placements(
     return found
 
 
+def row_labels(observed: ObservedModel) -> pd.Index:
+    """What the user calls each observation. For a formula, that is its table's index."""
+    if (table := _known(observed).table) is None:
+        return observed.labels()
+    labels = table.labels
+    return labels.rename("row") if labels.names == [None] else labels
+
+
+def _known(observed: ObservedModel) -> Placement:
+    rv, known = getattr(observed.model, _ATTRIBUTE, (None, Placement()))
+    return known if rv is observed.rv else Placement()
+
+
 def require_sites(observed: ObservedModel, placement: Placement | str) -> Placement:
     """The placement, if it has a lattice."""
     if isinstance(placement, str):
@@ -136,8 +125,7 @@ def _of_each(variables: Sequence[ObservedModel], name: str, given: Any) -> dict[
 def _placement(
     observed: ObservedModel, lattice: Lattice | None, areas: Any, points: Any, periods: Any
 ) -> Placement:
-    rv, known = getattr(observed.model, _ATTRIBUTE, (None, Placement()))
-    own = known if rv is observed.rv else Placement()
+    own = _known(observed)
     if points is not None:
         rows = own.of_rows(
             observed, "points", points if hasattr(points, "iloc") else np.asarray(points)
@@ -182,10 +170,14 @@ def _on_lattice(observed: ObservedModel, own: Placement, lattice: Lattice, areas
 
     named = observed.model.named_vars
     row_area = observed.graph.value(named["row_area"]) if "row_area" in named else ()
-    if areas is not None:
+    if isinstance(areas, pd.Series):
+        sites = lattice.index(own.of_rows(observed, "areas", areas))
+    elif areas is not None:
         sites = lattice.index(np.ravel(areas) if np.ndim(areas) > 1 else areas)
     elif np.size(row_area) == given.size and (labels := observed.coordinate("area")) is not None:
         sites = rows_in(lattice, labels)[row_area]
+    elif own.table is not None:
+        sites = own.table.sites_in(lattice)
     elif given.shape == (n,):
         sites = sites_along(given.dims[0])
     elif given.shape == lattice.field_shape:
@@ -212,7 +204,7 @@ def _with_axis(
 ) -> Placement:
     """Numbers and dates are periods, and names are outcomes. An axis without labels may be both."""
     layers = Layers.of(dim, index[codes])
-    is_ordered = index.dtype.kind in "iufMm" or isinstance(index, pd.PeriodIndex)
+    is_ordered = layers.is_ordered or index.dtype.kind == "m"
     if is_ordered or len(index) > MOST_OUTCOMES:
         own = own._replace(periods=[*own.periods, layers])
     if (labels is None or not is_ordered) and len(index) <= MOST_OUTCOMES:

@@ -25,7 +25,7 @@ from pymc_lattice.diagnostics.rows.observed import (
     observed_variables,
     where_possible,
 )
-from pymc_lattice.diagnostics.rows.placement import Placement, placements, require_sites
+from pymc_lattice.diagnostics.rows.placement import Placement, placements, require_sites, row_labels
 from pymc_lattice.diagnostics.rows.quantiles import replicator
 from pymc_lattice.diagnostics.scores.blocks import blocks_of_points, spatial_blocks
 from pymc_lattice.diagnostics.scores.holding_out import held_out_name, without
@@ -34,6 +34,7 @@ from pymc_lattice.diagnostics.summaries.mixing import GRAVE_R_HAT, mixing_table
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.inference.effective_size import effective_size
 from pymc_lattice.lattice.alignment import on_lattice
+from pymc_lattice.lattice.ids import is_default_index
 from pymc_lattice.model_reader.graph import op_kind
 from pymc_lattice.sampling.run.many import approximate_many, sample_many
 
@@ -72,8 +73,9 @@ def block_cv(
     W : Graph, Grid or anything that Graph takes, optional
         A formula's model knows its map or its points.
     blocks : int, Series, DataArray or array_like, default 5
-        A number of blocks, or each site's block; for points, each observation's. One with a missing
-        block is never held out. A map is cut by `spatial_blocks`, and points by straight lines.
+        A number of blocks, or each site's block, or a column of a formula's table; for points, each
+        observation's block. One with a missing block is never held out. A map is cut by
+        `spatial_blocks`, and points by straight lines.
     var_name, areas, points
         As in `check_fit`. Without `var_name`, a block is held out of every observed variable.
     approximate : bool, default False
@@ -91,13 +93,14 @@ def block_cv(
     Returns
     -------
     DataFrame
-        For each observation: its ``area``, if there is a map, and ``block``; ``elpd``, its log
-        predictive density given the data outside its block, and ``mcse``, the Monte Carlo error of
-        that; the ``observed`` value; the predictive ``mean``, ``sd``, ``lower`` and ``upper``;
-        ``crps``, the continuous ranked probability score; and whether it is ``covered``. Those from
-        ``mean`` on are missing for censored data, or without random draws. ``attrs`` has
-        ``elpd``, ``rmse``, ``crps`` and ``coverage`` in all. With several variables, the index
-        has the levels ``variable`` and ``observation``, and ``attrs`` has a dict for each.
+        For each observation, under the index of any formula's table: its ``area``, if there is a
+        map, and ``block``; ``elpd``, its log predictive density given the data outside its block,
+        and ``mcse``, the Monte Carlo error of that; the ``observed`` value; the predictive
+        ``mean``, ``sd``, ``lower`` and ``upper``; ``crps``, the continuous ranked probability
+        score; and whether it is ``covered``. Those from ``mean`` on are missing for censored data,
+        or without random draws. ``attrs`` has ``elpd``, ``rmse``, ``crps`` and ``coverage`` in all.
+        With several variables, the index has the levels ``variable`` and ``observation``, and
+        ``attrs`` has a dict for each.
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1, but is {prob}.")
@@ -109,6 +112,8 @@ def block_cv(
             f"{skipped} To hold out one variable, and keep the others in every fit, name it in "
             f"var_name=: {listing(observed.name for observed in parts)}."
         )
+    if points is not None and not any(part.placement.is_scattered for part in parts.values()):
+        raise ValueError("The blocks are cut from the model's map, so points= has no use. Omit it.")
     codes, names = _blocks(blocks, {x: part.placement for x, part in parts.items()})
     every = np.concatenate(list(codes.values()))
     if every.max() < 0 or np.ptp(every) == 0:
@@ -137,7 +142,8 @@ def block_cv(
             own = _scores(logp.reshape(draws.sizes["chain"], -1, len(rows)))
             new, y = _predictions(observed, draws, rows, rng), observed.y.ravel()[rows]
             scores[observed].append(pd.DataFrame(own | prediction_scores(y, new, prob), rows))
-        if any(mixing_table(x)["r_hat"].max() > GRAVE_R_HAT for x in draws.values()):
+        has_chains = not approximate or draws.sizes["chain"] > 1
+        if has_chains and any(mixing_table(x)["r_hat"].max() > GRAVE_R_HAT for x in draws.values()):
             unsettled.append(names[k])
     if unsettled:
         problem = f"R-hat exceeds {GRAVE_R_HAT} without blocks {listing(unsettled)}."
@@ -147,7 +153,7 @@ def block_cv(
     tables = {}
     for x, ((lattice, sites, *_), _) in parts.items():
         table = pd.concat(scores[x] or [pd.DataFrame(columns=["elpd", "mcse"], dtype=float)])
-        table = table.reindex(range(x.y.size)).set_axis(x.labels())
+        table = table.reindex(range(x.y.size)).set_axis(row_labels(x))
         table.insert(2, "observed", x.y.ravel())
         table.insert(0, "block", pd.Categorical.from_codes(codes[x], names))
         if lattice is not None and not parts[x].placement.is_scattered:
@@ -182,10 +188,11 @@ def _blocks(
     blocks: Any, places: dict[ObservedModel, Placement]
 ) -> tuple[dict[ObservedModel, np.ndarray], np.ndarray]:
     """Each observation's block as a number, or -1, and the blocks' names."""
-    if not any(own.is_scattered for own in places.values()):
-        of_sites, names = _of_sites(blocks, next(iter(places.values())).lattice)
+    first, n_scattered = next(iter(places.values())), sum(x.is_scattered for x in places.values())
+    if not n_scattered and not _is_a_column(blocks, first):
+        of_sites, names = _of_sites(blocks, first.lattice)
         return {x: of_sites[own.sites] for x, own in places.items()}, names
-    if not all(own.is_scattered for own in places.values()):
+    if 0 < n_scattered < len(places):
         raise CannotCheck("Some data are on the map and some at points. Give all of them points=.")
     if np.ndim(blocks) == 0:
         points = [own.points for own in places.values() if own.points is not None]
@@ -196,6 +203,21 @@ def _blocks(
     codes, names = pd.factorize(blocks, sort=True)
     ends = np.cumsum([x.y.size for x in places])[:-1]
     return dict(zip(places, np.split(codes, ends), strict=True)), names
+
+
+def _is_a_column(blocks: Any, placement: Placement) -> bool:
+    """Whether the blocks are by row of a formula's table, and not by site."""
+    lattice, sites, table = placement.lattice, placement.sites, placement.table
+    assert lattice is not None and sites is not None
+    if not (table and isinstance(blocks, pd.Series) and blocks.index.equals(table.counted.index)):
+        return False
+    is_in_order = np.array_equal(sites, np.flatnonzero(table.counted))
+    if len(blocks) == lattice.n_nodes and is_default_index(blocks.index) and not is_in_order:
+        raise ValueError(
+            "blocks= has no ids, and the table is in another order than the map, so it may follow "
+            "either. Index it by the areas' ids, as in data.set_index('id')['region']."
+        )
+    return True
 
 
 def _of_sites(blocks: Any, lattice: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -267,5 +289,5 @@ def _scores(logp: np.ndarray) -> dict[str, np.ndarray]:
     ratios = np.exp(logp - elpd[:, None, None])
     spread = ratios.std(axis=(1, 2))
     with np.errstate(all="ignore"):
-        error = np.where(spread > 1e-12, spread / np.sqrt(effective_size(ratios)), 0)
+        error = np.where(spread <= 1e-12, 0, spread / np.sqrt(effective_size(ratios)))
     return {"elpd": elpd, "mcse": error}
