@@ -292,6 +292,16 @@ def test_a_censored_row_does_not_stop_the_count_of_zeros(lost):
     )
 
 
+@pytest.mark.slow
+def test_zeros_are_not_counted_where_suppression_hides_them():
+    y = np.random.default_rng(0).poisson(4, N)
+    table = pd.DataFrame({"area": GRAPH.ids, "y": np.where(y < 4, -1, y)})
+    options = {"family": "poisson", "W": GRAPH, "suppressed": {-1: (0, 3)}}
+    model = pml.models.regression("y ~ bym2(area)", table, **options)
+    idata = pml.approximate(400, model=model, random_seed=1, quiet=True)
+    assert "excess zeros (not checked)" in repr(check_fit(idata, model=model, random_seed=1))
+
+
 def test_counts_with_another_link_are_checked():
     rng = np.random.default_rng(0)
     with pm.Model() as model:

@@ -16,7 +16,7 @@ from pymc_lattice.diagnostics.checks.moran import pattern_of, side_by_side
 from pymc_lattice.diagnostics.checks.residuals import Residuals, at_some_draws
 from pymc_lattice.diagnostics.checks.variogram import variogram_of
 from pymc_lattice.diagnostics.rows.layers import Layers
-from pymc_lattice.diagnostics.rows.left_out import Fit, Integrated, are_counts
+from pymc_lattice.diagnostics.rows.left_out import Fit, Integrated, are_counts, hides_zeros
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, where_possible
 from pymc_lattice.diagnostics.rows.placement import Placement, require_sites
 from pymc_lattice.diagnostics.rows.quantiles import mean_scores
@@ -103,6 +103,8 @@ def residual_findings(
     if undated and TREND not in tests:
         found = f"Sites have several rows of {listing(undated)}. If times differ, pass periods=."
         findings.append(Finding(TREND, None, found))
+    if ZEROS not in tests and any(map(hides_zeros, places)):
+        findings.append(Finding(ZEROS, None, "Some counts are known only by a range that has 0."))
     if others := " ".join([*unplaced, skipped]).strip():
         findings.append(Finding("other residuals", None, others))
     return findings, side_by_side(patterns, len(places)) if patterns else None
@@ -120,7 +122,7 @@ def _finding(tests: list[Test], share: float) -> Finding:
 def _with_left_out(observed: ObservedModel, residuals: Residuals, fit: Fit) -> _Evidence:
     """An effect for each row absorbs a misfit at any draw, but cannot when the row is left out."""
     evidence = _Evidence(residuals, observed.are_independent, *[None] * 3)
-    y, has_zeros = observed.y.ravel(), are_counts(observed)
+    y, has_zeros = observed.y.ravel(), are_counts(observed) and not hides_zeros(observed)
     with suppress(CannotCheck), np.errstate(all="ignore"):
         left_out = fit.left_out(observed)
         if isinstance(left_out, Integrated) or has_zeros:

@@ -41,6 +41,14 @@ def are_counts(observed: ObservedModel) -> bool:
     return "int" in plain.dtype and observed.y.min() >= 0 and observed.y.max() > 1
 
 
+def hides_zeros(observed: ObservedModel) -> bool:
+    """Whether some counts are known only by a range from zero, as suppressed ones may be."""
+    if not op_kind(observed.rv).startswith("Coarsened"):
+        return False
+    lower, upper = map(observed.graph.value, observed.rv.owner.inputs[2:4])
+    return bool(((lower == 0) & (upper > 0)).any())
+
+
 def _chances_of(observed: ObservedModel, probes: Sequence[Point]) -> Chances:
     interval = distribution_function(observed, probes)
     if not are_counts(observed) or observed.y.all():
