@@ -170,13 +170,14 @@ def test_a_column_of_the_table_is_matched_by_its_index_despite_a_missing_respons
     table = pd.DataFrame(XY, columns=["a", "b"]).assign(
         year=np.arange(300) % 3, y=np.arange(300) % 7
     )
-    model = pml.models.regression("y ~ a", table.assign(y=table["y"].drop(4)), family="poisson")
+    table.index += 1000
+    model = pml.models.regression("y ~ a", table.assign(y=table["y"].drop(1004)), family="poisson")
     other = table.sort_values("b")
     (found,) = placements(
         observed_variables(model, None), points=other[["a", "b"]], periods=other["year"]
     ).values()
     np.testing.assert_array_equal(found.points, np.delete(XY, 4, 0))
-    assert found.periods[0].codes.tolist() == table["year"].drop(4).tolist()
+    assert found.periods[0].codes.tolist() == table["year"].drop(1004).tolist()
 
 
 def panel(years, **columns):
@@ -242,9 +243,27 @@ def test_all_arguments_by_row_are_joined_alike():
     found = placed(table[["y"]], W=GRAPH, areas=other["area"], periods=other["region"])
     np.testing.assert_array_equal(found.sites, table.index)
     np.testing.assert_array_equal(found.periods[0].codes, table["region"])
-    for name in "areas", "periods":
-        with pytest.raises(ValueError, match=f"{name}= may date from before"):
-            placed(table[["y"]], W=GRAPH, **{"areas": table["area"], name: in_order["area"]})
+    for own, given in (table, in_order), (table.reset_index(drop=True), table):
+        for name in "areas", "periods":
+            with pytest.raises(ValueError, match=f"{name}= has the row numbers"):
+                placed(own[["y"]], W=GRAPH, **{"areas": own["area"], name: given["area"]})
+    found = placed(table.set_index(["area", "region"]), W=GRAPH, areas=table["area"])
+    np.testing.assert_array_equal(found.sites, table.index)
+
+
+def test_a_coordinate_that_only_counts_gives_no_labels():
+    table = shuffled_areas()[1]
+    with pm.Model(coords={"obs": range(N)}) as model:
+        pm.Normal("y", pm.Logistic("level"), observed=np.zeros(N), dims="obs")
+    (found,) = placements(observed_variables(model, None), GRAPH, table["area"]).values()
+    np.testing.assert_array_equal(found.sites, table.index)
+
+
+def test_a_percentage_is_not_taken_for_numbered_sites():
+    graph, rng = pml.Graph(GRAPH.adjacency, ids=range(1, N + 1)), np.random.default_rng(0)
+    table, order = pd.DataFrame({"y": rng.integers(5, 96, N)}), rng.permutation(N)
+    np.testing.assert_array_equal(placed(table, W=graph).sites, range(N))
+    np.testing.assert_array_equal(placed(table.assign(id=order + 1), W=graph).sites, order)
 
 
 def test_labelled_points_are_joined_to_a_models_coordinate():
@@ -270,11 +289,19 @@ def test_results_by_row_have_the_index_of_the_table():
         pml.diagnostics.block_cv(model, points=XY[:N])
 
 
-def test_blocks_that_may_follow_the_table_or_the_map_are_refused():
-    table = shuffled_areas()[1].reset_index(drop=True)
-    model = pml.models.regression("y ~ icar(area)", table, family="poisson", W=GRAPH)
+@pytest.mark.parametrize("first", [0, 1])
+def test_blocks_that_may_follow_the_table_or_the_map_are_refused(first):
+    numbers, table = pd.RangeIndex(first, first + N), shuffled_areas()[1]
+    graph = pml.Graph(GRAPH.adjacency, ids=numbers)
+    table = table.assign(area=table.index + first).set_axis(numbers)
+    model = pml.models.regression("y ~ icar(area)", table, family="poisson", W=graph)
     with pytest.raises(ValueError, match="Index it by the areas' ids"):
         pml.diagnostics.block_cv(model, blocks=table["region"])
+    blocks = pml.diagnostics.spatial_blocks(graph, 2)
+    found = pml.diagnostics.block_cv(
+        model, blocks=blocks, approximate=True, draws=50, random_seed=0
+    )
+    assert found["block"].tolist() == blocks[table["area"]].tolist()
 
 
 @pytest.mark.slow

@@ -60,7 +60,11 @@ def _influence(left_out: LeftOut) -> Finding:
     found = (
         f"Pareto k exceeds {pareto_limit(count):.2f} for {len(high)} of {len(labels)} observations"
     )
-    found += f": {labels.name or 'position'} {listing(high.index)}." if len(high) else "."
+    found += (
+        f": {labels.name or ('position' if labels.nlevels == 1 else 'row')} {listing(high.index)}."
+        if len(high)
+        else "."
+    )
     # Without its own effect integrated out, a high k says nothing against an observation.
     if left_out.caveat and len(high):
         return Finding(LEAVE_ONE_OUT, None, found, left_out.caveat)

@@ -13,6 +13,7 @@ from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.ids import is_default_index
 
+_LEAST_SHARE_OF_CELLS = 0.9
 _GIVE_AREAS = "Give the id of each observation's site in areas=."
 
 
@@ -54,7 +55,7 @@ class SourceTable(NamedTuple):
         found = {
             x.name: lattice.index(x)
             for x in (self.id_columns if lattice.has_ids else ())
-            if 2 * len(ids := pd.Index(x.unique())) > lattice.n_nodes and holds_ids(lattice, ids)
+            if _names_sites(x, lattice)
         }
         if len({rows.tobytes() for rows in found.values()}) > 1:
             raise CannotCheck(f"Each of {listing(found)} may name the sites. {_GIVE_AREAS}")
@@ -74,16 +75,31 @@ class SourceTable(NamedTuple):
 
     def _is_joined_by(self, index: pd.Index, name: str) -> bool:
         own, labels = self.counted.index, self.labels
-        if index.equals(own) or index.equals(labels):
+        if index.nlevels != own.nlevels or index.equals(own) or index.equals(labels):
             return False
-        # Only in a formula's table are pandas' own row numbers labels.
-        if not self.is_of_a_formula and (is_default_index(index) or is_default_index(own)):
+        # Only in a formula's table are row numbers labels.
+        if not self.is_of_a_formula and (is_default_index(index) or _only_count(own, index)):
             return False
         if not (labels.is_unique and index.is_unique and labels.isin(index).all()):
             return False
-        if is_default_index(index) and len(index) == len(own):
+        if len(index) == len(own) and (is_default_index(index) or is_default_index(own)):
             raise ValueError(
-                f"The rows of the model's table were put in another order, and {name}= may date "
-                "from before that or after. Take it from that table, or pass an array in its order."
+                f"{name}= has the row numbers of the model's table in another order, and one of "
+                "them may have been renumbered. Take it from that table, or pass an array in its "
+                "order."
             )
         return True
+
+
+def _only_count(coordinate: pd.Index, index: pd.Index) -> bool:
+    is_a_run = coordinate.dtype.kind in "iu" and bool((np.diff(coordinate) == 1).all())
+    return is_a_run and index.name is None
+
+
+def _names_sites(column: pd.Series, lattice: Lattice) -> bool:
+    """Numbers must also recur evenly, since a count or a percentage can lie among the ids."""
+    counts = column.value_counts().loc[lambda counts: counts > 0]
+    is_even = counts.max() * len(counts) * _LEAST_SHARE_OF_CELLS <= len(column)
+    is_text = pd.api.types.infer_dtype(np.asarray(counts.index)) == "string"
+    is_broad = 2 * len(counts) > lattice.n_nodes
+    return bool(is_broad and (is_text or is_even) and holds_ids(lattice, counts.index))

@@ -29,7 +29,9 @@ def spatial_blocks(W: Any, n_blocks: int = 5) -> pd.Series:
     lattice = as_lattice(W, directed=True)
     _require_count(n_blocks, lattice.n_nodes)
     parts = partition(lattice.adjacency + lattice.adjacency.T, n_blocks)
-    return pd.Series(pd.factorize(parts)[0], lattice.ids, name="block")
+    blocks = pd.Series(pd.factorize(parts)[0], lattice.ids, name="block")
+    blocks.attrs["by_site"] = True  # which an index of row numbers would leave in doubt
+    return blocks
 
 
 def blocks_of_points(points: np.ndarray, n_blocks: int) -> np.ndarray:

@@ -33,7 +33,7 @@ from pymc_lattice.diagnostics.scores.predictions import prediction_scores, summa
 from pymc_lattice.diagnostics.summaries.mixing import GRAVE_R_HAT, mixing_table
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.inference.effective_size import effective_size
-from pymc_lattice.lattice.alignment import on_lattice
+from pymc_lattice.lattice.alignment import holds_ids, on_lattice, rows_in
 from pymc_lattice.lattice.ids import is_default_index
 from pymc_lattice.model_reader.graph import op_kind
 from pymc_lattice.sampling.run.many import approximate_many, sample_many
@@ -209,13 +209,17 @@ def _is_a_column(blocks: Any, placement: Placement) -> bool:
     """Whether the blocks are by row of a formula's table, and not by site."""
     lattice, sites, table = placement.lattice, placement.sites, placement.table
     assert lattice is not None and sites is not None
-    if not (table and isinstance(blocks, pd.Series) and blocks.index.equals(table.counted.index)):
+    if not (table and isinstance(blocks, pd.Series)) or blocks.attrs.get("by_site"):
         return False
-    is_in_order = np.array_equal(sites, np.flatnonzero(table.counted))
-    if len(blocks) == lattice.n_nodes and is_default_index(blocks.index) and not is_in_order:
+    if not (index := blocks.index).equals(table.counted.index):
+        return False
+    if len(index) == lattice.n_nodes and (is_default_index(index) or holds_ids(lattice, index)):
+        if np.array_equal(rows_in(lattice, index)[table.counted.to_numpy()], sites):
+            return False
         raise ValueError(
-            "blocks= has no ids, and the table is in another order than the map, so it may follow "
-            "either. Index it by the areas' ids, as in data.set_index('id')['region']."
+            "blocks= may follow the table or the map, which are in different orders. Index it by "
+            "the areas' ids, as in data.set_index('id')['region'], or pass an array in the map's "
+            "order."
         )
     return True
 
