@@ -121,6 +121,7 @@ def test_block_cv_makes_its_blocks_and_predicts_as_kriging_does(approximate):
 @pytest.mark.slow
 def test_censored_values_are_not_predicted_from_their_own_limits():
     table = pd.DataFrame(XY, columns=["a", "b"]).assign(y=Y.clip(0), is_low=Y < 0)
+    table.index = [f"well {k}" for k in table.index]
     model = pml.models.regression(
         "censored(y, left=is_low) ~ matern(a, b, max_edge=0.3)", table, family="normal"
     )
