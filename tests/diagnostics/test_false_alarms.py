@@ -50,7 +50,8 @@ def alarms(name, n_data_sets):
     family = FAMILIES[name]
     data_sets = simulated_from_a_fit(family)[:n_data_sets]
     checks = [checked(family.observe, y, k) for k, y in enumerate(data_sets)]
-    return ~pd.DataFrame([check.findings["passed"].fillna(True) for check in checks]).astype(bool)
+    # Zeros are checked only in the data sets that have some.
+    return ~pd.DataFrame([check.findings["passed"] for check in checks]).fillna(True).astype(bool)
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,11 @@ class Cavities:
         self.groups = self.groups.astype(int)
         layout = lay_out(latent, _pairs_within(self.groups), np.zeros((0, 2), int))
         self._n, general = len(self.groups), None
+        self._has_data = np.ones(self._n, bool)
         if cut:
+            self._has_data[self.n_tuned :] = np.isin(
+                cut.couplings.groups, cut.couplings.entry_groups
+            )
             layout = layout._replace(data=layout.data._replace(general=_no_terms()))
             #: From the cut's predictors and parameters to its terms.
             self.entries = compile_entries(latent.graph, cut)
@@ -135,7 +139,8 @@ class Cavities:
         return np.unique(keys[:, first], axis=1, return_inverse=True)[1].ravel()
 
     def _pins(self, eta: Vector, strength: float) -> Sites:
-        w = strength / self._spread**2
+        """A predictor without data, as under an imputed value, is left free."""
+        w = strength * self._has_data / self._spread**2
         return np.r_[w * eta, w, np.zeros(len(self.layout.couplings))]
 
     def _start(self, pools: Sequence[Vector], centre: Vector) -> Sites | None:
