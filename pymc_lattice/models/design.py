@@ -9,12 +9,12 @@ import pymc as pm
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.areas import Areas
 from pymc_lattice.models.effects.base import Places
 from pymc_lattice.models.effects.term import Term
-from pymc_lattice.models.families import Family
 from pymc_lattice.models.formula.covariates import Covariates
+from pymc_lattice.models.responses.families import Family
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 #: From a table, and the rows that must have one, to a number for each row.
 Reader = Callable[[Columns, Mask], NDArray[np.float64]]

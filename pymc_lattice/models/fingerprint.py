@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from pymc_lattice._compat import group_of
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import variable_names
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design, Inputs
 from pymc_lattice.models.effects.term import Term
-from pymc_lattice.models.families import FAMILIES
-from pymc_lattice.models.response import Response
+from pymc_lattice.models.responses.families import FAMILIES
+from pymc_lattice.models.responses.values import Response
+from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import current_value, fixed_value
 
 _NAME, _DIM = "fingerprint", "fingerprint_of"

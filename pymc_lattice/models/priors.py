@@ -14,7 +14,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing
-from pymc_lattice.models.spelling import did_you_mean
+from pymc_lattice.models.tables.spelling import did_you_mean
 from pymc_lattice.ops.constants import known_shape
 
 INTERCEPT_SD = 5.0

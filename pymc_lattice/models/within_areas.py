@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.series import Series
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 # The share of rows that lie in their level's main area, if the levels are parts of areas.
 _AT_HOME = 0.9

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from pymc_lattice.models import coarsened
+from pymc_lattice.models.responses import coarsened
 from pymc_lattice.ops.constants import PYTHON_MODE
 
 TRIALS = 60

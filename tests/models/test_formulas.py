@@ -7,10 +7,10 @@ import pytest
 from formulaic import Formula
 from numpy.testing import assert_allclose
 
-from pymc_lattice.models.columns import Columns
 from pymc_lattice.models.effects.naming import Dimensions
 from pymc_lattice.models.formula.covariates import Covariates, Quantity
 from pymc_lattice.models.formula.parts import parts_of
+from pymc_lattice.models.tables.columns import Columns
 from tests.models.panel import regression
 
 N = 30

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import pymc_lattice as pml
 from pymc_lattice.models import disease_map
-from pymc_lattice.models.count_checks import AreaCounts, refuse_if_cut_off
-from pymc_lattice.models.graph_checks import refuse_wrong_graph
+from pymc_lattice.models.building.count_checks import AreaCounts, refuse_if_cut_off
+from pymc_lattice.models.building.graph_checks import refuse_wrong_graph
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:tests")
 

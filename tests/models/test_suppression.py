@@ -10,8 +10,8 @@ from scipy import optimize, special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.models import expected_counts
-from pymc_lattice.models.columns import Columns
-from pymc_lattice.models.suppression import read_counts
+from pymc_lattice.models.tables.columns import Columns
+from pymc_lattice.models.tables.suppression import read_counts
 from pymc_lattice.ops.constants import PYTHON_MODE
 from tests.models.test_disease_mapping import SCALED_COVARIANCE, at_a_point, build
 from tests.posteriors import draws_of, mean_and_error

@@ -15,8 +15,9 @@ from scipy import special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.model_reader.graph import op_name
-from pymc_lattice.models.families import FAMILIES
-from pymc_lattice.models.response import Response, observe
+from pymc_lattice.models.building.response import observe
+from pymc_lattice.models.responses.families import FAMILIES
+from pymc_lattice.models.responses.values import Response
 from pymc_lattice.ops.constants import PYTHON_MODE
 from pymc_lattice.ops.incomplete_beta import BY_A, BY_B, BY_R, VALUE, log_tail
 

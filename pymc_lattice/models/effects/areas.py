@@ -12,10 +12,10 @@ from pymc_lattice.distributions.gaussian.car import CAR
 from pymc_lattice.distributions.gaussian.icar import ICAR
 from pymc_lattice.distributions.gaussian.leroux import Leroux
 from pymc_lattice.lattice.graph import Graph
-from pymc_lattice.models.area_labels import area_labels
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, Places, Request
 from pymc_lattice.models.priors import Default
+from pymc_lattice.models.tables.area_labels import area_labels
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 
 class Areas(NamedTuple):
@@ -52,21 +52,21 @@ class Spatial(Effect):
 class ICAREffect(Spatial):
     options, is_intrinsic = ("scaled",), True
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return ICAR, {"W": self.areas.graph, "scaled": self.scaled}
 
 
 class CAREffect(Spatial):
     defaults: ClassVar = {"alpha": Default(pm.Uniform, (0, 1))}
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return CAR, {"W": self.areas.graph, **parameters}
 
 
 class LerouxEffect(Spatial):
     defaults: ClassVar = {"rho": Default(pm.Uniform, (0, 1))}
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return Leroux, {"W": self.areas.graph, **parameters}
 
     def add(self, request: Request) -> TensorVariable:
@@ -81,7 +81,7 @@ class Convolution(Spatial):
 
     is_intrinsic = True
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         raise ValueError(
             "bym and bym2 are sums of two fields, so they cannot be in a product of effects. Use "
             f"leroux({self.column}), or one product with icar and another with iid."

@@ -15,9 +15,9 @@ from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.zero_sum import FactoredZeroSumPrecision
 from pymc_lattice.linalg.structure import Structure
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.priors import Default
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 #: From a count k to that many independent innovations, along a new last axis.
 Noise = Callable[[int], NDArray[np.float64]]
@@ -84,13 +84,13 @@ class Effect(ABC):
         """Where each row of a table stands."""
 
     @abstractmethod
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         """The class and the arguments of its distribution, with a scale of 1."""
 
     def add(self, request: Request) -> TensorVariable:
         """Add it to the current model, with its parameters."""
         sigma, own = self.parameters(request)
-        distribution, arguments = self.recipe(**own)
+        distribution, arguments = self.unit_field(**own)
         return distribution(request.name, **arguments, sigma=sigma, dims=request.dim)
 
     def parameters(self, request: Request) -> tuple[TensorVariable, dict[str, TensorVariable]]:
@@ -118,7 +118,7 @@ class FixedField(GaussianField):
 
     @classmethod
     def independent(cls, n: int) -> tuple[Any, dict[str, Any]]:
-        """The recipe of n independent values."""
+        """`Effect.unit_field` for n independent values."""
         return cls, {"structure": Structure([sparse.eye_array(n)], None, 0.0)}
 
 

@@ -8,7 +8,6 @@ from typing import Any
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.models.area_labels import as_graph
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
@@ -22,6 +21,7 @@ from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call, RandomTerm
+from pymc_lattice.models.tables.area_labels import as_graph
 
 KINDS: dict[str, type[Effect]] = {"iid": Independent, **SPATIAL, **SERIES, "matern": Surface}
 

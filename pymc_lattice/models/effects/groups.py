@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from pymc_lattice._messages import quote
 from pymc_lattice.lattice.ids import as_labels
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.areas import Areas
 from pymc_lattice.models.effects.base import Effect, FixedField, Noise, Places
-from pymc_lattice.models.levels import lookalike, storable
+from pymc_lattice.models.tables.columns import Columns, Mask
+from pymc_lattice.models.tables.levels import lookalike, storable
 
 
 class Independent(Effect):
@@ -37,7 +37,7 @@ class Independent(Effect):
             )
         return Places.single(index, index >= 0)
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return FixedField.independent(len(self.labels))
 
     def extended(

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.series import Series, Walk
@@ -18,6 +17,7 @@ from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.span import FixedSpan
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 _FAR = 3.0  # in standard deviations
 # The share of a cohort's variance that rounding it to bands leaves unexplained.

@@ -4,10 +4,10 @@ import numpy as np
 from formulaic.parser.types import Factor, Term
 from numpy.typing import NDArray
 
-from pymc_lattice.models.columns import Columns
 from pymc_lattice.models.formula.code import Code
 from pymc_lattice.models.formula.covariates import Covariates
 from pymc_lattice.models.formula.parts import Parts
+from pymc_lattice.models.tables.columns import Columns
 
 _NOT_NUMBERS = "Correct them. For groups, use iid or C(column)."
 _YEARS = (1900, 2100)

@@ -13,12 +13,12 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice._messages import listing
 from pymc_lattice.distributions.gaussian.ar1 import AR1
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, FixedField, Noise, Places, Request
 from pymc_lattice.models.effects.knots import ROUNDING, choose_knots, knot_labels, regular_step
 from pymc_lattice.models.effects.period_codes import refuse_period_codes
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.priors import Default
+from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.structures.walks import walk_structure
 
 # The prior sd of a second-order walk's linear change from its first knot to its last.
@@ -88,7 +88,7 @@ class Autoregression(Series):
             )
         return Places.single(steps.round(), ~np.isnan(steps))
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return AR1, {"periods": len(self.labels), "stationary": self.stationary, **parameters}
 
     def settings(self) -> dict[str, float]:
@@ -203,7 +203,7 @@ class Walk(Series):
             left = Places(np.c_[left.at, right.at], np.c_[1 - share, share])
         return left._replace(at=left.at % len(self._knots)) if self.period else left
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return FixedField, {"structure": self._structure}
 
     def extended(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.formula.covariates import Quantity
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from pymc_lattice.lattice.build.meshing.rings import diameter
 from pymc_lattice.lattice.coordinates import Points, check_columns
 from pymc_lattice.lattice.mesh import Mesh, barycentric
 from pymc_lattice.lattice.strays import are_strays
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, Places
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call
 from pymc_lattice.models.priors import Default
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 # As shares of the width of the data: the default side of a triangle, and a range that the default
 # prior thinks too short, with probability _UNLIKELY.
@@ -81,7 +81,7 @@ class Surface(Effect):
         at[known], weight[known] = barycentric(self.mesh, Points(xy[known], columns.labels[known]))
         return Places(at, weight)
 
-    def recipe(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
+    def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return Matern, {"mesh_or_grid": self.mesh, **parameters}
 
     def _coordinates(self, columns: Columns, required: Mask) -> NDArray[np.float64]:

@@ -13,12 +13,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice._memory import require_memory
 from pymc_lattice.distributions.gaussian.kronecker import Kronecker
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.effects.base import Effect, Noise, Places, Request, ZeroSumField
 from pymc_lattice.models.effects.naming import as_name
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.priors import Default, Priors
+from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import PYTHON_MODE
 
 # Each draw has its own Cholesky factor, which is far larger than its field.
@@ -71,7 +71,7 @@ class Term:
                 name: parameter(self._ending(effect, name), default)
                 for name, default in effect.defaults.items()
             }
-            distribution, arguments = effect.recipe(**values)
+            distribution, arguments = effect.unit_field(**values)
             factors.append(distribution.dist(**arguments))
         if self.zero_sum:
             whole = Kronecker.dist(*factors) if len(factors) == 2 else factors[0]
@@ -176,7 +176,7 @@ class _Extension:
         n_parts = min(math.ceil(self.n_draws * len(effect.labels) / _SITES_AT_ONCE), self.n_draws)
         for draws in np.array_split(np.arange(self.n_draws), n_parts):
             own = {name: x[draws, None] for name, x in self._parameters(effect).items()}
-            distribution, arguments = effect.recipe(**own)
+            distribution, arguments = effect.unit_field(**own)
             fields = distribution.dist(**arguments, size=(len(draws), count))
             parts.append(pm.draw(fields, random_seed=self.rng, mode=PYTHON_MODE))
         return np.concatenate(parts)

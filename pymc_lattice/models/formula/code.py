@@ -12,7 +12,7 @@ from pymc_lattice.models.formula import limits
 from pymc_lattice.models.formula.comparisons import sides_compared
 from pymc_lattice.models.formula.functions import FUNCTIONS
 from pymc_lattice.models.formula.quoting import Hidden
-from pymc_lattice.models.spelling import did_you_mean
+from pymc_lattice.models.tables.spelling import did_you_mean
 
 _MODULES = ("np", "contr")
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.ids import as_labels
-from pymc_lattice.models.levels import find_levels
-from pymc_lattice.models.spelling import did_you_mean
+from pymc_lattice.models.tables.levels import find_levels
+from pymc_lattice.models.tables.spelling import did_you_mean
 
 _METHODS, _FUNCTIONS = ("eq", "ne", "isin"), ("np.equal", "np.not_equal", "np.isin")
 

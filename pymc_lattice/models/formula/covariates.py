@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.expansion import INTERCEPT, Nested
 from pymc_lattice.models.formula.expression import Expression, computing
 from pymc_lattice.models.formula.limits import Width, count_coefficients, require_few_coefficients
 from pymc_lattice.models.formula.row_wise import as_rows
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 _NOT_NUMBERS = "Correct them. If the column holds categories, convert it with .astype('category')."
 _POINTS_ON_A_CURVE = 200

@@ -9,21 +9,21 @@ import pymc as pm
 from scipy import special
 
 from pymc_lattice._messages import choice, listing
-from pymc_lattice.models import sizes
-from pymc_lattice.models.area_labels import area_labels, as_graph
-from pymc_lattice.models.builder import Settings, build
-from pymc_lattice.models.columns import Columns, Mask, as_names, as_table
-from pymc_lattice.models.count_checks import AreaCounts, refuse_damaged_counts
+from pymc_lattice.models.building import sizes
+from pymc_lattice.models.building.builder import Settings, build
+from pymc_lattice.models.building.count_checks import AreaCounts, refuse_damaged_counts
+from pymc_lattice.models.building.graph_checks import refuse_wrong_graph
+from pymc_lattice.models.building.response import with_sizes
+from pymc_lattice.models.building.rough_rates import strata_matrix
+from pymc_lattice.models.building.trust import trusted
 from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.term import Term
-from pymc_lattice.models.families import FAMILIES
 from pymc_lattice.models.formula.covariates import Covariates
-from pymc_lattice.models.graph_checks import refuse_wrong_graph
-from pymc_lattice.models.response import with_sizes
-from pymc_lattice.models.rough_rates import strata_matrix
-from pymc_lattice.models.suppression import Counts, common_rate, read_counts
-from pymc_lattice.models.trust import trusted
+from pymc_lattice.models.responses.families import FAMILIES
+from pymc_lattice.models.tables.area_labels import area_labels, as_graph
+from pymc_lattice.models.tables.columns import Columns, Mask, as_names, as_table
+from pymc_lattice.models.tables.suppression import Counts, common_rate, read_counts
 
 _LARGEST_LIKELY_RATIO = 20
 

@@ -11,27 +11,28 @@ import pymc as pm
 from scipy import special
 
 from pymc_lattice._messages import choice
-from pymc_lattice.models import sizes
-from pymc_lattice.models.area_labels import area_labels
-from pymc_lattice.models.builder import Settings, build
-from pymc_lattice.models.columns import Columns, as_names, as_table
-from pymc_lattice.models.count_checks import AreaCounts, refuse_damaged_counts
+from pymc_lattice.models.building import sizes
+from pymc_lattice.models.building.builder import Settings, build
+from pymc_lattice.models.building.count_checks import AreaCounts, refuse_damaged_counts
+from pymc_lattice.models.building.graph_checks import refuse_wrong_graph
+from pymc_lattice.models.building.offsets import may_be_another_reference, require_logs
+from pymc_lattice.models.building.response import read_response, with_sizes
+from pymc_lattice.models.building.rough_rates import strata_matrix
+from pymc_lattice.models.building.trust import trusted
 from pymc_lattice.models.design import Design, Reader, design_of, read_or
 from pymc_lattice.models.effects.from_formula import KINDS, TermReader, maps_of
 from pymc_lattice.models.effects.identification import FittedRows
 from pymc_lattice.models.effects.naming import RESERVED, as_name
 from pymc_lattice.models.effects.period_codes import refuse_coded_columns
 from pymc_lattice.models.effects.surfaces import take_meshes
-from pymc_lattice.models.families import FAMILIES, Family
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Covariates, Quantity
 from pymc_lattice.models.formula.parts import Parts, parts_of
 from pymc_lattice.models.formula.span import FixedSpan
-from pymc_lattice.models.graph_checks import refuse_wrong_graph
-from pymc_lattice.models.offsets import may_be_another_reference, require_logs
-from pymc_lattice.models.response import Response, read_response, with_sizes
-from pymc_lattice.models.rough_rates import strata_matrix
-from pymc_lattice.models.trust import trusted
+from pymc_lattice.models.responses.families import FAMILIES, Family
+from pymc_lattice.models.responses.values import Response
+from pymc_lattice.models.tables.area_labels import area_labels
+from pymc_lattice.models.tables.columns import Columns, as_names, as_table
 
 _BETA_SD = 2.5
 

@@ -13,9 +13,9 @@ from formulaic.parser.types import Factor
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
-from pymc_lattice.models.columns import Columns
 from pymc_lattice.models.formula.code import Code
 from pymc_lattice.models.formula.comparisons import sides_compared
+from pymc_lattice.models.tables.columns import Columns
 
 
 def refuse_absent_code(

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_lattice.models.columns import Columns
 from pymc_lattice.models.effects.base import Places
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.term import Term
+from pymc_lattice.models.tables.columns import Columns
 
 # A second-order walk may go on for half the range of its data, or else for a few steps.
 _SHARE_OF_RANGE, _FEW_STEPS = 0.5, 5

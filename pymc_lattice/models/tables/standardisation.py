@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
-from pymc_lattice.models.columns import Columns, as_names, as_table
-from pymc_lattice.models.suppression import Counts, common_rate, read_counts
+from pymc_lattice.models.tables.columns import Columns, as_names, as_table
+from pymc_lattice.models.tables.suppression import Counts, common_rate, read_counts
 
 
 def expected_counts(

@@ -10,14 +10,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice.diagnostics.draws import risk_name
 from pymc_lattice.models.adjustment import adjustments_of
-from pymc_lattice.models.area_means import AreaMeans, Means
-from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.building.area_means import AreaMeans, Means
+from pymc_lattice.models.building.placing import placement_of
+from pymc_lattice.models.building.response import observe
 from pymc_lattice.models.design import Design, Inputs, read_or
 from pymc_lattice.models.effects.base import Places
 from pymc_lattice.models.fingerprint import add_fingerprint
-from pymc_lattice.models.placing import placement_of
 from pymc_lattice.models.priors import INTERCEPT_SD, Default, Priors
-from pymc_lattice.models.response import Response, observe
+from pymc_lattice.models.responses.values import Response
+from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.models.within_areas import WithinAreas
 from pymc_lattice.ops.constants import fixed_value
 

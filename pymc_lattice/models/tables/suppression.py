@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 
 from pymc_lattice._messages import quote
 from pymc_lattice.lattice.numerals import is_numeral
-from pymc_lattice.models.columns import Columns, Mask, is_blank
+from pymc_lattice.models.tables.columns import Columns, Mask, is_blank
 
 Range = tuple[float, float]
 

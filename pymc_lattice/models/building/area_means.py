@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice.models.adjustment import Adjustment
-from pymc_lattice.models.columns import Mask
 from pymc_lattice.models.design import Design, Inputs
+from pymc_lattice.models.tables.columns import Mask
 
 #: The variable that picks, for each area without covariates, the area whose rows stand in for them.
 DONORS = "unknown_covariates"

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.lattice.numerals import is_numeral, parse_numerals
-from pymc_lattice.models.levels import find_levels
-from pymc_lattice.models.spelling import did_you_mean
+from pymc_lattice.models.tables.levels import find_levels
+from pymc_lattice.models.tables.spelling import did_you_mean
 
 Mask = NDArray[np.bool_]
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pymc_lattice._messages import choice
-from pymc_lattice.models.columns import as_names
+from pymc_lattice.models.tables.columns import as_names
 
 
 def trusted(trust: Any, options: tuple[str, ...]) -> set[str]:

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
-from pymc_lattice.models.rough_rates import Strata, rate_ratios
-from pymc_lattice.models.suppression import Counts, common_rate, likely_counts
+from pymc_lattice.models.building.rough_rates import Strata, rate_ratios
+from pymc_lattice.models.tables.suppression import Counts, common_rate, likely_counts
 
 _HIGHEST_THRESHOLD = 30
 _FEWEST_ROWS = 8

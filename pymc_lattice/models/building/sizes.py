@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.formula.covariates import Quantity
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 # No exposure is e to this power, so it was given without its log.
 _LARGEST_LOG_EXPOSURE = 50

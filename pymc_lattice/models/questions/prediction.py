@@ -14,14 +14,14 @@ from pymc_lattice._messages import choice, listing
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, joint_draws
 from pymc_lattice.diagnostics.summaries.areas import exceedance, moments_and_interval
 from pymc_lattice.lattice.ids import as_labels
-from pymc_lattice.models.columns import Columns, as_table
 from pymc_lattice.models.design import Design, design_of, read_or
 from pymc_lattice.models.effects.base import Places
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.term import Term
-from pymc_lattice.models.extrapolation import require_near_data, require_steady_mean
-from pymc_lattice.models.families import Family
 from pymc_lattice.models.fingerprint import fitted_terms, require_same_model
+from pymc_lattice.models.questions.extrapolation import require_near_data, require_steady_mean
+from pymc_lattice.models.responses.families import Family
+from pymc_lattice.models.tables.columns import Columns, as_table
 from pymc_lattice.ops.constants import PYTHON_MODE, current_value, fixed_value
 
 _VALUES_AT_ONCE = 2**22

@@ -8,12 +8,12 @@ from formulaic.parser.types import Factor
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.building.rough_rates import Strata, rate_ratios
 from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.covariates import Quantity
-from pymc_lattice.models.response import Response
-from pymc_lattice.models.rough_rates import Strata, rate_ratios
-from pymc_lattice.models.suppression import Counts, common_rate
+from pymc_lattice.models.responses.values import Response
+from pymc_lattice.models.tables.columns import Columns, Mask
+from pymc_lattice.models.tables.suppression import Counts, common_rate
 
 _OTHER_BASE = re.compile(r"(?:np\.)?log(?:10|2)\((.*)\)")
 _TAKES_A_LOG = re.compile(r"\blog(1p|10|2)?\(")

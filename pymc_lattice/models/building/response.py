@@ -1,7 +1,7 @@
 """A model's response: read from the table, and added to the model."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,38 +10,22 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing, quote
-from pymc_lattice.models.absent_codes import refuse_absent_code
-from pymc_lattice.models.censoring import censored
-from pymc_lattice.models.columns import Columns, Mask
+from pymc_lattice.models.building.absent_codes import refuse_absent_code
 from pymc_lattice.models.design import Reader, read_or
-from pymc_lattice.models.families import FAMILIES, Family
 from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Parts
-from pymc_lattice.models.suppression import WIDEST_RANGE, read_counts
+from pymc_lattice.models.responses.censoring import censored
+from pymc_lattice.models.responses.families import FAMILIES, Family
+from pymc_lattice.models.responses.values import Response
+from pymc_lattice.models.tables.columns import Columns, Mask
+from pymc_lattice.models.tables.suppression import WIDEST_RANGE, read_counts
 
 _NOT_A_RESPONSE = (
     "For a limit such as <0.5, give the number and mark the row, as in censored(y, left=is_below). "
     "For a yes or no, write I(answer == 'yes')."
 )
 _NOT_A_MARK = "Give True or 1 for a censored row, and False or 0 for any other."
-
-
-class Response(NamedTuple):
-    """Each row's value lies from `lower` to `upper`, which are NaN if it is missing."""
-
-    lower: NDArray[np.float64]
-    upper: NDArray[np.float64]
-
-    @property
-    def recorded(self) -> NDArray[np.float64]:
-        """The value, a censoring limit, or the lower end of a range."""
-        return np.where(np.isneginf(self.lower), self.upper, self.lower)
-
-    @property
-    def middle(self) -> NDArray[np.float64]:
-        """A rough value, on which to scale priors."""
-        return (self.recorded + np.where(np.isposinf(self.upper), self.lower, self.upper)) / 2
 
 
 def read_response(

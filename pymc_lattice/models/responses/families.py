@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.models import coarsened, tails
 from pymc_lattice.models.priors import Default
+from pymc_lattice.models.responses import coarsened, tails
 
 
 class Support(NamedTuple):

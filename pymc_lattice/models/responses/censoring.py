@@ -12,7 +12,7 @@ from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.models.families import Family
+from pymc_lattice.models.responses.families import Family
 
 
 class CensoredResponseRV(CensoredRV):

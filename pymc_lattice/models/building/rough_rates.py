@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 #: Gives `strata_matrix`, which few tables need.
 Strata = Callable[[], sparse.csr_array]

@@ -8,13 +8,13 @@ import pandas as pd
 from pymc_lattice.diagnostics.rows.layers import MOST_OUTCOMES, ORDERED_KINDS, Layers
 from pymc_lattice.diagnostics.rows.placement import Placement
 from pymc_lattice.diagnostics.rows.source_table import SourceTable
-from pymc_lattice.models.columns import Columns, Mask
 from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import Spatial
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.series import Series
 from pymc_lattice.models.effects.surfaces import Surface
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 _FEWEST_ROWS_IN_A_PERIOD, _LEAST_SHARE_OF_CELLS, _MOST_OF_A_KIND = 8, 0.7, 3
 # Of the rows, in cells of the usual size.

@@ -1,0 +1,1 @@
+"""What a fitted model is asked: predictions, totals, risks and parameters."""

@@ -1,0 +1,1 @@
+"""Reads the numbers, counts and levels in a table."""
