@@ -182,6 +182,36 @@ def test_pins_give_each_predictors_distribution_given_the_others(pins):
     assert method == "integrated over x"
 
 
+def test_under_pins_an_areas_rows_are_integrated_together_in_spite_of_a_covariate(pins):
+    rng, area = np.random.default_rng(0), np.repeat(range(N), 2)
+    x, z, y = rng.normal(size=N), rng.normal(size=2 * N), rng.poisson(2, 2 * N)
+    with pm.Model() as model:
+        eta = pml.Leroux("x", GRAPH, 0.7)[area] + pm.Normal("beta") * z
+        pm.Poisson("y", pm.math.exp(eta), observed=y)
+    found, method = at_one_draw(model, x=x, beta=0.3)
+    precision, grid = LEROUX.diagonal(), np.linspace(-10, 10, 4001)[:, None]
+    prior = stats.norm.pdf(grid, x - LEROUX @ x / precision, precision**-0.5)[:, area]
+    own = stats.poisson.pmf(y, np.exp(grid + 0.3 * z))
+    given = prior * own[:, np.arange(2 * N) ^ 1]
+    assert method == "integrated over x"
+    np.testing.assert_allclose(found, np.log((own * given).sum(0) / given.sum(0)), atol=5e-3)
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-5, 1e-6, 1e-7])
+def test_data_with_all_but_no_noise(noise):
+    rng = np.random.default_rng(0)
+    xy, y = rng.random((12, 2)), rng.normal(size=12)
+    mesh = pml.Mesh.from_points(xy, max_edge=0.08, margin=0.3)
+    with pm.Model() as model:
+        mean = pm.Normal("level") + mesh.project(pml.Matern("x", mesh, 0.3, 1.0), xy)
+        pm.Normal("y", mean, noise, observed=y)
+    A = mesh.project(np.eye(mesh.n_nodes), xy).T
+    Q = pml.fields.precision_matrix(pml.Matern.dist(mesh, 0.3, 1.0)).toarray()
+    expected = conditioned(y, 0, 1 + A @ np.linalg.solve(Q, A.T) + noise**2 * np.eye(12))
+    found = at_one_draw(model, x=np.zeros(mesh.n_nodes), level=0.0)[0]
+    np.testing.assert_allclose(found, expected, atol=5e-3)
+
+
 def test_what_is_not_gaussian_and_linear_is_held_fixed():
     y, held = np.random.default_rng(4).normal(size=(2, N))
     with pm.Model() as model:

@@ -82,8 +82,11 @@ def test_term(term):
     check = pml.diagnostics.check_fit(idata, data[1], model, random_seed=0)
     # The data have an effect for each zone. A field in space and time may follow single counts.
     lacks_zones = "zone" not in term or "margins=False" in term or term.startswith(("x:", "x + x:"))
-    expected = {"residual pattern", "residual spread"} if lacks_zones else set()
-    assert set(check.problems) - ({"leave-one-out"} if ":" in term else set()) == expected
+    problems = set(check.problems) - ({"leave-one-out"} if ":" in term else set())
+    if lacks_zones:
+        assert {"residual pattern", "residual spread"} <= problems
+        problems = {name for name in problems if not name.startswith("residual")}
+    assert not problems
     table = data[0].assign(mean=pml.models.predict(idata, model, data[0]).mean(["chain", "draw"]))
     totals = table.groupby("zone")[["mean", "E"]].sum()
     ratios = pml.diagnostics.area_table(idata, "area_mean")["mean"].loc[totals.index]

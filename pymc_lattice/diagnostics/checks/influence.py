@@ -14,7 +14,7 @@ from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.rows.left_out import Fit, LeftOut
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, where_possible
 from pymc_lattice.diagnostics.rows.placement import row_labels
-from pymc_lattice.diagnostics.scores.leave_one_out import scored
+from pymc_lattice.diagnostics.scores.leave_one_out import scored, untied
 
 LEAVE_ONE_OUT = "leave-one-out"
 _HIGHEST_LIMIT, _FEWEST_DRAWS = 0.7, 100
@@ -83,7 +83,8 @@ def _influence(left_out: LeftOut) -> Finding:
 def _pareto_k(values: np.ndarray, chains: int) -> np.ndarray:
     if not values.size or len(values) < _FEWEST_DRAWS / 4:  # which ArviZ refuses
         return np.zeros(values.shape[1])
-    array = xr.DataArray(values.reshape(chains, -1, values.shape[1]), dims=(*SAMPLE_DIMS, "row"))
+    values = untied(values).reshape(chains, -1, values.shape[1])
+    array = xr.DataArray(values, dims=(*SAMPLE_DIMS, "row"))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter|The point-wise LOO")
         # The mixing of the values themselves sets the length of the tail.

@@ -6,9 +6,9 @@ pinned to their values in the draw instead. Holding an unknown fixed is always e
 the importance weights less steady. So whatever is not Gaussian and linear is held fixed too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numba
@@ -21,7 +21,7 @@ from pymc_lattice.inference.ep.groups import TIED, Approximation, Groups
 from pymc_lattice.inference.ep.marginal import Marginal
 from pymc_lattice.inference.ep.peaks import require_one_peak
 from pymc_lattice.inference.errors import Unreliable
-from pymc_lattice.inference.gaussian.layout import lay_out
+from pymc_lattice.inference.gaussian.layout import Layout, lay_out
 from pymc_lattice.inference.gaussian.likelihood import Sites
 from pymc_lattice.inference.gaussian.workspace import Workspace, as_frame
 from pymc_lattice.lanes.factor import has_lanes
@@ -38,6 +38,9 @@ from pymc_lattice.model_reader.latent_model import LatentModel, least_culprit
 _PIN = 1e4
 # Of a cavity's precision, over the posterior's. Below the first it is lost in rounding.
 _LEAST_PRECISION, _IMPROPER = 1e-12, -1e-6
+# The same, for a Normal row to keep its weight: a floor, and a share of its signal over its noise.
+_SHARP, _ROUNDING = 1e-6, 1e-13
+_BLUNTING, _MOST_BLUNTINGS = 0.01, 5
 # Of a site's weight, over the posterior's precision. A log-concave likelihood gives none below 0.
 _LEAST_WEIGHT = -0.02
 _MOST_PAIRS = 5_000_000
@@ -63,8 +66,10 @@ class Cavities:
     form one cluster, and enter each other's integrals exactly. The `probes` are a few draws.
     """
 
-    def __init__(self, observed: ObservedModel, probes: Sequence[Point]) -> None:
-        self.latent = latent = _read(observed)
+    def __init__(
+        self, observed: ObservedModel, probes: Sequence[Point], held: Collection[Variable] = ()
+    ) -> None:
+        self.latent = latent = _read(observed, set(held))
         Comparison(latent).check_gaussian_terms()
         cut, self.n_tuned = latent.cut, len(latent.observations.y)
         #: The group of each predictor.
@@ -84,10 +89,7 @@ class Cavities:
             general.require_separate(
                 cut.check, layout.dispersion.values(latent.products.at(latent.graph))
             )
-        self.layout, width = layout, 2 if has_lanes(layout.plan) else 1
-        space = Workspace(layout, as_frame(layout), width, [np.random.default_rng(0)], None)
-        # A pool serves as its own θ.
-        self._marginal = Marginal(space, np.asarray, general, 0.0)
+        self.layout, self._marginal = layout, _marginal_of(layout, general)
         #: The cluster of each group.
         self.clusters = self._find_clusters()
         means = [unknown.mean for unknown in latent.unknowns.values()]
@@ -103,12 +105,23 @@ class Cavities:
         #: Whether the result depends on the hyperparameters alone.
         self.is_marginal = self._sites is not None and not len(layout.couplings)
 
+    @classmethod
+    def best(cls, observed: ObservedModel, probes: Sequence[Point]) -> "Cavities":
+        """Pins on an area's other rows would fix its effect, unless they are all one cluster.
+
+        So without sites, whatever tells those rows apart is held, such as coefficients.
+        """
+        whole = cls(observed, probes)
+        held = whole._splitting_unknowns() if whole._sites is None else []
+        return cls(observed, probes, held) if held else whole
+
     def at(self, point: Point) -> Lines:
         """Those of one draw, in the layout's order of the predictors."""
         pool, eta = self._pool_and_predictors(point)
-        lines, precision = self._lines(pool, eta, self._matched(pool))
-        if not (precision > _IMPROPER).all():
-            lines, precision = self._lines(pool, eta, None)
+        for q in self._approximations(pool, eta):
+            lines, precision = self._steady_lines(pool, eta, q)
+            if (precision > _IMPROPER).all():
+                break
         if not np.isfinite(precision + lines.mean).all():
             raise CannotCheck(
                 "At some draws, the precision of the Gaussian unknowns is singular to rounding, so "
@@ -138,6 +151,21 @@ class Cavities:
         first = np.unique(self.groups, return_index=True)[1]
         return np.unique(keys[:, first], axis=1, return_inverse=True)[1].ravel()
 
+    def _splitting_unknowns(self) -> list[Variable]:
+        """Those that differ among predictors which the largest unknown enters alike."""
+        latent, rng = self.latent, np.random.default_rng(0)
+        sizes = [latent.graph.size(rv) for rv in latent.unknowns]
+        x, products = rng.random(latent.n_unknowns), rng.random(len(latent.products))
+        owner = np.repeat(range(len(sizes)), sizes)
+        parts = [
+            latent.predictor.value(products, x * (owner == k), with_offsets=False).round(13)
+            for k in range(len(sizes))
+        ]
+        rows = np.flatnonzero(largest := parts[np.argmax(sizes)])
+        _, first, alike = np.unique(largest[rows], return_index=True, return_inverse=True)
+        pairs = zip(latent.unknowns, parts, strict=True)
+        return [rv for rv, part in pairs if (part[rows] != part[rows[first]][alike]).any()]
+
     def _pins(self, eta: Vector, strength: float) -> Sites:
         """A predictor without data, as under an imputed value, is left free."""
         w = strength * self._has_data / self._spread**2
@@ -157,18 +185,47 @@ class Cavities:
             return sites
         return None
 
-    def _matched(self, pool: Vector) -> Approximation | None:
-        if self._sites is None:
-            return None
-        if self.layout.is_exact:
-            return self._marginal.under(pool, self._sites)
-        (found,) = self._marginal(pool[None], [self._sites], with_gradient=False)
-        return self._marginal.approximation(0) if found.is_converged else None
+    def _approximations(self, pool: Vector, eta: Vector) -> Iterator[Approximation]:
+        """That of any sites, and then that of pins."""
+        if self._sites is not None and self.layout.is_exact:
+            yield self._marginal.under(pool, self._sites)
+        elif self._sites is not None:
+            (found,) = self._marginal(pool[None], [self._sites], with_gradient=False)
+            if found.is_converged:
+                yield self._marginal.approximation(0)
+        yield self._marginal.under(pool, self._pins(eta, _PIN))
 
-    def _lines(self, pool: Vector, eta: Vector, q: Approximation | None) -> tuple[Lines, Vector]:
-        """Under q, or else under pins. A unit of shift is a standard deviation of that."""
-        if q is None:
-            q = self._marginal.under(pool, self._pins(eta, _PIN))
+    def _steady_lines(self, pool: Vector, eta: Vector, q: Approximation) -> tuple[Lines, Vector]:
+        """Where a Normal row has all but no noise, its cavity is the difference of equal numbers.
+
+        A cavity does not depend on the row's own noise, and hardly on that of others when it is so
+        small. So those rows are given more, and the cavities are carried back to the first lines.
+        """
+        lines, precision = blunt = self._lines(pool, eta, q)
+        clusters, is_normal = self.clusters[self.groups], np.zeros(self._n, bool)
+        is_normal[: self.n_tuned] = self.layout.data.is_exact
+        for _ in range(_MOST_BLUNTINGS if is_normal.any() else 0):
+            least = _SHARP + _ROUNDING * q.w * self.layout.data.y.var()
+            if not (is_sharp := is_normal & (blunt[1][clusters] < least)).any():
+                break
+            sites = np.r_[q.h, q.w] * np.tile(np.where(is_sharp, _BLUNTING, 1), 2)
+            blunt = self._lines(pool, eta, q := self._with_free_sites.under(pool, sites))
+        if blunt[0] is lines:
+            return lines, precision
+        (other, precision), first = blunt, np.unique(clusters, return_index=True)[1]
+        unit = np.where(lines.direction > 0, lines.direction, np.inf)[first]
+        ratio = np.where(unit < np.inf, other.direction[first] / unit, 1)
+        mean = (other.origin - lines.origin)[first] / unit + ratio * other.mean
+        return lines._replace(mean=mean, sd=ratio * other.sd), precision
+
+    @cached_property
+    def _with_free_sites(self) -> Marginal:
+        """Its Normal rows take the sites that they are given."""
+        data = self.layout.data._replace(is_exact=0 * self.layout.data.is_exact)
+        return _marginal_of(self.layout._replace(data=data), None)
+
+    def _lines(self, pool: Vector, eta: Vector, q: Approximation) -> tuple[Lines, Vector]:
+        """A unit of shift is a standard deviation of q."""
         total = partial(_totals, self.groups)
         direction = self._times(q.covariances, self._axes)
         variance = total(self._axes * direction)
@@ -213,9 +270,9 @@ class Cavities:
         return np.r_[np.ones(first), axes / self._spread[first:]]
 
 
-def _read(observed: ObservedModel) -> LatentModel:
-    """With as many Gaussian unknowns as possible, and any number of hyperparameters."""
-    graph, whole, held = observed.graph, {}, set[Variable]()
+def _read(observed: ObservedModel, held: set[Variable]) -> LatentModel:
+    """With as many other Gaussian unknowns as possible, and any number of hyperparameters."""
+    graph, whole = observed.graph, {}
     for rv in graph.model.observed_RVs:
         try:
             density = pointwise_logp(ObservedModel(graph, rv))
@@ -230,6 +287,13 @@ def _read(observed: ObservedModel) -> LatentModel:
         except NotLinear as error:
             gaussian.remove(least_culprit(graph, error))
     raise NotUnderstood("no Gaussian unknown with a sparse precision enters it linearly")
+
+
+def _marginal_of(layout: Layout, groups: Groups | None) -> Marginal:
+    """A pool serves as its own θ."""
+    width = 2 if has_lanes(layout.plan) else 1
+    space = Workspace(layout, as_frame(layout), width, [np.random.default_rng(0)], None)
+    return Marginal(space, np.asarray, groups, 0.0)
 
 
 def _totals(labels: np.ndarray, values: Vector) -> Vector:

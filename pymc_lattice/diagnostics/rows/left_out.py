@@ -268,7 +268,7 @@ class Fit:
         if self._cavities is None:
             try:
                 with COMPILE_LOCK, failures_as_not_understood(), np.errstate(all="ignore"):
-                    self._cavities = Cavities(observed, observed.probes(draws, _N_PROBES))
+                    self._cavities = Cavities.best(observed, observed.probes(draws, _N_PROBES))
             except (NotUnderstood, Unreliable) as error:
                 self._cavities = str(error)
         cavities, reason = self._cavities, "it is not linear there, or has no sparse precision"

@@ -92,6 +92,15 @@ def scored(draws: xr.Dataset, values: xr.DataArray) -> Any:
     return az.loo(inference_result(groups), pointwise=True)
 
 
+def untied(values: np.ndarray) -> np.ndarray:
+    """Log-likelihoods by draw, after adding a negligible even spread in place.
+
+    ArviZ cannot fit a tail with ties, as where hyperparameters are fixed or a move was rejected.
+    """
+    values += np.linspace(-_SPREAD, _SPREAD, len(values))[:, None]
+    return values
+
+
 def _for_loo(idata: Any, model: pm.Model | None, var_name: str | None) -> dict[str, xr.Dataset]:
     variables, fit = observed_variables(model, var_name), Fit(idata)
     found, skipped = where_possible(lambda x: _log_likelihood(fit.left_out(x)), variables)
@@ -110,11 +119,7 @@ def _for_loo(idata: Any, model: pm.Model | None, var_name: str | None) -> dict[s
 
 
 def _log_likelihood(left_out: LeftOut) -> xr.DataArray:
-    values = left_out.at_draws(left_out.logp, draws := left_out.draws)
-    # A value that no draw changes, as under fixed hyperparameters, needs no weights. But ArviZ
-    # cannot fit a tail to it, so it gets a negligible even spread.
-    is_constant = np.ptp(values, axis=0) < _SPREAD
-    values[:, is_constant] += np.linspace(-_SPREAD, _SPREAD, len(values))[:, None]
+    values = untied(left_out.at_draws(left_out.logp, draws := left_out.draws))
     return left_out.observed.labelled(values, draws).assign_attrs(method=left_out.method)
 
 
