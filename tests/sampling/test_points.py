@@ -1,5 +1,6 @@
 """Posteriors of Matérn fields: against kriging, against NUTS, and as published."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -73,3 +74,16 @@ def test_swiss_rainfall(reference_data):
         range_ = float(idata["posterior"]["matern_x_y_range"].mean())
         assert range_ == pytest.approx(61.5, abs=10.3)  # one published standard deviation
         assert error == pytest.approx(2.30, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_few_normal_observations_keep_a_proposal_with_heavy_tails():
+    """Their posterior is exact, but skewed."""
+    rng = np.random.default_rng(2)
+    xy = rng.random((40, 2))
+    x = np.linalg.cholesky(meshes.correlation(xy, xy, 0.5)) @ rng.normal(size=40)
+    table = {"east": xy[:, 0], "north": xy[:, 1], "y": rng.normal(x, 0.1)}
+    formula = "y ~ matern(east, north, max_edge=0.12, margin=0.5, name='f')"
+    model = pml.models.regression(formula, table, family="normal")
+    idata = pml.sample(model=model, chains=4, random_seed=1, quiet=True)
+    assert az.ess(idata, var_names=["f_range"])["f_range"] > 400

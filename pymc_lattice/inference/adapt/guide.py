@@ -29,6 +29,8 @@ from pymc_lattice.linalg.jit import Vector
 _N_POINTS = 500
 # By whether the shape is plain: the degrees of freedom, and the shares of the defence and of leaps.
 _KINDS = {True: (16.0, 0.025, 0.02), False: (6.0, 0.1, 0.6)}
+# The standard deviation of a log or a logit, under which the posterior has no skew to speak of.
+_SHARP = 0.1
 _MOST_ANCHORS, _MOST_STORED_VALUES = 50, 5_000_000
 
 
@@ -86,7 +88,7 @@ def fit_proposal(
 ) -> CrankNicolson:
     """The weights add up to the points' worth. The survey's wider fit guards their tails.
 
-    Points from a posterior that `is_exact` can hide no tail, so a plain fit to them is narrower.
+    A posterior that `is_exact` and sharp is all but Normal, so a plain fit to it has thin tails.
     """
     chart = Chart.of(points, weights)
     guide = chart.mixture(survey.mixture)
@@ -98,7 +100,7 @@ def fit_proposal(
     is_plain = bool(len(fitted) == 1 and survey.has_one_mode and is_near)
     fitted = fitted if is_plain else fit(weights.sum())
     degrees, share, leap_share = _KINDS[is_plain]
-    degrees *= 4 if is_plain and is_exact else 1
+    degrees *= 4 if is_plain and is_exact and (points.std(axis=0) < _SHARP).all() else 1
     whole = Mixture.join([(1, fitted), (share / 4, guide), (share, defence)])
     return CrankNicolson(chart, replace(whole, degrees_of_freedom=degrees), leap_share, is_plain)
 
