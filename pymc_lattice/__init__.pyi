@@ -29,6 +29,8 @@ from .lattice.errors import GraphError as GraphError
 from .lattice.graph import Graph as Graph
 from .lattice.grid import Grid as Grid
 from .lattice.mesh import Mesh as Mesh
+from .models.storage.saved_fits import load as load
+from .models.storage.saved_fits import save as save
 from .sampling.run.approximation import approximate as approximate
 from .sampling.run.driver import sample as sample
 from .sampling.run.many import sample_many as sample_many

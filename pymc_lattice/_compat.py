@@ -152,8 +152,15 @@ def inference_result(groups: dict[str, xr.Dataset], cls: Any = None) -> Any:
 
 def groups_of(result: Any) -> dict[str, xr.Dataset]:
     """The groups of a result, without any stand-ins."""
+    return {name: group_of(result, name) for name in stored_groups(result)}
+
+
+def stored_groups(result: Any) -> dict[str, xr.Dataset]:
+    """The same, with them."""
+    if isinstance(result, xr.Dataset) or not hasattr(result, "groups"):
+        raise TypeError(f"Pass what a sampler returned, not a {type(result).__name__}.")
     names = result.children if isinstance(result, xr.DataTree) else result.groups()
-    return {name: group_of(result, name) for name in names}
+    return {name: _stored_group(result, name) for name in names}
 
 
 def group_of(idata: Any, name: str) -> xr.Dataset:

@@ -13,8 +13,8 @@ import pymc_lattice as pml
 PUBLIC = {
     "": """AR1 AutoNormal AutoPoisson Autologistic BYM2 BlockStep CAR CARMA CARMACoefficients
         DiscreteGibbsStep ExchangeStep GMRF GibbsStep Graph GraphError Grid ICAR IGMRF Kronecker
-        Leroux MCAR Matern Mesh PCMixing SAR SpaceTime approximate moran sample sample_many
-        datasets diagnostics fields kunsch models plots spectral theory""",
+        Leroux MCAR Matern Mesh PCMixing SAR SpaceTime approximate load moran sample sample_many
+        save datasets diagnostics fields kunsch models plots spectral theory""",
     ".datasets": """AreaData baltimore columbus germany_oral hopkins_forest mercer_hall_wheat
         nc_sids us_counties""",
     ".diagnostics": """FitCheck Moran area_table block_cv check_fit criteria hot_spots local_moran
@@ -22,10 +22,11 @@ PUBLIC = {
         spatial_blocks spatial_share with_log_likelihood""",
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
-    ".models": "disease_map expected_counts predict prior_table regression",
+    ".models": """aggregate disease_map expected_counts predict prior_table regression
+        relative_risks summary""",
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
         plot_mesh plot_moran plot_overview plot_pit plot_risk plot_spectra plot_surface plot_term
-        plot_uncertainty small_multiples""",
+        plot_prediction plot_trends plot_uncertainty small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
         daniell diagonalization_error fit free_lags identify periodogram""",
     ".theory": """Autoregression GibbsField block_car_to_precision brook_log_ratio car_to_precision

@@ -1,7 +1,7 @@
 """Finds draws in any sampler's result."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,9 @@ SAMPLE_DIMS = ("chain", "draw")
 AREA_MEAN = "area_mean"
 _DRAW_GROUPS = ("posterior", "posterior_thinned")
 _BLOCK_VALUES = 2**20
+# What `predict`, `aggregate` and `relative_risks` call values in the response's own units.
+_AMOUNTS = ("mean", "linear", "observation", "total", "average", "rate")
+_OF_AREAS = {"role": "areas"}
 
 
 def risk_name(adjustment: str | None, reference: str | None) -> str:
@@ -94,11 +97,34 @@ def _refuse_to_choose(risks: list[str]) -> None:
     raise ValueError(message)
 
 
+def has_usual_level(draws: xr.DataArray) -> bool:
+    """Whether they are ``area_mean``, or could be ratios. Counts, rates and effects are not."""
+    if draws.name == AREA_MEAN:
+        return True
+    return draws.name not in _AMOUNTS and draws.dtype.kind == "f" and not draws.min() < 0
+
+
 def usual_level(draws: xr.DataArray, given: float | None = None) -> float:
     """What an area is compared with: 1 for a ratio, or else the mean of the areas' means."""
     if given is not None:
         return given
+    if not has_usual_level(draws):
+        raise ValueError(
+            f"The draws of {draws.name or 'this variable'!r} are not ratios, so 1 is no natural "
+            "threshold. Pass threshold=, in their own units: 0 for an effect on the log scale."
+        )
     return float(draws.mean()) if draws.name == AREA_MEAN else 1.0
+
+
+def with_area_dim(draws: xr.DataArray, dim: str) -> xr.DataArray:
+    """Mark the areas on their coordinate, whose attributes outlast arithmetic and saving."""
+    return draws.assign_coords({dim: draws[dim].assign_attrs(_OF_AREAS)})
+
+
+def area_dim(draws: xr.DataArray) -> Hashable | None:
+    """The dimension that is marked so, or else is called area."""
+    marked = (dim for dim in draws.dims if draws[dim].attrs.get("role") == _OF_AREAS["role"])
+    return next(marked, "area" if "area" in draws.dims else None)
 
 
 def thinned(draws: xr.Dataset, count: float) -> xr.Dataset:

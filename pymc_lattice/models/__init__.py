@@ -1,8 +1,20 @@
-"""Whole models from a table and a graph."""
+"""Whole models from a table and a graph, and the questions that their fits answer."""
 
 from pymc_lattice.models.building.disease_mapping import disease_map
-from pymc_lattice.models.building.regression_model import prior_table, regression
+from pymc_lattice.models.building.regression_model import regression
+from pymc_lattice.models.questions.aggregation import aggregate
+from pymc_lattice.models.questions.parameters import prior_table, summary
 from pymc_lattice.models.questions.prediction import predict
+from pymc_lattice.models.questions.risks import relative_risks
 from pymc_lattice.models.tables.standardisation import expected_counts
 
-__all__ = ["disease_map", "expected_counts", "predict", "prior_table", "regression"]
+__all__ = [
+    "aggregate",
+    "disease_map",
+    "expected_counts",
+    "predict",
+    "prior_table",
+    "regression",
+    "relative_risks",
+    "summary",
+]

@@ -50,17 +50,20 @@ def adjustments_of(
     areas: WithinAreas,
     factors: Mapping[str, Sequence[Factor]],
     chosen: Collection[Any] | None,
+    compared: WithinAreas | None = None,
 ) -> list[Adjustment | None]:
     """For the `chosen` terms, or else for those that vary within areas.
 
     If some are in doubt there are two, with them and without. `factors` are each fixed term's.
+    What sets the `compared` groups apart, as a trend does years, is not adjusted for.
     """
     parts = _Parts(design, rows, areas, factors)
+    kept = parts.setting_apart(_Parts(design, rows, compared, factors)) if compared else set()
     if chosen is not None:
-        return [parts.adjustment(_named(chosen, design))]
+        return [parts.adjustment(_named(chosen, design) - kept)]
     shares = parts.shares() if areas.has_repeats else {}
     shares["offset"] = float(np.ptp(rows.offset[areas.counted]) > 0)
-    wide, narrow = ({x for x in shares if shares[x] > least} for least in (_DRIFT, _STRATUM))
+    wide, narrow = ({x for x in shares if shares[x] > least} - kept for least in (_DRIFT, _STRATUM))
     return [parts.adjustment(names) for names in ([wide] if wide == narrow else [wide, narrow])]
 
 
@@ -109,6 +112,17 @@ class _Parts:
         for name in set(fixed.terms) - self._products.keys():
             shares.setdefault(name, areas.share(self._rows.X[:, fixed.columns_of(name)]))
         return shares
+
+    def setting_apart(self, groups: "_Parts") -> set[str]:
+        """The parts that vary within areas but mostly between these groups, and their terms."""
+        in_areas = self.shares()
+        found = {x for x, share in groups.shares().items() if share < _STRATUM}
+        found &= {x for x, share in in_areas.items() if share > _DRIFT}
+        parts = {name: {x.expr for x in own} for name, own in self._products.items()}
+        for term in self._design.terms:
+            slopes = [term.slope.text] if term.slope else []
+            parts[term.name] = {*(x.column for x in term.effects), *slopes}
+        return found | {name for name, own in parts.items() if own & found}
 
     def adjustment(self, names: Collection[str]) -> Adjustment | None:
         found = [(k, self._random(term, names)) for k, term in enumerate(self._design.terms)]

@@ -1,6 +1,6 @@
 """What a model remembers in order to read its own table, or one of new rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -60,22 +60,48 @@ class Design:
     offset: Reader | None = None
     size: Reader | None = None
     standard_errors: Reader | None = None
+    #: The columns that those three read.
+    reader_sources: Sequence[Hashable] = ()
     parameters: dict[str, TensorVariable] = field(default_factory=dict)
     priors: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def sources(self) -> list[Hashable]:
+        """The columns that new rows may need."""
+        of_terms = (name for term in self.terms for name in term.sources)
+        return list(dict.fromkeys([*self.covariates.sources, *of_terms, *self.reader_sources]))
+
+    def inputs(self, columns: Columns, area: NDArray[np.intp], counted: Mask) -> Inputs:
+        """Those of the model's own table, whose other rows may have gaps."""
+        return Inputs(
+            self.covariates.matrix(columns, counted),
+            read_or(0.0, self.offset, columns, counted),
+            read_or(1.0, self.size, columns, counted),
+            area,
+            [
+                Places.single(area) if term.is_area_effect else term.places(columns, counted)
+                for term in self.terms
+            ],
+        )
 
     def attach_to(self, model: pm.Model) -> None:
         """Let `design_of` find it."""
         setattr(model, _ATTRIBUTE, self)
 
 
+def has_design(model: pm.Model) -> bool:
+    """Whether `regression` or `disease_map` built it."""
+    return hasattr(model, _ATTRIBUTE)
+
+
 def design_of(model: pm.Model) -> Design:
     """The design from which a model was built."""
-    if (design := getattr(model, _ATTRIBUTE, None)) is None:
+    if not has_design(model):
         raise TypeError(
             "This needs the model that pml.models.regression or disease_map returned, not a copy "
             "or one written by hand."
         )
-    return design
+    return getattr(model, _ATTRIBUTE)
 
 
 def read_or(default: float, reader: Reader | None, columns: Columns, required: Mask) -> NDArray:

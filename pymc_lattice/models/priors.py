@@ -139,5 +139,5 @@ class Priors:
         variable = change_dist_size(prior, shape[: len(shape) - op.ndim_supp])
         name = re.sub("[/:]", "_", key)
         return pm.modelcontext(None).register_rv(
-            variable, name, dims="covariate" if shape else None
+            variable, name, dims=("covariate",) if shape else None
         )

@@ -64,7 +64,7 @@ def choropleth(
     shown = _by_polygon(values, polygons, ids)
     norm = style.scale(shown, center, log, limits)
     ax = style.axes_or_new(ax, (7, 0.5 + 6 * height_over_width(polygons)))
-    artist = _fill(ax, polygons, as_paths(polygons), shown, norm, style.colours(cmap, center, norm))
+    artist = fill(ax, polygons, as_paths(polygons), shown, norm, style.colours(cmap, center, norm))
     style.add_colour_bar(artist, ax, values.name if label is None else label, shown)
     return ax
 
@@ -111,7 +111,7 @@ def small_multiples(
     if len(axes) != count:
         raise ValueError(f"There are {count} maps but {len(axes)} axes. Give one for each.")
     for ax, title, column in zip(axes, table.columns, shown.T, strict=True):
-        artist = _fill(ax, polygons, paths, column, norm, style.colours(cmap, center, norm))
+        artist = fill(ax, polygons, paths, column, norm, style.colours(cmap, center, norm))
         ax.title.set(**style.literal(title))
     style.add_colour_bar(artist, list(axes), label, shown)
     return axes
@@ -142,7 +142,8 @@ def _by_polygon(values: pd.Series | pd.DataFrame, polygons: Any, ids: Any) -> np
     return shown
 
 
-def _fill(ax: Any, polygons: Any, paths: list, values: np.ndarray, norm: Any, cmap: Any) -> Any:
+def fill(ax: Any, polygons: Any, paths: list, values: np.ndarray, norm: Any, cmap: Any) -> Any:
+    """Colour some of the polygons' paths, within the frame of all."""
     Collection = require("matplotlib.collections", "plots").PathCollection
     width = min(0.4, 4 / math.sqrt(len(paths)))
     artist = Collection(paths, cmap=cmap, norm=norm, edgecolor="0.35", linewidth=width)

@@ -1,20 +1,29 @@
 """Maps of a posterior."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Hashable
+from itertools import product
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
-from pymc_lattice.diagnostics.draws import AREA_MEAN, draws_of, mean_over_draws, usual_level
+from pymc_lattice.diagnostics.draws import (
+    AREA_MEAN,
+    area_dim,
+    draws_of,
+    has_usual_level,
+    mean_over_draws,
+    site_index,
+    usual_level,
+)
 from pymc_lattice.diagnostics.summaries.areas import exceedance, hot_spots, moments_and_interval
 from pymc_lattice.diagnostics.summaries.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
 from pymc_lattice.plots import style
-from pymc_lattice.plots.choropleths import choropleth
+from pymc_lattice.plots.choropleths import choropleth, small_multiples
 from pymc_lattice.plots.polygons import area_of_each, as_paths
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MIXING_LABELS = {"r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
 
@@ -25,12 +34,14 @@ def plot_risk(
     *,
     var_name: str = "relative_risk",
     ids: Any = None,
-    ax: "Axes | None" = None,
+    ax: Any = None,
     limits: tuple[float, float] | None = None,
-) -> "Axes":
+) -> Any:
     """Map the posterior mean of a ratio, on a diverging logarithmic scale centred at 1.
 
-    A regression's ``area_mean`` has a linear scale, centred at its mean over the areas.
+    A regression's ``area_mean`` has a linear scale, centred at its mean over the areas. Rates,
+    totals and effects have a linear one too. Draws by area and year, say, give a map for each year,
+    all on one scale.
 
     Parameters
     ----------
@@ -39,11 +50,12 @@ def plot_risk(
     polygons : GeoDataFrame
     var_name : str
     ids, ax, limits
-        As in `choropleth`.
+        As in `choropleth`. For several maps, `ax` has one axes for each.
 
     Returns
     -------
     matplotlib.axes.Axes
+        Or an array of them, for several maps.
 
     Examples
     --------
@@ -51,12 +63,13 @@ def plot_risk(
     >>> with pml.models.disease_map(counties, graph, cases="SID74", population="BIR74"):
     ...     ax = pml.plots.plot_risk(pml.sample(random_seed=1), counties)
     """
-    mean = mean_over_draws(draws_of(idata, var_name))
-    label = style.in_words(mean.name or var_name)
-    center, log = usual_level(mean), mean.name != AREA_MEAN
-    return choropleth(
-        mean, polygons, ids=ids, ax=ax, label=label, center=center, log=log, limits=limits
-    )
+    draws = draws_of(idata, var_name)
+    mean, label = mean_over_draws(draws), style.in_words(draws.name or var_name)
+    look: dict[str, Any] = {"center": 0 if mean.min() < 0 < mean.max() else None}
+    if has_usual_level(draws):
+        look = {"center": usual_level(mean), "log": mean.name != AREA_MEAN}
+    values = pd.Series(mean.to_numpy().ravel(), site_index(draws))
+    return _maps(values, draws, polygons, ids, ax, label=label, limits=limits, **look)
 
 
 def plot_uncertainty(
@@ -65,9 +78,9 @@ def plot_uncertainty(
     *,
     var_name: str = "relative_risk",
     ids: Any = None,
-    ax: "Axes | None" = None,
+    ax: Any = None,
     prob: float = 0.95,
-) -> "Axes":
+) -> Any:
     """Map the width of each area's equal-tailed interval.
 
     Parameters
@@ -80,9 +93,9 @@ def plot_uncertainty(
     -------
     matplotlib.axes.Axes
     """
-    table = moments_and_interval(draws_of(idata, var_name), prob)
+    table = moments_and_interval(draws := draws_of(idata, var_name), prob)
     label = f"width of {100 * prob:g}% interval"
-    return choropleth(table["upper"] - table["lower"], polygons, ids=ids, ax=ax, label=label)
+    return _maps(table["upper"] - table["lower"], draws, polygons, ids, ax, label=label)
 
 
 def plot_exceedance(
@@ -91,10 +104,10 @@ def plot_exceedance(
     *,
     var_name: str = "relative_risk",
     ids: Any = None,
-    ax: "Axes | None" = None,
+    ax: Any = None,
     threshold: float | None = None,
     fdr: float | None = None,
-) -> "Axes":
+) -> Any:
     """Map the probability that each area is above a threshold.
 
     Parameters
@@ -102,9 +115,9 @@ def plot_exceedance(
     idata, polygons, var_name, ids, ax
         As in `plot_risk`.
     threshold : float, optional
-        By default 1, or for a regression's ``area_mean`` its mean over the areas.
+        By default 1 for a ratio, and for a regression's ``area_mean`` its mean over the areas.
     fdr : float, optional
-        Outline the hot spots at this false discovery rate.
+        Outline each map's hot spots at this false discovery rate.
 
     Returns
     -------
@@ -113,19 +126,19 @@ def plot_exceedance(
     draws = draws_of(idata, var_name)
     threshold = usual_level(draws, threshold)
     label = f"P({style.in_words(draws.name or var_name)} > {threshold:g})"
-    probability = exceedance(draws, threshold)
-    ax = choropleth(
-        probability, polygons, ids=ids, ax=ax, label=label, limits=(0, 1), cmap=style.PROBABILITY
-    )
+    look = {"label": label, "limits": (0, 1), "cmap": style.PROBABILITY}
+    axes = _maps(exceedance(draws, threshold), draws, polygons, ids, ax, **look)
     if fdr is not None:
-        selected = hot_spots(draws, threshold=threshold, fdr=fdr)["selected"]
-        rows, paths = area_of_each(polygons, selected.index, ids), as_paths(polygons)
-        hot = [paths[k] for k in np.flatnonzero(np.append(selected, False)[rows])]
-        look = style.outline(len(paths))
-        outlines = require("matplotlib.collections", "plots").PathCollection(hot, **look)
-        ax.add_collection(outlines, autolim=False)
-        style.add_to_key(ax, f"{len(hot)} hot (false discovery rate {100 * fdr:g}%)", look)
-    return ax
+        others = [str(dim) for dim in draws.dims[2:] if dim != _areas_of(draws, polygons)]
+        selected = hot_spots(draws, threshold=threshold, fdr=fdr, within=others)["selected"]
+        table, paths = _by_map(selected, draws, polygons), as_paths(polygons)
+        rows, look = area_of_each(polygons, table.index, ids), style.outline(len(paths))
+        Outlines = require("matplotlib.collections", "plots").PathCollection
+        for own, is_hot in zip(np.ravel(axes), table.to_numpy().T, strict=True):
+            hot = [paths[k] for k in np.flatnonzero(np.append(is_hot, False)[rows])]
+            own.add_collection(Outlines(hot, **look), autolim=False)
+            style.add_to_key(own, f"{len(hot)} hot (false discovery rate {100 * fdr:g}%)", look)
+    return axes
 
 
 def plot_convergence(
@@ -134,9 +147,9 @@ def plot_convergence(
     *,
     var_name: str = "relative_risk",
     ids: Any = None,
-    ax: "Axes | None" = None,
+    ax: Any = None,
     statistic: Literal["r_hat", "ess_bulk", "ess_tail"] = "r_hat",
-) -> "Axes":
+) -> Any:
     """Map R-hat or the effective sample size (ESS). Dark is bad in both.
 
     Parameters
@@ -151,11 +164,42 @@ def plot_convergence(
     """
     if statistic not in _MIXING_LABELS:
         raise ValueError(f"statistic must be one of {listing(_MIXING_LABELS)}, not {statistic!r}.")
-    values, label = mixing_table(draws_of(idata, var_name))[statistic], _MIXING_LABELS[statistic]
-    values = values.clip(upper=1e6)
+    draws, label = draws_of(idata, var_name), _MIXING_LABELS[statistic]
+    values = mixing_table(draws)[statistic].clip(upper=1e6)
     # The scale reaches past the usual limit, so that noise in a good fit does not look alarming.
     if statistic == "r_hat":
         limits, cmap = (1.0, max(2 * R_HAT_LIMIT - 1, values.max())), f"{style.SEQUENTIAL}_r"
     else:
         limits, cmap = (0.0, max(2 * ESS_LIMIT, values.max())), style.SEQUENTIAL
-    return choropleth(values, polygons, ids=ids, ax=ax, label=label, limits=limits, cmap=cmap)
+    return _maps(values, draws, polygons, ids, ax, label=label, limits=limits, cmap=cmap)
+
+
+def _maps(
+    values: pd.Series, draws: xr.DataArray, polygons: Any, ids: Any, ax: Any, **look: Any
+) -> Any:
+    """Of one value for each site of the draws."""
+    if draws.ndim <= 3:
+        return choropleth(values, polygons, ids=ids, ax=ax, **look)
+    return small_multiples(_by_map(values, draws, polygons), polygons, ids=ids, axes=ax, **look)
+
+
+def _by_map(values: pd.Series, draws: xr.DataArray, polygons: Any) -> pd.DataFrame:
+    """With a row for each area, and a column for each combination of the other labels."""
+    areas, dims = _areas_of(draws, polygons), draws.dims[2:]
+    array = np.moveaxis(values.to_numpy().reshape(draws.shape[2:]), dims.index(areas), 0)
+    others = product(*(draws.get_index(dim).astype(str) for dim in dims if dim != areas))
+    titles = [", ".join(labels) for labels in others]
+    return pd.DataFrame(array.reshape(len(array), -1), draws.get_index(areas).rename(areas), titles)
+
+
+def _areas_of(draws: xr.DataArray, polygons: Any) -> Hashable:
+    dims = draws.dims[2:]
+    if (known := area_dim(draws)) is not None:
+        return known
+    fitting = [dim for dim in dims if len(dims) == 1 or draws.sizes[dim] == len(polygons)]
+    if len(fitting) != 1:
+        raise ValueError(
+            f"It is not clear which of {listing(dims)} has the areas. Rename that one, as in "
+            f"draws.rename({{{dims[-1]!r}: 'area'}})."
+        )
+    return fitting[0]

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 # ColorBrewer's maps, viridis and the Okabe-Ito colours all suit colour-blind readers.
 DIVERGING, SEQUENTIAL, PROBABILITY = "RdBu_r", "viridis", "PuOr_r"
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "0.6"
+DISTINCT = BLUE, VERMILION, "#009E73", "#CC79A7", ORANGE, "#56B4E9", "black"
 MISSING = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "////", "linewidth": 0.3}
 # Ticks within one power of ten, from the coarsest set to the finest.
 _ROUND_MULTIPLES = (1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7), (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
@@ -66,6 +67,14 @@ def name_points(ax: "Axes", names: Any, points: np.ndarray) -> None:
     """Write each name beside its point."""
     for name, point in zip(names, points, strict=True):
         ax.annotate(xy=point, xytext=(5, 4), textcoords="offset points", size=8, **literal(name))
+
+
+def name_lines(ax: "Axes", names: Any) -> None:
+    """A legend for the latest lines."""
+    # Older versions of matplotlib would drop a label that starts with an underscore.
+    legend = ax.legend(ax.lines[-len(names) :], [" "] * len(names), frameon=False)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(**literal(name))
 
 
 def scale(values: np.ndarray, center: float | None, log: bool, limits: Any = None) -> Any:

@@ -1,7 +1,7 @@
 """Maps of a field on a mesh."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.triangles import Floats
 from pymc_lattice.plots import style
 from pymc_lattice.plots.rasters import Raster
+from pymc_lattice.plots.response_surfaces import response_draws
 from pymc_lattice.plots.vertex_draws import vertex_draws
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def plot_surface(
     var_name: str | None = None,
     statistic: str | Sequence[str] | None = None,
     threshold: float | None = None,
+    scale: Literal["response", "linear"] | None = None,
     region: Any = None,
     select: Mapping[str, Any] | None = None,
     ax: Any = None,
@@ -55,12 +57,17 @@ def plot_surface(
         By default all three, or the mean if `ax` is one axes.
     threshold : float, optional
         By default `center`; or 0 if the mean takes both signs; or else its rounded average.
+    scale : {"response", "linear"}, optional
+        For a formula's model. By default the maps show the mean of the response, such as a
+        prevalence, for one unit of exposure and without any ``iid`` terms. If that needs covariates
+        which `select` does not give, or with `var_name`, they show the term on the scale of the
+        linear predictor, and then take a `threshold` only with ``"linear"``.
     region : polygons, points or "mesh", optional
         Show only a polygon, a GeoDataFrame of polygons, or the convex hull of some points. By
         default the coarse margin of `Mesh.from_points` is left out, and any other mesh is shown
         whole, as with ``"mesh"``. The colour scales cover only what is shown.
     select : dict, optional
-        One label for each further dimension, as in ``{"year": 2020}``.
+        One label for each further dimension or covariate, as in ``{"year": 2020}``.
     ax : matplotlib.axes.Axes or a sequence of them, optional
         One for each statistic.
     label : str, optional
@@ -79,7 +86,8 @@ def plot_surface(
     >>> draws = pm.draw(pml.Matern.dist(mesh, 0.6, 1.0), 10, random_seed=1)
     >>> axes = pml.plots.plot_surface(np.exp(draws), mesh, threshold=2, label="risk")
     """
-    draws, mesh = vertex_draws(idata, mesh, var_name, select)
+    predicted = response_draws(idata, mesh, var_name, select, scale, threshold)
+    draws, mesh = predicted or vertex_draws(idata, mesh, var_name, select)
     has_draws = draws.shape[0] * draws.shape[1] > 1
     names = _chosen(statistic, ax, has_draws)
     if threshold is not None and "exceedance" not in names:
@@ -106,8 +114,8 @@ def plot_surface(
     looks[names[0]] |= {key: value for key, value in given.items() if value is not None}
     scales = [_scale(images[x], **looks[x]) for x in names]
     axes = _new_axes(len(names), raster.shape) if ax is None else np.ravel(ax)
-    for own, x, scale in zip(axes, names, scales, strict=True):
-        style.add_colour_bar(raster.draw(own, images[x], *scale), own, labels[x], images[x])
+    for own, x, colours in zip(axes, names, scales, strict=True):
+        style.add_colour_bar(raster.draw(own, images[x], *colours), own, labels[x], images[x])
         if select:
             own.title.set(**style.literal(", ".join(f"{k} = {v}" for k, v in select.items())))
     return axes if len(axes) > 1 else axes[0]

@@ -149,10 +149,7 @@ def _curves(ax: Any, draws: xr.DataArray, along: str, prob: float, term: str) ->
         band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
         ax.fill_between(x, table["lower"], table["upper"], **band)
     if others and len(levels) <= _MOST_NAMED_CURVES:
-        # Older versions of matplotlib would drop a label that starts with an underscore.
-        legend = ax.legend(ax.lines[-len(levels) :], [" "] * len(levels), frameon=False)
-        for text, level in zip(legend.get_texts(), levels, strict=True):
-            text.set(**style.literal(level))
+        style.name_lines(ax, levels)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.locator_params(axis="x", integer=x.dtype.kind == "i")
     ax.xaxis.label.set(**style.literal(along))

@@ -8,6 +8,8 @@ from pymc.logprob.basic import conditional_logp
 
 import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.initial_point import initial_point
 from tests import dense
 
 GRAPH = dense.islands()
@@ -58,6 +60,33 @@ def result_of(model, draws):
     posterior = xr.Dataset(variables)
     labels = {dim: list(model.coords.get(dim) or range(n)) for dim, n in posterior.sizes.items()}
     return inference_result({"posterior": posterior.assign_coords(labels)})
+
+
+def made_up_fit(model, count=6, seed=0):
+    """Two chains of draws near the initial point, with every Deterministic and all the data."""
+    outputs, rng = [*model.free_RVs, *model.deterministics], np.random.default_rng(seed)
+    graph, start = ModelGraph(model, point := initial_point(model, None)), point.items()
+    graphs = [
+        graph.moved_to({name: x + rng.normal(0, 0.2, x.shape) for name, x in start})
+        for _ in range(count)
+    ]
+    draws = {x.name: np.array([own.value(x) for own in graphs]) for x in outputs}
+    coords = {dim: list(labels) for dim, labels in model.coords.items()}
+
+    def group(values, samples):
+        arrays = {}
+        for name, x in values.items():
+            dims = model.named_vars_to_dims.get(name) or [f"{name}_0"] * (x.ndim - len(samples))
+            arrays[name] = xr.DataArray(x, dims=[*samples, *dims])
+        dataset = xr.Dataset(arrays)
+        return dataset.assign_coords({d: coords.get(d, range(n)) for d, n in dataset.sizes.items()})
+
+    chains = {name: x.reshape(2, -1, *x.shape[1:]) for name, x in draws.items()}
+    observed, constant = (
+        {x.name: graph.value(x) for x in own} for own in (model.observed_RVs, model.data_vars)
+    )
+    groups = {"posterior": group(chains, ["chain", "draw"]), "observed_data": group(observed, [])}
+    return inference_result(groups | {"constant_data": group(constant, [])})
 
 
 def ar1(n, rho):

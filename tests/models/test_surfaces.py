@@ -139,7 +139,7 @@ def fitted(count):
 
 
 def test_predictions_and_their_summary(monkeypatch):
-    monkeypatch.setattr("pymc_lattice.models.questions.prediction._VALUES_AT_ONCE", 1400)
+    monkeypatch.setattr("pymc_lattice.models.questions.row_draws._VALUES_AT_ONCE", 1400)
     (model, idata, x), table = fitted(200), TABLE.set_index(["zone", "year"])
     expected = np.exp(1 + x @ A.T)
     assert pml.models.predict(idata, model, table).to_numpy()[0] == pytest.approx(expected)
@@ -155,7 +155,7 @@ def test_predictions_and_their_summary(monkeypatch):
 
 
 def test_a_summary_never_holds_all_the_draws(monkeypatch):
-    monkeypatch.setattr("pymc_lattice.models.questions.prediction._VALUES_AT_ONCE", 2**18)
+    monkeypatch.setattr("pymc_lattice.models.questions.row_draws._VALUES_AT_ONCE", 2**18)
     model, idata, _ = fitted(500)
     raster = dict(zip(["east", "north"], np.random.default_rng(0).random((2, 20_000)), strict=True))
     tracemalloc.start()

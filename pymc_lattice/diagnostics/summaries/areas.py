@@ -1,12 +1,21 @@
 """What the posterior says about each area."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_lattice.diagnostics.draws import draws_of, site_blocks, site_index, usual_level
+from pymc_lattice._messages import listing
+from pymc_lattice.diagnostics.draws import (
+    area_dim,
+    draws_of,
+    has_usual_level,
+    site_blocks,
+    site_index,
+    usual_level,
+)
 from pymc_lattice.diagnostics.summaries.mixing import mixing_table
 
 _RANKED_AT_ONCE = 2**20
@@ -18,6 +27,7 @@ def area_table(
     *,
     threshold: float | None = None,
     prob: float = 0.95,
+    within: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """One row of posterior summaries for each area, indexed by id.
 
@@ -26,13 +36,18 @@ def area_table(
     idata : DataTree, InferenceData or DataArray
         A sampler's result, or one variable's draws.
     var_name : str
-        With several dimensions, the table has a MultiIndex and all values are ranked together.
-        For a regression that has no relative risks, the default is ``area_mean``.
+        With several dimensions, the table has a MultiIndex. For a regression that has no relative
+        risks, the default is ``area_mean``.
     threshold : float, optional
-        For the exceedance probability. By default 1, or for ``area_mean`` its mean over the
-        areas. Use 0 for an effect on the log scale.
+        For the exceedance probability. By default 1 for a ratio, and for ``area_mean`` its mean
+        over the areas. Predictions, totals, rates and effects have no default, and then no
+        ``exceedance``.
     prob : float, default 0.95
         The probability of the equal-tailed intervals.
+    within : str or sequence of str, optional
+        The dimensions, such as ``"year"``, for each of whose labels there is a ranking. By default,
+        all but the areas', if that is called ``area`` or comes from `relative_risks` or
+        `aggregate`. Otherwise, or with ``()``, all values are ranked together.
 
     Returns
     -------
@@ -50,8 +65,11 @@ def area_table(
     """
     draws = draws_of(idata, var_name)
     table = moments_and_interval(draws, prob)
-    table["exceedance"] = exceedance(draws, threshold)
-    ranks = _rank_quantiles(draws, [0.5, (1 - prob) / 2, (1 + prob) / 2])
+    if threshold is not None or has_usual_level(draws):
+        table["exceedance"] = exceedance(draws, threshold)
+    ranks = np.empty((3, len(table)))
+    for sites, own in _slices(draws, within):
+        ranks[:, sites] = _rank_quantiles(own, [0.5, (1 - prob) / 2, (1 + prob) / 2])
     for name, column in zip(["rank", "rank_lower", "rank_upper"], ranks, strict=True):
         table[name] = pd.arrays.IntegerArray(column.astype(np.int64), table["mean"].isna().values)
     return pd.concat([table, mixing_table(draws)], axis=1)
@@ -64,6 +82,7 @@ def hot_spots(
     threshold: float | None = None,
     fdr: float = 0.05,
     below: bool = False,
+    within: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """The longest list of areas above a threshold whose expected share of errors is at most `fdr`.
 
@@ -75,6 +94,8 @@ def hot_spots(
         The Bayesian false discovery rate. It is an average over the list, under the model.
     below : bool, default False
         Look for areas below the threshold instead.
+    within : str or sequence of str, optional
+        As in `area_table`. Each year, say, has a list of its own.
 
     Returns
     -------
@@ -83,10 +104,14 @@ def hot_spots(
         discovery rate of the list of all areas at least as probable; and ``selected``.
     """
     _require_probability("fdr", fdr)
-    probability = exceedance(draws_of(idata, var_name), threshold, below)
-    # Equally probable areas enter together, so that the list does not depend on their order.
-    counts = probability.value_counts().sort_index(ascending=False)
-    q_value = probability.map((counts * (1 - counts.index)).cumsum() / counts.cumsum())
+    draws = draws_of(idata, var_name)
+    probability = exceedance(draws, threshold, below)
+    q_value = np.empty(len(probability))
+    for sites, _ in _slices(draws, within):
+        own = probability.iloc[sites]
+        # Equally probable areas enter together, so that the list does not depend on their order.
+        counts = own.value_counts().sort_index(ascending=False)
+        q_value[sites] = own.map((counts * (1 - counts.index)).cumsum() / counts.cumsum())
     selected = q_value <= fdr * (1 + 1e-12)
     return pd.DataFrame({"probability": probability, "q_value": q_value, "selected": selected})
 
@@ -112,6 +137,20 @@ def exceedance(draws: xr.DataArray, threshold: float | None, below: bool = False
         for x in site_blocks(draws)
     ]
     return pd.Series(np.concatenate(shares), site_index(draws))
+
+
+def _slices(draws: xr.DataArray, within: Any) -> Iterator[tuple[np.ndarray, xr.DataArray]]:
+    """The flat positions and the draws of each set of sites that are compared with each other."""
+    dims = draws.dims[2:]
+    if within is None:
+        within = [dim for dim in dims if area_dim(draws) not in (None, dim)]
+    names = [within] if isinstance(within, str) else list(within)
+    if unknown := [name for name in names if name not in dims]:
+        raise ValueError(f"within has {listing(unknown)}, but the dimensions are {listing(dims)}.")
+    positions = xr.DataArray(np.arange(draws[0, 0].size).reshape(draws.shape[2:]), dims=dims)
+    for place in np.ndindex(*(draws.sizes[name] for name in names)):
+        chosen = dict(zip(names, place, strict=True))
+        yield positions[chosen].to_numpy().ravel(), draws[chosen]
 
 
 def _rank_quantiles(draws: xr.DataArray, levels: list[float]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The penalised-complexity prior for BYM2's mixing parameter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any
 
@@ -88,9 +88,9 @@ class PCMixing(pm.Continuous):
         for name, value in ("u", fixed_value(u)), ("alpha", fixed_value(alpha)):
             if value is not None and not ((value > 0) & (value < 1)).all():
                 raise ValueError(f"PCMixing needs 0 < {name} < 1, but got {value}.")
-        table = log_distance_table(as_lattice(W))
+        table = log_distance_table(lattice := as_lattice(W))
         rate = -pt.log1p(-alpha) / pt.exp(_log_distance(table, u))
-        distance = Distance(table, as_flag("cut", cut, True))
+        distance = Distance(table, as_flag("cut", cut, True), (lattice, u, alpha))
         return super().dist([rate], distance=distance, **kwargs)
 
     @classmethod
@@ -112,6 +112,8 @@ class Distance:
 
     table: ChebyshevTable
     is_cut: bool
+    #: The prior's W, u and alpha, for a saved fit.
+    arguments: tuple[Any, ...] = field(compare=False, repr=False)
 
     @property
     def largest_logit(self) -> float:

@@ -1,11 +1,10 @@
 """Builds the PyMC model of a design, for `regression` and for `disease_map`."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from formulaic.parser.types import Factor
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice.diagnostics.draws import risk_name
@@ -13,35 +12,14 @@ from pymc_lattice.models.adjustment import adjustments_of
 from pymc_lattice.models.building.area_means import AreaMeans, Means
 from pymc_lattice.models.building.placing import placement_of
 from pymc_lattice.models.building.response import observe
-from pymc_lattice.models.design import Design, Inputs, read_or
-from pymc_lattice.models.effects.base import Places
+from pymc_lattice.models.design import Design, Inputs
 from pymc_lattice.models.fingerprint import add_fingerprint
+from pymc_lattice.models.origin import Origin, Recipe, Settings, own_copy
 from pymc_lattice.models.priors import INTERCEPT_SD, Default, Priors
 from pymc_lattice.models.responses.values import Response
 from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.models.within_areas import WithinAreas
 from pymc_lattice.ops.constants import fixed_value
-
-
-class Settings(NamedTuple):
-    """Names in the result, and the scales of the default priors."""
-
-    response: str
-    size: str
-    #: A typical predictor, or log time under a hazard; and a typical spread about it.
-    centre: float = 0.0
-    spread: float = 1.0
-    #: Each coefficient's prior sd, in spreads, for a change of one sd in its covariate.
-    beta_sd: Any = 1.0
-    #: What a relative risk is relative to. By default, the fitted mean of all rows.
-    reference: float | None = None
-    #: A disease map has no ``area_mean``, and its risks take in rows without a count.
-    is_disease_map: bool = False
-    #: Whether the user has yet to choose between that mean and 1.
-    has_two_references: bool = False
-    #: The terms that risks are standardised for, if the user chose; and each fixed term's factors.
-    adjust_for: Collection[Any] | None = None
-    factors: Mapping[str, Sequence[Factor]] = {}
 
 
 def build(
@@ -52,9 +30,10 @@ def build(
     counted: Mask,
     chosen: Mapping[str, Any] | None,
     settings: Settings,
+    recipe: Recipe,
 ) -> pm.Model:
     """The model of a table. `area` is each row's site, and only `counted` rows are observed."""
-    all_rows = _inputs(design, columns, area, counted)
+    all_rows = design.inputs(columns, area, counted)
     rows, priors = all_rows.take(counted), Priors(chosen)
     with pm.Model(coords=_coords(design, counted), model=None) as model:
         own = _family_parameters(design, priors, settings.spread)
@@ -86,21 +65,12 @@ def build(
         )
         add_fingerprint(design, rows, observed, columns, counted)
     design.attach_to(model)
-    placement_of(design, columns, area, counted).attach_to(model)
+    placement = placement_of(design, columns, area, counted)
+    placement.attach_to(model)
+    layers = [x.name for x in (*placement.periods, *placement.outcomes)]
+    recipe = recipe._replace(columns=[*recipe.columns, *design.sources, *layers])
+    Origin(own_copy(columns), area, counted, settings, recipe).attach_to(model)
     return model
-
-
-def _inputs(design: Design, columns: Columns, area: np.ndarray, counted: Mask) -> Inputs:
-    return Inputs(
-        design.covariates.matrix(columns, counted),
-        read_or(0.0, design.offset, columns, counted),
-        read_or(1.0, design.size, columns, counted),
-        area,
-        [
-            Places.single(area) if term.is_area_effect else term.places(columns, counted)
-            for term in design.terms
-        ],
-    )
 
 
 def _coords(design: Design, counted: Mask) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_lattice._messages import choice, listing
 from pymc_lattice.models.building import sizes
-from pymc_lattice.models.building.builder import Settings, build
+from pymc_lattice.models.building.builder import build
 from pymc_lattice.models.building.count_checks import AreaCounts, refuse_damaged_counts
 from pymc_lattice.models.building.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.building.response import with_sizes
@@ -20,12 +20,14 @@ from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Covariates
+from pymc_lattice.models.origin import Recipe, Settings
 from pymc_lattice.models.responses.families import FAMILIES
 from pymc_lattice.models.tables.area_labels import area_labels, as_graph
 from pymc_lattice.models.tables.columns import Columns, Mask, as_names, as_table
 from pymc_lattice.models.tables.suppression import Counts, common_rate, read_counts
 
 _LARGEST_LIKELY_RATIO = 20
+_SCREENS = ("counts", "expected", "graph")
 
 
 def disease_map(
@@ -144,7 +146,7 @@ def disease_map(
     rows = all_rows.where(counted)
     fixed = _covariates(names, columns, counted)
     rate = 1.0 if population is None else _overall_rate(rows, is_binomial)
-    vouched = trusted(trust, ("counts", "expected", "graph"))
+    vouched = trusted(trust, _SCREENS)
     if "graph" not in vouched:
         refuse_wrong_graph(graph, table, area)
 
@@ -159,13 +161,28 @@ def disease_map(
     if is_binomial:
         offset, size = partial(sizes.constant, special.logit(rate)), partial(sizes.trials, exposure)
         settings = settings._replace(size="population", reference=rate)
-    design = Design(FAMILIES[likelihood], fixed, terms, areas, offset, size)
+    design = Design(FAMILIES[likelihood], fixed, terms, areas, offset, size, None, [exposure])
     if "counts" not in vouched:
         strata = partial(strata_matrix, design, columns, counted)
         refuse_damaged_counts(all_rows, graph, cases, is_binomial, strata)
     if population is None and "expected" not in vouched:
         _require_expected_counts(rows, expected)
-    model = build(design, columns, area, response, counted, priors, settings)
+    arguments = {
+        "W": graph,
+        "cases": cases,
+        "expected": expected,
+        "population": population,
+        "suppressed": suppressed,
+        "ids": ids if isinstance(ids, str | None) else columns.labels,
+        "covariates": names,
+        "likelihood": likelihood,
+        "field": field,
+        "priors": priors,
+        "adjust_for": settings.adjust_for,
+        "trust": _SCREENS,
+    }
+    recipe = Recipe.of("disease_map", arguments, [cases])
+    model = build(design, columns, area, response, counted, priors, settings, recipe)
     if is_binomial:
         pm.Data("expected", rate * rows.exposure, dims="row", model=model)
     return model

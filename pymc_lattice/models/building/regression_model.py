@@ -1,8 +1,7 @@
 """Regression with random effects, from a formula."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -12,29 +11,31 @@ from scipy import special
 
 from pymc_lattice._messages import choice
 from pymc_lattice.models.building import sizes
-from pymc_lattice.models.building.builder import Settings, build
+from pymc_lattice.models.building.builder import build
 from pymc_lattice.models.building.count_checks import AreaCounts, refuse_damaged_counts
 from pymc_lattice.models.building.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.building.offsets import may_be_another_reference, require_logs
 from pymc_lattice.models.building.response import read_response, with_sizes
 from pymc_lattice.models.building.rough_rates import strata_matrix
 from pymc_lattice.models.building.trust import trusted
-from pymc_lattice.models.design import Design, Reader, design_of, read_or
+from pymc_lattice.models.design import Design, Reader, read_or
 from pymc_lattice.models.effects.from_formula import KINDS, TermReader, maps_of
 from pymc_lattice.models.effects.identification import FittedRows
 from pymc_lattice.models.effects.naming import RESERVED, as_name
 from pymc_lattice.models.effects.period_codes import refuse_coded_columns
 from pymc_lattice.models.effects.surfaces import take_meshes
-from pymc_lattice.models.formula.code import column_of
+from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.covariates import Covariates, Quantity
 from pymc_lattice.models.formula.parts import Parts, parts_of
 from pymc_lattice.models.formula.span import FixedSpan
+from pymc_lattice.models.origin import Recipe, Settings, checked_reference
 from pymc_lattice.models.responses.families import FAMILIES, Family
 from pymc_lattice.models.responses.values import Response
 from pymc_lattice.models.tables.area_labels import area_labels
 from pymc_lattice.models.tables.columns import Columns, as_names, as_table
 
 _BETA_SD = 2.5
+_SCREENS = ("counts", "graph")
 
 
 def regression(
@@ -112,12 +113,32 @@ def regression(
     >>> formula = "SID74 ~ offset(log(BIR74)) + rw2(NWBIR74 / BIR74) + bym2(FIPS)"
     >>> model = pml.models.regression(formula, counties, family="poisson", W=graph)
     """
-    family_name, table = choice("family", family, FAMILIES), as_table(data)
-    kind, names = FAMILIES[family_name], Columns(table, table.index).names
-    parts = parts_of(formula, {name: effect.n_columns for name, effect in KINDS.items()}, names)
+    return regression_of(
+        as_table(data),
+        formula=formula,
+        family=choice("family", family, FAMILIES),
+        W=W,
+        priors=priors,
+        trials=trials,
+        standard_errors=standard_errors,
+        suppressed=suppressed,
+        reference=reference,
+        adjust_for=None if adjust_for is None else as_names(adjust_for),
+        trust=trust,
+    )
+
+
+def regression_of(
+    table: pd.DataFrame, *, W: Any, trust: Any, layouts: Sequence[Any] = (), **given: Any
+) -> pm.Model:
+    """From all the arguments of `regression`, and the knots and meshes of a saved fit."""
+    family, trials, standard_errors = given["family"], given["trials"], given["standard_errors"]
+    reference, adjust_for = given["reference"], given["adjust_for"]
+    kind, names = FAMILIES[family], Columns(table, table.index).names
+    parts = read_formula(given["formula"], names)
     meshes, W = take_meshes(W, [call for term in parts.random for call in term.calls])
-    vouched = trusted(trust, ("counts", "graph"))
-    _check_arguments(family_name, trials, standard_errors, reference, adjust_for, W)
+    vouched = trusted(trust, _SCREENS)
+    _check_arguments(family, trials, standard_errors, reference, adjust_for, W)
     maps = maps_of(W, parts.random, names)
     areas = next(iter(maps.values()), None)
     labels = table.index if areas is None else area_labels(table, areas.graph, areas.column)
@@ -126,7 +147,7 @@ def regression(
 
     offsets = [Quantity([x], columns, "An offset is a number.") for x in parts.offsets]
     offset_reader, size_reader = _offset_and_size(offsets, kind, trials)
-    values = partial(read_response, parts, family_name, columns, suppressed)
+    values = partial(read_response, parts, family, columns, given["suppressed"])
     response, size, counted = with_sizes(values, size_reader, columns, trials)
 
     covariates = Covariates(parts.fixed, columns, counted, has_intercept=parts.has_intercept)
@@ -138,9 +159,11 @@ def regression(
     if areas is not None and "graph" not in vouched:
         refuse_wrong_graph(areas.graph, table, area)
     fitted = FittedRows(columns, counted, X, span)
-    terms = TermReader(fitted, maps, meshes, spread).read(parts.random)
+    terms = TermReader(fitted, maps, meshes, spread, layouts).read(parts.random)
     errors = None if standard_errors is None else partial(sizes.standard_errors, standard_errors)
-    design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors)
+    read = [name for x in offsets for name in x.sources]
+    read += [name for name in (trials, standard_errors) if name is not None]
+    design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors, read)
     strata = partial(strata_matrix, design, columns, counted)
     if kind.link == "log" and offsets:
         require_logs(parts.offsets, offsets, columns, response.middle, strata)
@@ -160,28 +183,22 @@ def regression(
         centre,
         spread,
         _BETA_SD * span.inflation,
-        None if isinstance(reference, str) else reference,
+        checked_reference(reference),
         has_two_references=has_two_references,
-        adjust_for=None if adjust_for is None else as_names(adjust_for),
+        adjust_for=adjust_for,
         factors={str(term): term.factors for term in parts.fixed},
     )
-    return build(design, columns, area, response, counted, priors, settings)
+    graphs = {column: x.graph for column, x in maps.items()}
+    given["W"] = graphs if isinstance(W, Mapping) and set(W) == set(maps) else areas and areas.graph
+    given["layouts"] = [x.layout for term in terms if not term.implied_by for x in term.effects]
+    used = [*maps, *(name for x in parts.left for name, _ in Code(x).columns(names))]
+    recipe = Recipe.of("regression", given | {"trust": _SCREENS}, used)
+    return build(design, columns, area, response, counted, given["priors"], settings, recipe)
 
 
-def prior_table(model: pm.Model) -> pd.Series:
-    """Each prior of a model in words, by the name under which ``priors=`` replaces it.
-
-    Parameters
-    ----------
-    model : pymc.Model
-        From `regression` or `disease_map`.
-
-    Returns
-    -------
-    Series
-        A Normal is given by its mean and standard deviation, and a Gamma by its shape and rate.
-    """
-    return pd.Series(design_of(model).priors, name="prior", dtype=object)
+def read_formula(formula: Any, columns: Collection[Any]) -> Parts:
+    """Its parts, of which nothing has been evaluated."""
+    return parts_of(formula, {name: effect.n_columns for name, effect in KINDS.items()}, columns)
 
 
 def _check_arguments(
@@ -208,10 +225,6 @@ def _check_arguments(
                 f"Without a graph in W, or for this family, there is no relative risk. "
                 f"Drop {name}=."
             )
-    if reference not in (None, "mean") and not (
-        isinstance(reference, Real) and 0 < float(reference) < np.inf
-    ):
-        raise ValueError(f"reference must be a positive number or 'mean', not {reference!r}.")
 
 
 def _offset_and_size(

@@ -1,5 +1,6 @@
 """Spatial effects of the areas of a graph."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -25,6 +26,17 @@ class Areas(NamedTuple):
     column: str | None
     is_findable: bool = True
 
+    @property
+    def source(self) -> Hashable | None:
+        """The column that holds the ids, if the table has it."""
+        return self.graph.ids.name if self.column is None else self.column
+
+    def complete_rows(self, columns: Columns) -> Mask:
+        """The rows whose id is not empty."""
+        if self.source not in columns.names:
+            return np.ones(len(columns.labels), bool)
+        return ~columns.blanks(self.source, self.graph.ids)
+
     def rows(self, columns: Columns) -> NDArray[np.intp]:
         """The site of each row of a table."""
         if not self.is_findable:
@@ -41,6 +53,13 @@ class Spatial(Effect):
     def __init__(self, areas: Areas, *, scaled: bool = True) -> None:
         self.areas, self.scaled = areas, scaled
         self.labels, self.column = areas.graph.ids, areas.column or "area"
+
+    @property
+    def sources(self) -> list[Hashable]:
+        return [] if self.areas.source is None else [self.areas.source]
+
+    def complete_rows(self, columns: Columns) -> Mask:
+        return self.areas.complete_rows(columns)
 
     def places(self, columns: Columns, required: Mask) -> Places:
         return Places.single(self.areas.rows(columns))

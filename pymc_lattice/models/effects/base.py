@@ -1,7 +1,7 @@
 """What every kind of random effect answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -75,6 +75,16 @@ class Effect(ABC):
         """The numbers that place a row, if its place is not a label."""
         return ()
 
+    @property
+    def sources(self) -> list[Hashable]:
+        """The table's columns that place a row."""
+        return [name for quantity in self.quantities for name in quantity.sources]
+
+    @property
+    def layout(self) -> Any:
+        """The knots or the mesh, which a saved fit keeps so that it need not choose them again."""
+        return None
+
     def settings(self) -> dict[str, float]:
         """What a prediction depends on, and the labels do not show."""
         return {}
@@ -82,6 +92,14 @@ class Effect(ABC):
     @abstractmethod
     def places(self, columns: Columns, required: Mask) -> Places:
         """Where each row of a table stands."""
+
+    def complete_rows(self, columns: Columns) -> Mask:
+        """The rows in which no cell that it needs is empty."""
+        return np.all([quantity.complete_rows(columns) for quantity in self.quantities], axis=0)
+
+    def new_places(self, columns: Columns) -> Places:
+        """Those of complete new rows, where a row out of its reach is unplaced and not refused."""
+        return self.places(columns, np.ones(len(columns.labels), bool))
 
     @abstractmethod
     def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:

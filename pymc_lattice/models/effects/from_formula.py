@@ -70,13 +70,21 @@ def maps_of(W: Any, random: Sequence[RandomTerm], names: Sequence[Any]) -> dict[
 
 
 class TermReader:
-    """Reads a formula's random terms. `spread` is the size of effect that their priors expect."""
+    """Reads a formula's random terms. `spread` is the size of effect that their priors expect.
+
+    `layouts` are those of a saved fit, one for each effect in turn.
+    """
 
     def __init__(
-        self, rows: FittedRows, maps: dict[str, Areas], meshes: dict[str, Mesh], spread: float
+        self,
+        rows: FittedRows,
+        maps: dict[str, Areas],
+        meshes: dict[str, Mesh],
+        spread: float,
+        layouts: Sequence[Any] = (),
     ) -> None:
         self._rows, self._columns, self._maps = rows, rows.columns, maps
-        self._meshes, self._spread = meshes, spread
+        self._meshes, self._spread, self._layouts = meshes, spread, iter(layouts)
         self._dimensions, self._names = Dimensions(), set(RESERVED)
 
     def read(self, random: Sequence[RandomTerm]) -> list[Term]:
@@ -142,7 +150,9 @@ class TermReader:
             if not isinstance(call.options[key], bool):
                 raise ValueError(f"In {call.text}, {key} must be True or False.")
         effect: Effect
+        layout = next(self._layouts, None)
         if call.kind in SERIES:
+            options |= {} if layout is None else {"layout": layout}
             quantity = Quantity([call.argument], self._columns, _NOT_IN_ORDER)
             arguments = call.argument.expr, quantity, self._columns, self._rows.counted
             effect = SERIES[call.kind](*arguments, **options)
@@ -150,7 +160,8 @@ class TermReader:
             effect = SPATIAL[call.kind](self._maps[_column(call)], **options)
         elif kind is Surface:
             axes = [Quantity([x], self._columns, _NOT_A_PLACE) for x in call.arguments]
-            effect = Surface(axes, self._columns, self._meshes.get(call.text), **options)
+            mesh = layout or self._meshes.get(call.text)
+            effect = Surface(axes, self._columns, mesh, **{} if layout else options)
         else:
             effect = Independent(_column(call), self._columns, self._maps.get(_column(call)))
         return effect

@@ -1,6 +1,6 @@
 """Independent effects of groups."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,13 @@ class Independent(Effect):
         everywhere = np.ones(len(columns.labels), bool)
         self._levels = columns.levels(column, everywhere) if areas is None else areas.graph.ids
         self.labels = storable(self._levels) if areas is None else self._levels
+
+    @property
+    def sources(self) -> list[Hashable]:
+        return [self.column]
+
+    def complete_rows(self, columns: Columns) -> Mask:
+        return ~columns.blanks(self.column, self._levels)
 
     def places(self, columns: Columns, required: Mask) -> Places:
         if self.areas is not None:

@@ -130,6 +130,7 @@ class Walk(Series):
         cyclic: Any = None,
         scaled: bool = True,
         trend: bool | None = None,
+        layout: Vector | None = None,
     ) -> None:
         super().__init__(*arguments)
         self.period = None if cyclic is None or cyclic is False else _checked_period(cyclic)
@@ -142,7 +143,9 @@ class Walk(Series):
         if self.period is not None:
             share = ((values - values[0]) / self.period).round(12) % 1
             values = (values[0] + share * self.period).round(9 - int(np.log10(self.period)))
-        self._knots = choose_knots(values, knots, self.period, self.quantity.text)
+        if layout is None:
+            layout = choose_knots(values, knots, self.period, self.quantity.text)
+        self._knots = layout
         least = 3 if self.period else self.order + 1
         if len(self._knots) < least:
             raise ValueError(
@@ -158,6 +161,10 @@ class Walk(Series):
         if scaled:
             self._scale = float(np.exp(np.log(self._structure.variances(np.ones(1))).mean()))
             self._structure = self._structure.scaled(np.full(len(self._knots), self._scale))
+
+    @property
+    def layout(self) -> Vector:
+        return self._knots
 
     def places(self, columns: Columns, required: Mask) -> Places:
         values = self._values(columns, required)

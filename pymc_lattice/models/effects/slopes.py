@@ -19,10 +19,14 @@ class Slope:
     walk: Walk | None = None
 
     @property
+    def quantities(self) -> list[Quantity]:
+        """The numbers that it is made of."""
+        return [x for x in (self.quantity, self.walk and self.walk.quantity) if x]
+
+    @property
     def text(self) -> str:
         """As in the formula."""
-        parts = [self.quantity, self.walk and self.walk.quantity]
-        return ":".join(part.text for part in parts if part)
+        return ":".join(quantity.text for quantity in self.quantities)
 
     def values(self, columns: Columns, required: Mask) -> NDArray[np.float64]:
         """One for each row."""

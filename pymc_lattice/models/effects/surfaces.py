@@ -13,6 +13,7 @@ from pymc_lattice.lattice.build.meshing.rings import diameter
 from pymc_lattice.lattice.coordinates import Points, check_columns
 from pymc_lattice.lattice.mesh import Mesh, barycentric
 from pymc_lattice.lattice.strays import are_strays
+from pymc_lattice.lattice.triangles import locate
 from pymc_lattice.models.effects.base import Effect, Places
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call
@@ -57,7 +58,10 @@ class Surface(Effect):
                     "them. Correct or drop these rows. If they are right, give the side of a "
                     f"triangle, as in matern({self.column}, max_edge={width / 10:.2g})."
                 )
-        self.mesh = mesh or Mesh.from_points(xy, **{"max_edge": _EDGE * width} | options)
+        if mesh is None:
+            points = _as_geometries(xy, columns.table, is_known)
+            mesh = Mesh.from_points(points, **{"max_edge": _EDGE * width} | options)
+        self.mesh = mesh
         self.labels = self.mesh.ids
         rate = -_SHORT_RANGE * width * np.log(_UNLIKELY)
         self.defaults = {"range": Default(pm.InverseGamma, (1, rate))}  # type: ignore[misc]
@@ -65,6 +69,16 @@ class Surface(Effect):
     @property
     def quantities(self) -> Sequence[Quantity]:
         return self._axes
+
+    @property
+    def coordinate_columns(self) -> list[str]:
+        """The names of x and y, unless they are computed from columns."""
+        names = [axis.text for axis in self._axes]
+        return names if names == self.sources else []
+
+    @property
+    def layout(self) -> Mesh:
+        return self.mesh
 
     def settings(self) -> dict[str, float]:
         # The vertices are only numbered, so this follows their order as well as their places.
@@ -81,11 +95,32 @@ class Surface(Effect):
         at[known], weight[known] = barycentric(self.mesh, Points(xy[known], columns.labels[known]))
         return Places(at, weight)
 
+    def new_places(self, columns: Columns) -> Places:
+        xy = self._coordinates(columns, np.ones(len(columns.labels), bool))
+        places = Places(*locate(self.mesh.vertices, self.mesh.triangles, xy))
+        # With no row on the mesh, the units are probably wrong, and the error says so.
+        return super().new_places(columns) if np.isnan(places.weight).all() else places
+
     def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return Matern, {"mesh_or_grid": self.mesh, **parameters}
 
     def _coordinates(self, columns: Columns, required: Mask) -> NDArray[np.float64]:
         return np.column_stack([axis.values(columns, required) for axis in self._axes])
+
+
+def surfaces_of(terms: Sequence[Any]) -> list[Surface]:
+    """Those among the effects of these terms."""
+    return [effect for term in terms for effect in term.effects if isinstance(effect, Surface)]
+
+
+def _as_geometries(xy: NDArray[np.float64], table: Any, is_known: Mask) -> Any:
+    """The table's own points if they are these, so that the mesh has their reference system."""
+    for _, column in table.items():
+        if getattr(column.array, "crs", None) is not None:
+            shapes = column[is_known]
+            if np.array_equal(shapes.bounds, np.c_[xy, xy]):
+                return shapes
+    return xy
 
 
 def take_meshes(W: Any, calls: Sequence[Call]) -> tuple[dict[str, Mesh], Any]:

@@ -1,7 +1,7 @@
 """A random term of a model: one effect or the product of two, times any covariate."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +17,7 @@ from pymc_lattice.models.effects.base import Effect, Noise, Places, Request, Zer
 from pymc_lattice.models.effects.naming import as_name
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.slopes import Slope
+from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.priors import Default, Priors
 from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import PYTHON_MODE
@@ -53,6 +54,21 @@ class Term:
     def is_area_effect(self) -> bool:
         """Whether it is one value for each area of the map, with no slope."""
         return list(self.dims) == ["area"] and self.slope is None
+
+    @property
+    def sources(self) -> list[Hashable]:
+        """The table's columns that it uses."""
+        of_slope = [name for quantity in self._multipliers for name in quantity.sources]
+        return [*(name for effect in self.effects for name in effect.sources), *of_slope]
+
+    @property
+    def _multipliers(self) -> list[Quantity]:
+        return [] if self.slope is None else self.slope.quantities
+
+    def complete_rows(self, columns: Columns) -> Mask:
+        """The rows in which no cell that it uses is empty."""
+        parts: list[Effect | Quantity] = [*self.effects, *self._multipliers]
+        return np.all([part.complete_rows(columns) for part in parts], axis=0)
 
     def add(self, priors: Priors, parameters: dict[str, TensorVariable]) -> TensorVariable:
         """Add it to the current model, and its parameters to `parameters` too."""
@@ -104,7 +120,7 @@ class Term:
     ) -> tuple[NDArray[np.float64], Places]:
         """The draws x, flattened and extended as far as new rows need, and those rows' places."""
         required = np.ones(len(columns.labels), bool)
-        places = [effect.places(columns, required) for effect in self.effects]
+        places = [effect.new_places(columns) for effect in self.effects]
         reaches = [
             (max(-int(own.at.min()), 0), max(int(own.at.max()) + 1 - n, 0))
             for own, n in zip(places, x.shape[1:], strict=True)

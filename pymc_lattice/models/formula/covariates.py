@@ -67,6 +67,7 @@ class Covariates:
             columns.require_values(self._sources.values(), counted)
         frame = frame.reset_index(drop=True)
         self._expressions: dict[Factor, Expression] = {}
+        self._widths: dict[Factor, Width] = {}
         values = self._learn(terms, frame, columns)
         self._spec = SimpleFormula([INTERCEPT] * has_intercept + list(map(_looked_up, terms)))
         self._spec = self._code(self._spec, values, frame).model_spec
@@ -136,6 +137,11 @@ class Covariates:
         x = np.linspace(*self._ranges[name], _POINTS_ON_A_CURVE)
         return pd.Index(x, name=self._sources[name]), self._evaluate(spec, pd.DataFrame({name: x}))
 
+    def has_basis(self, term: str) -> bool:
+        """Whether a term has a spline or a polynomial, whose coefficients mean little alone."""
+        widths = (self._widths[factor] for factor in self._named[term].factors)
+        return any(width.size > 1 and not width.has_levels for width in widths)
+
     def columns_of(self, term: str) -> NDArray[np.intp]:
         """Which columns a term makes."""
         return np.array(self._spec.term_indices[self._named[term]], np.intp) - self.has_intercept
@@ -162,7 +168,7 @@ class Covariates:
 
     def _learn(self, terms: Sequence[Term], frame: pd.DataFrame, columns: Columns) -> dict:
         """The value of each factor, if the matrix that they make is not too large."""
-        values, widths, least = {}, {}, 0
+        values, widths, least = {}, self._widths, 0
         for factor in dict.fromkeys(x for term in terms for x in term.factors):
             own = Expression(factor, frame, lambda x: columns.possible_levels(self._sources[x]))
             self._expressions[factor], values[factor.expr] = own, own.values(frame)
@@ -217,11 +223,15 @@ class Quantity:
         """As `Covariates.matrix`."""
         return self._covariates.matrix(columns, required, **options)[:, 0]
 
+    def complete_rows(self, columns: Columns) -> Mask:
+        """As `Covariates.complete_rows`."""
+        return self._covariates.complete_rows(columns)
+
     def where_given(self, columns: Columns) -> NDArray[np.float64]:
         """The values, which are NaN only where a cell that they need is empty."""
         for name in self.sources:
             columns.require_clear_blanks(name, self.text)
-        return self.values(columns, self._covariates.complete_rows(columns))
+        return self.values(columns, self.complete_rows(columns))
 
 
 def _require_few_levels(factor: Factor, columns: Columns, counted: Mask) -> None:

@@ -81,6 +81,11 @@ class Columns:
         index = [name for name in self.table.index.names if name is not None]
         return [*self.table.columns, *(name for name in index if name not in self.table.columns)]
 
+    def take(self, rows: NDArray[np.intp]) -> "Columns":
+        """These rows, which are in order."""
+        is_all = len(rows) == len(self.labels)
+        return self if is_all else Columns(self.table.iloc[rows], self.labels[rows])
+
     def cells(self, name: Any) -> pd.Series:
         """A column as it is stored."""
         if not pd.api.types.is_hashable(name):

@@ -1,0 +1,117 @@
+"""Sums and means of predictions, draw by draw."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pymc_lattice._messages import choice, listing, warn
+from pymc_lattice.models.design import design_of
+from pymc_lattice.models.questions.groups import Division, Groups, group_names
+from pymc_lattice.models.questions.new_data import NewData
+from pymc_lattice.models.questions.row_draws import Predictions
+from pymc_lattice.models.tables.columns import Columns
+
+
+def aggregate(
+    idata: Any,
+    model: pm.Model,
+    data: Any,
+    *,
+    by: str | Sequence[str] | None = None,
+    weights: str | float | None = None,
+    how: Literal["sum", "mean"] = "sum",
+    kind: Literal["mean", "linear", "observation"] = "mean",
+    without: str | Sequence[str] = (),
+    extend: Literal["constant", "linear", "walk"] | None = None,
+    random_seed: Any = None,
+) -> xr.DataArray:
+    """Draws of a weighted sum or mean of predictions, such as an abundance index for each year.
+
+    Each draw is added up by itself, so the intervals allow for the correlation between rows. Only
+    a few rows' draws are held at a time.
+
+    Parameters
+    ----------
+    idata, model
+        As in `predict`.
+    data : DataFrame, GeoDataFrame, dict of columns or xarray Dataset
+        The rows or cells to add up, as `predict` takes them.
+    by : str or sequence of str, optional
+        The columns that make the groups. By default all rows are one. A row with an empty cell
+        there is in no group, and a warning counts those.
+    weights : str or float, optional
+        A column, such as each cell's area or population, or one number for all rows. A row with
+        the weight 0 needs no other value.
+    how : {"sum", "mean"}
+        A mean is the sum over the group's total weight.
+    kind, without, extend, random_seed
+        As in `predict`. For the binomial families the mean is that of one trial.
+
+    Returns
+    -------
+    DataArray
+        Called ``total`` or ``average``, along ``chain``, ``draw`` and each of `by`. A group with
+        no row is NaN. So is one with a row that lacks its prediction or its weight, with a warning.
+
+    See Also
+    --------
+    predict, relative_risks, pymc_lattice.diagnostics.area_table
+
+    Examples
+    --------
+    >>> counties, graph = pml.datasets.nc_sids()
+    >>> formula = "SID74 ~ offset(log(BIR74)) + bym2(FIPS)"
+    >>> model = pml.models.regression(formula, counties, family="poisson", W=graph)
+    >>> idata = pml.sample(model=model, random_seed=1)
+    >>> counties["side"] = np.where(counties.bounds["minx"] < -80, "west", "east")
+    >>> deaths = pml.models.aggregate(idata, model, counties, by="side")
+    >>> table = pml.diagnostics.area_table(deaths)
+    """
+    how, names = choice("how", how, ["sum", "mean"]), group_names("by", by)
+    design = design_of(model)
+    columns = NewData(data, design, names + [weights] * isinstance(weights, str)).columns
+    groups = Groups({x: Division.of_column(columns, x) for x in names}, len(columns.labels))
+    weight, codes = _weights(columns, weights), groups.codes
+    if not (wanted := (codes >= 0) & (weight > 0)).any():
+        raise ValueError("No row has both a group and a weight above 0. Check by= and weights=.")
+    rows = Predictions(idata, model, columns, kind, without, extend, random_seed, wanted)
+    groups.require_memory_for(rows.draws.count)
+
+    totals = np.zeros((groups.count, rows.draws.count))
+    for positions, block in rows.blocks():
+        present, own = np.unique(codes[positions], return_inverse=True)
+        totals[present] += sparse.csr_array((weight[positions], (own, range(len(own))))) @ block.T
+    if how == "mean":
+        with np.errstate(invalid="ignore"):
+            totals /= np.bincount(codes[wanted], weight[wanted], groups.count)[:, None]
+    totals[np.setdiff1d(range(groups.count), codes)] = np.nan
+
+    if (count := np.count_nonzero((codes < 0) & (weight > 0))) > 0:
+        warn(f"{count:,} rows have no value of {listing(names)}, and are in no group.")
+    if (lacking := (codes >= 0) & (weight != 0) & ~rows.is_predicted).any():
+        totals[codes[lacking]] = np.nan
+        warn(
+            f"{rows.describe(lacking)} So the {how} of any group with one of them is NaN. Fill "
+            "them in, drop them, or give them the weight 0."
+        )
+    name = "total" if how == "sum" else "average"
+    return groups.labelled(totals.T, rows.draws.samples, name, design)
+
+
+def _weights(columns: Columns, weights: Any) -> NDArray[np.float64]:
+    if weights is None:
+        return np.ones(len(columns.labels))
+    if isinstance(weights, Real):
+        if not 0 < float(weights) < np.inf:
+            raise ValueError(f"weights must be a column or a positive number, not {weights}.")
+        return np.full(len(columns.labels), float(weights))
+    values = columns.numbers(weights, "Give each row's weight as a number.")
+    remedy = "If they are a code for no data, make them 0 or NaN."
+    columns.refuse(weights, values < 0, "negative weights", remedy)
+    return values

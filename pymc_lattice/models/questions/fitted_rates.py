@@ -1,0 +1,100 @@
+"""The fitted rates of a model's own rows, and their means over groups."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from scipy import sparse, special
+
+from pymc_lattice.models.adjustment import Adjustment
+from pymc_lattice.models.design import Inputs, design_of
+from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.questions.fit_draws import FitDraws
+from pymc_lattice.models.tables.columns import Mask
+
+_VALUES_AT_ONCE = 2**21
+
+
+class Batch(NamedTuple):
+    """For a few draws, of shape (row, draw): the rates, and those of an adjustment alone."""
+
+    rates: NDArray[np.float64]
+    expected: NDArray[np.float64] | None
+
+
+class FittedRates:
+    """For one unit of exposure or one trial. This is `AreaMeans` for any groups, from the draws."""
+
+    def __init__(self, idata: Any, model: pm.Model) -> None:
+        self._design, self._origin = design, origin = design_of(model), origin_of(model)
+        self.draws = FitDraws(idata, model)
+        self.rows = rows = design.inputs(origin.columns, origin.area, origin.counted)
+        numbers = np.column_stack([rows.X, rows.offset, *(x.weight for x in rows.places)])
+        self._is_complete = ~np.isnan(numbers).any(axis=1)
+        self.size = np.nan_to_num(rows.size)
+        #: From the rows to their mean over all the fitted ones.
+        self.overall = sparse.csr_array([self.size * origin.counted])
+        self.overall /= self.overall.sum()
+
+    def averaging(self, codes: NDArray[np.intp], count: int, weight: NDArray) -> sparse.csr_array:
+        """From the rows to each group's mean. A group without a complete row has no entry.
+
+        Unless the model is a disease map, rows without a response count only where there are no
+        others.
+        """
+        counted, is_used = self._origin.counted, self._is_complete & (codes >= 0)
+        if not self._origin.settings.is_disease_map:
+            is_used &= counted | ~np.isin(codes, codes[counted])
+        rows = np.flatnonzero(is_used)
+        codes, weight = codes[rows], weight[rows]
+        weight = np.where(np.bincount(codes, weight)[codes] == 0, 1, weight)
+        shares = weight / np.bincount(codes, weight)[codes]
+        return sparse.csr_array((shares, (codes, rows)), (count, len(is_used)))
+
+    def batches(self, adjustment: Adjustment | None = None) -> Iterator[Batch]:
+        """In the order of the draws."""
+        design, draws = self._design, self.draws
+        step = max(1, _VALUES_AT_ONCE // len(self.size))
+        for own in (slice(start, start + step) for start in range(0, draws.count, step)):
+            count = len(range(draws.count)[own])
+            beta = draws.of("beta")[own] if self.rows.X.shape[1] else np.zeros((count, 0))
+            fields = [self._field(term, own, count) for term in design.terms]
+            eta = _predictor(self.rows, beta, fields)
+            eta += draws.of("intercept")[own] if design.covariates.has_intercept else 0
+            expected = None
+            if adjustment is not None:
+                averaged = [_averaged(fields[k], weights) for k, weights in adjustment.averages]
+                part = _predictor(adjustment.rows, beta, averaged)
+                expected = self._rate(part + self.overall @ (eta - part))
+            kept = 1 - draws.of("zero_share")[own] if "zero_share" in design.parameters else 1
+            yield Batch(kept * self._rate(eta), expected)
+
+    def _field(self, term: Any, own: slice, count: int) -> NDArray[np.float64]:
+        if term in self.draws.terms:
+            return self.draws.of(term.name)[own]
+        return np.zeros((count, *(len(effect.labels) for effect in term.effects)))
+
+    def _rate(self, eta: NDArray[np.float64]) -> NDArray[np.float64]:
+        return special.expit(eta) if self._design.family.link == "logit" else np.exp(eta)
+
+
+def are_empty(averaging: sparse.csr_array) -> Mask:
+    """The groups that have no row."""
+    return averaging.sum(axis=1) == 0
+
+
+def _predictor(rows: Inputs, beta: NDArray, fields: list[NDArray]) -> NDArray[np.float64]:
+    eta = rows.offset[:, None] + rows.X @ beta.T
+    for values, (at, weight) in zip(fields, rows.places, strict=True):
+        flat = np.ascontiguousarray(values.reshape(len(values), -1).T)
+        for k, w in zip(at.T, weight.T, strict=True):
+            eta += w[:, None] * flat[k]
+    return eta
+
+
+def _averaged(values: NDArray[np.float64], weights: Any) -> NDArray[np.float64]:
+    for axis, shares in reversed(list(enumerate(weights, 1))):
+        values = values if shares is None else np.tensordot(values, shares, (axis, 0))
+    return values

@@ -1,0 +1,83 @@
+"""Groups of a model's own rows."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_lattice._messages import listing
+from pymc_lattice.models.design import design_of
+from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.questions.groups import Division, Groups
+from pymc_lattice.models.tables.columns import Columns, as_table
+from pymc_lattice.models.tables.spelling import did_you_mean
+
+_AREA = "area"
+
+
+class OwnGroups:
+    """By the columns of its table, or by those of a table of its `areas`."""
+
+    def __init__(self, model: pm.Model, areas: Any) -> None:
+        self._map, self._origin = design_of(model).areas, origin_of(model)
+        self._areas, self._are_areas_used = None if areas is None else as_table(areas), False
+        if areas is not None and self._map is None:
+            raise ValueError("The model has no graph, so it has no areas. Leave out areas=.")
+
+    def default_names(self) -> list[Hashable]:
+        """The areas."""
+        if self._map is None:
+            raise ValueError("The model has no graph, so name the columns of the groups in by=.")
+        return [self._map.source or _AREA]
+
+    def is_area(self, name: Hashable) -> bool:
+        """Whether it is the map's column, or the name that its dimension has in a result."""
+        if self._map is None:
+            return False
+        is_free = not self._map.source or _AREA not in self._origin.columns.names
+        return name == self._map.source or (name == _AREA and is_free)
+
+    def groups(self, names: Sequence[Hashable]) -> Groups:
+        """By these columns."""
+        return Groups({name: self._division(name) for name in names}, len(self._origin.area))
+
+    def require_used_areas(self) -> None:
+        """Call this when all groups are made."""
+        if self._areas is not None and not self._are_areas_used:
+            raise ValueError("by names no further column of areas. Name one, or leave out areas=.")
+
+    def _division(self, name: Hashable) -> Division:
+        columns = self._origin.columns
+        if self._map and self.is_area(name):
+            return Division(self._origin.area, self._map.graph.ids)
+        if self._areas is not None and name in self._areas.columns:
+            return self._of_areas(Columns(self._areas, self._areas.index), name)
+        if name not in columns.names and str(name) not in map(str, columns.names):
+            raise ValueError(
+                f"The model's table has no column {name!r}. {did_you_mean(name, columns.names)}"
+                f"It has {listing(columns.names, 30)}. A saved fit keeps only those that the model "
+                "uses, and any in save's columns=. Give a column of the areas in areas=."
+            )
+        division = Division.of_column(columns, name)
+        remedy = "Give every fitted row a group."
+        columns.refuse(name, (division.codes < 0) & self._origin.counted, "gaps", remedy)
+        return division
+
+    def _of_areas(self, areas: Columns, name: Hashable) -> Division:
+        assert self._map
+        ids, self._are_areas_used = self._map.graph.ids, True
+        sites = self._map._replace(
+            column=self._map.column if self._map.column in areas.names else None, is_findable=True
+        ).rows(areas)
+        codes, labels = Division.of_column(areas, name)
+        of_site = np.full(len(ids), -1)
+        of_site[sites] = codes
+        is_unclear = np.isin(self._origin.area, sites[of_site[sites] != codes])
+        is_unclear |= (of_site[self._origin.area] < 0) & self._origin.counted
+        if is_unclear.any():
+            raise ValueError(
+                f"areas gives {listing(ids[np.unique(self._origin.area[is_unclear])])} no value "
+                f"of {name!r}, or several. Give each area one."
+            )
+        return Division(of_site[self._origin.area], labels)

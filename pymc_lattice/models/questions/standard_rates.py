@@ -1,0 +1,89 @@
+"""Rates for each person, crude or directly standardised."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pymc_lattice._messages import listing
+from pymc_lattice.models.design import design_of
+from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.questions.fitted_rates import FittedRates, are_empty
+from pymc_lattice.models.questions.groups import Division, Groups
+from pymc_lattice.models.tables.columns import Columns
+
+
+def rate_matrix(
+    model: pm.Model, fitted: FittedRates, groups: Groups, population: Any, standard: Any
+) -> sparse.csr_array:
+    """From the rows' rates for a unit of their size to the groups' rates for one person."""
+    origin, people = origin_of(model), _people(model, fitted, population)
+    strata, shares = np.zeros(len(people), np.intp), np.ones(1)
+    if standard is not None:
+        strata, shares = _strata(origin.columns, standard, groups)
+    is_placed = (groups.codes >= 0) & (strata >= 0)
+    cells = np.where(is_placed, groups.codes * len(shares) + strata, -1)
+    by_cell = fitted.averaging(cells, groups.count * len(shares), people)
+    is_empty = are_empty(by_cell).reshape(groups.count, -1)
+    if (is_partial := ~is_empty.all(axis=1, keepdims=True) & is_empty & (shares > 0)).any():
+        group, stratum = (x[0] for x in is_partial.nonzero())
+        raise ValueError(
+            f"{listing(groups.names(np.array([group])) if groups.divisions else ['all'])} has no "
+            f"row in the stratum {listing(standard.index[[stratum]])}, so it has no standardised "
+            "rate. Fit with a row for each stratum, which may have no population and no count, or "
+            "leave that stratum out of standard."
+        )
+    # A row without people has the size for each person that its stratum has.
+    with np.errstate(all="ignore"):
+        usual = np.divide(
+            *(np.bincount(strata + 1, x * (people > 0)) for x in (fitted.size, people))
+        )
+        units = np.where(people > 0, fitted.size / people, usual[strata + 1])
+    by_group = sparse.kron(sparse.eye_array(groups.count), shares[None], format="csr")
+    return by_group @ by_cell @ sparse.diags_array(units)
+
+
+def _people(model: pm.Model, fitted: FittedRates, population: Any) -> NDArray[np.float64]:
+    link, origin = design_of(model).family.link, origin_of(model)
+    if link == "hazard":
+        raise ValueError("A Weibull model has ratios of hazards, and no rates. Ask for those.")
+    population = origin.recipe.arguments.get("population") if population is None else population
+    if population is None and link == "logit":
+        return fitted.size
+    if population is None:
+        raise ValueError("Rates need population=, the column of people or person-years at risk.")
+    people = origin.columns.exposures(population, np.where(origin.counted, 0, np.nan))
+    remedy = "Name the column from which the exposure was computed."
+    is_lacking = (people == 0) & origin.counted
+    origin.columns.refuse(population, is_lacking, "no people in rows with exposure", remedy)
+    return np.nan_to_num(people)
+
+
+def _strata(columns: Columns, standard: Any, groups: Groups) -> tuple[NDArray[np.intp], NDArray]:
+    """Each row's place in the standard population, and that population's shares."""
+    if not isinstance(standard, pd.Series) or None in standard.index.names:
+        raise TypeError(
+            "standard must be a Series whose index is named after the column of strata, as in "
+            "pd.Series({'young': 0.8, 'old': 0.2}).rename_axis('age')."
+        )
+    numbers = standard.to_numpy(float, na_value=np.nan)
+    if not (standard.index.is_unique and (numbers >= 0).all() and 0 < numbers.sum() < np.inf):
+        raise ValueError("standard must have one number for each stratum, and none below 0.")
+    if both := [name for name in standard.index.names if name in groups.divisions]:
+        raise ValueError(f"{listing(both)} is in both by and standard. Leave it out of one.")
+    given, n_rows = Columns(standard.to_frame(" "), standard.index), len(columns.labels)
+    divisions = {}
+    for name in standard.index.names:
+        levels = given.levels(name, np.ones(len(standard), bool))
+        codes = np.r_[columns.codes(name, levels), given.codes(name, levels)]
+        divisions[name] = Division(np.where(codes < len(levels), codes, -1), levels)
+    codes = Groups(divisions, n_rows + len(standard)).codes
+    strata = pd.Index(codes[n_rows:]).get_indexer(codes[:n_rows])
+    remedy = "Add them to standard, with 0 to leave them out."
+    for name in standard.index.names:
+        is_stray = (strata < 0) & ~columns.blanks(name)
+        columns.refuse(name, is_stray, "strata that the standard lacks", remedy)
+    return strata, numbers / numbers.sum()

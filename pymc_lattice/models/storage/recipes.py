@@ -1,0 +1,101 @@
+"""The arguments of a model as JSON and arrays of numbers, and the model that they build."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.tensor import TensorVariable
+from scipy import sparse
+
+from pymc_lattice.lattice.graph import Graph
+from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.models.building.disease_mapping import disease_map
+from pymc_lattice.models.building.regression_model import regression_of
+from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.storage import cells
+from pymc_lattice.models.storage.allowed_code import require_allowed_code
+from pymc_lattice.models.storage.cells import Arrays
+from pymc_lattice.models.storage.given_priors import describe_prior, make_prior
+from pymc_lattice.models.tables.columns import Columns
+
+_BUILDERS: dict[str, Any] = {"regression": regression_of, "disease_map": disease_map}
+
+
+def write_recipe(model: pm.Model, further: Sequence[Hashable], arrays: Arrays) -> dict[str, Any]:
+    """With the columns that the model uses, and the `further` ones."""
+    origin = origin_of(model)
+    builder, arguments, used = origin.recipe
+    table, further = origin.columns.table, [origin.columns.cells(x).name for x in further]
+    # A formula spells a name such as 2020 as text.
+    is_kept = table.columns.map(str).isin([str(name) for name in (*used, *further)])
+    return {
+        "builder": builder,
+        "arguments": {name: write_value(x, arrays) for name, x in arguments.items()},
+        "table": cells.write_table(table.loc[:, is_kept], arrays),
+    }
+
+
+def read_recipe(stored: dict[str, Any], arrays: Arrays) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table and the arguments. Raises `CodeNotAllowed`."""
+    table = cells.read_table(stored["table"], arrays)
+    arguments = {name: read_value(x, arrays) for name, x in stored["arguments"].items()}
+    if stored["builder"] != "disease_map":
+        require_allowed_code(arguments["formula"], Columns(table, table.index).names)
+    return table, arguments
+
+
+def build_again(builder: str, table: pd.DataFrame, arguments: dict[str, Any]) -> pm.Model:
+    """From what `read_recipe` gave."""
+    return _BUILDERS[builder](table, **arguments)
+
+
+def write_value(value: Any, arrays: Arrays) -> Any:
+    """Anything but a cell is a dict with one key, which names its type."""
+    if isinstance(value, Mapping):
+        return {"dict": [[cells.write_cell(k), write_value(x, arrays)] for k, x in value.items()]}
+    if isinstance(value, list):
+        return {"list": [write_value(x, arrays) for x in value]}
+    if isinstance(value, np.ndarray):
+        return {"array": arrays.put(value)}
+    if isinstance(value, pd.Index):
+        return {"labels": cells.write_column(value, arrays)}
+    if isinstance(value, TensorVariable):
+        return {"prior": write_value(describe_prior(value), arrays)}
+    if isinstance(value, Mesh):
+        return {"mesh": write_value([value.vertices, value.triangles, value._crs], arrays)}
+    if isinstance(value, Graph):
+        W, ids = value.adjacency.tocoo(), value.ids if value.has_ids else None
+        return {"graph": write_value([value.n_nodes, *W.coords, W.data, ids], arrays)}
+    return cells.write_cell(value)
+
+
+def read_value(stored: Any, arrays: Arrays) -> Any:
+    """The inverse of `write_value`."""
+    if not isinstance(stored, dict):
+        return cells.read_cell(stored)
+    ((kind, content),) = stored.items()
+    if kind == "dict":
+        return {cells.read_cell(k): read_value(x, arrays) for k, x in content}
+    if kind == "list":
+        return [read_value(x, arrays) for x in content]
+    if kind == "array":
+        return arrays.all[content]
+    if kind == "labels":
+        return cells.read_column(content, arrays)
+    parts = read_value(content, arrays)
+    if kind == "prior":
+        return make_prior(**parts)
+    return _mesh(*parts) if kind == "mesh" else _graph(*parts)
+
+
+def _mesh(vertices: np.ndarray, triangles: np.ndarray, crs: str | None) -> Mesh:
+    mesh = Mesh(vertices, triangles)
+    mesh._crs = crs
+    return mesh
+
+
+def _graph(n: int, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, ids: Any) -> Graph:
+    # SciPy checks the indices of this form, and not those of a compressed one.
+    return Graph(sparse.coo_array((weights, (rows, columns)), (n, n)), ids)

@@ -1,0 +1,81 @@
+"""A formula's prediction at the vertices of its mesh."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pymc_lattice._compat import group_of
+from pymc_lattice._messages import choice, listing
+from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.plots.predictions import response_label
+
+_INSTEAD = "Map a raster with plot_prediction, or pass scale='linear' for the term alone."
+
+
+def response_draws(
+    idata: Any, source: Any, var_name: Any, select: Any, scale: Any, threshold: Any
+) -> tuple[xr.DataArray, Mesh] | None:
+    """Named draws and their mesh, or None where `plot_surface` is to show the field itself."""
+    scale = None if scale is None else choice("scale", scale, ["response", "linear"])
+    is_result = isinstance(idata, xr.Dataset) or hasattr(type(idata), "groups")
+    if scale == "linear":
+        return None
+    if not (is_result and _is_of_a_formula(idata, source)):
+        if scale:
+            raise ValueError("scale='response' needs the result of a formula, and its model.")
+        return None
+    found: Any = f"The term {var_name!r} is on the scale of the linear predictor."
+    if isinstance(source, Mesh):
+        found = "Without the model, the term is on the scale of the linear predictor."
+    elif var_name is None:
+        found = _at_vertices(idata, source, select or {})
+    if not isinstance(found, str):
+        return found
+    if scale or threshold is not None:
+        raise ValueError(f"{found} So a threshold is not one of the response. {_INSTEAD}")
+    return None
+
+
+def _is_of_a_formula(idata: Any, source: Any) -> bool:
+    if isinstance(source, Mesh):
+        return "fingerprint" in group_of(idata, "constant_data")
+    # This imports PyMC, which maps need not.
+    from pymc_lattice.models.design import has_design
+
+    return has_design(source)
+
+
+def _at_vertices(idata: Any, model: Any, select: Any) -> tuple[xr.DataArray, Mesh] | str:
+    """For one unit of exposure, and without the effects of groups. A text says why not."""
+    from pymc_lattice.models import predict
+    from pymc_lattice.models.design import design_of
+    from pymc_lattice.models.effects.groups import Independent
+    from pymc_lattice.models.effects.surfaces import surfaces_of
+    from pymc_lattice.models.questions.row_draws import OFFSET, has_offset
+
+    design = design_of(model)
+    surfaces = surfaces_of(design.terms)
+    is_one_mesh = len({(x.column, x.mesh.vertices.tobytes()) for x in surfaces}) == 1
+    if not (is_one_mesh and surfaces[0].coordinate_columns and isinstance(select, Mapping)):
+        return "The model's surfaces do not lie on one mesh over two columns."
+    mesh, axes = surfaces[0].mesh, surfaces[0].coordinate_columns
+    of_groups = [
+        term
+        for term in design.terms
+        if all(isinstance(x, Independent) and x.column not in select for x in term.effects)
+        and not term.implied_by
+    ]
+    needed = [*design.covariates.sources]
+    needed += [name for term in design.terms if term not in of_groups for name in term.sources]
+    needed += design.reader_sources if design.offset else []
+    if strays := [name for name in select if name not in needed]:
+        return f"select names {listing(strays)}, which the prediction does not use."
+    if lacking := [name for name in dict.fromkeys(needed) if name not in (*axes, *select)]:
+        return f"The prediction needs {listing(lacking)} too, which select= can hold at one value."
+    per_unit = [OFFSET] * (has_offset(design) and design.offset is None)
+    table = pd.DataFrame(mesh.vertices, columns=axes).assign(**select)
+    draws = predict(idata, model, table, without=[term.name for term in of_groups] + per_unit)
+    name = response_label(model) + " per unit of exposure" * bool(per_unit)
+    return draws.rename(row="vertex").rename(name), mesh
