@@ -48,6 +48,7 @@ class Recipe(NamedTuple):
     def of(cls, builder: str, arguments: dict[str, Any], columns: Sequence[Hashable]) -> "Recipe":
         """With copies of any dicts, which the user may go on to change."""
         own = {name: dict(x) if isinstance(x, Mapping) else x for name, x in arguments.items()}
+        own["priors"] = dict(own["priors"] or {})
         return cls(builder, own, columns)
 
 

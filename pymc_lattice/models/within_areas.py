@@ -69,5 +69,15 @@ class WithinAreas:
         return float(within / total) if total > 0 else 0.0
 
 
+class WithinLayers(WithinAreas):
+    """The same for groups that cut across the areas, such as years or eras."""
+
+    def share(self, values: NDArray[np.float64]) -> float:
+        """It is 0 for values that recur, and each in one group only, as years do in eras."""
+        Z = values[self.counted].reshape(len(self._area), -1)
+        n_values, n_pairs = (len(np.unique(x, axis=0)) for x in (Z, np.c_[Z, self._area]))
+        return 0.0 if n_values == n_pairs <= len(Z) / 2 else super().share(values)
+
+
 def _indicators(codes: NDArray[np.intp]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))

@@ -133,6 +133,8 @@ def plot_exceedance(
         selected = hot_spots(draws, threshold=threshold, fdr=fdr, within=others)["selected"]
         table, paths = _by_map(selected, draws, polygons), as_paths(polygons)
         rows, look = area_of_each(polygons, table.index, ids), style.outline(len(paths))
+        if ax is None and others:  # for the key under each map
+            axes[0].figure.set_figheight(1.2 * axes[0].figure.get_figheight())
         Outlines = require("matplotlib.collections", "plots").PathCollection
         for own, is_hot in zip(np.ravel(axes), table.to_numpy().T, strict=True):
             hot = [paths[k] for k in np.flatnonzero(np.append(is_hot, False)[rows])]

@@ -76,6 +76,7 @@ def plot_prediction(
     # These import PyMC, which maps need not.
     from pymc_lattice.models import predict
     from pymc_lattice.models.design import design_of
+    from pymc_lattice.models.effects.surfaces import surfaces_of
     from pymc_lattice.models.questions.groups import Division
     from pymc_lattice.models.questions.new_data import NewData
 
@@ -85,12 +86,14 @@ def plot_prediction(
         raise ValueError("threshold and statistic='exceedance' go together. Give both or neither.")
     if "prob" in options and name not in ("lower", "upper"):
         raise ValueError("prob is for statistic='lower' or 'upper'. Leave it out.")
-    design = design_of(model)
-    columns = NewData(new_data, design, [] if by is None else [by]).columns
+    surfaces = surfaces_of(design_of(model).terms)
+    coordinates = next((x.coordinate_columns for x in surfaces if x.coordinate_columns), [])
+    also = coordinates + [by] * (by is not None)
+    columns = NewData(new_data, model, options.get("without", ()), also).columns
     codes, titles = np.zeros(len(columns.labels), int), pd.Index([""])
     if by is not None:
         codes, titles = Division.of_column(columns, by)
-    paint, shape, places = _painter(new_data, columns, design, by)
+    paint, shape, places = _painter(new_data, columns, coordinates, by)
     if pd.DataFrame(places).assign(map=codes).dropna().duplicated().any():
         raise ValueError(
             "Several rows lie at one place. Name what tells them apart in by=, such as the year, "
@@ -131,11 +134,9 @@ def response_label(model: "pm.Model", kind: str | None = None) -> str:
 
 
 def _painter(
-    data: Any, columns: Any, design: Any, by: Hashable
+    data: Any, columns: Any, axes: list[Any], by: Hashable
 ) -> tuple[Painter, float, np.ndarray]:
     """Also the map's height over its width, and numbers that are alike for rows at one place."""
-    from pymc_lattice.models.effects.surfaces import surfaces_of
-
     kinds = set(map(str, getattr(data, "geom_type", []))) if hasattr(data, "to_crs") else set()
     if kinds & {"Polygon", "MultiPolygon"}:
         paths, boxes = as_paths(data), data.bounds.to_numpy()
@@ -144,11 +145,11 @@ def _painter(
             return fill(ax, data, [paths[k] for k in rows], values, *scale)
 
         return paint, height_over_width(data), np.c_[boxes, [len(path) for path in paths]]
-    named = [x.coordinate_columns for x in surfaces_of(design.terms) if x.coordinate_columns]
-    if not named and isinstance(data, xr.Dataset):
-        named = [[name for name in columns.labels.names if name != by][:-3:-1]]
-    if named and len(named[0]) == 2:
-        xy = np.column_stack([columns.numbers(x, "Give coordinates.") for x in named[0]])
+    axes = [name for name in axes if name in columns.names]
+    if not axes and isinstance(data, xr.Dataset):
+        axes = [name for name in columns.labels.names if name != by][:-3:-1]
+    if len(axes) == 2:
+        xy = np.column_stack([columns.numbers(name, "Give coordinates.") for name in axes])
     elif "Point" in kinds:
         xy = data.bounds.to_numpy()[:, :2]
     else:

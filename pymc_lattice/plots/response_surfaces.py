@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_lattice._compat import group_of
 from pymc_lattice._messages import choice, listing
 from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.plots.meshes import term_meshes
 from pymc_lattice.plots.predictions import response_label
 
 _INSTEAD = "Map a raster with plot_prediction, or pass scale='linear' for the term alone."
@@ -33,6 +34,10 @@ def response_draws(
         found = _at_vertices(idata, source, select or {})
     if not isinstance(found, str):
         return found
+    terms = [] if isinstance(source, Mesh) else list(term_meshes(source))
+    dims = {dim for name in terms for dim in source.named_vars_to_dims.get(name, ())}
+    if terms and isinstance(select, Mapping) and not set(select) <= dims:
+        raise ValueError(f"{found} The term alone takes in select only its own dimensions.")
     if scale or threshold is not None:
         raise ValueError(f"{found} So a threshold is not one of the response. {_INSTEAD}")
     return None

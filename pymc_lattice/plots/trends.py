@@ -97,5 +97,6 @@ def _curves(
     names = ids[chosen]
     if labels is not None:
         labels = pd.Series(labels)
+        labels = labels[~labels.index.duplicated()]
         names = labels.iloc[match_ids(as_labels(labels.index), names, owner="The ids of labels")]
     return times[0], [(name, draws.isel({dim: k})) for name, k in zip(names, chosen, strict=True)]

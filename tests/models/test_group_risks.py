@@ -73,12 +73,42 @@ def test_a_disease_maps_own_risks_and_rates(likelihood):
 
 @pytest.mark.parametrize("by", [["zone", "year"], ["year"], ["year", "region"], ["region"]])
 def test_groups_are_adjusted_for_age_and_show_the_trend(by):
-    options = {"adjust_for": "age"} if by == ["region"] else {}
+    options = {} if "year" in by else {"adjust_for": "age"}  # and not for the years too
     assert_equals(relative_risks(FIT, MODEL, by, **options), ratios(by))
 
 
+def test_each_disease_is_adjusted_for_its_own_effect_of_age():
+    table = pd.concat(PANEL.assign(disease=name) for name in ("asthma", "stroke"))
+    model = regression("y ~ offset(log(people)) + age * disease + icar(zone)", table)
+    draws = (idata := made_up_fit(model))["posterior"]
+    draws["icar_zone"].values[:] = 0
+    assert_allclose(relative_risks(idata, model, ["zone", "disease"], within="disease"), 1)
+    found = relative_risks(idata, model, ["region", "disease"])
+    assert_allclose(found.sel(region="north"), found.sel(region="south"))
+    assert abs(np.log(found)).max() > 0.2
+
+
+def test_a_row_without_a_count_stays_in_its_groups_rate_and_one_without_people_voids_it():
+    formula = "y ~ offset(log(people)) + age + icar(zone)"
+    table = PANEL.assign(y=PANEL["y"].mask(PANEL.index < 3))
+    table["people"] = PANEL["people"].mask(PANEL.index == 2)
+    table.loc[1, "y"] = 3
+    idata = made_up_fit(model := regression(formula, table))
+    with pytest.warns(UserWarning, match="1 groups have a row without its population"):
+        found = relative_risks(idata, model, ["zone", "year"], population="people")[:, :, 0]
+    first = PANEL.loc[[0, 1]]
+    assert_allclose(found[..., 0], predict(idata, model, first).sum("row") / first["people"].sum())
+    assert found[..., 1].isnull().all() and found[..., 2:].notnull().all()
+
+
+def test_few_regions_are_ranked_within_many_weeks():
+    model = regression("y ~ icar(zone)", PANEL.assign(week=PANEL["year"] - 2000))
+    risks = relative_risks(made_up_fit(model), model, ["week", "region"])
+    assert area_table(risks)["rank_upper"].max() == 2
+
+
 def test_longer_periods_show_the_trend_too():
-    table = PANEL.assign(half=np.where(PANEL["year"] < 2003, "early", "late"))
+    table = PANEL.assign(half=np.where(PANEL["year"] < 2004, "early", "late"))
     model = regression("y ~ offset(log(people)) + age + income + icar(zone) + rw1(year)", table)
     sums = fitted(table=table).groupby("half")[["fitted", "expected"]].sum()
     assert_equals(relative_risks(FIT, model, "half"), sums["fitted"] / sums["expected"])
@@ -91,6 +121,7 @@ def test_within_each_year():
 
 def test_regions_from_a_table_of_the_areas():
     areas = PANEL.drop_duplicates("zone").rename(columns={"region": "state"})[["zone", "state"]]
+    areas.loc[99] = "no such area", "west"
     found = relative_risks(FIT, MODEL, ["state", "year"], areas=areas)
     assert_allclose(found, relative_risks(FIT, MODEL, ["region", "year"]))
     with pytest.raises(ValueError, match="no value of 'state'"):

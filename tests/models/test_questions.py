@@ -13,7 +13,7 @@ from scipy import special
 
 import pymc_lattice as pml
 from pymc_lattice.models import aggregate, predict, summary
-from tests.models.panel import AREA, made_up_fit, regression
+from tests.models.panel import AREA, GRAPH, made_up_fit, regression
 from tests.models.saved_cases import ROWS
 
 MESH = pml.Mesh.from_points([[0, 0], [1, 0], [1, 1], [0, 1]], max_edge=0.3, margin=0.3)
@@ -114,9 +114,35 @@ def test_new_levels_share_their_draw_across_blocks(monkeypatch):
     assert_allclose(aggregate(FIT, SURVEY, rows, weights=4, random_seed=1), expected)
 
 
-def test_a_raster_is_added_up_once_whatever_else_the_dataset_holds():
-    expected = predict(FIT, SURVEY, RASTER, without="iid_group").sum(["north", "east"])
-    assert_allclose(aggregate(FIT, SURVEY, RASTER, without="iid_group"), expected)
+def test_a_raster_is_added_up_unless_its_cells_are_in_doubt():
+    raster, options = RASTER.drop_dims("band"), {"without": "iid_group"}
+    expected = predict(FIT, SURVEY, RASTER, **options).sum(["north", "east"])
+    assert_allclose(aggregate(FIT, SURVEY, raster, **options), expected)
+    for other in RASTER, raster.assign_coords(group=["u", "v"]):
+        with pytest.raises(ValueError, match="not clear what a cell is"):
+            aggregate(FIT, SURVEY, other, **options)
+
+
+def test_districts_are_ranked_within_each_week():
+    rows = pd.concat(ROWS.assign(week=k, side=ROWS["east"] > 0.5) for k in range(4))
+    table = pml.diagnostics.area_table(aggregate(FIT, SURVEY, rows, by=["week", "side"]))
+    assert table["rank_upper"].max() == 2
+
+
+def test_row_numbers_stay_ids_when_a_row_is_left_out():
+    table = pd.DataFrame({"y": np.arange(10), "E": 4.5, "x": np.arange(10) % 3})
+    graph = pml.Graph(GRAPH.adjacency)
+    model = pml.models.disease_map(table, graph, cases="y", expected="E", covariates="x")
+    with pytest.warns(UserWarning, match="1 of the 10"):
+        found = predict(idata := made_up_fit(model), model, table.assign(x=table["x"][1:]))
+    assert_allclose(found[..., 1:], predict(idata, model, table)[..., 1:])
+
+
+def test_cells_off_the_mesh_do_not_hide_an_absurd_forecast():
+    model = regression("count ~ rw1(year):matern(east, north)", ROWS, W=MESH)
+    rows = pd.DataFrame({"east": np.r_[[9.0] * 300, 0.5, [9.0] * 300], "north": 0.5, "year": 2100})
+    with pytest.raises(ValueError, match="absurd"):
+        predict(made_up_fit(model, 20), model, rows, random_seed=1)
 
 
 def test_a_total_with_a_missing_cell_is_nan_unless_it_has_no_weight():

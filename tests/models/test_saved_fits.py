@@ -200,6 +200,35 @@ def test_a_formula_that_was_edited_to_write_a_file_is_refused(path):
         assert list(path.parent.iterdir()) == [path]
 
 
+def test_a_column_that_is_named_like_the_code_does_not_hide_it(path):
+    code = f"open('{path.with_name('written').as_posix()}', 'w')"
+    saved(path, regression("count ~ se", ROWS.assign(**{code: 0.0})), columns=code)
+    formula = f"count ~ offset(`{code}`) + {{{code}}}"
+    rewrite(path, lambda content, _: content["model"]["arguments"].update(formula=formula))
+    with pytest.raises(ValueError, match="is refused"):
+        pml.load(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_index_names_no_row_that_was_dropped(path):
+    table = ROWS.set_axis(pd.CategoricalIndex([f"Mr {k}" for k in range(len(ROWS))]))
+    saved(path, regression("count ~ x", table[:20]))
+    assert b"Mr 17" in path.read_bytes() and b"Mr 37" not in path.read_bytes()
+
+
+def test_rows_are_not_joined_to_a_map_by_position_once_their_ids_are_gone(path):
+    model = regression("count ~ x", ROWS.drop_duplicates("zone").reset_index(drop=True))
+    idata = saved(path, model)
+    with pytest.raises(ValueError, match="No column of the saved fit names the sites"):
+        pml.diagnostics.residual_moran(idata, GRAPH, pml.load(path)[1])
+    saved(path, model, columns="zone")
+    found = (
+        pml.diagnostics.residual_moran(idata, GRAPH, x, random_seed=1)
+        for x in (model, pml.load(path)[1])
+    )
+    xr.testing.assert_allclose(*found)
+
+
 def changed_afterwards():
     with regression(FORMULA, ROWS) as model:
         pm.Potential("extra", -(model["intercept"] ** 2))
@@ -299,6 +328,19 @@ def test_a_model_written_by_hand_is_known_again(path):
             pml.load(path, by_hand(**change))
     with pytest.raises(ValueError, match="they differ in 'y'"):
         pml.save(path, idata, by_hand(y=range(10)))
+
+
+def test_periods_as_labels_an_unknown_constant_and_data_that_were_changed(path):
+    with pm.Model(coords={"month": pd.period_range("2020", periods=10, freq="M")}) as model:
+        alpha = pm.Normal("alpha", dims="month") * pm.Data("dose", np.ones(10), dims="month")
+        pml.Autologistic("z", GRAPH, alpha, 0.1, "exchange", observed=np.arange(10) % 2)
+    idata = saved(path, model)
+    xr.testing.assert_equal(
+        pml.load(path, model)[0]["posterior"]["alpha"], idata["posterior"]["alpha"]
+    )
+    pm.set_data({"dose": np.zeros(10)}, model=model)
+    with pytest.raises(ValueError, match="they differ in 'dose'"):
+        pml.save(path, idata, model)
 
 
 @pytest.mark.slow

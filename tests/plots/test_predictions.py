@@ -134,3 +134,9 @@ def test_an_index_over_time():
     totals = aggregate(FIT, SURVEY, ROWS, by="year", weights="n")
     (line,) = plots.plot_trends(totals).lines
     assert_allclose(line.get_ydata(), totals.mean(SAMPLES))
+
+
+def test_a_selection_that_is_not_enough_says_what_it_lacks():
+    model = regression("count ~ x + se + matern(east, north)", ROWS, W=MESH)
+    with pytest.raises(ValueError, match="needs 'se' too"):
+        plots.plot_surface(made_up_fit(model), model, select={"x": 1})

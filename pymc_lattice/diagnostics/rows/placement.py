@@ -62,6 +62,12 @@ class Placement(NamedTuple):
         return self.lattice.adjacency[self.sites[rows]][:, self.sites[rows]]
 
 
+def mark_as_loaded(model: pm.Model) -> None:
+    """Its table may have lost the column that names its sites."""
+    placement = getattr(model, _ATTRIBUTE)[1]
+    placement._replace(table=placement.table._replace(is_whole=False)).attach_to(model)
+
+
 def placements(
     variables: Sequence[ObservedModel],
     W: Any = None,

@@ -25,6 +25,8 @@ class SourceTable(NamedTuple):
     is_of_a_formula: bool = False
     #: Where the formula has no map, the columns that might name its sites.
     id_columns: Sequence[pd.Series] = ()
+    #: Whether it has all of the user's columns, as that of a saved fit has not.
+    is_whole: bool = True
 
     @classmethod
     def of(cls, observed: ObservedModel) -> "SourceTable":
@@ -61,6 +63,11 @@ class SourceTable(NamedTuple):
             raise CannotCheck(f"Each of {listing(found)} may name the sites. {_GIVE_AREAS}")
         if found:
             return next(iter(found.values()))
+        if not self.is_whole:
+            raise CannotCheck(
+                f"No column of the saved fit names the sites. {_GIVE_AREAS} Or save the fit with "
+                "that column in columns=."
+            )
         if len(self.counted) != lattice.n_nodes:
             raise CannotCheck(
                 f"The table has {len(self.counted)} rows, on a lattice of {lattice.n_nodes} sites. "

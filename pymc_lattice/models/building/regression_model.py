@@ -1,6 +1,6 @@
 """Regression with random effects, from a formula."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -135,7 +135,7 @@ def regression_of(
     family, trials, standard_errors = given["family"], given["trials"], given["standard_errors"]
     reference, adjust_for = given["reference"], given["adjust_for"]
     kind, names = FAMILIES[family], Columns(table, table.index).names
-    parts = read_formula(given["formula"], names)
+    parts = parts_of(given["formula"], {name: x.n_columns for name, x in KINDS.items()}, names)
     meshes, W = take_meshes(W, [call for term in parts.random for call in term.calls])
     vouched = trusted(trust, _SCREENS)
     _check_arguments(family, trials, standard_errors, reference, adjust_for, W)
@@ -194,11 +194,6 @@ def regression_of(
     used = [*maps, *(name for x in parts.left for name, _ in Code(x).columns(names))]
     recipe = Recipe.of("regression", given | {"trust": _SCREENS}, used)
     return build(design, columns, area, response, counted, given["priors"], settings, recipe)
-
-
-def read_formula(formula: Any, columns: Collection[Any]) -> Parts:
-    """Its parts, of which nothing has been evaluated."""
-    return parts_of(formula, {name: effect.n_columns for name, effect in KINDS.items()}, columns)
 
 
 def _check_arguments(

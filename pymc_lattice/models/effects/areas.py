@@ -37,6 +37,13 @@ class Areas(NamedTuple):
             return np.ones(len(columns.labels), bool)
         return ~columns.blanks(self.source, self.graph.ids)
 
+    def with_trusted_index(self, columns: Columns) -> Columns:
+        """Row numbers pass for ids only in a whole table. Once they have, they get a name."""
+        if self.source in columns.names or columns.table.index.names != [None]:
+            return columns
+        self.rows(columns)
+        return Columns(columns.table.rename_axis(" "), columns.labels)
+
     def rows(self, columns: Columns) -> NDArray[np.intp]:
         """The site of each row of a table."""
         if not self.is_findable:

@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from pymc_lattice.lattice.ids import as_labels
+from pymc_lattice.models.formula.allowed_code import check_code
 from pymc_lattice.models.formula.code import Code, called, column_of
 from pymc_lattice.models.formula.comparisons import as_stored, sides_compared
 from pymc_lattice.models.formula.functions import BASES, FUNCTIONS, require_sound_basis
@@ -50,7 +51,7 @@ class Expression:
         self, factor: Factor, frame: pd.DataFrame, levels_of: Callable[[Any], pd.Index]
     ) -> None:
         code = Code(factor)
-        nodes = code.column_nodes(frame.columns)
+        check_code(code, nodes := code.column_nodes(frame.columns))
         self._text, self._columns = code.text, list(dict.fromkeys(nodes.values()))
         self._is_column = column_of(factor) is not None
         learner = _Learner(code.text, nodes, frame, levels_of)

@@ -1,17 +1,19 @@
 """Sums and means of predictions, draw by draw."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_lattice._messages import choice, listing, warn
-from pymc_lattice.models.design import design_of
+from pymc_lattice.models.design import Design, design_of
+from pymc_lattice.models.effects.surfaces import surfaces_of
 from pymc_lattice.models.questions.groups import Division, Groups, group_names
 from pymc_lattice.models.questions.new_data import NewData
 from pymc_lattice.models.questions.row_draws import Predictions
@@ -75,7 +77,14 @@ def aggregate(
     """
     how, names = choice("how", how, ["sum", "mean"]), group_names("by", by)
     design = design_of(model)
-    columns = NewData(data, design, names + [weights] * isinstance(weights, str)).columns
+    new = NewData(data, model, without, names + [weights] * isinstance(weights, str))
+    if new.idle_dims and how == "sum":
+        raise ValueError(
+            f"The prediction does not vary along the Dataset's {listing(new.idle_dims)}, so it is "
+            "not clear what a cell is. Drop that with drop_dims, or name it in by, or name in "
+            "weights a variable that has it."
+        )
+    columns = new.columns
     groups = Groups({x: Division.of_column(columns, x) for x in names}, len(columns.labels))
     weight, codes = _weights(columns, weights), groups.codes
     if not (wanted := (codes >= 0) & (weight > 0)).any():
@@ -101,7 +110,22 @@ def aggregate(
             "them in, drop them, or give them the weight 0."
         )
     name = "total" if how == "sum" else "average"
-    return groups.labelled(totals.T, rows.draws.samples, name, design)
+    return groups.labelled(
+        totals.T, rows.draws.samples, name, _area_column(groups, columns, design)
+    )
+
+
+def _area_column(groups: Groups, columns: Columns, design: Design) -> Hashable | None:
+    """The map's own, or else the only one that is neither of times nor varies at one place."""
+    names, source = list(groups.divisions), design.areas and design.areas.source
+    if source in names:
+        return source
+    axes: list[Any] = next((x.coordinate_columns for x in surfaces_of(design.terms)), [source])
+    if len(names) > 1 and axes and set(axes) <= set(columns.names):
+        table = pd.DataFrame({name: pd.factorize(columns.cells(name))[0] for name in axes})
+        places = table.groupby(axes).ngroup()
+        names = [name for name in names if groups.divisions[name].follows(places.to_numpy())]
+    return groups.only_place(names, design)
 
 
 def _weights(columns: Columns, weights: Any) -> NDArray[np.float64]:

@@ -29,6 +29,7 @@ def require_steady_mean(
 ) -> None:
     """Refuse rows beyond a walk at which the exponential of its draws x has no useful mean."""
     for walk, values, steps in _walks(term, columns):
+        steps = np.where(np.isnan(places.weight).any(axis=1), 0, steps)
         rows = np.argsort(-steps)[:_ROWS_TO_TRY]
         rows = rows[steps[rows] > 1 + 1e-6]
         sd = (x[:, places.at[rows]] * places.weight[rows]).sum(axis=-1).std(axis=0)

@@ -12,6 +12,7 @@ from pymc_lattice.models.adjustment import Adjustment
 from pymc_lattice.models.design import Inputs, design_of
 from pymc_lattice.models.origin import origin_of
 from pymc_lattice.models.questions.fit_draws import FitDraws
+from pymc_lattice.models.questions.groups import Groups
 from pymc_lattice.models.tables.columns import Mask
 
 _VALUES_AT_ONCE = 2**21
@@ -32,26 +33,31 @@ class FittedRates:
         self.draws = FitDraws(idata, model)
         self.rows = rows = design.inputs(origin.columns, origin.area, origin.counted)
         numbers = np.column_stack([rows.X, rows.offset, *(x.weight for x in rows.places)])
-        self._is_complete = ~np.isnan(numbers).any(axis=1)
+        self.is_complete = ~np.isnan(numbers).any(axis=1)
         self.size = np.nan_to_num(rows.size)
         #: From the rows to their mean over all the fitted ones.
         self.overall = sparse.csr_array([self.size * origin.counted])
         self.overall /= self.overall.sum()
 
-    def averaging(self, codes: NDArray[np.intp], count: int, weight: NDArray) -> sparse.csr_array:
+    def averaging(
+        self, groups: Groups, weight: NDArray, *, prefers_fitted: bool = False, evens: bool = True
+    ) -> sparse.csr_array:
         """From the rows to each group's mean. A group without a complete row has no entry.
 
-        Unless the model is a disease map, rows without a response count only where there are no
-        others.
+        If it `prefers_fitted`, rows without a response count only where there are no others.
+        Several rows that all have no weight count alike if it `evens`, and otherwise not at all.
         """
-        counted, is_used = self._origin.counted, self._is_complete & (codes >= 0)
-        if not self._origin.settings.is_disease_map:
+        codes, counted = groups.codes, self._origin.counted
+        is_used = self.is_complete & (codes >= 0)
+        if prefers_fitted:
             is_used &= counted | ~np.isin(codes, codes[counted])
         rows = np.flatnonzero(is_used)
         codes, weight = codes[rows], weight[rows]
-        weight = np.where(np.bincount(codes, weight)[codes] == 0, 1, weight)
+        is_even = (np.bincount(codes, weight) == 0) & (evens | (np.bincount(codes) == 1))
+        weight = np.where(is_even[codes], 1, weight)
+        rows, codes, weight = (x[weight > 0] for x in (rows, codes, weight))
         shares = weight / np.bincount(codes, weight)[codes]
-        return sparse.csr_array((shares, (codes, rows)), (count, len(is_used)))
+        return sparse.csr_array((shares, (codes, rows)), (groups.count, len(is_used)))
 
     def batches(self, adjustment: Adjustment | None = None) -> Iterator[Batch]:
         """In the order of the draws."""

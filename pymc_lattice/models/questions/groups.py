@@ -1,7 +1,7 @@
 """Groups of rows, such as areas by years, and draws that are labelled by them."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,13 @@ class Division(NamedTuple):
         is_time = isinstance(levels, pd.DatetimeIndex) and levels.tz is None
         return cls(columns.codes(name, levels), levels if is_time else storable(levels))
 
+    def follows(self, places: NDArray[np.intp]) -> bool:
+        """Whether all rows at one place have one label."""
+        places, codes = places[self.codes >= 0], self.codes[self.codes >= 0]
+        last = np.zeros(places.max(initial=0) + 1, np.intp)
+        last[places] = codes
+        return bool((last[places] == codes).all())
+
 
 class Groups:
     """Every combination of the divisions' labels. A row with an empty cell has the code -1."""
@@ -60,27 +67,26 @@ class Groups:
         keys = zip(*(x.labels[k] for k, x in places), strict=True)
         return [key if key[1:] else key[0] for key in keys]
 
+    def places_among(self, coarser: "Groups") -> NDArray[np.intp]:
+        """For each group, the one that it lies in, among those by only some of the columns."""
+        axes = dict(zip(self.divisions, np.indices(self.shape), strict=True))
+        return np.ravel_multi_index([axes[x] for x in coarser.divisions], coarser.shape).ravel()
+
     def labelled(
-        self, values: NDArray[np.float64], samples: Mapping[str, Any], name: str, design: Design
+        self, values: NDArray, samples: Mapping[str, Any], name: str, areas: Hashable | None
     ) -> xr.DataArray:
-        """From values of shape (draw, group)."""
+        """From values of shape (draw, group). `areas` is the column that a map would show."""
         coords = {**samples, **{str(k): x.labels.rename(None) for k, x in self.divisions.items()}}
         draws = xr.DataArray(values.reshape(*map(len, coords.values())), coords, list(coords), name)
-        areas = self._areas(design)
         return draws if areas is None else with_area_dim(draws, str(areas))
 
-    def _areas(self, design: Design) -> Hashable | None:
-        """The map's own column, or else the one with the most labels that are not times."""
-        if design.areas and design.areas.source in self.divisions:
-            return design.areas.source
+    def only_place(self, names: Iterable[Hashable], design: Design) -> Hashable | None:
+        """The one among these columns that is not of times, if just one is."""
         effects = (x for term in design.terms for x in term.effects if isinstance(x, Series))
         times = {name for effect in effects for name in effect.sources}
-        sizes = {
-            name: len(labels)
-            for name, (_, labels) in self.divisions.items()
-            if name not in times and not Layers.of(name, labels).are_dates
-        }
-        return max(sizes, key=sizes.__getitem__, default=None)
+        times |= {name for name, x in self.divisions.items() if Layers.of(name, x.labels).are_dates}
+        others = [name for name in names if name not in times]
+        return others[0] if len(others) == 1 else None
 
 
 def group_names(argument: str, given: Any) -> list[Hashable]:

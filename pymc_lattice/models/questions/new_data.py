@@ -5,24 +5,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.coordinates import read_points
-from pymc_lattice.models.design import Design
+from pymc_lattice.models.design import Design, design_of
 from pymc_lattice.models.effects.surfaces import surfaces_of
+from pymc_lattice.models.questions.row_draws import needed_columns
 from pymc_lattice.models.tables.columns import Columns, as_table
+
+# A variable that holds the dimensions' order.
+_CELLS = " "
 
 
 class NewData:
-    """A Dataset has a row for each cell of the variables that the design, or `also`, names."""
+    """A Dataset has a row for each cell of the variables that are needed, or that `also` names."""
 
-    def __init__(self, data: Any, design: Design, also: Sequence[Hashable] = ()) -> None:
-        self._raster = None
+    def __init__(self, data: Any, model: pm.Model, without: Any, also: Sequence[Any] = ()) -> None:
+        design, self._raster = design_of(model), None
+        #: A Dataset's other dimensions.
+        self.idle_dims: list[Hashable] = []
         if isinstance(data, xr.Dataset):
-            self._raster = _used_part(data, [*design.sources, *also])
-            data = self._raster.to_dataframe(list(self._raster.sizes))
+            self._raster = _used_part(data, [*needed_columns(model, without), *also])
+            self.idle_dims = [
+                x for x, n in data.sizes.items() if n > 1 and x not in self._raster.dims
+            ]
+            data = self._raster.to_dataframe(list(self._raster.sizes)).drop(columns=_CELLS)
         table = as_table(data)
         self._shapes = getattr(table, "geometry", None) if hasattr(table, "to_crs") else None
         self.columns = Columns(self._with_coordinates(table, design), table.index)
@@ -79,4 +89,4 @@ def _used_part(data: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
     cells = xr.Variable(list(order), np.broadcast_to(False, [data.sizes[dim] for dim in order]))
     variables = {x.name: x.variable for x in used if x.name not in data.coords}
     coords = {name: x for name, x in data.coords.items() if dims.issuperset(x.dims)}
-    return xr.Dataset({" ": cells} | variables, coords)
+    return xr.Dataset({_CELLS: cells} | variables, coords)

@@ -7,9 +7,11 @@ import numpy as np
 import pymc as pm
 
 from pymc_lattice._messages import listing
+from pymc_lattice.lattice.ids import find_ids
 from pymc_lattice.models.design import design_of
 from pymc_lattice.models.origin import origin_of
 from pymc_lattice.models.questions.groups import Division, Groups
+from pymc_lattice.models.tables.area_labels import area_labels
 from pymc_lattice.models.tables.columns import Columns, as_table
 from pymc_lattice.models.tables.spelling import did_you_mean
 
@@ -20,7 +22,8 @@ class OwnGroups:
     """By the columns of its table, or by those of a table of its `areas`."""
 
     def __init__(self, model: pm.Model, areas: Any) -> None:
-        self._map, self._origin = design_of(model).areas, origin_of(model)
+        self._design, self._origin = design_of(model), origin_of(model)
+        self._map = self._design.areas
         self._areas, self._are_areas_used = None if areas is None else as_table(areas), False
         if areas is not None and self._map is None:
             raise ValueError("The model has no graph, so it has no areas. Leave out areas=.")
@@ -41,6 +44,19 @@ class OwnGroups:
     def groups(self, names: Sequence[Hashable]) -> Groups:
         """By these columns."""
         return Groups({name: self._division(name) for name in names}, len(self._origin.area))
+
+    def layers(self, names: Sequence[Hashable]) -> list[Hashable]:
+        """Those of the columns that cut across the areas, as a year does and a region does not."""
+        return [
+            x for x in names if not (self._map and self._division(x).follows(self._origin.area))
+        ]
+
+    def area_column(self, names: Sequence[Hashable]) -> Hashable | None:
+        """The one that a map would show."""
+        if self._map is None:
+            return self.groups(names).only_place(names, self._design)
+        places = [name for name in names if name not in self.layers(names)]
+        return max(places, key=lambda name: len(self._division(name).labels), default=None)
 
     def require_used_areas(self) -> None:
         """Call this when all groups are made."""
@@ -67,10 +83,10 @@ class OwnGroups:
     def _of_areas(self, areas: Columns, name: Hashable) -> Division:
         assert self._map
         ids, self._are_areas_used = self._map.graph.ids, True
-        sites = self._map._replace(
-            column=self._map.column if self._map.column in areas.names else None, is_findable=True
-        ).rows(areas)
-        codes, labels = Division.of_column(areas, name)
+        column = self._map.column if self._map.column in areas.names else None
+        sites = find_ids(ids, area_labels(areas.table, self._map.graph, column))
+        codes, labels = Division.of_column(areas.take(np.flatnonzero(sites >= 0)), name)
+        sites = sites[sites >= 0]
         of_site = np.full(len(ids), -1)
         of_site[sites] = codes
         is_unclear = np.isin(self._origin.area, sites[of_site[sites] != codes])

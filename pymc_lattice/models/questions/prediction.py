@@ -13,7 +13,6 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.summaries.areas import exceedance, moments_and_interval
-from pymc_lattice.models.design import design_of
 from pymc_lattice.models.questions.new_data import NewData
 from pymc_lattice.models.questions.row_draws import Predictions
 
@@ -69,9 +68,10 @@ def predict(
     Returns
     -------
     DataArray, DataFrame, GeoDataFrame or Dataset
-        Draws along ``chain``, ``draw`` and ``row``, which is labelled by the index of `new_data`;
-        or along a Dataset's own dimensions. A summary is of the same kind as `new_data`, with
-        ``mean``, ``sd``, ``lower`` and ``upper``. ``attrs["n_missing"]`` counts the rows of NaN.
+        Draws along ``chain``, ``draw`` and ``row``, which is labelled by the index of `new_data`
+        unless that has several levels; or along a Dataset's own dimensions. A summary is of the
+        same kind as `new_data`, with ``mean``, ``sd``, ``lower`` and ``upper``.
+        ``attrs["n_missing"]`` counts the rows of NaN.
 
     See Also
     --------
@@ -87,7 +87,7 @@ def predict(
     """
     if not summary and (threshold is not None or prob is not None):
         raise ValueError("threshold and prob describe a summary. Pass summary=True with them.")
-    new = NewData(new_data, design_of(model))
+    new = NewData(new_data, model, without)
     rows = Predictions(idata, model, new.columns, kind, without, extend, random_seed)
     if summary:
         found = new.summary(_summary(rows, threshold, 0.95 if prob is None else prob))

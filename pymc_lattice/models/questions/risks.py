@@ -19,7 +19,7 @@ from pymc_lattice.models.questions.groups import Groups, group_names
 from pymc_lattice.models.questions.own_groups import OwnGroups
 from pymc_lattice.models.questions.standard_rates import rate_matrix
 from pymc_lattice.models.tables.columns import as_names
-from pymc_lattice.models.within_areas import WithinAreas
+from pymc_lattice.models.within_areas import WithinAreas, WithinLayers
 
 
 def relative_risks(
@@ -51,8 +51,8 @@ def relative_risks(
     within : str or sequence of str, optional
         Some of `by`. Each risk is then relative to that of its own year, say, or disease.
     adjust_for : str or sequence of str, optional
-        The terms to standardise away. By default they are the model's, less any that vary mostly
-        between the groups of `by`. So risks by area and year are adjusted for age, and show the
+        The terms to standardise away. By default they are the model's, but the differences between
+        the years, say, in `by` remain. So risks by area and year are adjusted for age, and show the
         trend.
     reference : float or "mean", optional
         As in `regression`. By default, the model's.
@@ -69,7 +69,8 @@ def relative_risks(
     -------
     DataArray
         Called ``relative_risk`` or ``rate``, along ``chain``, ``draw`` and each of `by`. A group
-        without a row is NaN: to have it predicted, fit with a row for it that has no response.
+        without a row is NaN: to have it predicted, fit with rows for it that have no response,
+        and that have their exposure or population if there are several.
 
     See Also
     --------
@@ -98,9 +99,10 @@ def relative_risks(
         if strays := [name for name in bases if name not in names]:
             raise ValueError(f"within has {listing(strays)}, so by needs that too.")
         level = _reference(model, reference, bases)
-        adjustment = _adjustment(model, fitted, table, names, adjust_for)
-        base = table.groups(bases) if bases else None
-        name, values = "relative_risk", _risks(fitted, adjustment, groups, base, level)
+        risks = _Risks(model, fitted, table, adjust_for)
+        name, values = "relative_risk", risks.of(names, level)
+        if bases:
+            values /= risks.of(bases, level)[groups.places_among(table.groups(bases))]
     else:
         if not all(x is None for x in (within, adjust_for, reference)):
             raise ValueError(
@@ -113,29 +115,77 @@ def relative_risks(
         name, values = "rate", np.hstack([matrix @ batch.rates for batch in fitted.batches()])
         values[are_empty(matrix)] = np.nan
     table.require_used_areas()
-    return groups.labelled(values.T, fitted.draws.samples, name, design)
+    return groups.labelled(values.T, fitted.draws.samples, name, table.area_column(names))
 
 
-def _risks(
-    fitted: FittedRates,
-    adjustment: Adjustment | None,
-    groups: Groups,
-    base: Groups | None,
-    level: float | None,
-) -> NDArray[np.float64]:
-    """Relative to the `base` group that each lies in, or to `level`, or else to the mean."""
-    own, parts = fitted.averaging(groups.codes, groups.count, fitted.size), []
-    others, partner = fitted.overall, np.zeros(groups.count, np.intp)
-    if base is not None:
-        others = fitted.averaging(base.codes, base.count, fitted.size)
-        partner[groups.codes[groups.codes >= 0]] = base.codes[groups.codes >= 0]
-    for rates, expected in fitted.batches(adjustment):
-        with np.errstate(invalid="ignore", divide="ignore"):
-            risks = own @ rates / (level or (others @ rates)[partner])
-            if expected is not None:
-                risks /= own @ expected / (others @ expected)[partner]
-        parts.append(risks)
-    return np.where(are_empty(own)[:, None], np.nan, np.hstack(parts))
+class _Risks:
+    """An area's risk in a layer, such as a year, is its risk within that layer times the layer's.
+
+    The first is adjusted as the model's own risks are, so for each disease's own effect of age. The
+    second is not adjusted for what sets the layers apart.
+    """
+
+    def __init__(self, model: pm.Model, fitted: FittedRates, table: OwnGroups, chosen: Any) -> None:
+        self._design, self._origin = design_of(model), origin_of(model)
+        self._fitted, self._table, self._chosen = fitted, table, chosen
+
+    def of(self, names: list[Hashable], level: float | None) -> NDArray[np.float64]:
+        """Relative to `level`, or else to the mean; of shape (group, draw)."""
+        table = self._table
+        groups, layers = table.groups(names), table.groups(table.layers(names))
+        if not layers.divisions:
+            # As the model's own variable is.
+            is_own = any(map(table.is_area, names)) and not self._origin.settings.is_disease_map
+            return self._ratios(groups, None, self._adjustment(), level, prefers_fitted=is_own)
+        of_layers = self._ratios(layers, None, self._adjustment(layers), level)
+        if len(layers.divisions) == len(names):
+            return of_layers
+        within = self._ratios(groups, layers, self._adjustment(), None)
+        return within * of_layers[groups.places_among(layers)]
+
+    def _ratios(
+        self,
+        groups: Groups,
+        base: Groups | None,
+        adjustment: Adjustment | None,
+        level: float | None,
+        *,
+        prefers_fitted: bool = False,
+    ) -> NDArray[np.float64]:
+        fitted, parts = self._fitted, []
+        evens = prefers_fitted or adjustment is not None
+        own = fitted.averaging(groups, fitted.size, prefers_fitted=prefers_fitted, evens=evens)
+        others, partner = fitted.overall, np.zeros(groups.count, np.intp)
+        if base is not None:
+            others = fitted.averaging(base, fitted.size, evens=evens)
+            partner = groups.places_among(base)
+        for rates, expected in fitted.batches(adjustment):
+            with np.errstate(invalid="ignore", divide="ignore"):
+                risks = own @ rates / (level or (others @ rates)[partner])
+                if expected is not None:
+                    risks /= own @ expected / (others @ expected)[partner]
+            parts.append(risks)
+        return np.where(are_empty(own)[:, None], np.nan, np.hstack(parts))
+
+    def _adjustment(self, layers: Groups | None = None) -> Adjustment | None:
+        origin, rows = self._origin, self._fitted.rows
+        table = rows.size, origin.columns, origin.counted
+        chosen = origin.settings.adjust_for
+        compared = WithinLayers(layers.codes, *table) if layers else None
+        if self._chosen is not None:
+            chosen, compared = as_names(self._chosen), None
+        # Without a map, the layers take the place of the areas.
+        areas = WithinAreas(
+            layers.codes if layers and not self._design.areas else origin.area, *table
+        )
+        found = adjustments_of(self._design, rows, areas, origin.settings.factors, chosen, compared)
+        if len(found) > 1:
+            raise ValueError(
+                "A covariate varies within areas, but more between them, so it may describe the "
+                "people, as age does, or the area, as its income does. Name the terms of the first "
+                "kind in adjust_for, or pass adjust_for=() if there are none."
+            )
+        return found[0]
 
 
 def _reference(model: pm.Model, given: Any, bases: Sequence[Hashable]) -> float | None:
@@ -151,28 +201,3 @@ def _reference(model: pm.Model, given: Any, bases: Sequence[Hashable]) -> float 
             "reference=1 for risk relative to them, or reference='mean' for the table's rate."
         )
     return settings.reference
-
-
-def _adjustment(
-    model: pm.Model, fitted: FittedRates, table: OwnGroups, names: list[Hashable], given: Any
-) -> Adjustment | None:
-    design, origin = design_of(model), origin_of(model)
-
-    def within(codes: NDArray[np.intp]) -> WithinAreas:
-        return WithinAreas(codes, fitted.rows.size, origin.columns, origin.counted)
-
-    chosen, compared = origin.settings.adjust_for, None
-    if given is not None:
-        chosen = as_names(given)
-    elif others := [name for name in names if not table.is_area(name)]:
-        compared = within(table.groups(others).codes)
-    # Without a map, the groups take the place of the areas.
-    areas = within(origin.area if design.areas else table.groups(names).codes)
-    found = adjustments_of(design, fitted.rows, areas, origin.settings.factors, chosen, compared)
-    if len(found) > 1:
-        raise ValueError(
-            "A covariate varies within areas, but more between them, so it may describe the "
-            "people, as age does, or the area, as its income does. Name the terms of the first "
-            "kind in adjust_for, or pass adjust_for=() if there are none."
-        )
-    return found[0]

@@ -1,6 +1,7 @@
 """Draws for new rows, a few rows at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,8 @@ class Predictions:
             complete &= ~np.isnan(read_or(default, reader, columns, np.zeros_like(complete)))
         # If no row is complete, reading them all names the column at fault.
         self._positions = np.flatnonzero(complete if complete.any() else self.is_predicted)
+        if design.areas and any("area" in term.dims for term in self.draws.terms):
+            columns = design.areas.with_trusted_index(columns)
         columns, required = columns.take(self._positions), np.ones(len(self._positions), bool)
 
         self._offset, self._size, self._noise = (read_or(*x, columns, required) for x in readers)
@@ -129,6 +132,14 @@ class Predictions:
         size = size.astype(np.int64) if family.has_trials else size
         new = family.distribution.dist(**family.arguments(eta, size, **own), size=eta.shape)
         return pm.draw(new, random_seed=self._rng, mode=PYTHON_MODE)
+
+
+def needed_columns(model: pm.Model, without: Any) -> list[Hashable]:
+    """Those that a prediction may read."""
+    design, left_out = design_of(model), _left_out(as_names(without), model)
+    terms = [term for term in design.terms if term.name not in left_out]
+    read = () if OFFSET in left_out and design.family.link == "log" else design.reader_sources
+    return replace(design, terms=terms, reader_sources=read).sources
 
 
 def has_offset(design: Design) -> bool:

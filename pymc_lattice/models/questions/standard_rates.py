@@ -8,12 +8,12 @@ import pymc as pm
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_lattice._messages import listing
+from pymc_lattice._messages import listing, warn
 from pymc_lattice.models.design import design_of
 from pymc_lattice.models.origin import origin_of
 from pymc_lattice.models.questions.fitted_rates import FittedRates, are_empty
 from pymc_lattice.models.questions.groups import Division, Groups
-from pymc_lattice.models.tables.columns import Columns
+from pymc_lattice.models.tables.columns import Columns, Mask
 
 
 def rate_matrix(
@@ -22,11 +22,13 @@ def rate_matrix(
     """From the rows' rates for a unit of their size to the groups' rates for one person."""
     origin, people = origin_of(model), _people(model, fitted, population)
     strata, shares = np.zeros(len(people), np.intp), np.ones(1)
-    if standard is not None:
+    if standard is None:
+        strata[_rows_in_doubt(groups, np.isnan(people) & fitted.is_complete)] = -1
+    else:
         strata, shares = _strata(origin.columns, standard, groups)
-    is_placed = (groups.codes >= 0) & (strata >= 0)
-    cells = np.where(is_placed, groups.codes * len(shares) + strata, -1)
-    by_cell = fitted.averaging(cells, groups.count * len(shares), people)
+    people = np.nan_to_num(people)
+    divisions = {**groups.divisions, None: Division(strata, pd.RangeIndex(len(shares)))}
+    by_cell = fitted.averaging(Groups(divisions, len(people)), people, evens=standard is not None)
     is_empty = are_empty(by_cell).reshape(groups.count, -1)
     if (is_partial := ~is_empty.all(axis=1, keepdims=True) & is_empty & (shares > 0)).any():
         group, stratum = (x[0] for x in is_partial.nonzero())
@@ -36,12 +38,11 @@ def rate_matrix(
             "rate. Fit with a row for each stratum, which may have no population and no count, or "
             "leave that stratum out of standard."
         )
-    # A row without people has the size for each person that its stratum has.
+    # A row without people or exposure has the size for each person that its stratum has.
+    is_known = (people > 0) & (fitted.size > 0)
+    sizes, totals = (np.bincount(strata + 1, x * is_known) for x in (fitted.size, people))
     with np.errstate(all="ignore"):
-        usual = np.divide(
-            *(np.bincount(strata + 1, x * (people > 0)) for x in (fitted.size, people))
-        )
-        units = np.where(people > 0, fitted.size / people, usual[strata + 1])
+        units = np.where(is_known, fitted.size / people, (sizes / totals)[strata + 1])
     by_group = sparse.kron(sparse.eye_array(groups.count), shares[None], format="csr")
     return by_group @ by_cell @ sparse.diags_array(units)
 
@@ -52,14 +53,26 @@ def _people(model: pm.Model, fitted: FittedRates, population: Any) -> NDArray[np
         raise ValueError("A Weibull model has ratios of hazards, and no rates. Ask for those.")
     population = origin.recipe.arguments.get("population") if population is None else population
     if population is None and link == "logit":
-        return fitted.size
+        return fitted.rows.size
     if population is None:
         raise ValueError("Rates need population=, the column of people or person-years at risk.")
     people = origin.columns.exposures(population, np.where(origin.counted, 0, np.nan))
     remedy = "Name the column from which the exposure was computed."
     is_lacking = (people == 0) & origin.counted
     origin.columns.refuse(population, is_lacking, "no people in rows with exposure", remedy)
-    return np.nan_to_num(people)
+    return people
+
+
+def _rows_in_doubt(groups: Groups, is_unknown: Mask) -> Mask:
+    """Those of the groups in which one of several rows has no population."""
+    codes = groups.codes + 1
+    in_doubt = np.isin(codes, codes[is_unknown]) & (np.bincount(codes)[codes] > 1) & (codes > 0)
+    if count := len(np.unique(codes[in_doubt])):
+        warn(
+            f"{count:,} groups have a row without its population, so their crude rates are NaN. "
+            "Fit with the populations filled in, or ask for standardised rates."
+        )
+    return in_doubt
 
 
 def _strata(columns: Columns, standard: Any, groups: Groups) -> tuple[NDArray[np.intp], NDArray]:

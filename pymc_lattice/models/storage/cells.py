@@ -6,11 +6,13 @@ from collections.abc import Callable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.models.tables.columns import Columns
 
 _NULLABLE = {"boolean", "Float32", "Float64"} | {
@@ -56,7 +58,7 @@ def write_column(column: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Any]
     """Plain numbers are an array. Any other column is its distinct cells, and codes."""
     stored, dtype = {"name": write_cell(column.name)}, column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        return stored | {"numbers": arrays.put(column)}
+        return stored | {"numbers": arrays.put(column.astype("f4") if dtype == "f2" else column)}
     if isinstance(dtype, pd.CategoricalDtype):
         codes, levels = pd.Categorical(column).codes, write_column(dtype.categories, arrays)
         return stored | {"codes": arrays.put(codes), "levels": levels, "ordered": dtype.ordered}
@@ -85,7 +87,8 @@ def read_column(stored: dict[str, Any], arrays: Arrays) -> pd.Index:
 
 def write_table(table: pd.DataFrame, arrays: Arrays) -> dict[str, Any]:
     """Its index, and its columns as a model reads them."""
-    levels = map(table.index.get_level_values, range(table.index.nlevels))
+    # Its categories could name rows that were dropped.
+    levels = (as_labels(table.index.get_level_values(k)) for k in range(table.index.nlevels))
     columns = map(Columns(table, table.index).cells, table.columns)
     return {
         "index": [write_column(level, arrays) for level in levels],
@@ -102,6 +105,11 @@ def read_table(stored: dict[str, Any], arrays: Arrays) -> pd.DataFrame:
     return table.set_axis(pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0])
 
 
+def _zone(zone: Any) -> str | None:
+    """Its name, from zoneinfo or pytz. Without one, a moment keeps its offset."""
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)
+
+
 def _moment(text: str, zone: str | None) -> pd.Timestamp:
     return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
 
@@ -111,8 +119,9 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
     "tuple": (tuple, list, lambda *parts: parts),
     "list": (list, list, lambda *parts: list(parts)),
     "bytes": (bytes, lambda x: [x.hex()], bytes.fromhex),
+    "uuid": (UUID, lambda x: [str(x)], UUID),
     "decimal": (Decimal, lambda x: [str(x)], Decimal),
-    "moment": (datetime.datetime, lambda x: [x.isoformat(), x.tzinfo and str(x.tzinfo)], _moment),
+    "moment": (datetime.datetime, lambda x: [x.isoformat(), _zone(x.tzinfo)], _moment),
     "date": (datetime.date, lambda x: [x.isoformat()], datetime.date.fromisoformat),
     "time": (datetime.time, lambda x: [x.isoformat()], datetime.time.fromisoformat),
     "duration": (datetime.timedelta, lambda x: [pd.Timedelta(x).value], pd.Timedelta),

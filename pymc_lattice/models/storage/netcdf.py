@@ -3,11 +3,12 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Final
 
+import pandas as pd
 import xarray as xr
 
 from pymc_lattice._memory import require_memory
@@ -34,7 +35,21 @@ def write_groups(path: Path, groups: Mapping[str, xr.Dataset], attrs: Mapping) -
     for name, group in groups.items():
         arrays = (k for k, x in group.variables.items() if x.dtype.kind in "biuf" and x.size > 1)
         checked = {name: {"fletcher32": True} for name in arrays}
-        group.drop_encoding().to_netcdf(path, "a", group=name, engine=_ENGINE, encoding=checked)
+        texts = {dim: list(map(str, x)) for dim, x in unstorable_labels(group).items()}
+        group.assign_coords(texts).drop_encoding().to_netcdf(
+            path, "a", group=name, engine=_ENGINE, encoding=checked
+        )
+
+
+def unstorable_labels(group: xr.Dataset) -> dict[Hashable, pd.Index]:
+    """Such as periods and bins, which are written as their text."""
+    kinds = ("string", "integer", "floating", "boolean", "datetime64", "timedelta64", "empty")
+    return {
+        dim: labels
+        for dim, labels in group.indexes.items()
+        if labels.nlevels == 1
+        and (pd.api.types.infer_dtype(labels) not in kinds or getattr(labels, "tz", None))
+    }
 
 
 def read_groups(path: Path, only: str | None = None) -> dict[str, xr.Dataset]:

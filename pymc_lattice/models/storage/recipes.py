@@ -9,16 +9,16 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from pymc_lattice.diagnostics.rows.placement import mark_as_loaded
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.models.building.disease_mapping import disease_map
 from pymc_lattice.models.building.regression_model import regression_of
+from pymc_lattice.models.formula.allowed_code import only_allowed_code
 from pymc_lattice.models.origin import origin_of
 from pymc_lattice.models.storage import cells
-from pymc_lattice.models.storage.allowed_code import require_allowed_code
 from pymc_lattice.models.storage.cells import Arrays
 from pymc_lattice.models.storage.given_priors import describe_prior, make_prior
-from pymc_lattice.models.tables.columns import Columns
 
 _BUILDERS: dict[str, Any] = {"regression": regression_of, "disease_map": disease_map}
 
@@ -37,18 +37,14 @@ def write_recipe(model: pm.Model, further: Sequence[Hashable], arrays: Arrays) -
     }
 
 
-def read_recipe(stored: dict[str, Any], arrays: Arrays) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The table and the arguments. Raises `CodeNotAllowed`."""
+def read_recipe(stored: dict[str, Any], arrays: Arrays) -> pm.Model:
+    """The model. Raises `CodeNotAllowed`."""
     table = cells.read_table(stored["table"], arrays)
     arguments = {name: read_value(x, arrays) for name, x in stored["arguments"].items()}
-    if stored["builder"] != "disease_map":
-        require_allowed_code(arguments["formula"], Columns(table, table.index).names)
-    return table, arguments
-
-
-def build_again(builder: str, table: pd.DataFrame, arguments: dict[str, Any]) -> pm.Model:
-    """From what `read_recipe` gave."""
-    return _BUILDERS[builder](table, **arguments)
+    with only_allowed_code():
+        model = _BUILDERS[stored["builder"]](table, **arguments)
+    mark_as_loaded(model)
+    return model
 
 
 def write_value(value: Any, arrays: Arrays) -> Any:

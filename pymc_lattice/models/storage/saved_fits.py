@@ -14,8 +14,8 @@ from pymc_lattice._compat import STAND_IN_DIMS, inference_result, stored_groups
 from pymc_lattice._messages import listing
 from pymc_lattice.models.design import has_design
 from pymc_lattice.models.fingerprint import require_same_model
+from pymc_lattice.models.formula.allowed_code import CodeNotAllowed
 from pymc_lattice.models.storage import netcdf, recipes
-from pymc_lattice.models.storage.allowed_code import CodeNotAllowed
 from pymc_lattice.models.storage.cells import Arrays
 from pymc_lattice.models.storage.densities import differences, log_densities, probe_point
 from pymc_lattice.models.tables.columns import as_names
@@ -35,7 +35,8 @@ def save(
     """Write a fit to one netCDF file, which `load` and ArviZ both open.
 
     **The file contains the data**: the observed values and, for a model from `regression` or
-    `disease_map`, the table's index and every column that the model or its checks use.
+    `disease_map`, the table's index and every column that the model or its checks use, with all the
+    categories that such a column declares.
 
     Parameters
     ----------
@@ -71,8 +72,10 @@ def save(
     elif as_names(columns):
         raise ValueError("A model written by hand has no table. Leave out columns=.")
     point = probe_point(idata, model)
-    probe = {"point": recipes.write_value(point, arrays), "logp": log_densities(model, point)}
-    text = json.dumps({"model": recipe, **probe})
+    labels = {name: netcdf.unstorable_labels(group) for name, group in groups.items()}
+    values = {"point": point, "labels": labels}
+    content = {name: recipes.write_value(x, arrays) for name, x in values.items()}
+    text = json.dumps({"model": recipe, "logp": log_densities(model, point), **content})
     variables = {
         f"array_{k}": ([f"array_{k}_axis_{j}" for j in range(x.ndim)], x)
         for k, x in enumerate(arrays.all)
@@ -116,9 +119,9 @@ def load(path: str | PathLike[str], model: pm.Model | None = None) -> tuple[Any,
         raise _damaged(path, error) from None
     ours, root = _our_group(groups, path), groups.pop("")
     try:
-        stored, own = _Stored(ours), None
-        if model is None and stored.builder:
-            own = stored.model()
+        stored = _Stored(ours)
+        own = stored.model() if model is None else None
+        groups = {name: x.assign_coords(stored.labels.get(name, {})) for name, x in groups.items()}
     except CodeNotAllowed as error:
         raise ValueError(f"{path.name!r} is refused. {error}") from None
     except MemoryError:
@@ -141,22 +144,22 @@ class _Differs(ValueError):
 
 
 class _Stored:
-    """The contents of our group. Raises `CodeNotAllowed` before anything is evaluated."""
+    """The contents of our group."""
 
     def __init__(self, group: xr.Dataset) -> None:
         text, count = group["recipe"].item(), len(group.data_vars) - 1
-        arrays = Arrays([group[f"array_{k}"].to_numpy() for k in range(count)])
-        content = json.loads(text)
-        self.builder = content["model"] and content["model"]["builder"]
-        if self.builder:
-            self._recipe = recipes.read_recipe(content["model"], arrays)
         if group.attrs["checksum"] != _checksum(text):
             raise ValueError("its recipe was changed")
-        self._point, self._logp = recipes.read_value(content["point"], arrays), content["logp"]
+        self._arrays = arrays = Arrays([group[f"array_{k}"].to_numpy() for k in range(count)])
+        content = json.loads(text)
+        self._recipe, self._logp = content["model"], content["logp"]
+        self._point = recipes.read_value(content["point"], arrays)
+        #: By group and dimension, those that netCDF holds only as text.
+        self.labels = recipes.read_value(content["labels"], arrays)
 
-    def model(self) -> pm.Model:
-        model = recipes.build_again(self.builder, *self._recipe)
-        if names := self.differences(model):
+    def model(self) -> pm.Model | None:
+        model = self._recipe and recipes.read_recipe(self._recipe, self._arrays)
+        if model is not None and (names := self.differences(model)):
             raise _Differs(f"its recipe gives another density of {listing(names)}")
         return model
 

@@ -5,12 +5,12 @@ calls a method that is named by a text, as ``apply`` and ``agg`` do.
 """
 
 import ast
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
-from pymc_lattice.models.building.regression_model import read_formula
 from pymc_lattice.models.formula.code import Code
 
 _FUNCTIONS = """I C Q abs bs cc center cr cs exp exp2 exp10 hashed log log1p log2 log10 logit max
@@ -31,25 +31,33 @@ _SYNTAX = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
     *(ast.BitAnd, ast.BitOr, ast.BitXor),
 )
+_IS_LIMITED = ContextVar("is_limited", default=False)
 
 
 class CodeNotAllowed(ValueError):
     """A formula uses something that is not listed."""
 
 
-def require_allowed_code(formula: str, columns: Collection[Any]) -> None:
-    """Check each piece that `regression` would evaluate, as it would read it."""
-    parts = read_formula(formula, columns)
-    for factor in [*parts.left, *parts.right]:
-        code = Code(factor)
-        nodes, of_columns = list(ast.walk(code.tree)), code.column_nodes(columns)
-        owners = {node.value for node in nodes if isinstance(node, ast.Attribute)}
-        for node in nodes:
-            if node not in of_columns and not _is_allowed(node, node in owners):
-                raise CodeNotAllowed(
-                    f"{code.text} uses {ast.unparse(node) or type(node).__name__}, which the "
-                    "formula of a saved fit may not, since loading it must run no one's code."
-                )
+@contextmanager
+def only_allowed_code() -> Iterator[None]:
+    """Inside, no other is evaluated."""
+    token = _IS_LIMITED.set(True)
+    try:
+        yield
+    finally:
+        _IS_LIMITED.reset(token)
+
+
+def check_code(code: Code, columns: Collection[ast.AST]) -> None:
+    """Call this on the very tree that is to be evaluated, with its nodes that are columns."""
+    nodes = list(ast.walk(code.tree)) if _IS_LIMITED.get() else []
+    owners = {node.value for node in nodes if isinstance(node, ast.Attribute)}
+    for node in nodes:
+        if node not in columns and not _is_allowed(node, node in owners):
+            raise CodeNotAllowed(
+                f"{code.text} uses {ast.unparse(node) or type(node).__name__}, which the formula "
+                "of a saved fit may not, since loading it must run no one's code."
+            )
 
 
 def _is_allowed(node: ast.AST, has_attribute: bool) -> bool:
