@@ -66,9 +66,8 @@ def test_it_agrees_with_a_refit_without_each_area(name):
         assert (abs(errors.sum()) < 0.5 and abs(errors).max() < 0.25) == (score is integrated)
 
 
-@pytest.mark.parametrize("family", ["normal", "binomial", "poisson"])
-def test_it_agrees_with_a_refit_without_each_point(family):
-    rng, n = np.random.default_rng(0), 40
+def at_points(family, seed, n=40):
+    rng = np.random.default_rng(seed)
     xy = rng.random((n, 2))
     x = np.linalg.cholesky(meshes.correlation(xy, xy, 0.5)) @ rng.normal(size=n)
     values = {
@@ -77,13 +76,29 @@ def test_it_agrees_with_a_refit_without_each_point(family):
         "poisson": rng.poisson(np.exp(2.5 + x)),
     }
     table = pd.DataFrame(xy, columns=["east", "north"]).assign(y=values[family], n=50)
-    model = pml.models.regression(
+    return pml.models.regression(
         "y ~ matern(east, north, max_edge=0.12, margin=0.5)",
         table,
         family=family,
         **{"trials": "n"} if family == "binomial" else {},
     )
-    refits = block_cv(model, blocks=np.arange(n), draws=1500, chains=2, cores=1, random_seed=1)
+
+
+@pytest.mark.parametrize("family", ["normal", "binomial", "poisson"])
+def test_few_points_have_a_high_pareto_k(family):
+    k = []
+    for model in (at_points(family, seed) for seed in range(20)):
+        idata = pml.sample(model=model, chains=4, random_seed=1, quiet=True)
+        k += list(loo(idata, model).pareto_k.values)
+    share = 1 - np.mean(np.array(k) <= 0.7)
+    print(f"{family}: {share:.2%} of k over 0.7")
+    assert share < 0.03
+
+
+@pytest.mark.parametrize("family", ["normal", "binomial", "poisson"])
+def test_it_agrees_with_a_refit_without_each_point(family):
+    model = at_points(family, 0)
+    refits = block_cv(model, blocks=np.arange(40), draws=1500, chains=2, cores=1, random_seed=1)
     idata = pml.sample(model=model, chains=2, random_seed=1, quiet=True)
     integrated = loo(idata, model)
     describe(integrated=integrated, plain=plain_psis(idata, model))
