@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pymc_lattice as pml
+from tests.models.panel import log_density
 
 FOLDER = Path(__file__).parent / "b8e0976"
 OF_FORMULAS = FOLDER.with_name("a7c458e")
@@ -54,3 +55,13 @@ def test_a_saved_fit_of_a_formula_predicts_as_it_did():
     other = pml.models.regression(formula, table[1:], family="poisson", W=W)
     with pytest.raises(ValueError, match="not from this model"):
         pml.models.predict(idata, other, new)
+
+
+@pytest.mark.filterwarnings("ignore:ValuedVar")  # from the oracle's constants
+def test_a_fit_of_format_1_has_the_density_and_the_predictions_that_it_had():
+    idata, model = pml.load(FOLDER.with_name("saved_fits") / "format_1.nc")
+    point = {rv.name: idata["posterior"][rv.name].values[-1, -1] for rv in model.free_RVs}
+    table = pd.read_csv(OF_FORMULAS / "panel.csv")
+    new = table.assign(band=pd.cut(table["dose"], 2)).head(3)
+    assert log_density(model, point) == pytest.approx(-21.114831, abs=1e-5)
+    assert pml.models.predict(idata, model, new).mean() == pytest.approx(29.105766, abs=1e-5)
