@@ -1,5 +1,6 @@
 """A short report of what is wrong with a fit."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,8 +101,21 @@ def check_fit(
     ...     check = pml.diagnostics.check_fit(pml.sample(random_seed=1), random_seed=1)
     """
     model = pm.Model.get_context(error_if_none=False) if model is None else model
-    findings, residuals = [*sampling_findings(idata), mode_finding(idata, model)], None
     where = {"W": W, "areas": areas, "points": points, "periods": periods}
+    # R-hat of every site takes as long as all the rest, and does not hold the GIL.
+    with ThreadPoolExecutor(1) as pool:
+        of_sampling = pool.submit(sampling_findings, idata)
+        of_model, residuals = _model_findings(idata, model, var_name, where, random_seed)
+    findings = [*of_sampling.result(), *of_model]
+    table = pd.DataFrame([f._replace(advice="") if f.passed else f for f in findings])
+    return FitCheck(table.astype({"passed": "boolean"}).set_index("check"), residuals)
+
+
+def _model_findings(
+    idata: Any, model: pm.Model | None, var_name: Any, where: dict[str, Any], random_seed: Any
+) -> tuple[list[Finding], Any]:
+    """And any residuals."""
+    findings, residuals = [mode_finding(idata, model)], None
     try:
         if model is None:
             given = where | {"var_name": var_name, "random_seed": random_seed}
@@ -115,8 +129,7 @@ def check_fit(
         misfits, residuals = residual_findings(placements(variables, **where), fit, random_seed)
         findings += [*misfits, *influence_findings(variables, fit), *_potentials(model)]
         findings += mesh_findings(idata, model)
-    table = pd.DataFrame([f._replace(advice="") if f.passed else f for f in findings])
-    return FitCheck(table.astype({"passed": "boolean"}).set_index("check"), residuals)
+    return findings, residuals
 
 
 def _potentials(model: pm.Model) -> list[Finding]:
