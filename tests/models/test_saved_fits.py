@@ -353,5 +353,5 @@ def test_a_real_fit_without_its_field_still_guards_predictions(path):
     loaded, again = pml.load(path)
     assert stored_groups(loaded).keys() == stored_groups(idata).keys()
     assert pml.models.summary(loaded, again).equals(pml.models.summary(idata, model))
-    with pytest.raises(ValueError, match="has no draws of .*'icar_zone'"):
+    with pytest.raises(ValueError, match=r"has no draws of .*'icar_zone'"):
         pm.sample_posterior_predictive(loaded, again, progressbar=False)
