@@ -1,5 +1,7 @@
 """Models from formulas are taken by the block sampler, and by every diagnostic."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,7 +79,7 @@ MORE_TERMS = ["bym(zone)", "rw2(x)", "x + x:bym2(zone)", "x + x:rw2(year)", "ica
 
 @pytest.mark.parametrize("term", [*TERMS, *MORE_TERMS])
 def test_term(term):
-    formula = f"y ~ offset(log(E)) + {term}"
+    formula = f"y ~ offset(log(E)) + {term}" + " + x" * (not re.search(r"\bx\b", term))
     idata, model = fitted(formula, *(data := simulated("poisson")), "poisson")
     check = pml.diagnostics.check_fit(idata, data[1], model, random_seed=0)
     # The data have an effect for each zone. A field in space and time may follow single counts.
@@ -86,7 +88,8 @@ def test_term(term):
     if lacks_zones:
         assert {"residual pattern", "residual spread"} <= problems
         problems = {name for name in problems if not name.startswith("residual")}
-    assert not problems
+    # Those effects are smooth in space.
+    assert problems == ({"residual pattern"} if term == "iid(zone)" else set())
     table = data[0].assign(mean=pml.models.predict(idata, model, data[0]).mean(["chain", "draw"]))
     totals = table.groupby("zone")[["mean", "E"]].sum()
     ratios = pml.diagnostics.area_table(idata, "area_mean")["mean"].loc[totals.index]
