@@ -191,7 +191,8 @@ def regression_of(
     graphs = {column: x.graph for column, x in maps.items()}
     given["W"] = graphs if isinstance(W, Mapping) and set(W) == set(maps) else areas and areas.graph
     given["layouts"] = [x.layout for term in terms if not term.implied_by for x in term.effects]
-    used = [*maps, *(name for x in parts.left for name, _ in Code(x).columns(names))]
+    left = parts.response, *parts.censoring.values()
+    used = [*maps, *(name for x in left for name, _ in Code(x).columns(names))]
     recipe = Recipe.of("regression", given | {"trust": _SCREENS}, used)
     return build(design, columns, area, response, counted, given["priors"], settings, recipe)
 

@@ -57,19 +57,6 @@ class Parts(NamedTuple):
     offsets: list[Factor]
     random: list[RandomTerm]
 
-    @property
-    def left(self) -> list[Factor]:
-        """The response, and any marks of censoring."""
-        return [self.response, *self.censoring.values()]
-
-    @property
-    def right(self) -> list[Factor]:
-        """Every other piece that is computed from the table."""
-        factors = [*self.offsets, *(factor for term in self.fixed for factor in term.factors)]
-        for random in self.random:
-            factors += [*random.slope, *(x for call in random.calls for x in call.arguments)]
-        return list(dict.fromkeys(factors))
-
 
 def parts_of(formula: Any, kinds: Mapping[Any, int], columns: Collection[Any]) -> Parts:
     """`kinds` has each random effect's number of columns, and `columns` the table's names."""
@@ -95,8 +82,11 @@ def _check_columns(parts: Parts, known: Collection[Any], terms: Collection[str])
     def used(factors: Iterable[Factor]) -> set[Any]:
         return {name for x in factors for name, _ in Code(x).columns(known, terms)}
 
+    right = [*parts.offsets, *(factor for term in parts.fixed for factor in term.factors)]
+    for random in parts.random:
+        right += [*random.slope, *(x for call in random.calls for x in call.arguments)]
     used(parts.censoring.values())
-    response, explaining = used([parts.response]), used(parts.right)
+    response, explaining = used([parts.response]), used(dict.fromkeys(right))
     # A part of the response may explain the whole, as in I(after - before) ~ before.
     if response and response <= explaining & set(known):
         raise ValueError(

@@ -77,7 +77,7 @@ def _used_part(data: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
             f"The Dataset's dimension {listing(bare)} has no coordinates. Give it some, with "
             "assign_coords."
         )
-    used = sorted((data[name] for name in names if name in data.variables), key=lambda x: -x.ndim)
+    used = [data[name] for name in names if name in data.variables]
     if not (dims := {dim for x in used for dim in x.dims}):
         raise ValueError(
             f"The Dataset has no variable or coordinate {listing(names, 30)} along a dimension. "

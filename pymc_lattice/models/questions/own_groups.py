@@ -1,6 +1,7 @@
 """Groups of a model's own rows."""
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ class OwnGroups:
     def __init__(self, model: pm.Model, areas: Any) -> None:
         self._design, self._origin = design_of(model), origin_of(model)
         self._map = self._design.areas
-        self._areas, self._are_areas_used = None if areas is None else as_table(areas), False
+        self._areas = None if areas is None else as_table(areas)
+        self._division = cache(self._read_division)
         if areas is not None and self._map is None:
             raise ValueError("The model has no graph, so it has no areas. Leave out areas=.")
 
@@ -55,19 +57,23 @@ class OwnGroups:
         """The one that a map would show."""
         if self._map is None:
             return self.groups(names).only_place(names, self._design)
-        places = [name for name in names if name not in self.layers(names)]
+        layers = self.layers(names)
+        places = [name for name in names if name not in layers]
         return max(places, key=lambda name: len(self._division(name).labels), default=None)
 
-    def require_used_areas(self) -> None:
-        """Call this when all groups are made."""
-        if self._areas is not None and not self._are_areas_used:
+    def require_used_areas(self, names: Sequence[Hashable]) -> None:
+        """Refuse a table of areas from which none of these columns comes."""
+        if self._areas is not None and not any(map(self._is_of_areas, names)):
             raise ValueError("by names no further column of areas. Name one, or leave out areas=.")
 
-    def _division(self, name: Hashable) -> Division:
+    def _is_of_areas(self, name: Hashable) -> bool:
+        return self._areas is not None and name in self._areas.columns and not self.is_area(name)
+
+    def _read_division(self, name: Hashable) -> Division:
         columns = self._origin.columns
         if self._map and self.is_area(name):
             return Division(self._origin.area, self._map.graph.ids)
-        if self._areas is not None and name in self._areas.columns:
+        if self._areas is not None and self._is_of_areas(name):
             return self._of_areas(Columns(self._areas, self._areas.index), name)
         if name not in columns.names and str(name) not in map(str, columns.names):
             raise ValueError(
@@ -82,7 +88,7 @@ class OwnGroups:
 
     def _of_areas(self, areas: Columns, name: Hashable) -> Division:
         assert self._map
-        ids, self._are_areas_used = self._map.graph.ids, True
+        ids = self._map.graph.ids
         column = self._map.column if self._map.column in areas.names else None
         sites = find_ids(ids, area_labels(areas.table, self._map.graph, column))
         codes, labels = Division.of_column(areas.take(np.flatnonzero(sites >= 0)), name)

@@ -45,7 +45,7 @@ def summary(idata: Any, model: pm.Model, *, prob: float = 0.95) -> pd.DataFrame:
     design = design_of(model)
     require_same_model(idata, model)
     free = [name for name, x in fitted_parameters(idata, design).items() if fixed_value(x) is None]
-    order = [*["intercept", "beta"], *(x for x in free if x not in design.family.defaults)]
+    order = ["intercept", "beta", *(x for x in free if x not in design.family.defaults)]
     tables = []
     for name in sorted(free, key=[*order, *free].index):
         draws = draws_of(idata, name)

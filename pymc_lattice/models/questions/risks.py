@@ -114,7 +114,7 @@ def relative_risks(
         matrix = rate_matrix(model, fitted, groups, population, standard) * (per or 1)
         name, values = "rate", np.hstack([matrix @ batch.rates for batch in fitted.batches()])
         values[are_empty(matrix)] = np.nan
-    table.require_used_areas()
+    table.require_used_areas(names)
     return groups.labelled(values.T, fitted.draws.samples, name, table.area_column(names))
 
 
