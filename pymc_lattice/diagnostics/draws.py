@@ -16,7 +16,7 @@ AREA_MEAN = "area_mean"
 _DRAW_GROUPS = ("posterior", "posterior_thinned")
 _BLOCK_VALUES = 2**20
 # What `predict`, `aggregate` and `relative_risks` call values in the response's own units.
-_AMOUNTS = ("mean", "linear", "observation", "total", "average", "rate")
+_AMOUNTS = ("mean", "linear", "observation", "survival", "total", "average", "rate")
 _OF_AREAS = {"role": "areas"}
 
 
@@ -65,9 +65,10 @@ def draws_of(idata: Any, var_name: str) -> xr.DataArray:
     A regression without relative risks has its areas' means in their place.
     """
     if not isinstance(idata, xr.DataArray):
-        if var_name == "relative_risk" and var_name not in (known := variable_names(idata)):
-            _refuse_to_choose([name for name in UNSETTLED_RISKS if name in known])
-            var_name = AREA_MEAN if AREA_MEAN in known else var_name
+        prefix = str(var_name).removesuffix("relative_risk")
+        if prefix != str(var_name) and var_name not in (known := variable_names(idata)):
+            _refuse_to_choose([prefix + x for x in UNSETTLED_RISKS if prefix + x in known])
+            var_name = prefix + AREA_MEAN if prefix + AREA_MEAN in known else var_name
         return joint_draws(idata, [var_name])[var_name]
     if not set(SAMPLE_DIMS) <= set(idata.dims):
         raise ValueError(f"Draws need the dimensions chain and draw, but these have {idata.dims}.")
@@ -97,9 +98,14 @@ def _refuse_to_choose(risks: list[str]) -> None:
     raise ValueError(message)
 
 
+def is_area_mean(draws: xr.DataArray) -> bool:
+    """Of a model's only outcome, or of one among several."""
+    return str(draws.name).endswith(AREA_MEAN)
+
+
 def has_usual_level(draws: xr.DataArray) -> bool:
     """Whether they are ``area_mean``, or could be ratios. Counts, rates and effects are not."""
-    if draws.name == AREA_MEAN:
+    if is_area_mean(draws):
         return True
     return draws.name not in _AMOUNTS and draws.dtype.kind == "f" and not draws.min() < 0
 
@@ -113,7 +119,7 @@ def usual_level(draws: xr.DataArray, given: float | None = None) -> float:
             f"The draws of {draws.name or 'this variable'!r} are not ratios, so 1 is no natural "
             "threshold. Pass threshold=, in their own units: 0 for an effect on the log scale."
         )
-    return float(draws.mean()) if draws.name == AREA_MEAN else 1.0
+    return float(draws.mean()) if is_area_mean(draws) else 1.0
 
 
 def with_area_dim(draws: xr.DataArray, dim: str) -> xr.DataArray:

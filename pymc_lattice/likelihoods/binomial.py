@@ -36,13 +36,14 @@ FAMILY = TunedFamily(
     distributions=(pm.Binomial, pm.Bernoulli),
     parameters=_parameters,
     fixed_dispersion="number of trials",
+    atoms="all",
     value=value,
     derivatives=derivatives,
     data_term=_data_term,
     allows=lambda y, d: (y >= 0) & (y <= d),
     best_predictor=lambda y, d: special.logit(y / d),
     saturated=lambda y, d: np.log((y + 0.5) / (d - y + 0.5)),
-    variance=lambda eta, d: d * special.expit(eta) * special.expit(-eta),
+    information=lambda eta, d: d * special.expit(eta) * special.expit(-eta),
     cumulative=lambda y, eta, d: np.where(
         y < d, special.betainc(d - y, y + 1, special.expit(-eta)), 1.0
     ),

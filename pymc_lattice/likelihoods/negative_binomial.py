@@ -35,6 +35,7 @@ def _parameters(n: Variable, p: Variable) -> Parameters:
 FAMILY = TunedFamily(
     distributions=(pm.NegativeBinomial,),
     parameters=_parameters,
+    atoms="all",
     value=_value,
     derivatives=_derivatives,
     dispersion_term=_dispersion_term,
@@ -42,6 +43,6 @@ FAMILY = TunedFamily(
     allows=poisson.FAMILY.allows,
     best_predictor=poisson.FAMILY.best_predictor,
     saturated=poisson.FAMILY.saturated,
-    variance=lambda eta, d: np.exp(eta) + np.exp(2 * eta) / d,
+    information=lambda eta, d: 1 / (np.exp(-eta) + 1 / d),
     cumulative=lambda y, eta, d: special.betainc(d, y + 1, special.expit(np.log(d) - eta)),
 )

@@ -1,4 +1,6 @@
-"""The Normal likelihood. eta is the mean and d the precision."""
+"""The Normal likelihood, of values or of their logs. eta is the mean and d the precision."""
+
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -37,6 +39,7 @@ FAMILY = TunedFamily(
     allows=lambda y, d: np.isfinite(y),
     best_predictor=lambda y, d: y,
     saturated=lambda y, d: y,
-    variance=lambda eta, d: 1 / d,
+    information=lambda eta, d: d,
     cumulative=lambda y, eta, d: special.ndtr((y - eta) * np.sqrt(d)),
 )
+OF_LOGS = replace(FAMILY, distributions=(pm.LogNormal,), takes_log=True, data_term=lambda y, d: -y)

@@ -25,12 +25,13 @@ def _data_term(y: Vector, d: Vector) -> Vector:
 FAMILY = TunedFamily(
     distributions=(pm.Poisson,),
     parameters=lambda mu: Parameters([Summand("log", mu)], pt.constant(1.0, dtype="float64")),
+    atoms="all",
     value=_value,
     derivatives=_derivatives,
     data_term=_data_term,
     allows=lambda y, d: np.isfinite(y) & (y >= 0),
     best_predictor=lambda y, d: np.log(y),
     saturated=lambda y, d: np.log(y + 0.5),
-    variance=lambda eta, d: np.exp(eta),
+    information=lambda eta, d: np.exp(eta),
     cumulative=lambda y, eta, d: special.gammaincc(y + 1, np.exp(eta)),
 )

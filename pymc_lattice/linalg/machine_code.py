@@ -23,7 +23,7 @@ _PACKAGE = Path(__file__).parents[1]
 #: edit in these need not recompile the kernels beneath.
 UPPER_LAYERS = (
     *("plots", "models", "diagnostics", "datasets", "fields"),
-    *("sampling", "inference", "model_reader", "distributions"),
+    *("sampling", "inference", "model_reader", "likelihoods", "distributions"),
 )
 _LIBRARIES = " ".join(map(version, ("numba", "numpy", "rocket-fft", "scipy")))
 

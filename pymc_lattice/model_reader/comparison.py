@@ -110,9 +110,10 @@ def _densities_as_read(
         yield rv, Density(np.sum(parts) + rows.values[own].sum(), size)
     for term in latent.observed:
         if term in latent.rows:
-            own, whole = latent.rows[term], np.full((2, latent.graph.size(term)), np.nan)
-            whole[:, latent.observations.positions[own]] = rows.values[own], rows.sizes[own]
-            yield term, Density(*whole)
+            own, size = latent.rows[term], latent.graph.size(term)
+            at = latent.observations.positions[own]
+            values, sizes = (np.bincount(at, x[own], size) for x in rows)
+            yield term, Density(np.where(sizes == 0, np.nan, values), sizes)
         elif latent.cut and not is_far:
             values = np.ravel(graph.value(latent.cut.densities[term])).astype(float)
             yield term, Density(values, 1 + abs(values))
@@ -122,15 +123,16 @@ def _observations(latent: LatentModel, products: Vector, x: Vector) -> Density:
     """Each tuned row's log-likelihood. NaN where the model's own link would have rounded."""
     rows = latent.observations
     eta = rows.predictor.value(products, x)
-    d = _evaluated(rows.dispersion, products)
+    d = _evaluated(rows.dispersion, products), _evaluated(rows.power, products)
     parts = [
-        by_family("value", rows.family, rows.y, eta, d),
-        by_family("dispersion_term", rows.family, rows.y, d),
-        by_family("data_term", rows.family, rows.y, d),
+        by_family("value", rows.family, rows.y, eta, *d),
+        by_family("data_term", rows.family, rows.y, *d),
     ]
+    parts.append(by_family("constant", rows.family, rows.y, *d) - parts[1])
     rounding = max(float(np.finfo(rv.dtype).eps) for rv in latent.unknowns)
     is_exact = is_gaussian(rows.family) | (abs(eta) < np.log(_TOLERANCE / 10 / rounding))
-    return Density(np.where(is_exact, sum(parts), np.nan), 1 + sum(map(abs, parts)))
+    values, sizes = np.where(is_exact, sum(parts), np.nan), 1 + sum(map(abs, parts))
+    return Density(rows.weight * values, rows.weight * sizes)
 
 
 def _squares(latent: LatentModel, rv: Variable, products: Vector, x: Vector) -> Iterator[float]:

@@ -16,7 +16,13 @@ from pymc_lattice.model_reader.errors import NotLinear, NotUnderstood
 from pymc_lattice.model_reader.gaussian_priors import as_unknown
 from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.linear_form import LinearForm, Products, Weights
-from pymc_lattice.model_reader.observations import Observations, read_increments, read_observations
+from pymc_lattice.model_reader.observations import (
+    Observations,
+    is_split,
+    read_increments,
+    read_observations,
+    slow_term,
+)
 from pymc_lattice.model_reader.predictions import find_predictions
 from pymc_lattice.model_reader.predictor import PredictorReader
 from pymc_lattice.model_reader.unknowns import LOG_ROOT_TWO_PI, Unknown
@@ -69,7 +75,7 @@ class LatentModel:
         if not self.observed:
             raise NotUnderstood("no observed variable depends on its Gaussian unknowns")
         general = [term for term in self.observed if takes_any_term and not self._is_tuned(term)]
-        general = self.observed if whole and general else general
+        general = self.observed if whole and (general or any(map(is_split, whole))) else general
         tuned = [term for term in self.observed if term not in general]
         parts = {term: [self._rows(term, self.products, reader)] for term in tuned}
         self.cut = (
@@ -128,8 +134,13 @@ class LatentModel:
         return sum((log_density(self.graph, rv).sum() for rv in with_gaps), total)
 
     def log_normaliser(self) -> Variable:
-        """The log-density of the Gaussian unknowns at their means, apart from any increments."""
-        return sum(prior.log_normaliser for prior in self.priors.values())
+        """The log-density of the Gaussian unknowns at their means, apart from any increments.
+
+        With it come the families' slow terms.
+        """
+        slow = (slow_term(self.graph, term) for term in self.observed if term in self.rows)
+        own = (prior.log_normaliser for prior in self.priors.values())
+        return sum([*own, *(term for term in slow if term is not None)])
 
     def log_jacobian(self) -> Variable:
         """What PyMC's transforms of the Gaussian unknowns add to the log-density."""

@@ -12,11 +12,11 @@ _LINKS = {"linear": lambda x: x, "log": pt.log, "logit": lambda p: pt.log(p) - p
 
 
 class Likelihood(NamedTuple):
-    """An observed variable's row in the table of families, and flat expressions for eta and d."""
+    """An observed variable's row in the table of families, and its parameters, flattened."""
 
     family: int
     predictor: Variable
-    dispersion: Variable
+    dispersions: list[Variable]
 
 
 def parameters_of(rv: Variable, family: int) -> Parameters:
@@ -25,9 +25,16 @@ def parameters_of(rv: Variable, family: int) -> Parameters:
 
 
 def read_likelihood(rv: Variable, shape: tuple[int, ...]) -> Likelihood | None:
-    """rv as one of the families, or None."""
+    """rv, which has no weights, as one of the families; or None."""
     if (family := family_of(rv)) is None:
         return None
-    terms, d = parameters_of(rv, family)
-    eta = sum(sign * _LINKS[link](pt.cast(x, "float64")) for link, x, sign in terms)
-    return Likelihood(family, *(pt.broadcast_to(x, shape).ravel() for x in (eta, d)))
+    own = parameters_of(rv, family)
+    eta, *others = (
+        pt.broadcast_to(x, shape).ravel() for x in (predictor_of(own), *own.dispersions)
+    )
+    return Likelihood(family, eta, others)
+
+
+def predictor_of(parameters: Parameters) -> Variable:
+    """eta, by the model's own arithmetic."""
+    return sum(sign * _LINKS[link](pt.cast(x, "float64")) for link, x, sign in parameters.predictor)

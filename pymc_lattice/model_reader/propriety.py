@@ -25,7 +25,9 @@ def require_proper(latent: LatentModel) -> None:
     if not len(owners):
         return
     rows = latent.observations
-    best = by_family("best_predictor", rows.family, rows.y, rows.dispersion.constants)
+    best = by_family(
+        "best_predictor", rows.family, rows.y, rows.dispersion.constants, rows.power.constants
+    )
     # Of a general likelihood we cannot tell whether more is always better.
     best = np.r_[best, np.zeros(latent.predictor.shape[0] - len(best))]
     effects = latent.design()[:, :-1] @ sparse.block_diag(list(flat.values()), format="csr")

@@ -73,6 +73,7 @@ def _named(chosen: Collection[Any], design: Design) -> set[str]:
     known += ["offset"] * (design.offset is not None)
     # formulaic spaces a term in its own way.
     spelt = {name.replace(" ", ""): name for name in known}
+    spelt |= {x: term.name for term in design.terms for x in design.scope.aliases(term.name)}
     if unknown := [name for name in chosen if str(name).replace(" ", "") not in spelt]:
         raise ValueError(
             f"adjust_for names {listing(unknown)}, but the model's terms are {listing(known, 30)}."

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
@@ -13,28 +12,34 @@ from pymc_lattice.models.effects.areas import Areas
 from pymc_lattice.models.effects.base import Places
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Covariates
-from pymc_lattice.models.responses.families import Family
+from pymc_lattice.models.responses.family import Family
 from pymc_lattice.models.tables.columns import Columns, Mask
+from pymc_lattice.models.ties import Scope
 
 #: From a table, and the rows that must have one, to a number for each row.
 Reader = Callable[[Columns, Mask], NDArray[np.float64]]
 
-_ATTRIBUTE = "_pymc_lattice_design"
-
 
 class Inputs(NamedTuple):
-    """Each row's covariates, offset, size as in `Family`, site on the map, and places by term."""
+    """Each row's covariates, offset, size as in `Family`, site, places by term, and weight."""
 
     X: NDArray[np.float64]
     offset: NDArray[np.float64]
     size: NDArray[np.float64]
     area: NDArray[np.intp]
     places: Sequence[Places]
+    weight: NDArray[np.float64]
+
+    @property
+    def mass(self) -> NDArray[np.float64]:
+        """What each row counts for in a mean."""
+        return self.size * self.weight
 
     def take(self, rows: NDArray[Any]) -> "Inputs":
         """These rows."""
         places = [Places(index[rows], weight[rows]) for index, weight in self.places]
-        return Inputs(self.X[rows], self.offset[rows], self.size[rows], self.area[rows], places)
+        X, offset, size, area = (x[rows] for x in self[:4])
+        return Inputs(X, offset, size, area, places, self.weight[rows])
 
     def predictor(self, fixed: dict[str, Any], fields: Sequence[TensorVariable]) -> TensorVariable:
         """η, from the `fixed` intercept and beta, and the values of each term."""
@@ -51,19 +56,30 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """Everything about a model but its data. The builder fills in `parameters` and `priors`."""
+    """One linear predictor and its family, without the data. The builder fills in `parameters`."""
 
     family: Family
     covariates: Covariates
-    terms: Sequence[Term]
+    terms: list[Term]
     areas: Areas | None
     offset: Reader | None = None
     size: Reader | None = None
     standard_errors: Reader | None = None
     #: The columns that those three read.
     reader_sources: Sequence[Hashable] = ()
+    weights: Reader | None = None
+    scope: Scope = field(default_factory=Scope)
     parameters: dict[str, TensorVariable] = field(default_factory=dict)
-    priors: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def prefix(self) -> str:
+        """That of its variables and dimensions, apart from those of its terms."""
+        return self.scope.prefix
+
+    @property
+    def has_offset(self) -> bool:
+        """It may be in the form of an exposure."""
+        return (self.size if self.family.has_exposure else self.offset) is not None
 
     @property
     def sources(self) -> list[Hashable]:
@@ -82,26 +98,8 @@ class Design:
                 Places.single(area) if term.is_area_effect else term.places(columns, counted)
                 for term in self.terms
             ],
+            np.where(counted, read_or(1.0, self.weights, columns, counted), 1),
         )
-
-    def attach_to(self, model: pm.Model) -> None:
-        """Let `design_of` find it."""
-        setattr(model, _ATTRIBUTE, self)
-
-
-def has_design(model: pm.Model) -> bool:
-    """Whether `regression` or `disease_map` built it."""
-    return hasattr(model, _ATTRIBUTE)
-
-
-def design_of(model: pm.Model) -> Design:
-    """The design from which a model was built."""
-    if not has_design(model):
-        raise TypeError(
-            "This needs the model that pml.models.regression or disease_map returned, not a copy "
-            "or one written by hand."
-        )
-    return getattr(model, _ATTRIBUTE)
 
 
 def read_or(default: float, reader: Reader | None, columns: Columns, required: Mask) -> NDArray:

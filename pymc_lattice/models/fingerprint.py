@@ -17,9 +17,8 @@ from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import variable_names
 from pymc_lattice.models.design import Design, Inputs
 from pymc_lattice.models.effects.term import Term
+from pymc_lattice.models.origin import Part
 from pymc_lattice.models.responses.families import FAMILIES
-from pymc_lattice.models.responses.values import Response
-from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import current_value, fixed_value
 
 _NAME, _DIM = "fingerprint", "fingerprint_of"
@@ -27,22 +26,33 @@ _NAME, _DIM = "fingerprint", "fingerprint_of"
 _TOLERANCE = 1e-6
 
 
-def add_fingerprint(
-    design: Design, rows: Inputs, response: Response, columns: Columns, counted: Mask
-) -> None:
-    """Add it to the current model's data. `rows` and `response` are those that are `counted`."""
-    family = next(name for name, x in FAMILIES.items() if x is design.family)
+def add_fingerprint(parts: Sequence[Part], rows: Sequence[Inputs]) -> None:
+    """Add it to the current model's data. `rows` are those of each part's whole table."""
+    # With a single part, that part's family takes this place.
+    numbers = {"family": _checksum(sorted(part.design.prefix for part in parts))}
+    for part, own in zip(parts, rows, strict=True):
+        found = _numbers(part, own.take(part.counted))
+        numbers |= {part.design.prefix.replace("_", " ") + name: x for name, x in found.items()}
+    model = pm.modelcontext(None)
+    model.add_coord(_DIM, list(numbers))
+    pm.Data(_NAME, np.array(list(numbers.values()), float), dims=_DIM)
+
+
+def _numbers(part: Part, rows: Inputs) -> dict[str, float]:
+    design, response = part.design, part.sample.response
+    family, link = design.family.name, design.family.chosen_link
     terms = sorted(
         (x.name, x.zero_sum, *(n for y in x.effects for n in y.defaults)) for x in design.terms
     )
-    numbers = {"family": _checksum(family), "set of terms": _checksum(terms)}
+    numbers = {"family": _checksum(family if link is None else (family, link.name))}
+    numbers |= {"set of terms": _checksum(terms), **design.family.settings()}
     labels = sorted(map(str, design.covariates.labels))
     numbers["set of covariates"] = _checksum((design.covariates.has_intercept, labels))
     numbers["number of rows"] = len(rows.area)
     numbers["censoring"] = (
         np.isposinf(response.upper).sum() + np.pi * np.isneginf(response.lower).sum()
     )
-    for name, values in _columns(design, rows, response, columns, counted):
+    for name, values in _columns(part, rows):
         # Each is kept away from 0, where rounding would be all that it held.
         size = np.sqrt(np.mean(values**2))
         sums = size, values.mean() + 2 * size, values.std() + 1e-2 * size
@@ -54,9 +64,7 @@ def add_fingerprint(
     fixed = {k: x for k, p in design.parameters.items() if (x := fixed_value(p)) is not None}
     numbers["set of fixed parameters"] = _checksum(sorted(fixed))
     numbers |= {f"value of {name}": x.sum() for name, x in fixed.items()}
-    model = pm.modelcontext(None)
-    model.add_coord(_DIM, list(numbers))
-    pm.Data(_NAME, np.array(list(numbers.values()), float), dims=_DIM)
+    return numbers
 
 
 def fitted_terms(idata: Any, design: Design) -> Sequence[Term]:
@@ -93,10 +101,10 @@ def _checksum(value: Any) -> float:
     return float(zlib.crc32(repr(value).encode()) % 499_979)
 
 
-def _columns(
-    design: Design, rows: Inputs, response: Response, columns: Columns, counted: Mask
-) -> Iterator[tuple[str, NDArray[np.float64]]]:
-    yield from (("response", response.recorded), ("offset", rows.offset), ("exposure", rows.size))
+def _columns(part: Part, rows: Inputs) -> Iterator[tuple[str, NDArray[np.float64]]]:
+    design, columns, counted = part.design, part.columns, part.counted
+    yield from (("response", part.sample.response.recorded), ("weights", rows.weight))
+    yield from (("offset", rows.offset), ("exposure", rows.size))
     yield from zip(map("beta[{}]".format, design.covariates.labels), rows.X.T, strict=True)
     sources = design.covariates.sources
     for term in design.terms:

@@ -1,4 +1,4 @@
-"""The table and the arguments that a model was built from."""
+"""A model's outcomes, and the tables and arguments that it was built from."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from numbers import Real
@@ -10,7 +10,12 @@ import pymc as pm
 from formulaic.parser.types import Factor
 from numpy.typing import NDArray
 
-from pymc_lattice.models.design import design_of
+from pymc_lattice._messages import listing
+from pymc_lattice.models.design import Design, Inputs
+from pymc_lattice.models.effects.areas import Areas
+from pymc_lattice.models.effects.naming import as_name
+from pymc_lattice.models.effects.term import Term
+from pymc_lattice.models.responses.values import Sample
 from pymc_lattice.models.tables.columns import Columns, Mask
 
 _ATTRIBUTE = "_pymc_lattice_origin"
@@ -21,7 +26,7 @@ class Settings(NamedTuple):
 
     response: str
     size: str
-    #: A typical predictor, or log time under a hazard; and a typical spread about it.
+    #: As `Family.scales`.
     centre: float = 0.0
     spread: float = 1.0
     #: Each coefficient's prior sd, in spreads, for a change of one sd in its covariate.
@@ -35,41 +40,127 @@ class Settings(NamedTuple):
     #: The terms that risks are standardised for, if the user chose; and each fixed term's factors.
     adjust_for: Collection[Any] | None = None
     factors: Mapping[str, Sequence[Factor]] = {}
+    #: A disease map's column of people.
+    population: Hashable | None = None
 
 
 class Recipe(NamedTuple):
-    """What builds the model again from these `columns` of its table."""
+    """What builds the model again from these `columns` of each of its tables."""
 
     builder: str
     arguments: dict[str, Any]
-    columns: Sequence[Hashable]
+    columns: Sequence[Sequence[Hashable]]
 
     @classmethod
-    def of(cls, builder: str, arguments: dict[str, Any], columns: Sequence[Hashable]) -> "Recipe":
-        """With copies of any dicts, which the user may go on to change."""
-        own = {name: dict(x) if isinstance(x, Mapping) else x for name, x in arguments.items()}
+    def of(
+        cls, builder: str, arguments: dict[str, Any], columns: Sequence[Sequence[Hashable]]
+    ) -> "Recipe":
+        """With copies of any dicts and lists, which the user may go on to change."""
+        own = _copied(arguments)
         own["priors"] = dict(own["priors"] or {})
         return cls(builder, own, columns)
 
 
-class Origin(NamedTuple):
-    """`area` is each row's site, and only the `counted` rows are observed."""
+def _copied(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _copied(x) for key, x in value.items()}
+    return list(map(_copied, value)) if isinstance(value, list) else value
 
+
+class Part(NamedTuple):
+    """One design and its table. `area` is each row's site, and only `counted` rows are observed."""
+
+    design: Design
     columns: Columns
     area: NDArray[np.intp]
     counted: Mask
+    sample: Sample
     settings: Settings
+
+    def inputs(self) -> Inputs:
+        """Those of all the table's rows."""
+        return self.design.inputs(self.columns, self.area, self.counted)
+
+
+class Outcome(NamedTuple):
+    """A response in one of the model's tables. A hurdle has two parts, and any other has one."""
+
+    name: str
+    parts: Sequence[Part]
+    table: int = 0
+
+    @property
+    def is_hurdle(self) -> bool:
+        """Its presence then comes first."""
+        return len(self.parts) > 1
+
+    @property
+    def designs(self) -> list[Design]:
+        """Those of its parts."""
+        return [part.design for part in self.parts]
+
+    @property
+    def terms(self) -> list[Term]:
+        """Those of its parts."""
+        return [term for design in self.designs for term in design.terms]
+
+    @property
+    def areas(self) -> Areas | None:
+        """The model's map, if the table is on it."""
+        return self.parts[0].design.areas
+
+    def with_columns(self, columns: Columns) -> "Outcome":
+        """On this copy of its table."""
+        return self._replace(parts=[part._replace(columns=columns) for part in self.parts])
+
+
+class Origin(NamedTuple):
+    """All that is known of a model. `priors` has each in words."""
+
+    outcomes: Sequence[Outcome]
     recipe: Recipe
+    priors: Mapping[str, str]
+
+    @property
+    def parts(self) -> list[Part]:
+        """Those of all outcomes."""
+        return [part for outcome in self.outcomes for part in outcome.parts]
 
     def attach_to(self, model: pm.Model) -> None:
         """Let `origin_of` find it."""
         setattr(model, _ATTRIBUTE, self)
 
 
+def has_origin(model: pm.Model) -> bool:
+    """Whether `regression` or `disease_map` built it."""
+    return hasattr(model, _ATTRIBUTE)
+
+
 def origin_of(model: pm.Model) -> Origin:
-    """Refuses the models that `design_of` does."""
-    design_of(model)
+    """Refuses any other model."""
+    if not has_origin(model):
+        raise TypeError(
+            "This needs the model that pml.models.regression or disease_map returned, not a copy "
+            "or one written by hand."
+        )
     return getattr(model, _ATTRIBUTE)
+
+
+def outcome_of(model: pm.Model, name: Any = None) -> Outcome:
+    """The one of this name, or the only one. A hurdle's part counts as one too."""
+    outcomes = origin_of(model).outcomes
+    if name is None and len(outcomes) == 1:
+        return outcomes[0]
+    known = {outcome.name: outcome for outcome in outcomes}
+    for outcome in (x for x in outcomes if x.is_hurdle):
+        known |= {
+            x.design.prefix[:-1]: Outcome(x.settings.response, [x], outcome.table)
+            for x in outcome.parts
+        }
+    if name is None or as_name(name) not in known:
+        fault = "The model has several outcomes" if name is None else f"No outcome is {name!r}"
+        raise ValueError(f"{fault}. Pass outcome=, one of {listing(known, 30)}.")
+    return known[as_name(name)]
 
 
 def checked_reference(reference: Any) -> float | None:

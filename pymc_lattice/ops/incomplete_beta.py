@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_lattice.linalg.jit import Vector, compiled
 
+#: The parts of a `PartOp`.
 VALUE, BY_R, BY_A, BY_B = range(4)
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)

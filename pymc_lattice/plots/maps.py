@@ -11,10 +11,10 @@ import xarray as xr
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import (
-    AREA_MEAN,
     area_dim,
     draws_of,
     has_usual_level,
+    is_area_mean,
     mean_over_draws,
     site_index,
     usual_level,
@@ -67,7 +67,7 @@ def plot_risk(
     mean, label = mean_over_draws(draws), style.in_words(draws.name or var_name)
     look: dict[str, Any] = {"center": 0 if mean.min() < 0 < mean.max() else None}
     if has_usual_level(draws):
-        look = {"center": usual_level(mean), "log": mean.name != AREA_MEAN}
+        look = {"center": usual_level(mean), "log": not is_area_mean(mean)}
     values = pd.Series(mean.to_numpy().ravel(), site_index(draws))
     return _maps(values, draws, polygons, ids, ax, label=label, limits=limits, **look)
 

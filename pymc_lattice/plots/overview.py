@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import warn
-from pymc_lattice.diagnostics.draws import AREA_MEAN, draws_of, usual_level
+from pymc_lattice.diagnostics.draws import draws_of, is_area_mean, usual_level
 from pymc_lattice.diagnostics.summaries.areas import area_table
 from pymc_lattice.diagnostics.summaries.mixing import ESS_LIMIT, R_HAT_LIMIT
 from pymc_lattice.plots import style
@@ -58,7 +58,7 @@ def plot_overview(
         warn("ids has no effect without polygons. Give them too, or leave it out.")
     draws, check = draws_of(idata, var_name), check_fit(idata) if check is None else check
     table = area_table(draws)
-    if draws.name != AREA_MEAN:
+    if not is_area_mean(draws):
         style.require_positive(table["lower"].to_numpy())
     lines = [
         part
@@ -90,7 +90,7 @@ def _intervals(ax: Any, table: pd.DataFrame, draws: xr.DataArray) -> None:
     ax.axhline(usual_level(draws), color="black", linewidth=0.6)
     ax.set(xlabel="areas, in order of their means", title="Means and 95% intervals")
     ax.yaxis.label.set(**style.literal(style.in_words(draws.name)))
-    if draws.name != AREA_MEAN:
+    if not is_area_mean(draws):
         ax.set(yscale="log")
         style.ratio_ticks(ax.yaxis, *ax.get_ylim())
 

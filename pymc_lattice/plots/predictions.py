@@ -15,6 +15,7 @@ from pymc_lattice.plots.polygons import as_paths, height_over_width
 if TYPE_CHECKING:
     import pymc as pm
 
+_MOST_MAPS = 30
 _STATISTICS = ("mean", "sd", "lower", "upper", "exceedance")
 # Points lie on a raster if they fill this share of the crossings of their coordinates.
 _LEAST_SHARE_OF_CELLS = 0.1
@@ -75,10 +76,11 @@ def plot_prediction(
     """
     # These import PyMC, which maps need not.
     from pymc_lattice.models import predict
-    from pymc_lattice.models.design import design_of
     from pymc_lattice.models.effects.surfaces import surfaces_of
+    from pymc_lattice.models.origin import outcome_of
     from pymc_lattice.models.questions.groups import Division
     from pymc_lattice.models.questions.new_data import NewData
+    from pymc_lattice.models.questions.row_draws import last_axis
 
     default = "mean" if threshold is None else "exceedance"
     name = choice("statistic", statistic or default, _STATISTICS)
@@ -86,10 +88,11 @@ def plot_prediction(
         raise ValueError("threshold and statistic='exceedance' go together. Give both or neither.")
     if "prob" in options and name not in ("lower", "upper"):
         raise ValueError("prob is for statistic='lower' or 'upper'. Leave it out.")
-    surfaces = surfaces_of(design_of(model).terms)
+    outcome = outcome_of(model, options.get("outcome"))
+    surfaces = surfaces_of(outcome.terms)
     coordinates = next((x.coordinate_columns for x in surfaces if x.coordinate_columns), [])
     also = coordinates + [by] * (by is not None)
-    columns = NewData(new_data, model, options.get("without", ()), also).columns
+    columns = NewData(new_data, outcome, options.get("without", ()), also).columns
     codes, titles = np.zeros(len(columns.labels), int), pd.Index([""])
     if by is not None:
         codes, titles = Division.of_column(columns, by)
@@ -99,38 +102,47 @@ def plot_prediction(
             "Several rows lie at one place. Name what tells them apart in by=, such as the year, "
             "or keep one row for each place."
         )
+    kind = str(options.get("kind", "mean")).lower()
+    if (last := last_axis(outcome, kind, options.get("times"))) is not None:
+        if len(last) > (_MOST_MAPS if by is None else 1):
+            raise ValueError(
+                f"There is a map for each {last.name}, and those are {len(last)}. Leave out any "
+                "by=, or give fewer times."
+            )
+        titles = last if by is None else titles
     if ax is not None and np.size(ax) != len(titles):
         raise ValueError(f"There are {len(titles)} maps but {np.size(ax)} axes. Give one for each.")
     table = predict(idata, model, columns.table, summary=True, threshold=threshold, **options)
 
-    values, label = table[name].to_numpy(), label or response_label(model, options.get("kind"))
+    values = table[name].to_numpy().reshape(len(codes), -1)
+    label, is_single = label or response_label(outcome, kind), by is None and last is None
     if name == "exceedance":
         label, cmap = f"P({label} > {threshold:.10g})", cmap or style.PROBABILITY
         limits = limits or (None if log else (0, 1))
     elif name != "mean":
         label = f"{name if name == 'sd' else name + ' limit'} of {label}"
     norm = style.scale(values, None, log, limits)
-    if by is None:
+    if is_single:
         axes = np.array([style.axes_or_new(ax, (7, 0.5 + 6 * shape))]).ravel()
     else:
         axes = style.panels(len(titles), shape) if ax is None else np.ravel(ax)
     for k, (own, title) in enumerate(zip(axes, titles.astype(str), strict=True)):
-        rows = np.flatnonzero(codes == k)
-        artist = paint(own, rows, values[rows], norm, style.colours(cmap, None, norm))
+        group, column = (0, k) if by is None else (k, 0)
+        rows = np.flatnonzero(codes == group)
+        artist = paint(own, rows, values[rows, column], norm, style.colours(cmap, None, norm))
         own.title.set(**style.literal(title))
-    style.add_colour_bar(artist, axes[0] if by is None else list(axes), label, values)
-    return axes[0] if by is None else axes
+    style.add_colour_bar(artist, axes[0] if is_single else list(axes), label, values)
+    return axes[0] if is_single else axes
 
 
-def response_label(model: "pm.Model", kind: str | None = None) -> str:
+def response_label(outcome: Any, kind: str = "mean") -> str:
     """What a prediction of this kind is called."""
-    from pymc_lattice.models.design import design_of
-    from pymc_lattice.models.origin import origin_of
+    from pymc_lattice.models.responses.links import OF_A_SHARE
 
-    response, family = style.in_words(origin_of(model).settings.response), design_of(model).family
-    mean = "share of" if family.link == "logit" else "expected"
-    words = {"linear": "linear predictor of", "observation": "new"}.get(str(kind).lower(), mean)
-    return f"{words} {response}"
+    is_share = outcome.designs[-1].family.link in OF_A_SHARE
+    words = {"linear": "linear predictor of", "observation": "new", "survival": "survival to"}
+    mean = "share of" if is_share else "expected"
+    return f"{words.get(kind, mean)} {style.in_words(outcome.name)}"
 
 
 def _painter(

@@ -47,40 +47,42 @@ def _is_of_a_formula(idata: Any, source: Any) -> bool:
     if isinstance(source, Mesh):
         return "fingerprint" in group_of(idata, "constant_data")
     # This imports PyMC, which maps need not.
-    from pymc_lattice.models.design import has_design
+    from pymc_lattice.models.origin import has_origin
 
-    return has_design(source)
+    return has_origin(source)
 
 
 def _at_vertices(idata: Any, model: Any, select: Any) -> tuple[xr.DataArray, Mesh] | str:
     """For one unit of exposure, and without the effects of groups. A text says why not."""
     from pymc_lattice.models import predict
-    from pymc_lattice.models.design import design_of
     from pymc_lattice.models.effects.groups import Independent
     from pymc_lattice.models.effects.surfaces import surfaces_of
-    from pymc_lattice.models.questions.row_draws import OFFSET, has_offset
+    from pymc_lattice.models.origin import origin_of
+    from pymc_lattice.models.questions.part_draws import OFFSET
 
-    design = design_of(model)
-    surfaces = surfaces_of(design.terms)
+    outcome, *others = origin_of(model).outcomes
+    designs, surfaces = outcome.designs, surfaces_of(outcome.terms)
+    if others or designs[0].family.classes is not None:
+        return "The model has a mean for each of several outcomes or classes."
     is_one_mesh = len({(x.column, x.mesh.vertices.tobytes()) for x in surfaces}) == 1
     if not (is_one_mesh and surfaces[0].coordinate_columns and isinstance(select, Mapping)):
         return "The model's surfaces do not lie on one mesh over two columns."
     mesh, axes = surfaces[0].mesh, surfaces[0].coordinate_columns
     of_groups = [
         term
-        for term in design.terms
+        for term in outcome.terms
         if all(isinstance(x, Independent) and x.column not in select for x in term.effects)
         and not term.implied_by
     ]
-    needed = [*design.covariates.sources]
-    needed += [name for term in design.terms if term not in of_groups for name in term.sources]
-    needed += design.reader_sources if design.offset else []
+    needed = [name for design in designs for name in design.covariates.sources]
+    needed += [name for term in outcome.terms if term not in of_groups for name in term.sources]
+    needed += [name for design in designs if design.offset for name in design.reader_sources]
     if strays := [name for name in select if name not in needed]:
         return f"select names {listing(strays)}, which the prediction does not use."
     if lacking := [name for name in dict.fromkeys(needed) if name not in (*axes, *select)]:
         return f"The prediction needs {listing(lacking)} too, which select= can hold at one value."
-    per_unit = [OFFSET] * (has_offset(design) and design.offset is None)
+    per_unit = [OFFSET] * (designs[-1].has_offset and not any(x.offset for x in designs))
     table = pd.DataFrame(mesh.vertices, columns=axes).assign(**select)
     draws = predict(idata, model, table, without=[term.name for term in of_groups] + per_unit)
-    name = response_label(model) + " per unit of exposure" * bool(per_unit)
+    name = response_label(outcome) + " per unit of exposure" * bool(per_unit)
     return draws.rename(row="vertex").rename(name), mesh

@@ -46,8 +46,9 @@ def plot_term(
     model : pymc.Model
         From `pymc_lattice.models.regression` or `pymc_lattice.models.disease_map`.
     term : str
-        A random term's name, such as ``"rw2_age"``; a fixed one, such as ``"bs(age, df=4)"``; or
-        ``"beta"`` for all the coefficients.
+        A random term's name, such as ``"rw2_age"``; a fixed one, such as ``"bs(age, df=4)"``;
+        ``"beta"`` for all the coefficients; or a Cox model's ``"baseline"``. Among several outcomes
+        or parts, the last three start with the prefix, as in ``"lung_beta"``.
     polygons : GeoDataFrame, optional
     ids, ax
         As in `choropleth`.
@@ -86,26 +87,35 @@ def plot_term(
 def _draws_of_term(idata: Any, model: "pm.Model", term: str) -> tuple[xr.DataArray, list[bool]]:
     """The draws, and whether each of their dimensions is a continuum."""
     # These import PyMC, which maps need not.
-    from pymc_lattice.models.design import design_of
     from pymc_lattice.models.effects.series import Series
     from pymc_lattice.models.fingerprint import fitted_terms, require_same_model
+    from pymc_lattice.models.origin import origin_of
 
-    design = design_of(model)
+    designs = [part.design for part in origin_of(model).parts]
     require_same_model(idata, model)
-    terms, fixed = fitted_terms(idata, design), design.covariates
+    terms = [x for design in designs for x in fitted_terms(idata, design)]
     random = {x.name: x for x in terms}
     if term in random:
         is_ordered = [isinstance(effect, Series) for effect in random[term].effects]
         return _with_margins(idata, random[term], terms), is_ordered
-    known = [*random, *["beta"] * bool(fixed.labels), *fixed.terms]
+    fields = [x.prefix + name for x in designs for name in x.family.fields]
+    if term in fields:
+        return draws_of(idata, term), [True]
+    owners = {
+        x.prefix + name: x
+        for x in designs
+        for name in [*["beta"] * bool(x.covariates.labels), *x.covariates.terms]
+    }
     # formulaic spaces a term in its own way.
-    term = next((x for x in known if x.replace(" ", "") == term.replace(" ", "")), term)
-    if term not in known:
-        raise ValueError(f"The model has no term {term!r}. Choose one of {listing(known, 30)}.")
-    beta = draws_of(idata, "beta")
+    term = next((x for x in owners if x.replace(" ", "") == term.replace(" ", "")), term)
+    if term not in owners:
+        known = listing([*random, *fields, *owners], 30)
+        raise ValueError(f"The model has no term {term!r}. Choose one of {known}.")
+    fixed, prefix = owners[term].covariates, owners[term].prefix
+    beta, term = draws_of(idata, prefix + "beta"), term.removeprefix(prefix)
     if term == "beta":
         return beta, [False]
-    own = beta.sel(covariate=[fixed.labels[k] for k in fixed.columns_of(term)])
+    own = beta.sel({prefix + "covariate": [fixed.labels[k] for k in fixed.columns_of(term)]})
     if (curve := fixed.curve(term)) is None:
         return own, [False]
     x, basis = curve
@@ -120,10 +130,10 @@ def _with_margins(idata: Any, product: Any, terms: Sequence[Any]) -> xr.DataArra
     draws = joint_draws(idata, [x.name for x in (product, *margins)])
     total = draws[product.name]
     for margin in margins:
-        walk, line = margin.slope and margin.slope.walk, 1.0
+        walk, line = margin.slope and margin.slope.walk, xr.DataArray(1.0)
         if walk is not None:
             dim = product.dims[product.effects.index(walk)]
-            line = walk.line_at(draws[dim])
+            line = xr.DataArray(walk.line_at(walk.layout), {dim: walk.labels.rename(None)}, [dim])
         total = total + draws[margin.name] * line
     return total.rename(product.name)
 

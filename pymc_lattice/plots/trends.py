@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._messages import listing
-from pymc_lattice.diagnostics.draws import AREA_MEAN, area_dim, draws_of, has_usual_level
+from pymc_lattice.diagnostics.draws import area_dim, draws_of, has_usual_level, is_area_mean
 from pymc_lattice.diagnostics.summaries.areas import moments_and_interval
 from pymc_lattice.lattice.ids import as_labels, match_ids
 from pymc_lattice.plots import style
@@ -62,7 +62,7 @@ def plot_trends(
         ax.fill_between(x[order], own["lower"], own["upper"], color=colour, alpha=0.18, linewidth=0)
     if draws.ndim == 4:
         style.name_lines(ax, [name for name, _ in curves])
-    if has_usual_level(draws) and draws.name != AREA_MEAN:
+    if has_usual_level(draws) and not is_area_mean(draws):
         ax.axhline(1, color="black", linewidth=0.6)
     if not is_scale:
         step = -(-len(x) // _MOST_NAMED_TICKS)

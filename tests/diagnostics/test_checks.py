@@ -4,12 +4,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import special, stats
+from scipy import stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
 from pymc_lattice.diagnostics import check_fit, loo, residual_moran, spatial_share
-from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from tests import dense
 from tests.results import elpd, result, through_netcdf
 
@@ -126,15 +125,3 @@ def test_any_likelihood_has_residuals():
     expected = stats.norm.ppf(stats.laplace.cdf(y, 35, 12))
     assert found["observed"][0, 0] == pytest.approx(dense_moran(expected, W), abs=1e-4)
     assert found["p_value"] < 0.01
-
-
-def test_the_families_variances():
-    eta, d = np.array([0.7]), np.array([3.0])
-    expected = [
-        stats.norm(eta, d**-0.5),
-        stats.poisson(np.exp(eta)),
-        stats.binom(3, special.expit(eta)),
-        stats.nbinom(d, d / (d + np.exp(eta))),
-    ]
-    for family, distribution in zip(TUNED_FAMILIES, expected, strict=True):
-        assert family.variance(eta, d) == pytest.approx(distribution.var())

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 import pymc_lattice as pml
 from pymc_lattice.diagnostics import loo, with_log_likelihood
 from pymc_lattice.diagnostics.rows.trapezoid import Trapezoid
-from pymc_lattice.diagnostics.rows.tuned import tuned_chances, tuned_logp
+from pymc_lattice.diagnostics.rows.tuned import tuned_logp
 from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from tests import dense
 from tests.diagnostics.oracles import along, at_one_draw, by_importance
@@ -99,20 +99,6 @@ def test_quadrature_equals_scipy(family):
     with np.errstate(all="ignore"):
         (found,) = Trapezoid(group, len(y))(logp, mean, variance**0.5)
     np.testing.assert_allclose(found, expected, atol=1e-3)
-
-
-def test_the_families_chances_equal_scipy():
-    y, eta, d = np.array([0.0, 1, 3, 5]), np.array([0.3, -1, 2, 0.5]), np.full(4, 5.0)
-    expected = [
-        stats.norm(eta, d**-0.5),
-        stats.poisson(np.exp(eta)),
-        stats.binom(5, special.expit(eta)),
-        stats.nbinom(d, d / (d + np.exp(eta))),
-    ]
-    for family, own in zip(TUNED_FAMILIES, expected, strict=True):
-        zero = 0 * y if family.is_gaussian else own.pmf(0)
-        chances = own.cdf(y - 1e-9), own.cdf(y), zero
-        np.testing.assert_allclose(tuned_chances(family, y, eta, d), chances, atol=1e-8)
 
 
 @pytest.mark.parametrize("family", LOGPS)

@@ -17,7 +17,7 @@ from scipy import sparse
 from pymc_lattice.linalg import machine_code
 from pymc_lattice.linalg.jit import kernel
 from pymc_lattice.ops.sparse import SparseProduct
-from pymc_lattice.ops.tails import TailPart
+from pymc_lattice.ops.tails import LogTail
 
 ROOT = Path(__file__).parents[2]
 DAMAGES = {
@@ -96,7 +96,7 @@ def test_the_keys_of_ops_follow_the_source(monkeypatch):
 
     def keys():
         return [
-            numba_funcify_and_cache_key(op, node=products)[1] for op in (products.op, TailPart())
+            numba_funcify_and_cache_key(op, node=products)[1] for op in (products.op, LogTail())
         ]
 
     first = keys()

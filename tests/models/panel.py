@@ -10,6 +10,7 @@ import pymc_lattice as pml
 from pymc_lattice._compat import inference_result
 from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.initial_point import initial_point
+from pymc_lattice.models.origin import origin_of
 from tests import dense
 
 GRAPH = dense.islands()
@@ -41,6 +42,11 @@ AREA = GRAPH.index(TABLE["zone"])
 def regression(formula, table=TABLE, family="poisson", **options):
     options.setdefault("W", {"zone": GRAPH} if "zone" in formula else None)
     return pml.models.regression(formula, table, family=family, **options)
+
+
+def design_of(model):
+    (part,) = origin_of(model).parts
+    return part.design
 
 
 def log_density(model, values):

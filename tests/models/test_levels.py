@@ -11,9 +11,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_lattice as pml
-from pymc_lattice.models.design import design_of
 from pymc_lattice.models.tables.columns import Columns, as_table
-from tests.models.panel import regression, result_of
+from tests.models.panel import design_of, regression, result_of
 
 DAYS = pd.date_range("2020-01-01", periods=3, freq="MS")
 TEXT_DAYS = ["2020-01-01", "2020-02-01", "2020-03-01"]

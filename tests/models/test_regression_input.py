@@ -7,8 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_lattice as pml
-from pymc_lattice.models.design import design_of
-from tests.models.panel import GRAPH, TABLE, log_density, regression
+from tests.models.panel import GRAPH, TABLE, design_of, log_density, regression
 
 
 def with_cell(column, value, row=0):

@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_lattice as pml
-from pymc_lattice.models.design import design_of
 from tests import dense
-from tests.models.panel import TABLE, log_density, regression, result_of, walk
+from tests.models.panel import TABLE, design_of, log_density, regression, result_of, walk
 
 
 def added(formula):

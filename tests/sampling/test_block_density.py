@@ -344,6 +344,8 @@ ODD_USES = {
 }
 GENERAL = [on_a_field(*pair) for pair in ODD_USES.items()]
 GENERAL += [update_wrapper(partial(f, np.random.default_rng(0)), f) for f in LIKELIHOODS.values()]
+MODELS += [x for x in GENERAL if x.__name__ in ("gamma", "log_normal")]
+GENERAL = [x for x in GENERAL if x not in MODELS]
 
 
 def lane_of(problem):

@@ -15,6 +15,7 @@ from pymc_lattice.diagnostics.checks.finding import Finding
 from pymc_lattice.diagnostics.checks.moran import pattern_of, side_by_side
 from pymc_lattice.diagnostics.checks.residuals import Residuals, at_some_draws
 from pymc_lattice.diagnostics.checks.variogram import variogram_of
+from pymc_lattice.diagnostics.rows.copies import checked_rows
 from pymc_lattice.diagnostics.rows.layers import Layers
 from pymc_lattice.diagnostics.rows.left_out import Fit, Integrated, are_counts, hides_zeros
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, where_possible
@@ -85,7 +86,8 @@ def residual_findings(
         if isinstance(own, Placement) and own.may_have_periods:
             undated.append(observed.name)
         name = f"{observed.name!r}: " * (len(places) > 1)
-        for part, found in _by_part(evidence, own if isinstance(own, Placement) else Placement()):
+        own = own.of_residuals(observed) if isinstance(own, Placement) else Placement()
+        for part, found in _by_part(evidence, own):
             for test in found:
                 words = (name + part + x for x in test[2:])
                 tests[test.check].append(Test(*test[:2], *words))
@@ -122,11 +124,13 @@ def _finding(tests: list[Test], share: float) -> Finding:
 def _with_left_out(observed: ObservedModel, residuals: Residuals, fit: Fit) -> _Evidence:
     """An effect for each row absorbs a misfit at any draw, but cannot when the row is left out."""
     evidence = _Evidence(residuals, observed.are_independent, *[None] * 3)
-    y, has_zeros = observed.y.ravel(), are_counts(observed) and not hides_zeros(observed)
+    rows, has_zeros = checked_rows(observed), are_counts(observed) and not hides_zeros(observed)
+    y = observed.y.ravel()[rows]
     with suppress(CannotCheck), np.errstate(all="ignore"):
         left_out = fit.left_out(observed)
         if isinstance(left_out, Integrated) or has_zeros:
-            found = list(map(left_out.with_chances, observed.probes(left_out.draws, _N_PROBES)))
+            probes = observed.probes(left_out.draws, _N_PROBES)
+            found = [left_out.with_chances(point)[:, rows] for point in probes]
             if isinstance(left_out, Integrated):
                 evidence = evidence._replace(
                     scores=np.mean([mean_scores(*x[1:3]) for x in found], 0)

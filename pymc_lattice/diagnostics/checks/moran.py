@@ -95,7 +95,7 @@ def pattern_of(
     observed: ObservedModel, placement: Placement, batches: Iterable[Residuals], draws: xr.Dataset
 ) -> xr.Dataset:
     """The result of `residual_moran` for one variable."""
-    lattice = placement.lattice
+    lattice, placement = placement.lattice, placement.of_residuals(observed)
     assert lattice is not None and placement.sites is not None
     sites, first, groups = np.unique(placement.sites, return_index=True, return_inverse=True)
     if not (adjacency := placement.neighbours(first)).nnz:

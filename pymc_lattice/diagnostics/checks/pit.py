@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_lattice._messages import warn
+from pymc_lattice.diagnostics.rows.copies import checked_rows
 from pymc_lattice.diagnostics.rows.left_out import Fit, LeftOut
 from pymc_lattice.diagnostics.rows.observed import by_variable, observed_variables, where_possible
 from pymc_lattice.diagnostics.rows.placement import row_labels
@@ -36,8 +37,8 @@ def loo_pit(
     Returns
     -------
     Series
-        By observation; for a formula, under its table's index. With several observed variables,
-        the index has the levels ``variable`` and ``observation``.
+        By observation; for a formula, under its table's index, which a row with a weight repeats.
+        With several observed variables, the index has the levels ``variable`` and ``observation``.
         `pymc_lattice.plots.plot_pit` shows it.
 
     Examples
@@ -61,6 +62,7 @@ def _of_one(left_out: LeftOut, rng: np.random.Generator) -> pd.Series:
     weights = np.exp(logp.min(axis=0) - logp)
     # Truncation keeps their variance finite (Ionides, 2008).
     weights = np.minimum(weights, weights.mean(axis=0) * len(weights) ** 0.5)
-    below, up_to = (np.average(x, 0, weights).clip(0, 1) for x in (below, up_to))
+    rows = checked_rows(left_out.observed)
+    below, up_to = (np.average(x, 0, weights).clip(0, 1)[rows] for x in (below, up_to))
     pit = below + rng.random(len(below)) * (up_to - below)
-    return pd.Series(pit, row_labels(left_out.observed), name="loo_pit")
+    return pd.Series(pit, row_labels(left_out.observed)[rows], name="loo_pit")

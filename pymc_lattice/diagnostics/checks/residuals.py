@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pymc_lattice.diagnostics.draws import thinned
 from pymc_lattice.diagnostics.rows.conditionals import Conditionals
+from pymc_lattice.diagnostics.rows.copies import checked_rows
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point
 from pymc_lattice.diagnostics.rows.quantiles import quantile_residuals
 from pymc_lattice.diagnostics.rows.tuned import tuned_parameters
@@ -23,7 +24,7 @@ _FEWEST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 20, 200, 10**7
 
 
 class Residuals(NamedTuple):
-    """Arrays by draw and row: of the data, of replicated data, and the rows' weights in a sum."""
+    """By draw and checked row: of the data, of replicated data, and the rows' weights in a sum."""
 
     observed: np.ndarray
     replicated: np.ndarray
@@ -45,18 +46,19 @@ def in_batches(
     observed: ObservedModel, draws: xr.Dataset, rng: np.random.Generator
 ) -> tuple[Iterator[Residuals], xr.Dataset]:
     """Those of all the draws, or of fewer if they are slow; and those draws."""
+    rows = checked_rows(observed)
     if is_field(observed.rv):
         by_draw = _given_the_other_sites(observed, draws, rng)
     else:
         quantiles = quantile_residuals(observed, observed.probes(draws, _N_PROBES), rng)
         draws = thinned(draws, _MOST_SLOW_DRAWS) if quantiles.is_slow else draws
         weights = _weights(observed)
-        by_draw = ((*quantiles.at(point), weights(point)) for point in observed.points(draws))
+        by_draw = ((*quantiles.at(point), weights(point)[rows]) for point in observed.points(draws))
 
     def batches() -> Iterator[Residuals]:
         while True:
             with np.errstate(all="ignore"):
-                batch = list(islice(by_draw, 1 + _VALUES_AT_ONCE // observed.y.size))
+                batch = list(islice(by_draw, 1 + _VALUES_AT_ONCE // len(rows)))
             if not batch:
                 return
             residuals = Residuals(*map(np.array, zip(*batch, strict=True)))
@@ -73,26 +75,19 @@ def at_some_draws(
     observed: ObservedModel, draws: xr.Dataset, rng: np.random.Generator
 ) -> tuple[Residuals, xr.Dataset]:
     """Those of enough draws for a check; and those draws."""
-    count = np.clip(_MOST_VALUES // observed.y.size, _FEWEST_DRAWS, _MOST_DRAWS)
+    count = np.clip(_MOST_VALUES // len(checked_rows(observed)), _FEWEST_DRAWS, _MOST_DRAWS)
     batches, draws = in_batches(observed, thinned(draws, count), rng)
     return Residuals(*map(np.vstack, zip(*batches, strict=True))), draws
 
 
 def _weights(observed: ObservedModel) -> Callable[[Point], Vector]:
     """Roots of the information, if known. A row that expects almost no cases is mostly noise."""
-    rv = observed.rv
+    rv = observed.plain
     uncensored = rv.owner.inputs[0] if isinstance(rv.owner.op, pm.Censored) else rv
     if not (tuned := tuned_parameters(observed, uncensored)):
         return lambda point: np.ones(observed.y.size)
     family, parameters = tuned
-
-    def weights(point: Point) -> Vector:
-        eta, d = parameters(point)
-        # The slope is linear in the datum.
-        low, high = (family.derivatives(np.full(len(d), y), eta, d)[0] for y in (0.0, 1.0))
-        return np.nan_to_num(abs(high - low)) * np.sqrt(family.variance(eta, d)) + 1e-100
-
-    return weights
+    return lambda point: np.sqrt(np.nan_to_num(family.information(*parameters(point)))) + 1e-100
 
 
 def _given_the_other_sites(

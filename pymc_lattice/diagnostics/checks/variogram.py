@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.checks.calibration import of_pattern
 from pymc_lattice.diagnostics.checks.residuals import Residuals, at_some_draws
+from pymc_lattice.diagnostics.rows.copies import checked_rows
 from pymc_lattice.diagnostics.rows.observed import (
     CannotCheck,
     ObservedModel,
@@ -70,7 +71,7 @@ def residual_variogram(
         if not isinstance(own := places[observed], Placement) or own.points is None:
             raise CannotCheck(f"Give the coordinates of {observed.name!r} in points=.")
         residuals = at_some_draws(observed, observed.draws(idata), rng)[0]
-        return variogram_of(residuals, own.points, observed.are_independent)
+        return variogram_of(residuals, own.points[checked_rows(observed)], observed.are_independent)
 
     found, skipped = where_possible(of_one, variables)
     if skipped:

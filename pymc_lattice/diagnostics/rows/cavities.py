@@ -33,6 +33,7 @@ from pymc_lattice.model_reader.errors import NotLinear, NotUnderstood
 from pymc_lattice.model_reader.gaussian_priors import as_unknown
 from pymc_lattice.model_reader.general import General, compile_entries
 from pymc_lattice.model_reader.latent_model import LatentModel, least_culprit
+from pymc_lattice.model_reader.observations import is_split
 
 # A pin's precision, over that of its predictor in the posterior.
 _PIN = 1e4
@@ -54,7 +55,7 @@ class Lines(NamedTuple):
     #: These two are by cluster.
     mean: Vector
     sd: Vector
-    #: Those of the tuned rows, and then the parameters of any other likelihood.
+    #: As `Layout.dispersions`.
     dispersion: Vector
 
 
@@ -257,7 +258,7 @@ class Cavities:
         turns[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
         slopes = np.zeros((len(pools), len(groups)))
         for slope, pool, eta in zip(slopes, pools, etas, strict=True):
-            parameters = self.layout.dispersions(pool)[first:]
+            parameters = self.layout.dispersions(pool)[self.layout.data.first_parameter :]
             level = self.entries(eta[first:], parameters)
             for turn in range(turns.max() + 1):
                 is_moved = turns == turn
@@ -275,10 +276,13 @@ def _read(observed: ObservedModel, held: set[Variable]) -> LatentModel:
     graph, whole = observed.graph, {}
     for rv in graph.model.observed_RVs:
         try:
-            density = pointwise_logp(ObservedModel(graph, rv))
-            whole[rv] = checked_by_row(graph, density).ravel()
+            own = ObservedModel(graph, rv)
+            density = checked_by_row(graph, pointwise_logp(own)).ravel()
+            whole[rv] = density if own.plain is rv else own.weights * density
         except CannotCheck:
             held |= graph.parents(rv)
+        if is_split(rv):  # given the baseline hazard, a subject has one predictor
+            held |= graph.sources(own.plain.owner.inputs[3])
     gaussian = [rv for rv in observed.unknowns if rv not in held and as_unknown(graph, rv, 0)]
     unused = [rv for rv in graph.model.free_RVs if rv not in observed.unknowns]
     while gaussian:

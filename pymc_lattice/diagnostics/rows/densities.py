@@ -16,9 +16,9 @@ from pymc_lattice.model_reader.graph import ModelGraph, op_kind
 
 
 def pointwise_logp(observed: ObservedModel, value: Variable | None = None) -> Variable:
-    """Each observation's log-density, at its datum or at this value, in the shape of the data."""
+    """Each observation's log-density, at its datum or at this value, without its weight."""
     graph, rv = observed.graph, distribution_of(observed.rv)
-    data = observed.y if rv is observed.rv else observed.seen
+    data = observed.y if rv is observed.plain else observed.seen
     logp = log_density(graph, rv, _with_gaps(observed, pt.constant(observed.y)))
     if logp.ndim != data.ndim or graph.shape(logp) != data.shape:
         raise CannotCheck(
@@ -72,7 +72,7 @@ def _by_row(graph: ModelGraph, test: Variable, shape: tuple[int, ...]) -> Variab
 
 
 def _with_gaps(observed: ObservedModel, value: Variable) -> Variable:
-    if distribution_of(observed.rv) is observed.rv:
+    if distribution_of(observed.rv) is observed.plain:
         return value
     # A gap takes the value of a neighbour in the table, and its density is thrown away.
     source = (np.cumsum(observed.seen) - 1).clip(0).reshape(observed.seen.shape)
@@ -84,4 +84,4 @@ def _of_the_data(
 ) -> Variable:
     rv = distribution_of(observed.rv)
     result = function(rv, _with_gaps(observed, value))
-    return result if rv is observed.rv else result.ravel()[np.flatnonzero(observed.seen)]
+    return result if rv is observed.plain else result.ravel()[np.flatnonzero(observed.seen)]

@@ -6,6 +6,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lattice._compat import substituted
+from pymc_lattice.distributions.responses.weighted import unweighted
 from pymc_lattice.model_reader.graph import ModelGraph
 
 _OBSERVED, _IMPUTED = "_observed", "_unobserved"
@@ -40,8 +41,8 @@ def unused_imputations(graph: ModelGraph) -> list[Variable]:
 
 
 def distribution_of(rv: Variable) -> Variable:
-    """rv itself, or the whole distribution where PyMC could not cut rv out of it."""
-    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+    """rv without any weights, or the whole distribution where PyMC could not cut rv out of it."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else unweighted(rv)[0]
 
 
 def _nearest(graph: ModelGraph, var: Variable) -> set[Variable]:

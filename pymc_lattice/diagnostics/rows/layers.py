@@ -34,6 +34,11 @@ class Layers(NamedTuple):
             return cls(str(name), np.append(order.argsort(), -1)[codes], labels[order], True)
         return cls(str(name), codes, labels, pd.api.types.infer_dtype(labels) in ORDERED_KINDS)
 
+    def take(self, rows: np.ndarray) -> "Layers":
+        """These observations, without the labels that none of them has."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return self._replace(codes=codes, labels=self.labels[used])
+
     @property
     def are_dates(self) -> bool:
         """Or years."""

@@ -1,7 +1,7 @@
 """Each observation's distribution given the others, and given what a draw holds fixed."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import thinned
 from pymc_lattice.diagnostics.rows.cavities import Cavities, Lines
 from pymc_lattice.diagnostics.rows.conditionals import Conditionals, conditional_logp
+from pymc_lattice.diagnostics.rows.copies import left_out_shares
 from pymc_lattice.diagnostics.rows.densities import pointwise_logp
 from pymc_lattice.diagnostics.rows.imputation import distribution_of
 from pymc_lattice.diagnostics.rows.interpolation import MOST_COORDINATES, at_all_draws
@@ -22,7 +23,7 @@ from pymc_lattice.diagnostics.rows.trapezoid import OfShifts, Trapezoid
 from pymc_lattice.diagnostics.rows.tuned import tuned_chances, tuned_logp, tuned_parameters
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.inference.errors import Unreliable
-from pymc_lattice.likelihoods.table import TUNED_FAMILIES
+from pymc_lattice.inference.gaussian.likelihood import dispersions_by_row
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.errors import NotUnderstood, failures_as_not_understood
 from pymc_lattice.model_reader.graph import COMPILE_LOCK, op_kind
@@ -43,9 +44,9 @@ def are_counts(observed: ObservedModel) -> bool:
 
 def hides_zeros(observed: ObservedModel) -> bool:
     """Whether some counts are known only by a range from zero, as suppressed ones may be."""
-    if not op_kind(observed.rv).startswith("Coarsened"):
+    if not op_kind(observed.plain).startswith("Coarsened"):
         return False
-    lower, upper = map(observed.graph.value, observed.rv.owner.inputs[2:4])
+    lower, upper = map(observed.graph.value, observed.plain.owner.inputs[2:4])
     return bool(((lower == 0) & (upper > 0)).any())
 
 
@@ -70,7 +71,11 @@ class LeftOut:
         self._tuned = tuned_parameters(observed)
 
     def logp(self, point: Point) -> Vector:
-        """Each observation's log-density."""
+        """The log-density of each observation, or of one part of it if it has a weight."""
+        return self.observed.weights * left_out_shares(self.observed) * self.plain_logp(point)
+
+    def plain_logp(self, point: Point) -> Vector:
+        """Each observation's log-density, without its weight."""
         if self._tuned:
             return tuned_logp(self._tuned[0], self.observed.y.ravel(), *self._tuned[1](point))
         return self._logp(point)[0]
@@ -156,7 +161,8 @@ class Integrated(LeftOut):
             self._terms = np.r_[scored, others]
             clusters = labels[self._terms]
         self._moved, numbers = np.unique(clusters, return_inverse=True)
-        self._numbers, self._rule = numbers, Trapezoid(numbers, len(self.positions))
+        shares = left_out_shares(observed)[self.positions]
+        self._numbers, self._rule = numbers, Trapezoid(numbers, len(shares), shares)
 
     def logp(self, point: Point) -> Vector:
         return self._integrate(point, with_chances=False)[0]
@@ -194,22 +200,32 @@ class Integrated(LeftOut):
         self, point: Point, lines: Lines, with_chances: bool
     ) -> tuple[OfShifts, OfShifts, np.ndarray]:
         """The integrands, and the results of the rows that have no predictor."""
-        data, rows = self.cavities.layout.data, self._rows[:, None]
-        family = TUNED_FAMILIES[data.family[self._rows[0]]]
+        assert self._tuned
+        family, data, rows = self._tuned[0], self.cavities.layout.data, self._rows[:, None]
+        d = [x[rows] for x in dispersions_by_row(data, lines.dispersion)[: 1 + family.has_power]]
+        constant = family.constant(data.y[rows], *d)
 
-        def at(function: Callable[..., np.ndarray], shifts: np.ndarray) -> np.ndarray:
-            eta = lines.origin[rows] + lines.direction[rows] * shifts[self._numbers]
-            return function(family, data.y[rows], eta, lines.dispersion[rows])
+        def eta(shifts: np.ndarray) -> np.ndarray:
+            return lines.origin[rows] + lines.direction[rows] * shifts[self._numbers]
+
+        def logp(shifts: np.ndarray) -> np.ndarray:
+            return data.weight[rows] * (family.value(data.y[rows], eta(shifts), *d) + constant)
+
+        def chances(shifts: np.ndarray) -> np.ndarray:
+            return tuned_chances(
+                family, self.observed.y.flat[self.positions][:, None], eta(shifts), *d
+            )
 
         # Without exposure, a zero is certain.
         rest = np.repeat([[0.0], [0], [1], [1]], self.observed.y.size, axis=1)
-        return partial(at, tuned_logp), partial(at, tuned_chances), rest
+        return logp, chances, rest
 
     def _other_rows(
         self, point: Point, lines: Lines, with_chances: bool
     ) -> tuple[OfShifts, OfShifts, np.ndarray]:
         cavities, first = self.cavities, self.cavities.n_tuned
         clusters = cavities.clusters[cavities.groups]
+        parameters = lines.dispersion[cavities.layout.data.first_parameter :]
 
         def predictors(shifts: np.ndarray) -> np.ndarray:
             every = np.zeros((shifts.shape[1], len(lines.mean)))
@@ -217,7 +233,7 @@ class Integrated(LeftOut):
             return (lines.origin + lines.direction * every[:, clusters])[:, first:]
 
         def terms(eta: Vector) -> Vector:
-            return cavities.entries(np.ascontiguousarray(eta), lines.dispersion[first:])
+            return cavities.entries(np.ascontiguousarray(eta), parameters)
 
         def logp(shifts: np.ndarray) -> np.ndarray:
             return np.array([terms(eta)[self._terms] for eta in predictors(shifts)]).T
@@ -228,7 +244,7 @@ class Integrated(LeftOut):
 
         eta = lines.origin[first:]
         rest = [
-            terms(eta)[self._own],
+            terms(eta)[self._own] * left_out_shares(self.observed),
             *(self._chances(self._with(point, eta)) if with_chances else ()),
         ]
         return logp, chances, np.array(rest)

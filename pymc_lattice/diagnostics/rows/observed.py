@@ -23,10 +23,12 @@ from pymc_lattice.diagnostics.draws import (
     thinned,
 )
 from pymc_lattice.diagnostics.rows.imputation import as_given, unused_imputations
+from pymc_lattice.distributions.responses.weighted import unweighted
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.model_reader.batches import Batched, RandomShape
 from pymc_lattice.model_reader.graph import COMPILE_LOCK, ModelGraph
 from pymc_lattice.model_reader.initial_point import initial_point
+from pymc_lattice.model_reader.observations import row_weights
 from pymc_lattice.model_reader.predictions import find_predictions
 from pymc_lattice.model_reader.program import Program
 
@@ -44,6 +46,8 @@ class ObservedModel:
     def __init__(self, graph: ModelGraph, rv: Variable) -> None:
         self.graph, self.model, self.rv = graph, graph.model, rv
         self.y = np.asarray(graph.value(rv))
+        #: rv without any weights, and the power on each value's likelihood.
+        self.plain, self.weights = unweighted(rv)[0], row_weights(graph, rv)
         #: The name that the user gave it, and which of the user's values are in y.
         self.name, self.seen = as_given(graph, rv)
         #: Whether its values are independent given the unknowns, as those of a field are not.

@@ -1,14 +1,16 @@
 """Where and when each observation was made: from a formula, from dimensions, or from the user."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_lattice._messages import listing
+from pymc_lattice.diagnostics.rows.copies import checked_rows
 from pymc_lattice.diagnostics.rows.layers import MOST_OUTCOMES, Layers
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel
 from pymc_lattice.diagnostics.rows.source_table import SourceTable
@@ -36,6 +38,8 @@ class Placement(NamedTuple):
     is_scattered: bool = False
     #: A formula's.
     table: SourceTable | None = None
+    #: For a hurdle's presence: the names of the whole response, and of its positive part.
+    hurdle: tuple[str, str] | None = None
 
     @property
     def may_have_periods(self) -> bool:
@@ -49,9 +53,16 @@ class Placement(NamedTuple):
         """The observations' values, from an argument with one for each row."""
         return (self.table or SourceTable.of(observed)).take(name, values, observed.name)
 
-    def attach_to(self, model: pm.Model) -> None:
-        """Let the checks of a model with one observed variable find it."""
-        setattr(model, _ATTRIBUTE, (model.observed_RVs[0], self))
+    def attach_to(self, model: pm.Model, rv: Variable) -> None:
+        """Let the checks of this observed variable find it."""
+        setattr(model, _ATTRIBUTE, getattr(model, _ATTRIBUTE, {}) | {rv: self})
+
+    def of_residuals(self, observed: ObservedModel) -> "Placement":
+        """That of the checked rows."""
+        rows = checked_rows(observed)
+        sites, points = (None if x is None else x[rows] for x in (self.sites, self.points))
+        periods, outcomes = ([x.take(rows) for x in own] for own in (self.periods, self.outcomes))
+        return self._replace(sites=sites, points=points, periods=periods, outcomes=outcomes)
 
     def neighbours(self, rows: np.ndarray) -> sparse.csr_array:
         """The adjacency of these observations' sites, which are distinct."""
@@ -64,8 +75,8 @@ class Placement(NamedTuple):
 
 def mark_as_loaded(model: pm.Model) -> None:
     """Its table may have lost the column that names its sites."""
-    placement = getattr(model, _ATTRIBUTE)[1]
-    placement._replace(table=placement.table._replace(is_whole=False)).attach_to(model)
+    for rv, placement in getattr(model, _ATTRIBUTE).items():
+        placement._replace(table=placement.table._replace(is_whole=False)).attach_to(model, rv)
 
 
 def placements(
@@ -96,9 +107,16 @@ def row_labels(observed: ObservedModel) -> pd.Index:
     return labels.rename("row") if labels.names == [None] else labels
 
 
+def completed_by(
+    presence: ObservedModel, variables: Iterable[ObservedModel]
+) -> tuple[str, ObservedModel] | None:
+    """If it is half of a hurdle, the response's name and the other half among these variables."""
+    name, positive = _known(presence).hurdle or ("", None)
+    return next(((name, x) for x in variables if x.name == positive), None)
+
+
 def _known(observed: ObservedModel) -> Placement:
-    rv, known = getattr(observed.model, _ATTRIBUTE, (None, Placement()))
-    return known if rv is observed.rv else Placement()
+    return getattr(observed.model, _ATTRIBUTE, {}).get(observed.rv, Placement())
 
 
 def require_sites(observed: ObservedModel, placement: Placement | str) -> Placement:
@@ -124,7 +142,8 @@ def _of_each(variables: Sequence[ObservedModel], name: str, given: Any) -> dict[
             )
         return {x: given.get(x.name, given.get(x.rv.name)) for x in variables}
     count = len(given) if name == "points" and given is not None else np.size(given)
-    fitting = [x for x in variables if count in (x.y.size, x.seen.size)] or variables
+    tables = {x: _known(x).table or SourceTable.of(x) for x in variables}
+    fitting = [x for x in variables if count in (x.y.size, len(tables[x].counted))] or variables
     return {x: given if x in fitting else None for x in variables}
 
 
@@ -174,8 +193,8 @@ def _on_lattice(observed: ObservedModel, own: Placement, lattice: Lattice, areas
         labels = observed.coordinate(dim)
         return np.arange(n) if labels is None else rows_in(lattice, labels)
 
-    named = observed.model.named_vars
-    row_area = observed.graph.value(named["row_area"]) if "row_area" in named else ()
+    named, key = observed.model.named_vars, f"{given.dims[0]}_area" if given.dims else ""
+    row_area = observed.graph.value(named[key]) if key.endswith("row_area") and key in named else ()
     if isinstance(areas, pd.Series):
         sites = lattice.index(own.of_rows(observed, "areas", areas))
     elif areas is not None:

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from scipy import special
 
+from pymc_lattice.diagnostics.rows.copies import checked_rows
 from pymc_lattice.diagnostics.rows.cumulation import Interval, cumulated
 from pymc_lattice.diagnostics.rows.densities import pointwise_logcdf, pointwise_logp
 from pymc_lattice.diagnostics.rows.imputation import distribution_of
@@ -38,17 +39,18 @@ def quantile_residuals(
     observed: ObservedModel, probes: Sequence[Point], rng: np.random.Generator
 ) -> Quantiles:
     """From the distribution function, or else from random draws, or else from the density."""
+    rows = checked_rows(observed)
 
     def within(interval: Interval) -> Callable[[Point], tuple[Vector, Vector]]:
         def at(point: Point) -> tuple[Vector, Vector]:
             below, up_to = interval(point)
-            return _scores(below, up_to, rng), rng.normal(size=len(below))
+            return _scores(below[rows], up_to[rows], rng), rng.normal(size=len(rows))
 
         return at
 
     if interval := _from_family(observed) or _from_logcdf(observed, probes):
         return Quantiles(within(interval))
-    if ranks := _from_draws(observed, probes[0], rng):
+    if observed.plain is observed.rv and (ranks := _from_draws(observed, probes[0], rng)):
         return Quantiles(ranks)
     if interval := cumulated(observed, probes):
         return Quantiles(within(interval), is_slow=True)
@@ -61,7 +63,8 @@ def quantile_residuals(
 
 def distribution_function(observed: ObservedModel, probes: Sequence[Point]) -> Interval:
     """The distribution's own, or else from its density."""
-    if interval := _from_logcdf(observed, probes) or cumulated(observed, probes):
+    interval = _from_family(observed) or _from_logcdf(observed, probes)
+    if interval := interval or cumulated(observed, probes):
         return interval
     raise CannotCheck(
         f"{observed.name!r} has no distribution function, and its density does not add up to 1. "
@@ -82,7 +85,7 @@ def replicator(
 ) -> Callable[[Point], np.ndarray] | None:
     """From a draw to this many rows of new data, if the distribution has random draws."""
     rv = distribution_of(observed.rv)
-    seen = slice(None) if rv is observed.rv else observed.seen.ravel()
+    seen = slice(None) if rv is observed.plain else observed.seen.ravel()
     try:
         many = change_dist_size(rv, (count,), expand=True)
         # Some draws exist only in NumPy or SciPy, and compiling would not speed the others.

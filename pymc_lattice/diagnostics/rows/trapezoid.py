@@ -6,7 +6,7 @@ peak, yet span the Gaussian, and their spacing is halved until the sums settle.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,12 +35,16 @@ class _Nodes(NamedTuple):
 
 
 class Trapezoid:
-    """For rows that lie in these groups, of which the first `n_scored` are left out in turn."""
+    """For rows that lie in these groups, of which the first `n_scored` are left out in turn.
 
-    def __init__(self, group: np.ndarray, n_scored: int) -> None:
+    Only the given `shares` of their log-likelihoods are.
+    """
+
+    def __init__(self, group: np.ndarray, n_scored: int, shares: Any = 1.0) -> None:
+        self._shares = np.broadcast_to(shares, n_scored)[:, None]
         self._by_group = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
         self._group = group[:n_scored]
-        self._shared = np.flatnonzero(np.bincount(group)[self._group] > 1)
+        self._shared = np.flatnonzero(np.bincount(group)[self._group] > self._shares[:, 0])
         #: How many integrals were made, and how many of them did not converge.
         self.n_integrals = self.n_unsettled = 0
 
@@ -112,12 +116,13 @@ class Trapezoid:
         terms = nodes.log_weights + self._by_group @ nodes.logp - np.log(intervals)
         found, error = (x[self._group] for x in _log_sum(terms))
         if len(shared := self._shared):
-            without, its_error = _log_sum(terms[self._group[shared]] - nodes.logp[shared])
+            own = self._shares[shared] * nodes.logp[shared]
+            without, its_error = _log_sum(terms[self._group[shared]] - own)
             found[shared] -= without
             error[shared] = np.maximum(error[shared], its_error)
         if not len(nodes.chances):
             return found[None], error
-        others = terms[self._group] - nodes.logp[: len(found)]
+        others = terms[self._group] - self._shares * nodes.logp[: len(found)]
         weights = np.exp(others - others.max(axis=1, keepdims=True))
         means, rough = (
             (weights * nodes.chances)[..., ::k].sum(axis=2) / weights[:, ::k].sum(axis=1)

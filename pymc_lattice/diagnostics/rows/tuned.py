@@ -11,7 +11,7 @@ from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.likelihood import read_likelihood
 
-#: For one draw: each row's predictor and dispersion.
+#: For one draw: each row's predictor, dispersion and any power.
 Parameters = Callable[[Point], Sequence[Vector]]
 
 
@@ -19,22 +19,23 @@ def tuned_parameters(
     observed: ObservedModel, rv: Variable | None = None
 ) -> tuple[TunedFamily, Parameters] | None:
     """The family of the observed variable, or of another in its shape, if it is tuned."""
-    if likelihood := read_likelihood(observed.rv if rv is None else rv, observed.y.shape):
-        parameters = observed.uncompiled([likelihood.predictor, likelihood.dispersion])
+    if likelihood := read_likelihood(observed.plain if rv is None else rv, observed.y.shape):
+        parameters = observed.uncompiled([likelihood.predictor, *likelihood.dispersions])
         return TUNED_FAMILIES[likelihood.family], parameters
     return None
 
 
-def tuned_logp(family: TunedFamily, y: Vector, eta: Vector, d: Vector) -> Vector:
+def tuned_logp(family: TunedFamily, observed: Vector, eta: Vector, *d: Vector) -> Vector:
     """The arguments broadcast."""
-    constant = np.add(family.dispersion_term(y, d), family.data_term(y, d))
-    return family.value(y, eta, d) + constant
+    y = family.datum(observed)
+    return family.value(y, eta, *d) + family.constant(y, *d)
 
 
-def tuned_chances(family: TunedFamily, y: Vector, eta: Vector, d: Vector) -> np.ndarray:
-    """Those of a value under y, of one not over y, and of a zero."""
-    up_to = family.cumulative(y, eta, d)
-    if family.is_gaussian:
+def tuned_chances(family: TunedFamily, observed: Vector, eta: Vector, *d: Vector) -> np.ndarray:
+    """Those of a value under the observed one, of one not over it, and of a zero."""
+    up_to = family.cumulative(family.datum(observed), eta, *d)
+    if family.atoms == "none":
         return np.array([up_to, up_to, np.zeros(up_to.shape)])
-    own, zero = (np.exp(tuned_logp(family, x, eta, d)) for x in (y, 0 * y))
-    return np.array([(up_to - own).clip(0) * (y > 0), up_to, zero])
+    own = np.exp(tuned_logp(family, observed, eta, *d)) if family.atoms == "all" else 0
+    zero = np.exp(tuned_logp(family, 0 * observed, eta, *d))
+    return np.array([(up_to - own).clip(0) * (observed > 0), up_to, zero])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pymc.distributions.censored import CensoredRV
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
@@ -35,7 +36,6 @@ from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.inference.effective_size import effective_size
 from pymc_lattice.lattice.alignment import holds_ids, on_lattice, rows_in
 from pymc_lattice.lattice.ids import is_default_index
-from pymc_lattice.model_reader.graph import op_kind
 from pymc_lattice.sampling.run.many import approximate_many, sample_many
 
 # Options of `sample` that only shape the result, which `block_cv` does not return.
@@ -140,6 +140,7 @@ def block_cv(
         for observed, rows in block.items():
             logp = parts[observed].logp(draws, rows)
             own = _scores(logp.reshape(draws.sizes["chain"], -1, len(rows)))
+            own = {name: observed.weights[rows] * x for name, x in own.items()}
             new, y = _predictions(observed, draws, rows, rng), observed.y.ravel()[rows]
             scores[observed].append(pd.DataFrame(own | prediction_scores(y, new, prob), rows))
         has_chains = not approximate or draws.sizes["chain"] > 1
@@ -160,7 +161,7 @@ def block_cv(
             table.insert(0, "area", lattice.ids[sites])
         tables[x] = table
     result = by_variable(tables, len(variables))
-    totals = {x.name: summary_of(table) for x, table in tables.items()}
+    totals = {x.name: summary_of(table, x.weights) for x, table in tables.items()}
     result.attrs = totals[variables[0].name] if len(variables) == 1 else totals
     return result
 
@@ -244,7 +245,7 @@ def _refit_options(given: dict[str, Any]) -> dict[str, Any]:
 
 def _given_the_unknowns(observed: ObservedModel) -> Scorer:
     pointwise_logp(observed)  # which refuses a joint density, before any refit
-    logp = LeftOut(observed, xr.Dataset()).logp
+    logp = LeftOut(observed, xr.Dataset()).plain_logp
     return lambda draws, rows: np.array([logp(point)[rows] for point in observed.points(draws)])
 
 
@@ -263,8 +264,8 @@ def _predictions(
 
 def _is_censored(observed: ObservedModel) -> bool:
     """Its limits may be its own values, which would give them away."""
-    parts = ancestors([observed.rv], blockers=observed.unknowns)
-    return any(op_kind(var).startswith(("Censored", "Coarsened")) for var in parts)
+    ops = (x.owner.op for x in ancestors([observed.rv], blockers=observed.unknowns) if x.owner)
+    return any(isinstance(op, CensoredRV) or getattr(op, "is_censored", False) for op in ops)
 
 
 def _given_the_rest(observed: ObservedModel) -> Scorer:

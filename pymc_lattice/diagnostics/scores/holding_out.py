@@ -5,16 +5,17 @@ from collections.abc import Mapping
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 
 from pymc_lattice.diagnostics.rows.densities import pointwise_logp
 from pymc_lattice.diagnostics.rows.imputation import unused_imputations
 from pymc_lattice.diagnostics.rows.observed import ObservedModel, observed_variables
 from pymc_lattice.distributions.core.random_variable import is_field
-from pymc_lattice.likelihoods.table import family_of
+from pymc_lattice.distributions.responses.weighted import weighted
 from pymc_lattice.model_reader.density import log_density
+from pymc_lattice.model_reader.observations import is_tuned
 
 
 def held_out_name(rv: Variable) -> str:
@@ -46,11 +47,12 @@ def _observe_the_rest(observed: ObservedModel, rows: np.ndarray) -> None:
         held_out = pm.Flat(held_out_name(rv), shape=len(rows), initval=start)
         completed = pt.as_tensor(y.astype(float).ravel())[rows].set(held_out).reshape(y.shape)
         pm.Potential(f"{rv.name}_density", log_density(observed.graph, rv, completed))
-    elif len(kept) and family_of(rv) is not None:
+    elif len(kept) and is_tuned(rv):
         # As an observed variable, unlike a Potential, it keeps its tuned kernels.
-        op, rng = rv.owner.op, pytensor.shared(np.random.default_rng(0))
-        params = (pt.broadcast_to(p, y.shape).reshape((y.size,)) for p in op.dist_params(rv.owner))
-        fewer = op.make_node(rng, None, *(p[kept] for p in params)).outputs[1]
-        observed.model.register_rv(fewer, f"{rv.name}_kept", observed=y.ravel()[kept])
+        plain, weights = observed.plain, observed.weights.copy()
+        weights[rows] = 0
+        rest = weighted(change_dist_size(plain, y.shape), weights.reshape(y.shape))
+        observed.model.register_rv(rest, f"{rv.name}_kept", observed=y)
     elif len(kept):
-        pm.Potential(f"{rv.name}_density", pointwise_logp(observed).ravel()[kept])
+        logp = pointwise_logp(observed).ravel()[kept]
+        pm.Potential(f"{rv.name}_density", observed.weights[kept] * logp)

@@ -72,9 +72,10 @@ def _of_one(observed: ObservedModel, idata: Any) -> np.ndarray:
         x: x.type.make_constant(np.asarray(mean, x.dtype))
         for x, mean in zip(predictors, means[1:], strict=True)
     }
-    deviance = -2 * observed.graph.value(substituted(logp, at_means)).sum()
-    p_d, p_waic = -2 * means[0].sum() - deviance, squares.sum() / (count - 1)
-    waic = -2 * ((log_total - np.log(count)).sum() - p_waic)
+    weights, at_mean = observed.weights, observed.graph.value(substituted(logp, at_means))
+    deviance, mean = (-2 * weights @ np.ravel(x) for x in (at_mean, means[0]))
+    p_d, p_waic = mean - deviance, weights @ squares.ravel() / (count - 1)
+    waic = -2 * (weights @ (log_total.ravel() - np.log(count)) - p_waic)
     return np.array([deviance + 2 * p_d, p_d, waic, p_waic])
 
 

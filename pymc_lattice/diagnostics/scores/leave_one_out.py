@@ -8,10 +8,18 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lattice._compat import groups_of, inference_result
+from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, site_index
+from pymc_lattice.diagnostics.rows.copies import copy_labels, scored_rows
 from pymc_lattice.diagnostics.rows.left_out import Fit, LeftOut
-from pymc_lattice.diagnostics.rows.observed import CannotCheck, observed_variables, where_possible
+from pymc_lattice.diagnostics.rows.observed import (
+    CannotCheck,
+    ObservedModel,
+    observed_variables,
+    where_possible,
+)
+from pymc_lattice.diagnostics.rows.placement import completed_by
 
 _SPREAD = 1e-10
 
@@ -37,7 +45,8 @@ def with_log_likelihood(
     -------
     DataTree or InferenceData
         The groups of `idata`, and ``log_likelihood``, whose variables have the attribute
-        ``method``, which says what was done. After `thin_fields`, ``posterior`` holds the thinned
+        ``method``, which says what was done. A row with the weight 3 is there three times, and a
+        hurdle's two parts are added up. After `thin_fields`, ``posterior`` holds the thinned
         draws, and any group that does not match them is left out.
 
     Notes
@@ -111,11 +120,42 @@ def _for_loo(idata: Any, model: pm.Model | None, var_name: str | None) -> dict[s
         )
     for caveat in filter(None, (fit.left_out(observed).caveat for observed in found)):
         warn(caveat)
+    values, data = {}, {}
+    for observed, (name, own, y) in _with_whole_hurdles(found).items():
+        values[name], data[name] = _with_copies(observed, own), _with_copies(observed, y)
     return {
         "posterior": fit.left_out(variables[0]).draws,
-        "log_likelihood": xr.Dataset({x.rv.name: values for x, values in found.items()}),
-        "observed_data": xr.Dataset({x.rv.name: x.data() for x in found}),
+        "log_likelihood": xr.Dataset(values),
+        "observed_data": xr.Dataset(data),
     }
+
+
+def _with_whole_hurdles(
+    found: dict[ObservedModel, xr.DataArray],
+) -> dict[ObservedModel, tuple[str, xr.DataArray, xr.DataArray]]:
+    """Each name, log-likelihood and data. A row's presence and its amount are one observation."""
+    whole = {x: (x.rv.name, values, x.data()) for x, values in found.items()}
+    for presence in found:
+        if (pair := completed_by(presence, found)) is not None:
+            name, positive = pair
+            (_, values, y), (_, more, amounts) = whole[presence], whole.pop(positive)
+            rows, y = np.flatnonzero(y), y.astype(amounts.dtype)
+            values.values[..., rows] += more.values
+            y.values[rows] = amounts.values
+            whole[presence] = name, values, y
+    return whole
+
+
+def _with_copies(observed: ObservedModel, values: xr.DataArray) -> xr.DataArray:
+    if len(rows := scored_rows(observed)) == observed.y.size:
+        return values
+    require_memory(
+        32 * values.size // observed.y.size * len(rows),
+        f"A value for each draw and each of the {len(rows):,} rows that the weights stand for",
+        "Pass fewer draws, as in idata.isel(draw=slice(None, None, 10)).",
+    )
+    dim = values.dims[-1]
+    return values.isel({dim: rows}).assign_coords({dim: copy_labels(values.get_index(dim), rows)})
 
 
 def _log_likelihood(left_out: LeftOut) -> xr.DataArray:

@@ -21,12 +21,16 @@ def prediction_scores(y: Vector, draws: np.ndarray, prob: float) -> dict[str, Ve
     }
 
 
-def summary_of(table: pd.DataFrame) -> dict[str, float]:
-    """Over the rows that were held out."""
-    table = table.reindex(columns=["elpd", "observed", "mean", "crps", "covered"])
+def summary_of(table: pd.DataFrame, weights: Vector) -> dict[str, float]:
+    """Over the rows that were held out. Their ``elpd`` has its weight already."""
+    table = table.reindex(columns=["elpd", "observed", "mean", "crps", "covered"]).astype(float)
+
+    def mean(values: pd.Series) -> float:
+        return float((weights * values).sum(min_count=1) / (weights[values.notna()].sum() or 1))
+
     return {
         "elpd": float(table["elpd"].sum()),
-        "rmse": float(((table["observed"] - table["mean"]) ** 2).mean() ** 0.5),
-        "crps": float(table["crps"].mean()),
-        "coverage": float(table["covered"].mean()),
+        "rmse": mean((table["observed"] - table["mean"]) ** 2) ** 0.5,
+        "crps": mean(table["crps"]),
+        "coverage": mean(table["covered"]),
     }

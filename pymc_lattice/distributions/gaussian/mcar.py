@@ -84,9 +84,7 @@ class MCAR(GaussianField):
             raise ValueError("Give one of precision and chol, a p by p matrix.")
         lattice, matrix = as_lattice(W), _square(precision if chol is None else chol)
         if chol is not None:
-            inverse = pt.linalg.solve_triangular(matrix, pt.eye(matrix.type.shape[-1]), lower=True)
-            is_factor = pt.eq(matrix, pt.tril(matrix)).all(axis=(-2, -1), keepdims=True)
-            matrix = _square(pt.switch(is_factor, inverse.mT @ inverse, np.nan), matrix.type.shape)
+            matrix = precision_from_factor(matrix)
         scaled = as_flag("scaled", scaled, False)
         fixed_alpha = fixed_value(as_parameter(alpha))
         is_intrinsic = fixed_alpha is not None and fixed_alpha.shape == () and fixed_alpha == 1
@@ -156,6 +154,13 @@ class MCARPrecision(KroneckerPrecision):
 
 class BlockPrecision(SparsePrecision):
     name = "MCAR"
+
+
+def precision_from_factor(chol: TensorVariable) -> TensorVariable:
+    """From the Cholesky factor of a covariance. It is NaN unless that is lower triangular."""
+    inverse = pt.linalg.solve_triangular(chol, pt.eye(chol.type.shape[-1]), lower=True)
+    is_factor = pt.eq(chol, pt.tril(chol)).all(axis=(-2, -1), keepdims=True)
+    return _square(pt.switch(is_factor, inverse.mT @ inverse, np.nan), chol.type.shape)
 
 
 def _root(phi: TensorVariable) -> TensorVariable:

@@ -70,6 +70,7 @@ class Groups:
         if couplings.opaque_ops or len(layout.couplings) != sizes @ (sizes - 1) // 2:
             raise Unreliable(TIED)
         self._first, n = len(layout.data.y), layout.offset.length
+        self._first_parameter = layout.data.first_parameter
         self._entries, self._groups, self._labels = compile_entries(cut), groups, labels
         i, j = np.c_[[np.arange(n)] * 2, layout.couplings.T]
         places = sparse.csr_array((np.arange(len(i)), (i, j)), (n, n))
@@ -89,7 +90,8 @@ class Groups:
 
     def require_separate(self, eta: Vector, dispersion: Vector) -> None:
         """Each term must follow its own group alone. Any two groups differ in some bit."""
-        eta, parameters = np.nan_to_num(eta, posinf=0, neginf=0), dispersion[self._first :]
+        eta = np.nan_to_num(eta, posinf=0, neginf=0)
+        parameters = dispersion[self._first_parameter :]
         level = self._entries(eta, parameters)
         steps = 0.01 * (1 + abs(eta)) * np.random.default_rng(0).uniform(0.5, 1, len(eta))
         for bit, value in product(range(int(self._groups.max()).bit_length() or 1), (0, 1)):

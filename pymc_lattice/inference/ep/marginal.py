@@ -146,7 +146,7 @@ class Marginal:
 
     def approximation(self, lane: int, dispersion: Vector | None = None) -> Approximation:
         """The one of the latest sweep."""
-        given, first = self.space.trial_given, len(self.space.layout.data.y)
+        given, first = self.space.trial_given, self.space.layout.data.first_parameter
         parameters = (given.dispersion[:, lane] if dispersion is None else dispersion)[
             first:
         ].copy()

@@ -54,10 +54,11 @@ def tilt(
     for i in range(len(data.y)):
         family, y, m, w = data.family[i], data.y[i], at.eta[i, lane], given.w[i, lane]
         dispersion, v = own.dispersion[i, lane], own.covariances[i, lane]
-        level = table.value(family, y, m, dispersion)
-        at_mean += level + table.dispersion_term(family, y, dispersion)
+        power, times = own.dispersion[data.power[i], lane], data.weight[i]
+        level = table.value(family, y, m, dispersion, power)
+        at_mean += times * (level + table.dispersion_term(family, y, dispersion, power))
         if data.is_exact[i]:
-            gain += (w - dispersion) * v / 2
+            gain += (w - times * dispersion) * v / 2
             continue
         v = max(v, LEAST_VARIANCE * min(1 / abs(w), 1 + m * m))
         sd, slope, count = np.sqrt(v), given.h[i, lane] - w * m, BLOCK
@@ -67,7 +68,7 @@ def tilt(
         for k in range(count - BLOCK, 2 * count - BLOCK, BLOCK):
             t = block_at(rules.nodes, k)
             step = sd * t
-            rest = table.value(family, y, m + step, dispersion) - level
+            rest = times * (table.value(family, y, m + step, dispersion, power) - level)
             rest -= step * (slope - 0.5 * w * step)
             rest = if_over(rest, LARGEST_EXPONENT, LARGEST_EXPONENT, rest)
             weight = block_at(rules.weights, k) * _exp(rest)

@@ -9,7 +9,7 @@ which stays standard normal. The densities here are the true posterior's, in θ 
 
 import numpy as np
 
-from pymc_lattice.inference.gaussian.likelihood import log_likelihood, put_slopes
+from pymc_lattice.inference.gaussian.likelihood import log_likelihood, put_slopes, row_derivatives
 from pymc_lattice.inference.gaussian.maps import (
     add_up,
     add_weighted,
@@ -46,11 +46,11 @@ def condition(layout: Frame, work: Frame, given: Frame, touches: bool) -> None:
     for i in range(len(h)):
         h[i] = work.h[i]
     for i in range(len(layout.data.y)):
-        y, eta, d = layout.data.y[i], work.touched[i], given.dispersion[i]
+        y, eta, d = layout.data.y[i], work.touched[i], layout.data.weight[i] * given.dispersion[i]
         if layout.data.is_exact[i]:
             h[i], w[i] = d * y, d
         elif touches:
-            slope, w[i] = table.derivatives(layout.data.family[i], y, eta, d)
+            slope, w[i] = row_derivatives(layout.data, i, eta, given.dispersion)
             h[i] = slope + w[i] * eta
     clear(L)
     add_up(layout.prior, given.products, L)
@@ -89,7 +89,8 @@ def _fix_weights(layout: Frame, given: Frame) -> None:
     add_up(layout.dispersion, given.products, given.dispersion)
     data, total = layout.data, 0.0
     for i in range(len(data.y)):
-        total += table.dispersion_term(data.family[i], data.y[i], given.dispersion[i])
+        d, power = given.dispersion[i], given.dispersion[data.power[i]]
+        total += data.weight[i] * table.dispersion_term(data.family[i], data.y[i], d, power)
     given.log_constant[0] += total
 
 

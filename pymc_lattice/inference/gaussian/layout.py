@@ -105,7 +105,7 @@ class Layout(NamedTuple):
         return float(widths @ heights**2 / 4) + indexed, indexed
 
     def dispersions(self, pool: Vector) -> Vector:
-        """Those of the tuned rows, and then the parameters of any other likelihood."""
+        """Those of the tuned rows, and then the other parameters, as in `Data`."""
         return self.dispersion.values(self.products(pool))
 
     def predictor(self, pool: Vector) -> tuple[sparse.csr_array, Vector]:
@@ -156,9 +156,7 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
     row_order = np.r_[tuned, len(y) : n_rows]
     entry = np.argsort(ranges(A.indptr[row_order], np.diff(A.indptr)[row_order]))[entry]
     A = A[row_order]
-    own_dispersions = (part[tuned] for part in observations.dispersion)
-    dispersions = map(np.concatenate, zip(own_dispersions, *latent.parameters, strict=True))
-    families = fixed_indices(observations.family[tuned])
+    data, dispersion = _data_and_dispersions(latent, tuned)
     twice_off_diagonal = Q.constants * (1 + (Q.rows != Q.columns))
     return Layout(
         plan=plan,
@@ -179,18 +177,34 @@ def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> L
         pooled=fixed_indices(pooled),
         pooled_entries=fixed_indices(pooled_entries),
         offset=_terms(n_rows, np.argsort(row_order)[offset.rows], offset.constants, offset.ids),
-        dispersion=_one_each(*dispersions),
+        dispersion=dispersion,
         copies=fixed_indices(rank[n + k :]),
         to_model=sparse.csr_array(
             (to_model.data, rank[to_model.indices], to_model.indptr), (latent.n_unknowns, size)
         ),
         coefficients=fixed_indices(rank[coefficient_places(latent)]),
         multipliers=_multipliers(plan, signs[plan.order]),
-        data=Data(
-            families, fixed(y[tuned]), is_gaussian(families).view(np.uint8), n_own, General()
-        ),
+        data=data,
         row_order=row_order,
     )
+
+
+def _data_and_dispersions(latent: LatentModel, order: np.ndarray) -> tuple[Data, Scatter]:
+    rows, n = latent.observations, len(order)
+    distinct, power = np.unique(rows.power.ids + 1j * rows.power.constants, return_inverse=True)
+    own = [part[order] for part in rows.dispersion], [distinct.imag, distinct.real.astype(int)]
+    families = fixed_indices(rows.family[order])
+    data = Data(
+        family=families,
+        y=fixed(rows.y[order]),
+        weight=fixed(rows.weight[order]),
+        power=fixed_indices(n + power[order]),
+        is_exact=is_gaussian(families).view(np.uint8),
+        n_predictors=int(latent.predictor.shape[0]),
+        first_parameter=n + len(distinct),
+        general=General(),
+    )
+    return data, _one_each(*map(np.concatenate, zip(*own, *latent.parameters, strict=True)))
 
 
 def _terms(length: int, targets: np.ndarray, constants: np.ndarray, ids: np.ndarray) -> Scatter:

@@ -257,7 +257,7 @@ def new_scratch(layout: Layout, width: int) -> Frame:
         room=room_for(layout.plan, width),
         # One lane's arguments and result, for F.
         own_eta=np.zeros(layout.data.n_predictors - n_tuned),
-        own_parameters=np.zeros(layout.dispersion.length - n_tuned),
+        own_parameters=np.zeros(layout.dispersion.length - layout.data.first_parameter),
         own_result=np.zeros(2 + n_rows - n_tuned),
     )
     work.beta[:] = 1

@@ -9,9 +9,8 @@ from functools import partial
 import numpy as np
 
 from pymc_lattice.inference.gaussian.layout import Layout
-from pymc_lattice.inference.gaussian.likelihood import Data, Sites
+from pymc_lattice.inference.gaussian.likelihood import Data, Sites, row_derivatives
 from pymc_lattice.inference.laplace.pooling import Pools
-from pymc_lattice.likelihoods import table
 from pymc_lattice.linalg.jit import Indices, Vector, brief_kernel, fixed, fixed_indices, kernel
 from pymc_lattice.linalg.pointers import call
 from pymc_lattice.model_reader.linear_form import LinearForm
@@ -135,11 +134,11 @@ def slopes(data: Data, dispersion: Vector, eta: Vector) -> Vector:
     """The slope in each predictor, or zero where it is not finite."""
     slope, n, end = np.zeros(len(eta)), len(data.y), data.n_predictors
     for i in range(n):
-        slope[i] = table.derivatives(data.family[i], data.y[i], eta[i], dispersion[i])[0]
+        slope[i] = row_derivatives(data, i, eta[i], dispersion)[0]
     if end == n:
         return slope
-    general = data.general
-    has_failed, (found,) = call(general.gradient, eta[n:end], dispersion[n:], general.constants)
+    general, parameters = data.general, dispersion[data.first_parameter :]
+    has_failed, (found,) = call(general.gradient, eta[n:end], parameters, general.constants)
     for i in range(0 if has_failed else end - n):
         slope[n + i] = found[i] if np.isfinite(found[i]) else 0.0
     return slope

@@ -21,7 +21,8 @@ from pymc_lattice.inference.spectral.kernels import (
 )
 from pymc_lattice.inference.spectral.quadrature import integrate_at_nodes, quadrature
 from pymc_lattice.lanes.normals import seeds_and_room
-from pymc_lattice.likelihoods.table import is_gaussian
+from pymc_lattice.likelihoods import normal
+from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices
 from pymc_lattice.linalg.structure import SpectralStructure
 from pymc_lattice.model_reader.latent_model import LatentModel
@@ -103,7 +104,8 @@ class SpectralField(Laplace):
         if not (
             len(fields) == field.n_fields == 1
             and isinstance(field.structure, SpectralStructure)
-            and is_gaussian(observations.family).all()
+            and (observations.family == TUNED_FAMILIES.index(normal.FAMILY)).all()
+            and (observations.weight == 1).all()
             and len(observations.y) == field.size
             and all(u is field or _is_independent(u) for u in latent.unknowns.values())
             and latent.n_unknowns - field.size <= _MOST_IMAGES

@@ -16,8 +16,6 @@ from pymc_lattice.models.tables.columns import Mask
 #: The variable that picks, for each area without covariates, the area whose rows stand in for them.
 DONORS = "unknown_covariates"
 
-_LINKS: dict[str, Any] = {"identity": pt.as_tensor, "logit": pm.math.logit}
-
 
 class Means(NamedTuple):
     """By area, as fitted and standardised by each adjustment; and that of all the fitted rows."""
@@ -28,7 +26,7 @@ class Means(NamedTuple):
 
 
 class AreaMeans:
-    """Weights rows by their size.
+    """Weights rows by their mass.
 
     An area's rows without a response are used only if it has no other, or if it `takes_any_row`.
     One without a complete row has its own effects and, in each draw, the rows of an area taken at
@@ -50,7 +48,7 @@ class AreaMeans:
         if not takes_any_row:
             is_used &= counted | ~np.isin(rows.area, rows.area[counted])
         used = np.flatnonzero(is_used)
-        area, size, counted = rows.area[used], np.nan_to_num(rows.size[used]), counted[used]
+        area, size, counted = rows.area[used], np.nan_to_num(rows.mass[used]), counted[used]
         self._present, self._absent = np.unique(area), np.setdiff1d(range(self._n_areas), area)
         weight = np.where(np.bincount(area, size)[area] == 0, 1, size)
         # Rows that are alike are computed once.
@@ -66,7 +64,7 @@ class AreaMeans:
         by_row = self._rate(eta)
         crude, overall, donors = self._by_area(by_row), self._overall(by_row), None
         if self._absent.size:
-            donors, link = self._donors(), _LINKS.get(self._design.family.link, pt.log)
+            donors, link = self._donors(), self._design.family.link.apply
             borrowed = link(crude[donors]) + self._own_less_donors(fields, donors)
             crude = crude[self._absent].inc(self._rate(borrowed))
         if "zero_share" in own:
@@ -84,7 +82,7 @@ class AreaMeans:
         return ratios if donors is None else ratios[self._absent].inc(ratios[donors])
 
     def _rate(self, eta: Any) -> TensorVariable:
-        return self._design.family.rate(eta, {})
+        return self._design.family.link.inverse(pt.as_tensor(eta))
 
     def _overall(self, by_row: TensorVariable) -> TensorVariable:
         return (self._of_all * by_row).sum()
@@ -100,7 +98,7 @@ class AreaMeans:
         if is_plain and not rows.X.shape[1] and not np.ptp(rows.offset):
             return np.full(len(self._absent), self._present[0])
         # A Normal, so that every sampler takes it, and the block sampler draws it last.
-        share = pm.math.invprobit(pm.Normal(DONORS, shape=len(self._absent)))
+        share = pm.math.invprobit(pm.Normal(self._design.prefix + DONORS, shape=len(self._absent)))
         return pt.as_tensor(self._present)[pt.minimum(share * count, count - 1).astype("int64")]
 
     def _own_less_donors(self, fields: Sequence[Any], donors: Any) -> Any:

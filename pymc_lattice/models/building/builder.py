@@ -1,139 +1,166 @@
-"""Builds the PyMC model of a design, for `regression` and for `disease_map`."""
+"""Builds the PyMC model of some outcomes, for `regression` and for `disease_map`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.diagnostics.draws import risk_name
+from pymc_lattice.diagnostics.draws import AREA_MEAN, risk_name
 from pymc_lattice.models.adjustment import adjustments_of
 from pymc_lattice.models.building.area_means import AreaMeans, Means
 from pymc_lattice.models.building.placing import placement_of
 from pymc_lattice.models.building.response import observe
 from pymc_lattice.models.design import Design, Inputs
+from pymc_lattice.models.effects.copies import Copy
 from pymc_lattice.models.fingerprint import add_fingerprint
-from pymc_lattice.models.origin import Origin, Recipe, Settings, own_copy
-from pymc_lattice.models.priors import INTERCEPT_SD, Default, Priors
-from pymc_lattice.models.responses.values import Response
-from pymc_lattice.models.tables.columns import Columns, Mask
+from pymc_lattice.models.origin import Origin, Outcome, Part, Recipe, own_copy
+from pymc_lattice.models.priors import INTERCEPT_SD, Priors
 from pymc_lattice.models.within_areas import WithinAreas
-from pymc_lattice.ops.constants import fixed_value
+
+
+class _Unknowns(NamedTuple):
+    """One part's: the family's own parameters, the intercept and beta, and all that is reported."""
+
+    own: dict[str, Any]
+    fixed: dict[str, Any]
+    parameters: dict[str, TensorVariable]
 
 
 def build(
-    design: Design,
-    columns: Columns,
-    area: np.ndarray,
-    response: Response,
-    counted: Mask,
-    chosen: Mapping[str, Any] | None,
-    settings: Settings,
-    recipe: Recipe,
+    outcomes: Sequence[Outcome], chosen: Mapping[str, Any] | None, recipe: Recipe
 ) -> pm.Model:
-    """The model of a table. `area` is each row's site, and only `counted` rows are observed."""
-    all_rows = design.inputs(columns, area, counted)
-    rows, priors = all_rows.take(counted), Priors(chosen)
-    with pm.Model(coords=_coords(design, counted), model=None) as model:
-        own = _family_parameters(design, priors, settings.spread)
-        fixed = _coefficients(design, rows.X, priors, settings, own)
-        fields = [term.add(priors, design.parameters) for term in design.terms]
-        priors.refuse_unused()
-        design.parameters.update(own | fixed)
-        design.priors.update(priors.described)
-        if design.areas is not None:
-            within = WithinAreas(area, all_rows.size, columns, counted)
-            adjustments = (
-                adjustments_of(design, all_rows, within, settings.factors, settings.adjust_for)
-                if design.family.link != "identity"
-                else []
-            )
-            means = AreaMeans(design, all_rows, counted, adjustments, settings.is_disease_map)
-            _summarise_areas(design, means.of(fixed, fields, own), settings)
-            rows = _through_data(design, rows)
-        size: Any = 1.0
-        if design.size is not None:
-            dtype = np.int64 if design.family.has_trials else float
-            size = pm.Data(settings.size, rows.size.astype(dtype), dims="row")
-        if design.standard_errors is not None:
-            errors = design.standard_errors(columns, counted)[counted]
-            own["noise_sigma"] = pm.Data("standard_errors", errors, dims="row")
-        observed = Response(response.lower[counted], response.upper[counted])
-        observe(
-            settings.response, design.family, observed, rows.predictor(fixed, fields), size, own
-        )
-        add_fingerprint(design, rows, observed, columns, counted)
-    design.attach_to(model)
-    placement = placement_of(design, columns, area, counted)
-    placement.attach_to(model)
-    layers = [x.name for x in (*placement.periods, *placement.outcomes)]
-    recipe = recipe._replace(columns=[*recipe.columns, *design.sources, *layers])
-    Origin(own_copy(columns), area, counted, settings, recipe).attach_to(model)
+    """The model, which knows its `Origin`. `chosen` are the user's priors."""
+    parts = [part for outcome in outcomes for part in outcome.parts]
+    rows, priors = [part.inputs() for part in parts], Priors(chosen)
+    coords = {dim: x for part in parts for dim, x in _coords(part).items()}
+    if priors.has_ties:
+        with pm.Model(coords=coords, model=None):
+            _add_unknowns(parts, rows, priors)
+        priors = Priors(chosen, rehearsal=priors)
+    with pm.Model(coords=coords, model=None) as model:
+        unknowns, terms = _add_unknowns(parts, rows, priors)
+        for part, all_rows, own in zip(parts, rows, unknowns, strict=True):
+            part.design.parameters.update(own.parameters)
+            _add_data(part, all_rows, own, [terms[term.name] for term in part.design.terms])
+        add_fingerprint(parts, rows)
+    used = [list(names) for names in recipe.columns]
+    for outcome in outcomes:
+        for part in outcome.parts:
+            placement = placement_of(part.design, part.columns, part.area, part.counted)
+            if part is outcome.parts[0] and outcome.is_hurdle:
+                hurdle = outcome.name, outcome.parts[1].settings.response
+                placement = placement._replace(hurdle=hurdle)
+            placement.attach_to(model, model[part.settings.response])
+            layers = (x.name for x in (*placement.periods, *placement.outcomes))
+            used[outcome.table] += [*part.design.sources, *layers]
+    tables = {x.table: own_copy(x.parts[0].columns) for x in outcomes}
+    outcomes = [outcome.with_columns(tables[outcome.table]) for outcome in outcomes]
+    Origin(outcomes, recipe._replace(columns=used), priors.described).attach_to(model)
     return model
 
 
-def _coords(design: Design, counted: Mask) -> dict[str, Any]:
+def _coords(part: Part) -> dict[str, Any]:
+    design = part.design
     coords = {} if design.areas is None else {"area": design.areas.graph.ids}
-    coords["row"] = np.flatnonzero(counted)
+    coords[design.prefix + "row"] = np.flatnonzero(part.counted)
     if design.covariates.labels:
-        coords["covariate"] = design.covariates.labels
+        coords[design.prefix + "covariate"] = design.covariates.labels
     for term in design.terms:
         coords |= {dim: x.labels for dim, x in zip(term.dims, term.effects, strict=True)}
     return coords
 
 
-def _family_parameters(design: Design, priors: Priors, spread: float) -> dict[str, TensorVariable]:
-    own = {}
-    for name, default in design.family.defaults.items():
-        if name == "noise_sigma":
-            if design.standard_errors is not None:
-                continue
-            default = Default(default.distribution, (spread,))
-        own[name] = priors.bounded(name, default)
-        value, is_share = fixed_value(own[name]), name == "zero_share"
-        if value is not None and not (0 <= value < 1 if is_share else value > 0):
-            allowed = "from 0 to below 1" if is_share else "positive"
-            raise ValueError(f"{name} must be {allowed}, but got {value}.")
-    return own
+def _add_unknowns(
+    parts: Sequence[Part], rows: Sequence[Inputs], priors: Priors
+) -> tuple[list[_Unknowns], dict[str, TensorVariable]]:
+    """Each part's, and the values of every term."""
+    unknowns, terms = [], dict[str, TensorVariable]()
+    scoped = [priors.within(part.design.scope) for part in parts]
+    for part, all_rows, own in zip(parts, rows, scoped, strict=True):
+        unknowns.append(found := _add_coefficients(part, all_rows.X[part.counted], own))
+        written = (term for term in part.design.terms if not isinstance(term, Copy))
+        terms |= {term.name: term.add(own, found.parameters) for term in written}
+    every = {name: x for found in unknowns for name, x in found.parameters.items()}
+    for part, (*_, parameters), own in zip(parts, unknowns, scoped, strict=True):
+        for term in (term for term in part.design.terms if isinstance(term, Copy)):
+            terms[term.name] = term.add_from(own, parameters, terms)
+            parameters |= {k: x for k, x in every.items() if k.startswith(term.source.prefix)}
+    priors.refuse_unused()
+    return unknowns, terms
 
 
-def _coefficients(
-    design: Design, X: np.ndarray, priors: Priors, settings: Settings, own: Mapping[str, Any]
-) -> dict[str, TensorVariable]:
-    fixed, has_intercept = {}, design.covariates.has_intercept
-    centre: Any = settings.centre
+def _add_coefficients(part: Part, X: np.ndarray, priors: Priors) -> _Unknowns:
+    (design, sample, settings), fixed = (part.design, part.sample, part.settings), {}
+    known = {"noise_sigma": None} if design.standard_errors else {}
+    reported = own = design.family.add_parameters(priors, sample, known)
+    has_intercept, labels = design.covariates.has_intercept, design.covariates.labels
     sd = settings.spread * np.broadcast_to(settings.beta_sd, X.shape[1])
-    if X.shape[1] and has_intercept:
-        fixed["beta"] = priors.slopes(design.covariates.labels, X.std(axis=0), sd)
-    elif X.shape[1]:
+    if labels and has_intercept:
+        fixed["beta"] = priors.slopes(labels, sample.sd(X), sd)
+    elif labels:
         # The coefficients must then reach the response's level too.
-        reach = INTERCEPT_SD + abs(centre) / settings.spread
-        fixed["beta"] = priors.slopes(design.covariates.labels, np.sqrt((X**2).mean(0)), reach * sd)
-    if design.family.link == "hazard":
-        centre = -settings.centre * own["shape"]
-        centre.name = f"{-settings.centre:.3g} × shape"
+        reach = INTERCEPT_SD + abs(settings.centre) / settings.spread
+        fixed["beta"] = priors.slopes(labels, np.sqrt(sample.mean(X**2)), reach * sd)
+    slopes = dict(fixed)
+
+    def new_level(name: str, centre: Any, *, is_subtracted: bool = False) -> TensorVariable:
+        means = -sample.mean(X) if is_subtracted else sample.mean(X)
+        shift = (means * fixed["beta"]).sum() if labels else None
+        return priors.level(priors.prefix + name, centre, INTERCEPT_SD * settings.spread, shift)
+
     if has_intercept:
-        shift = (X.mean(axis=0) * fixed["beta"]).sum() if fixed else None
-        fixed["intercept"] = priors.intercept(centre, INTERCEPT_SD * settings.spread, shift)
-    return fixed
+        fixed["intercept"], reported = design.family.add_intercept(
+            priors, new_level, settings.centre, own
+        )
+    return _Unknowns(own, fixed, {design.prefix + k: x for k, x in (reported | slopes).items()})
 
 
-def _summarise_areas(design: Design, means: Means, settings: Settings) -> None:
-    if design.family.link != "hazard" and not settings.is_disease_map:
-        pm.Deterministic("area_mean", means.crude, dims="area")
+def _add_data(part: Part, all_rows: Inputs, unknowns: _Unknowns, fields: Sequence[Any]) -> None:
+    design, settings, counted, (own, fixed, _) = part.design, part.settings, part.counted, unknowns
+    rows, prefix, family = all_rows.take(counted), design.prefix, design.family
+    if design.areas is not None:
+        if family.has_rates and not design.scope.part:
+            within = WithinAreas(part.area, all_rows.mass, part.columns, counted)
+            adjustments = (
+                adjustments_of(design, all_rows, within, settings.factors, settings.adjust_for)
+                if family.has_risks
+                else []
+            )
+            means = AreaMeans(design, all_rows, counted, adjustments, settings.is_disease_map)
+            _summarise_areas(part, means.of(fixed, fields, own))
+        rows = _through_data(design, rows)
+    size: Any = 1.0
+    dim, weights = prefix + "row", None
+    if design.size is not None:
+        dtype = np.int64 if family.has_trials else float
+        size = pm.Data(prefix + settings.size, rows.size.astype(dtype), dims=dim)
+    if design.standard_errors is not None:
+        errors = design.standard_errors(part.columns, counted)[counted]
+        own = own | {"noise_sigma": pm.Data(prefix + "standard_errors", errors, dims=dim)}
+    if (rows.weight != 1).any():
+        weights = pm.Data(prefix + "row_weight", rows.weight, dims=dim)
+    eta, response = rows.predictor(fixed, fields), part.sample.response
+    observe(settings.response, family, response, eta, size, own, weights, dim)
+
+
+def _summarise_areas(part: Part, means: Means) -> None:
+    settings, prefix = part.settings, part.design.prefix
+    if not (part.design.family.is_of_times or settings.is_disease_map):
+        pm.Deterministic(prefix + AREA_MEAN, means.crude, dims="area")
     references: dict[Any, Any] = {None: settings.reference or means.overall}
     if settings.has_two_references:
         references = {"expected": 1.0, "mean": means.overall}
     kinds = ["adjusted", "unadjusted"] if len(means.adjusted) == 2 else [None] * len(means.adjusted)
     for kind, by_area in zip(kinds, means.adjusted, strict=True):
         for versus, reference in references.items():
-            pm.Deterministic(risk_name(kind, versus), by_area / reference, dims="area")
+            pm.Deterministic(prefix + risk_name(kind, versus), by_area / reference, dims="area")
 
 
 def _through_data(design: Design, rows: Inputs) -> Inputs:
     """The rows, with their areas in the result's data, where the diagnostics look for them."""
-    row_area = pm.Data("row_area", rows.area, dims="row")
+    row_area = pm.Data(design.prefix + "row_area", rows.area, dims=design.prefix + "row")
     places = [
         own._replace(at=row_area) if list(term.dims) == ["area"] else own
         for term, own in zip(design.terms, rows.places, strict=True)

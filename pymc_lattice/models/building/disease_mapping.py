@@ -20,8 +20,9 @@ from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Covariates
-from pymc_lattice.models.origin import Recipe, Settings
+from pymc_lattice.models.origin import Outcome, Part, Recipe, Settings
 from pymc_lattice.models.responses.families import FAMILIES
+from pymc_lattice.models.responses.values import Sample
 from pymc_lattice.models.tables.area_labels import area_labels, as_graph
 from pymc_lattice.models.tables.columns import Columns, Mask, as_names, as_table
 from pymc_lattice.models.tables.suppression import Counts, common_rate, read_counts
@@ -155,7 +156,9 @@ def disease_map(
     areas = Areas(graph, column if is_named else None, is_findable=is_named or ids is None)
     terms = [Term("effect", "", [SPATIAL[field](areas)], ["area"])]
     offset, size = None, partial(sizes.multiple, rate, exposure)
-    settings = Settings("cases", "expected", reference=1.0, is_disease_map=True)
+    settings = Settings(
+        "cases", "expected", reference=1.0, is_disease_map=True, population=population
+    )
     if adjust_for is not None:
         settings = settings._replace(adjust_for=as_names(adjust_for))
     if is_binomial:
@@ -181,8 +184,11 @@ def disease_map(
         "adjust_for": settings.adjust_for,
         "trust": _SCREENS,
     }
-    recipe = Recipe.of("disease_map", arguments, [cases])
-    model = build(design, columns, area, response, counted, priors, settings, recipe)
+    recipe = Recipe.of("disease_map", arguments, [[cases]])
+    ones = np.ones(counted.sum())
+    sample = Sample(response.take(counted), 0 * ones, exposures[counted], ones)
+    part = Part(design, columns, area, counted, sample, settings)
+    model = build([Outcome("cases", [part])], priors, recipe)
     if is_binomial:
         pm.Data("expected", rate * rows.exposure, dims="row", model=model)
     return model

@@ -28,6 +28,7 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
     series = {
         x.column: x.quantity.values(columns, counted) for x in effects if isinstance(x, Series)
     }
+    labelled = [x.column for x in effects if isinstance(x, Series) and not x.quantity.is_number]
     surface = next((x for x in effects if isinstance(x, Surface)), None)
     axes = [x.values(columns, counted) for x in surface.quantities] if surface else []
     if not (surface or design.areas) and len(series) == 2 and _is_a_grid(pd.DataFrame(series)):
@@ -35,7 +36,7 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
     points = np.column_stack(axes)[counted] if axes else None
     is_alone = not (axes or design.areas)
     layers = {
-        name: pd.Series(values)
+        name: columns.cells(name) if name in labelled else pd.Series(values)
         for name, values in series.items()
         if is_alone or counted.sum() >= _FEWEST_ROWS_IN_A_PERIOD * len(np.unique(values[counted]))
     }

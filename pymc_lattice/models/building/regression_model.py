@@ -7,29 +7,24 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import special
+from numpy.typing import NDArray
 
-from pymc_lattice._messages import choice
-from pymc_lattice.models.building import sizes
+from pymc_lattice.models.building.arguments import Request, refuse_risk_arguments, requests_of
 from pymc_lattice.models.building.builder import build
 from pymc_lattice.models.building.count_checks import AreaCounts, refuse_damaged_counts
+from pymc_lattice.models.building.fixed_part import FixedPart, fixed_parts
 from pymc_lattice.models.building.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.building.offsets import may_be_another_reference, require_logs
-from pymc_lattice.models.building.response import read_response, with_sizes
+from pymc_lattice.models.building.random_part import terms_of
 from pymc_lattice.models.building.rough_rates import strata_matrix
 from pymc_lattice.models.building.trust import trusted
-from pymc_lattice.models.design import Design, Reader, read_or
-from pymc_lattice.models.effects.from_formula import KINDS, TermReader, maps_of
-from pymc_lattice.models.effects.identification import FittedRows
-from pymc_lattice.models.effects.naming import RESERVED, as_name
-from pymc_lattice.models.effects.period_codes import refuse_coded_columns
+from pymc_lattice.models.effects.areas import Areas
+from pymc_lattice.models.effects.copies import Copy
+from pymc_lattice.models.effects.from_formula import Shared, maps_of
+from pymc_lattice.models.effects.naming import RESERVED, Dimensions
 from pymc_lattice.models.effects.surfaces import take_meshes
-from pymc_lattice.models.formula.code import Code, column_of
-from pymc_lattice.models.formula.covariates import Covariates, Quantity
-from pymc_lattice.models.formula.parts import Parts, parts_of
-from pymc_lattice.models.formula.span import FixedSpan
-from pymc_lattice.models.origin import Recipe, Settings, checked_reference
-from pymc_lattice.models.responses.families import FAMILIES, Family
+from pymc_lattice.models.formula.code import Code
+from pymc_lattice.models.origin import Outcome, Part, Recipe, Settings, checked_reference
 from pymc_lattice.models.responses.values import Response
 from pymc_lattice.models.tables.area_labels import area_labels
 from pymc_lattice.models.tables.columns import Columns, as_names, as_table
@@ -39,17 +34,19 @@ _SCREENS = ("counts", "graph")
 
 
 def regression(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     *,
-    family: str,
+    family: str | Sequence[str],
+    link: str | Sequence[str | None] | None = None,
     W: Any = None,
     priors: Mapping[str, Any] | None = None,
-    trials: str | None = None,
-    standard_errors: str | None = None,
-    suppressed: Mapping[Any, tuple[int, int] | None] | None = None,
-    reference: float | Literal["mean"] | None = None,
-    adjust_for: str | Sequence[str] | None = None,
+    weights: str | Sequence[str | None] | None = None,
+    trials: str | Sequence[str | None] | None = None,
+    standard_errors: str | Sequence[str | None] | None = None,
+    suppressed: Mapping[Any, tuple[int, int] | None] | Sequence[Any] | None = None,
+    reference: float | Literal["mean"] | Sequence[Any] | None = None,
+    adjust_for: str | Sequence[Any] | None = None,
     trust: str | Sequence[str] = (),
 ) -> pm.Model:
     """A regression with spatial, temporal, smooth and group effects.
@@ -59,23 +56,38 @@ def regression(
 
     Parameters
     ----------
-    formula : str
+    formula : str or list of str
         As in R: ``"cases ~ offset(log(expected)) + C(race) + bym2(county) + rw2(year)"``. The
         random effects are ``iid``, ``icar``, ``bym``, ``bym2``, ``leroux``, ``car``, ``rw1``,
         ``rw2``, ``ar1`` and, for points, ``matern(x, y)``. ``income:icar(county)`` is a varying
         slope, and ``ar1(year):leroux(county)`` a separable product. A response may be censored,
-        as in ``censored(time, right=died == 0)``.
-    data : DataFrame, dict of columns or xarray Dataset
+        as in ``censored(time, right=died == 0)``, which for ``"cox"`` also takes ``entry=`` and
+        ``breaks=``. ``correlated(disease):icar(county)`` gives each disease a field, with
+        correlations between them. In a list, each formula is an outcome, and
+        ``copy('bym2_county')`` is another's term times a loading. Two formulas of one response are
+        a hurdle's: that of the presence, and then that of the positive values.
+    data : DataFrame, dict of columns or xarray Dataset, or a list of one for each formula
         Rows in any order. A row without a response adds nothing to the likelihood.
     family : str
         ``"normal"``, ``"student_t"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``,
-        ``"bernoulli"``, ``"beta_binomial"``, ``"beta"``, ``"gamma"`` or ``"weibull"``; or
-        ``"zero_inflated_"`` before ``"poisson"``, ``"negative_binomial"`` or ``"binomial"``.
+        ``"bernoulli"``, ``"beta_binomial"``, ``"beta"``, ``"gamma"``, ``"lognormal"``,
+        ``"tweedie"``, ``"ordinal"``, ``"weibull"`` or ``"cox"``; ``"zero_inflated_"`` before
+        ``"poisson"``, ``"negative_binomial"`` or ``"binomial"``; or ``"hurdle_"`` before
+        ``"gamma"``, ``"lognormal"``, ``"poisson"`` or ``"negative_binomial"``. This and each
+        argument below, but `W`, `priors` and `trust`, may be a list with a value for each formula.
+        One value serves every formula that can take it.
+    link : str, optional
+        ``"probit"`` or ``"cloglog"`` in place of ``"logit"``, for shares, ordered classes and a
+        hurdle's presence; or ``"log"`` in place of ``"identity"``.
     W : Graph, anything that Graph takes, Mesh, or a dict of these by column, optional
         Without a mesh, ``matern`` builds its own.
     priors : dict, optional
         Replaces defaults, by the names in `prior_table`, with a ``.dist()`` or with a number that
         fixes the parameter. Write ``tau`` for a final ``sigma`` to put the prior on the precision.
+        Another parameter's name ties this one to it.
+    weights : str, optional
+        A column of powers on the rows' likelihoods: a weight of 3 equals three such rows. This is
+        not a design-based analysis of a survey.
     trials : str, optional
         The column of numbers at risk, which the binomial families need.
     standard_errors : str, optional
@@ -98,10 +110,13 @@ def regression(
         With ``intercept``, ``beta`` along ``covariate``, and each term, named as ``bym2_county``
         is. With a graph, ``area_mean`` is each area's fitted mean for one unit of exposure or one
         trial, and ``relative_risk`` is its indirectly standardised ratio to `reference`. Normal
-        and Student-t models have only the first, and Weibull models only the second, which is a
-        ratio of hazards. If the table leaves `reference` or `adjust_for` in doubt, the model holds
-        each reading in its place, such as ``risk_vs_expected`` and ``risk_vs_mean``, and tables
-        and maps ask which is meant.
+        and Student-t models have only the first, and survival models only the second, which is a
+        ratio of hazards. Hurdle and ordinal models have neither. If the table leaves `reference` or
+        `adjust_for` in doubt, the model holds each reading in its place, such as
+        ``risk_vs_expected`` and ``risk_vs_mean``, and tables and maps ask which is meant. Among
+        several outcomes, these names start with the response's, as in ``lung_intercept``, and so do
+        those of terms that several formulas have. In a hurdle they start with ``presence_`` or
+        ``positive_``.
 
     See Also
     --------
@@ -113,143 +128,112 @@ def regression(
     >>> formula = "SID74 ~ offset(log(BIR74)) + rw2(NWBIR74 / BIR74) + bym2(FIPS)"
     >>> model = pml.models.regression(formula, counties, family="poisson", W=graph)
     """
-    return regression_of(
-        as_table(data),
-        formula=formula,
-        family=choice("family", family, FAMILIES),
-        W=W,
-        priors=priors,
-        trials=trials,
-        standard_errors=standard_errors,
-        suppressed=suppressed,
-        reference=reference,
-        adjust_for=None if adjust_for is None else as_names(adjust_for),
-        trust=trust,
-    )
+    given: dict[str, Any] = {
+        "formula": formula,
+        "family": family,
+        "link": link,
+        "weights": weights,
+        "trials": trials,
+        "standard_errors": standard_errors,
+        "suppressed": suppressed,
+        "reference": reference,
+    }
+    tables = [data]
+    if isinstance(formula, list | tuple):
+        given = {name: list(x) if isinstance(x, tuple) else x for name, x in given.items()}
+        if isinstance(data, list | tuple):
+            if len(data) != len(formula):
+                raise ValueError(
+                    f"There are {len(formula)} formulas, but {len(data)} tables. Give one table "
+                    "for each, or one for all."
+                )
+            tables = list({id(table): table for table in data}.values())
+            given["table_of"] = [list(map(id, tables)).index(id(table)) for table in data]
+    given["adjust_for"] = None if adjust_for is None else as_names(adjust_for)
+    return regression_of(*map(as_table, tables), W=W, priors=priors, trust=trust, **given)
 
 
 def regression_of(
-    table: pd.DataFrame, *, W: Any, trust: Any, layouts: Sequence[Any] = (), **given: Any
+    *tables: pd.DataFrame, W: Any, trust: Any, layouts: Sequence[Any] = (), **given: Any
 ) -> pm.Model:
     """From all the arguments of `regression`, and the knots and meshes of a saved fit."""
-    family, trials, standard_errors = given["family"], given["trials"], given["standard_errors"]
-    reference, adjust_for = given["reference"], given["adjust_for"]
-    kind, names = FAMILIES[family], Columns(table, table.index).names
-    parts = parts_of(given["formula"], {name: x.n_columns for name, x in KINDS.items()}, names)
-    meshes, W = take_meshes(W, [call for term in parts.random for call in term.calls])
-    vouched = trusted(trust, _SCREENS)
-    _check_arguments(family, trials, standard_errors, reference, adjust_for, W)
-    maps = maps_of(W, parts.random, names)
-    areas = next(iter(maps.values()), None)
-    labels = table.index if areas is None else area_labels(table, areas.graph, areas.column)
-    columns = Columns(table, labels)
-    area = np.zeros(len(table), np.intp) if areas is None else areas.rows(columns)
+    requests, vouched = requests_of(tables, given), trusted(trust, _SCREENS)
+    random = [term for request in requests for x in request.formulas for term in x.random]
+    meshes, W = take_meshes(W, [call for term in random for call in term.calls])
+    names = [Columns(table, table.index).names for table in tables]
+    maps = maps_of(W, random, list(dict.fromkeys(name for own in names for name in own)))
+    first = next(iter(maps.values()), None)
+    areas = [first if first and first.column in own else None for own in names]
+    columns, sites = zip(*map(_placed, tables, areas), strict=True)
+    fixed = [fixed_parts(x, columns[x.table], areas[x.table], len(requests) == 1) for x in requests]
+    for table, on_map, area in zip(tables, areas, sites, strict=True):
+        if on_map is not None and "graph" not in vouched:
+            refuse_wrong_graph(on_map.graph, table, area)
 
-    offsets = [Quantity([x], columns, "An offset is a number.") for x in parts.offsets]
-    offset_reader, size_reader = _offset_and_size(offsets, kind, trials)
-    values = partial(read_response, parts, family, columns, given["suppressed"])
-    response, size, counted = with_sizes(values, size_reader, columns, trials)
+    every = [part for own in fixed for part in own]
+    taken = set(RESERVED).union(*(part.design.family.names for part in every))
+    shared = Shared(maps, meshes, iter(layouts), Dimensions(frozenset(taken)), taken)
+    spreads = [part.design.family.scales(part.rows.sample)[1] for part in every]
+    for part, terms in zip(every, terms_of(every, spreads, shared), strict=True):
+        part.design.terms.extend(terms)
+        taken.update(dim for term in terms for dim in term.dims)
+    outcomes, used = [], [list(maps) for _ in tables]
+    for request, own in zip(requests, fixed, strict=True):
+        name = f"{request.name}_response" if request.name in taken else request.name
+        parts = [_screened(request, name, part, sites[request.table], vouched) for part in own]
+        outcomes.append(Outcome(request.name, parts, request.table))
+        used[request.table] += _columns_on_the_left(request, names[request.table])
 
-    covariates = Covariates(parts.fixed, columns, counted, has_intercept=parts.has_intercept)
-    X = covariates.matrix(columns, counted)[counted]
-    span = FixedSpan(X, covariates.labels, parts.has_intercept)
-    offset = read_or(0.0, offset_reader, columns, counted)[counted]
-    centre, spread = _scales(kind, response.middle[counted], offset, size[counted])
-    refuse_coded_columns(parts, columns)
-    if areas is not None and "graph" not in vouched:
-        refuse_wrong_graph(areas.graph, table, area)
-    fitted = FittedRows(columns, counted, X, span)
-    terms = TermReader(fitted, maps, meshes, spread, layouts).read(parts.random)
-    errors = None if standard_errors is None else partial(sizes.standard_errors, standard_errors)
-    read = [name for x in offsets for name in x.sources]
-    read += [name for name in (trials, standard_errors) if name is not None]
-    design = Design(kind, covariates, terms, areas, offset_reader, size_reader, errors, read)
-    strata = partial(strata_matrix, design, columns, counted)
-    if kind.link == "log" and offsets:
-        require_logs(parts.offsets, offsets, columns, response.middle, strata)
-    has_rates = areas and kind.support is None and size_reader
-    if areas and has_rates and not parts.censoring and "counts" not in vouched:
-        rows = AreaCounts(np.arange(len(table)), area, *response, size)
-        refuse_damaged_counts(rows, areas.graph, parts.response.expr, kind.has_trials, strata)
-
-    has_two_references = bool(reference is None and has_rates and kind.link == "log") and (
-        may_be_another_reference(
-            parts.offsets, Response(*(x[counted] for x in response)), size[counted]
-        )
-    )
-    settings = Settings(
-        _response_name(parts, design),
-        "trials" if kind.has_trials else "exposure",
-        centre,
-        spread,
-        _BETA_SD * span.inflation,
-        checked_reference(reference),
-        has_two_references=has_two_references,
-        adjust_for=adjust_for,
-        factors={str(term): term.factors for term in parts.fixed},
-    )
     graphs = {column: x.graph for column, x in maps.items()}
-    given["W"] = graphs if isinstance(W, Mapping) and set(W) == set(maps) else areas and areas.graph
+    given["W"] = graphs if isinstance(W, Mapping) and set(W) == set(maps) else first and first.graph
+    terms = [x for part in every for x in part.design.terms if not isinstance(x, Copy)]
     given["layouts"] = [x.layout for term in terms if not term.implied_by for x in term.effects]
-    left = parts.response, *parts.censoring.values()
-    used = [*maps, *(name for x in left for name, _ in Code(x).columns(names))]
-    recipe = Recipe.of("regression", given | {"trust": _SCREENS}, used)
-    return build(design, columns, area, response, counted, given["priors"], settings, recipe)
+    return build(
+        outcomes, given["priors"], Recipe.of("regression", given | {"trust": _SCREENS}, used)
+    )
 
 
-def _check_arguments(
-    family: str, trials: Any, errors: Any, reference: Any, adjust_for: Any, W: Any
-) -> None:
-    kind = FAMILIES[family]
-    if kind.has_trials and trials is None:
-        raise ValueError(
-            f"The {family} family needs trials=, the column of numbers at risk. For one trial in "
-            "each row, use family='bernoulli'."
-        )
-    if trials is not None and not kind.has_trials:
-        raise ValueError(
-            f"The {family} family has no trials. Leave out trials=; for an exposure, add "
-            "offset(log(column)) to the formula."
-        )
-    if errors is not None and kind.link != "identity":
-        raise ValueError(
-            f"standard_errors= is for the normal and student_t families, not {family}."
-        )
-    for name, value in {"reference": reference, "adjust_for": adjust_for}.items():
-        if value is not None and (kind.link == "identity" or W is None):
-            raise ValueError(
-                f"Without a graph in W, or for this family, there is no relative risk. "
-                f"Drop {name}=."
-            )
+def _placed(table: pd.DataFrame, areas: Areas | None) -> tuple[Columns, NDArray[np.intp]]:
+    """The table's columns, and each row's site."""
+    if areas is None:
+        return Columns(table, table.index), np.zeros(len(table), np.intp)
+    columns = Columns(table, area_labels(table, areas.graph, areas.column))
+    return columns, areas.rows(columns)
 
 
-def _offset_and_size(
-    offsets: Sequence[Quantity], family: Family, trials: Any
-) -> tuple[Reader | None, Reader | None]:
-    """Under a log link the offset is a row's size, so that it may be the log of 0."""
-    if family.link == "log":
-        return None, partial(sizes.exposure, offsets) if offsets else None
-    size = partial(sizes.trials, trials) if family.has_trials else None
-    return partial(sizes.offset, offsets) if offsets else None, size
+def _screened(
+    request: Request, name: str, fixed: FixedPart, area: NDArray[np.intp], vouched: Any
+) -> Part:
+    """With its settings, unless its offset or its counts look wrong."""
+    formula, design, rows, offsets, response, size = fixed
+    family, sample, areas, part = design.family, rows.sample, design.areas, design.scope.part
+    if areas is None:
+        refuse_risk_arguments(request)
+    strata = partial(strata_matrix, design, rows.columns, rows.counted)
+    if family.has_exposure and offsets:
+        require_logs(formula.offsets, offsets, rows.columns, response.middle, strata)
+    has_rates = bool(areas and family.support is None and design.size and not part)
+    if areas and has_rates and not formula.censoring and "counts" not in vouched:
+        counts = AreaCounts(np.arange(len(area)), area, *response, size)
+        refuse_damaged_counts(counts, areas.graph, formula.response.expr, family.has_trials, strata)
+    totals = Response(*(sample.weight * x for x in sample.response)), sample.weight * sample.size
+    is_open = request.reference is None and has_rates and family.has_exposure
+    settings = Settings(
+        f"{request.name}_{part}" if part else name,
+        "trials" if family.has_trials else "exposure",
+        *family.scales(sample),
+        _BETA_SD * rows.span.inflation,
+        checked_reference(request.reference),
+        has_two_references=is_open and may_be_another_reference(formula.offsets, *totals),
+        adjust_for=request.adjust_for,
+        factors={str(term): term.factors for term in formula.fixed},
+    )
+    return Part(design, rows.columns, area, rows.counted, sample, settings)
 
 
-def _scales(
-    family: Family, y: np.ndarray, offset: np.ndarray, size: np.ndarray
-) -> tuple[float, float]:
-    """As `Settings.centre` and `Settings.spread`."""
-    if family.link == "identity":
-        rest = y - offset
-        return float(rest.mean()), float(rest.std() or abs(rest[0]) or 1)
-    if family.link == "hazard":
-        return float(np.log(y.mean())), 1.0
-    # Half a case keeps the centre finite when there are none.
-    spare = 0.5 * (family.support is None or family.distribution is pm.Bernoulli)
-    if family.link == "log":
-        return float(np.log((y.sum() + spare) / size.sum())), 1.0
-    return float(special.logit((y.sum() + spare) / (size.sum() + 2 * spare)) - offset.mean()), 1.0
-
-
-def _response_name(parts: Parts, design: Design) -> str:
-    name = as_name(column_of(parts.response) or "response")
-    taken = {*RESERVED, *(x for term in design.terms for x in (term.name, *term.dims))}
-    return f"{name}_response" if name in taken else name
+def _columns_on_the_left(request: Request, names: Sequence[Any]) -> list[Any]:
+    """And that of any weights."""
+    formula = request.formulas[0]
+    left = formula.response, *formula.censoring.values(), *formula.follow_up.values()
+    weights = [] if request.weights is None else [request.weights]
+    return [*weights, *(name for x in left for name, _ in Code(x).columns(names))]

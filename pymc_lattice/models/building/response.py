@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing, quote
+from pymc_lattice.distributions.responses.weighted import weighted
 from pymc_lattice.models.building.absent_codes import refuse_absent_code
+from pymc_lattice.models.building.special_responses import class_codes
 from pymc_lattice.models.design import Reader, read_or
 from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Parts
 from pymc_lattice.models.responses.censoring import censored
-from pymc_lattice.models.responses.families import FAMILIES, Family
+from pymc_lattice.models.responses.family import BINARY, Family
 from pymc_lattice.models.responses.values import Response
 from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.models.tables.suppression import WIDEST_RANGE, read_counts
@@ -29,26 +31,29 @@ _NOT_A_MARK = "Give True or 1 for a censored row, and False or 0 for any other."
 
 
 def read_response(
-    parts: Parts, family: str, columns: Columns, suppressed: Any, has_exposure: Mask
+    parts: Parts, family: Family, columns: Columns, suppressed: Any, has_exposure: Mask
 ) -> Response:
     """The left of a formula, checked against the family."""
-    support, column = FAMILIES[family].support, column_of(parts.response)
-    if support is None and column is not None:
+    support, column = family.support, column_of(parts.response)
+    if support is None and column is not None and family.classes is None:
         lower, upper = read_counts(columns, column, has_exposure, suppressed)
     elif suppressed is not None:
         raise ValueError(
             "suppressed= is for a column of counts. For other values, mark the rows in the "
             "formula, as in censored(y, left=is_below)."
         )
+    elif family.classes is not None:
+        lower = upper = class_codes(parts, family.classes, columns)
     else:
         quantity = Quantity([parts.response], columns, _NOT_A_RESPONSE)
         lower = upper = y = quantity.where_given(columns)
         holds = (y >= 0) & (y == y.round()) if support is None else support.holds(y)
         if (bad := ~holds & ~np.isnan(y)).any():
+            advice = support and not y[bad].any() and support.for_zeros
             raise ValueError(
-                f"A {family} response must be {support.words if support else 'a count'}, but "
-                f"{quantity.text} is {listing(y[bad])} at {listing(columns.labels[bad])}. Correct "
-                "those rows, or choose another family."
+                f"A {family.name} response must be {support.words if support else 'a count'}, but "
+                f"{quantity.text} is {listing(y[bad])} at {listing(columns.labels[bad])}. "
+                + (advice or "Correct those rows, or choose another family.")
             )
         remedy = "If the response really never varies, compute it as a column of the table."
         refuse_absent_code(parts.response, y[~np.isnan(y)], columns, remedy)
@@ -96,37 +101,54 @@ def _within_trials(
 
 
 def observe(
-    name: str, family: Family, response: Response, eta: Any, size: Any, own: Mapping[str, Any]
+    name: str,
+    family: Family,
+    response: Response,
+    eta: Any,
+    size: Any,
+    own: Mapping[str, Any],
+    weights: Any = None,
+    dim: str = "row",
 ) -> None:
     """Add the observed variable to the current model."""
+    y, rv = response.recorded, family.self_censored(response, eta, own)
+    rv = _variable(name, family, response, eta, size, own, dim) if rv is None else rv
+    pm.modelcontext(None).register_rv(
+        rv if weights is None else weighted(rv, weights),
+        name,
+        observed=y.astype(np.int64) if family.support is None else y,
+        dims=(dim,),
+    )
+
+
+def _variable(
+    name: str, family: Family, response: Response, eta: Any, size: Any, own: Any, dim: str
+) -> TensorVariable:
     (lower, upper), y = response, response.recorded
-    observed = {"observed": y.astype(np.int64) if family.support is None else y, "dims": ("row",)}
     if np.array_equal(lower, upper):
-        family.distribution(name, **family.arguments(eta, size, **own), **observed)
-    elif np.isfinite(upper - lower).all():
-        counts = _in_ranges(name, family, response, eta, size, dict(own))
-        pm.modelcontext(None).register_rv(counts, name, **observed)
-    elif family.tail is None:
+        return family.plain(eta, size, own, y.shape)
+    eta = family.first_predictor(eta)
+    if np.isfinite(upper - lower).all():
+        return _in_ranges(name, family, response, eta, size, dict(own), dim)
+    if family.tail is None:
         raise ValueError(
             f"{name!r} is censored at {listing(np.unique(y[lower < upper]).astype(int))}, with too "
             f"many trials to sum over: this family takes up to {WIDEST_RANGE} possible counts a "
             "row. Give each a narrower range as text, such as 10-200, in place of censored(...)."
         )
-    else:
-        limits = np.where(np.isneginf(lower), y, -np.inf), np.where(np.isposinf(upper), y, np.inf)
-        values = censored(family, *limits, eta, size, own, shape=y.shape)
-        pm.modelcontext(None).register_rv(values, name, **observed)
+    limits = np.where(np.isneginf(lower), y, -np.inf), np.where(np.isposinf(upper), y, np.inf)
+    return censored(family, *limits, eta, size, own, shape=y.shape)
 
 
 def _in_ranges(
-    name: str, family: Family, response: Response, eta: Any, size: Any, own: dict[str, Any]
+    name: str, family: Family, response: Response, eta: Any, size: Any, own: Any, dim: str
 ) -> TensorVariable:
     assert family.ranges is not None
     # Constants, not pm.Data, since the form of the density depends on them.
     lower = pt.constant(response.lower.astype(np.int64), name=f"{name}_lower")
     upper = pt.constant(response.upper.astype(np.int64), name=f"{name}_upper")
     for end in lower, upper:
-        pm.modelcontext(None).register_data_var(end, dims=("row",))
+        pm.modelcontext(None).register_data_var(end, dims=(dim,))
     zero_share, n = own.pop("zero_share", None), len(response.lower)
     kind, *parameters = family.ranges(eta, size, **own)
     counts = kind.rv_op(lower, upper, *parameters, size=n)
@@ -137,12 +159,14 @@ def _in_ranges(
     return pm.Mixture.dist(shares, [pm.DiracDelta.dist(np.int64(0)), counts], size=n)
 
 
-def _censored(response: Response, parts: Parts, family: str, columns: Columns) -> Response:
+def _censored(response: Response, parts: Parts, family: Family, columns: Columns) -> Response:
     if not parts.censoring:
         return response
     (lower, upper), is_known = response, ~np.isnan(response.lower)
-    if family == "bernoulli":
+    if family.support is BINARY:
         raise ValueError("A censored 0 or 1 is either known or missing. Leave out censored(...).")
+    if not (family.tail or family.ranges or family.is_of_times):
+        raise ValueError(f"The {family.name} family takes no censored values. Choose another.")
     if (is_range := lower < upper).any():
         raise ValueError(
             f"The response has a range at {quote(columns.labels[is_range][0])}, so it cannot also "

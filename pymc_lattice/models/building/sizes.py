@@ -1,4 +1,4 @@
-"""Reads what is known of each row beforehand: its offset, exposure, trials or standard error."""
+"""Reads what is known of each row beforehand: its offset, size, standard error or weight."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -54,3 +54,12 @@ def standard_errors(name: Any, columns: Columns, required: Mask) -> NDArray[np.f
 def constant(value: float, columns: Columns, required: Mask) -> NDArray[np.float64]:
     """The same number for every row."""
     return np.full(len(required), value)
+
+
+def weights(name: Any, columns: Columns, required: Mask) -> NDArray[np.float64]:
+    """A column of powers on the rows' likelihoods."""
+    columns.require_values([name], required)
+    values = columns.numbers(name, "Give each row's weight as a number.")
+    remedy = "A weight is the number of times that a row counts. Give 0 to leave a row out."
+    columns.refuse(name, values < 0, "negative weights", remedy)
+    return values

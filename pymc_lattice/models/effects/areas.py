@@ -91,6 +91,7 @@ class CAREffect(Spatial):
 
 class LerouxEffect(Spatial):
     defaults: ClassVar = {"rho": Default(pm.Uniform, (0, 1))}
+    yields_level = True
 
     def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         return Leroux, {"W": self.areas.graph, **parameters}

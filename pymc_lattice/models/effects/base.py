@@ -66,6 +66,8 @@ class Effect(ABC):
     defaults: ClassVar[dict[str, Default]] = {}
     #: Whether it sums to zero, whatever the other terms are.
     is_intrinsic: ClassVar[bool] = False
+    #: Whether it does so if they hold its level.
+    yields_level: ClassVar[bool] = False
 
     labels: pd.Index
     column: str

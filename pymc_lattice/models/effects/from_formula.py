@@ -1,19 +1,22 @@
 """Turns the random terms of a formula into the effects of a model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.models.effects.areas import SPATIAL, Areas
 from pymc_lattice.models.effects.base import Effect
+from pymc_lattice.models.effects.copies import Copy
+from pymc_lattice.models.effects.correlated import Correlated, CorrelatedTerm
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.identification import FittedRows
 from pymc_lattice.models.effects.margins import margins
-from pymc_lattice.models.effects.naming import RESERVED, Dimensions, as_name
+from pymc_lattice.models.effects.naming import Dimensions, term_name
+from pymc_lattice.models.effects.positions import position_of
 from pymc_lattice.models.effects.series import SERIES, Series
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.surfaces import Surface
@@ -22,8 +25,10 @@ from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call, RandomTerm
 from pymc_lattice.models.tables.area_labels import as_graph
+from pymc_lattice.models.tables.columns import Columns, Mask
 
-KINDS: dict[str, type[Effect]] = {"iid": Independent, **SPATIAL, **SERIES, "matern": Surface}
+_OF_GROUPS = {"iid": Independent, "correlated": Correlated}
+KINDS: dict[str, type[Effect]] = {**_OF_GROUPS, **SPATIAL, **SERIES, "matern": Surface}
 
 _MOST_VALUES = 5_000_000
 _OF_THE_TERM = ("name", "zero_sum", "origin", "margins")
@@ -31,7 +36,6 @@ _NOT_A_SLOPE = (
     "Only a number can multiply an effect. For a separate effect in each group, write "
     "iid(group) in place of the group."
 )
-_NOT_IN_ORDER = "Give numbers, such as a year or the days since a start. For groups, use iid."
 _NOT_A_PLACE = "Give projected coordinates, such as metres east and north."
 
 
@@ -69,42 +73,63 @@ def maps_of(W: Any, random: Sequence[RandomTerm], names: Sequence[Any]) -> dict[
     return {key: Areas(graphs[key], key) for key in order}
 
 
-class TermReader:
-    """Reads a formula's random terms. `spread` is the size of effect that their priors expect.
+class Shared(NamedTuple):
+    """What all the formulas of a model share. `layouts` are a saved fit's, one for each effect."""
 
-    `layouts` are those of a saved fit, one for each effect in turn.
+    maps: dict[str, Areas]
+    meshes: dict[str, Mesh]
+    layouts: Iterator[Any]
+    dimensions: Dimensions
+    names: set[str]
+
+
+class TermReader:
+    """Reads one formula's random terms. `spread` is the size of effect that their priors expect.
+
+    `prefixes` has that of each name that needs one.
     """
 
     def __init__(
-        self,
-        rows: FittedRows,
-        maps: dict[str, Areas],
-        meshes: dict[str, Mesh],
-        spread: float,
-        layouts: Sequence[Any] = (),
+        self, rows: FittedRows, shared: Shared, spread: float, prefixes: Mapping[str, str]
     ) -> None:
-        self._rows, self._columns, self._maps = rows, rows.columns, maps
-        self._meshes, self._spread, self._layouts = meshes, spread, iter(layouts)
-        self._dimensions, self._names = Dimensions(), set(RESERVED)
+        self._rows, self._columns, self._spread, self._prefixes = (
+            rows,
+            rows.columns,
+            spread,
+            prefixes,
+        )
+        self._maps, self._meshes, self._layouts, self._dimensions, self._names = shared
 
-    def read(self, random: Sequence[RandomTerm]) -> list[Term]:
-        """The terms that were written, and then any that complete their products."""
+    def copies(self, name: str, source: str, terms: Sequence[Term], spread: float) -> list[Copy]:
+        """Of the `source` among another formula's terms, whose priors expect this spread."""
+        text = f"copy({name!r})"
+        own = self._take(self._prefixes.get(f"copy_{name}", "") + f"copy_{name}", text)
+        return Copy.of(own, source, terms, self._spread / spread)
+
+    def read(
+        self, random: Sequence[RandomTerm], reach: Mapping[str, tuple[Columns, Mask]]
+    ) -> list[Term]:
+        """The terms that were written, and then any that complete their products.
+
+        A term that is copied has in `reach` the rows of all its uses, and those that are fitted.
+        """
         _require_used_options(random)
-        terms = [self._term(written) for written in random]
+        own = self._columns, self._rows.counted
+        terms = [self._term(x, *reach.get(term_name(x), own)) for x in random]
         for written, term in zip(random, terms.copy(), strict=True):
             self._rows.require_level(term, written.text, terms)
             if len(term.effects) == 2 and _option(written, "margins") is not False:
                 added = margins(term, terms, self._rows, self._spread)
                 for margin in added:
-                    self._take(margin.name, written)
+                    self._take(margin.name, written.text)
                 terms += added
         self._rows.require_separate_trends([term for term in terms if not term.implied_by])
         return terms
 
-    def _term(self, written: RandomTerm) -> Term:
+    def _term(self, written: RandomTerm, columns: Columns, counted: Mask) -> Term:
         if len(written.calls) > 2:
             raise ValueError(f"{written.text} is a product of over two effects. Use two at most.")
-        effects = [self._effect(call) for call in written.calls]
+        effects = [self._effect(call, columns, counted) for call in written.calls]
         if len(effects) == 2 and effects[0].column == effects[1].column:
             raise ValueError(f"{written.text} uses one column twice. Add the two effects instead.")
         if len(effects) == 2 and (size := math.prod(len(x.labels) for x in effects)) > _MOST_VALUES:
@@ -115,14 +140,14 @@ class TermReader:
             )
         rows, slope, first = self._rows, self._slope(written), effects[0]
         level, zero_sum = rows.values(slope), _zero_sum(written, effects)
-        name = self._name(written, effects, slope)
-        return Term(
+        name = self._take(self._prefixes.get(own := term_name(written), "") + own, written.text)
+        return _kind_of_term(written, effects)(
             name,
             f"{name}_",
             effects,
             [self._dim(*pair) for pair in zip(written.calls, effects, strict=True)],
             slope,
-            self._spread / (level.std() or abs(level[0]) or 1),
+            self._spread / rows.sample.spread(level),
             level in rows.span and zero_sum is None,
             isinstance(first, Series) and level * rows.values(first.quantity) in rows.span,
             bool(zero_sum),
@@ -137,7 +162,7 @@ class TermReader:
             self._rows.require_near_zero(slope, written.text)
         return slope
 
-    def _effect(self, call: Call) -> Effect:
+    def _effect(self, call: Call, columns: Columns, counted: Mask) -> Effect:
         kind, options = KINDS[call.kind], call.options.copy()
         for key in _OF_THE_TERM:
             options.pop(key, None)
@@ -153,17 +178,16 @@ class TermReader:
         layout = next(self._layouts, None)
         if call.kind in SERIES:
             options |= {} if layout is None else {"layout": layout}
-            quantity = Quantity([call.argument], self._columns, _NOT_IN_ORDER)
-            arguments = call.argument.expr, quantity, self._columns, self._rows.counted
+            arguments = call.argument.expr, position_of(call.argument, columns), columns, counted
             effect = SERIES[call.kind](*arguments, **options)
         elif call.kind in SPATIAL:
             effect = SPATIAL[call.kind](self._maps[_column(call)], **options)
         elif kind is Surface:
-            axes = [Quantity([x], self._columns, _NOT_A_PLACE) for x in call.arguments]
+            axes = [Quantity([x], columns, _NOT_A_PLACE) for x in call.arguments]
             mesh = layout or self._meshes.get(call.text)
-            effect = Surface(axes, self._columns, mesh, **{} if layout else options)
+            effect = Surface(axes, columns, mesh, **{} if layout else options)
         else:
-            effect = Independent(_column(call), self._columns, self._maps.get(_column(call)))
+            effect = _OF_GROUPS[call.kind](_column(call), columns, self._maps.get(_column(call)))
         return effect
 
     def _dim(self, call: Call, effect: Effect) -> str:
@@ -173,23 +197,24 @@ class TermReader:
             return "area"
         return self._dimensions.name(effect.column, call.kind, effect.labels, self._names)
 
-    def _name(self, written: RandomTerm, effects: list[Effect], slope: Slope | None) -> str:
-        given = {call.options["name"] for call in written.calls if "name" in call.options}
-        if len(given) > 1 or any(name != as_name(name) for name in given):
-            raise ValueError(f"Give {written.text} one name, of letters, digits and underscores.")
-        words = [as_name(slope.text)] if slope else []
-        for call, effect in zip(written.calls, effects, strict=True):
-            words += [call.kind, as_name(effect.column)]
-        return self._take(given.pop() if given else "_".join(words), written)
-
-    def _take(self, name: str, written: RandomTerm) -> str:
+    def _take(self, name: str, text: str) -> str:
         if name in self._names or name in self._dimensions.coords:
             raise ValueError(
-                f"{written.text} would be called {name!r}, which is taken. Give it another name, "
+                f"{text} would be called {name!r}, which is taken. Give it another name, "
                 "as in rw2(day, cyclic=7, name='weekly')."
             )
         self._names.add(name)
         return name
+
+
+def _kind_of_term(written: RandomTerm, effects: Sequence[Effect]) -> type[Term]:
+    count = sum(isinstance(effect, Correlated) for effect in effects)
+    if count and (count, len(effects), _option(written, "zero_sum")) != (1, 2, None):
+        raise ValueError(
+            f"In place of {written.text}, multiply correlated by one other effect, without "
+            "zero_sum, as in disease + correlated(disease):icar(area)."
+        )
+    return CorrelatedTerm if count else Term
 
 
 def _require_used_options(random: Sequence[RandomTerm]) -> None:

@@ -17,6 +17,7 @@ from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.span import FixedSpan
+from pymc_lattice.models.responses.values import Sample
 from pymc_lattice.models.tables.columns import Columns, Mask
 
 _FAR = 3.0  # in standard deviations
@@ -27,8 +28,11 @@ _ROUNDING_SHARE = 0.02
 class FittedRows:
     """The terms' values in the rows with a response. X is the fixed part there."""
 
-    def __init__(self, columns: Columns, counted: Mask, X: NDArray, span: FixedSpan) -> None:
+    def __init__(
+        self, columns: Columns, counted: Mask, X: NDArray, span: FixedSpan, sample: Sample
+    ) -> None:
         self.columns, self.counted, self.span, self._X = columns, counted, span, X
+        self.sample = sample
 
     def values(self, quantity: Quantity | Slope | None) -> NDArray[np.float64]:
         """Ones, if there is no quantity."""

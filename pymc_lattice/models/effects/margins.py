@@ -35,7 +35,7 @@ def margins(product: Term, terms: Sequence[Term], rows: FittedRows, spread: floa
             has_trend = (part == "trend" and k == 1 and _has_line(other)) or (
                 isinstance(other, Series) and level * rows.values(other.quantity) in rows.span
             )
-            size = spread / (level.std() or abs(level[0]) or 1)
+            size = spread / rows.sample.spread(level)
             dims, has_level = [product.dims[1 - k]], level in rows.span
             term = Term(name, f"{name}_", [other], dims, slope, size, has_level, has_trend)
             added.append(replace(term, implied_by=product.name))

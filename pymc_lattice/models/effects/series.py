@@ -1,11 +1,9 @@
 """Effects along time or another covariate: random walks and the autoregression."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
@@ -14,8 +12,8 @@ from pymc_lattice._messages import listing
 from pymc_lattice.distributions.gaussian.ar1 import AR1
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.models.effects.base import Effect, FixedField, Noise, Places, Request
-from pymc_lattice.models.effects.knots import ROUNDING, choose_knots, knot_labels, regular_step
-from pymc_lattice.models.effects.period_codes import refuse_period_codes
+from pymc_lattice.models.effects.knots import ROUNDING, choose_knots, regular_step
+from pymc_lattice.models.effects.positions import Position
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.priors import Default
 from pymc_lattice.models.tables.columns import Columns, Mask
@@ -29,13 +27,13 @@ _MOST_STEPS, _MOST_EMPTY_PERIODS = 1e9, 100_000
 class Series(Effect):
     """Values in the order of a `quantity`."""
 
-    def __init__(self, column: str, quantity: Quantity, columns: Columns, counted: Mask) -> None:
+    def __init__(self, column: str, quantity: Position, columns: Columns, counted: Mask) -> None:
         self.column, self.quantity = column, quantity
         values = quantity.values(columns, np.zeros(len(columns.labels), bool))
         self._distinct = np.unique(values[~np.isnan(values)])
         if len(self._distinct) < 2:
             raise ValueError(f"{quantity.text} has only one value, so it can have no trend.")
-        refuse_period_codes(self._distinct, quantity.text)
+        quantity.refuse_codes(self._distinct)
         fitted = quantity.values(columns, counted)[counted]
         #: The least and the most in the rows with a response.
         self.limits = float(fitted.min()), float(fitted.max())
@@ -44,11 +42,14 @@ class Series(Effect):
     def quantities(self) -> Sequence[Quantity]:
         return [self.quantity]
 
+    def _shown(self, values: Vector) -> str:
+        return listing(self.quantity.labels(values))
+
     def _values(self, columns: Columns, required: Mask) -> Vector:
         values = self.quantity.values(columns, required)
         if ((values < self._distinct[0]) | (values > self._distinct[-1])).any():
             # The codes of one year are evenly spaced until a forecast passes its end.
-            refuse_period_codes(np.r_[self._distinct, values], self.quantity.text)
+            self.quantity.refuse_codes(np.r_[self._distinct, values])
         return values
 
 
@@ -63,8 +64,8 @@ class Autoregression(Series):
         distinct, text = self._distinct, self.quantity.text
         if (step := regular_step(distinct)) is None:
             raise ValueError(
-                f"ar1 needs equally spaced periods, but {text} has {listing(distinct)}. Number the "
-                "periods, or use rw1 or rw2."
+                f"ar1 needs equally spaced periods, but {text} has {self._shown(distinct)}. "
+                "Number the periods, or use rw1 or rw2."
             )
         count = round(np.ptp(distinct) / step) + 1
         if count - len(distinct) > _MOST_EMPTY_PERIODS:
@@ -72,19 +73,21 @@ class Autoregression(Series):
             raise ValueError(
                 f"{text} has only {len(distinct):,} of the {count:,} periods that steps of "
                 f"{step:g} give, and ar1 fills in up to {_MOST_EMPTY_PERIODS:,}. Its longest gap "
-                f"is from {distinct[k]:.10g} to {distinct[k + 1]:.10g}. Correct any mistyped "
-                "value, or number the periods."
+                f"is from {self.quantity.shown(distinct[k])} to "
+                f"{self.quantity.shown(distinct[k + 1])}. Correct any mistyped value, or number "
+                "the periods."
             )
         self.stationary, self._step = stationary, step
-        self.labels = pd.Index(knot_labels(np.linspace(distinct[0], distinct[-1], count)))
+        self.labels = self.quantity.labels(np.linspace(distinct[0], distinct[-1], count))
 
     def places(self, columns: Columns, required: Mask) -> Places:
         values = self._values(columns, required)
-        steps = ((values - self.labels[0]) / self._step).clip(-_MOST_STEPS, _MOST_STEPS)
+        steps = ((values - self._distinct[0]) / self._step).clip(-_MOST_STEPS, _MOST_STEPS)
         if (is_off := abs(steps - steps.round()) > ROUNDING).any():
             raise ValueError(
                 f"The periods of {self.quantity.text} are {self._step:g} apart, so there is none "
-                f"at {listing(np.unique(values[is_off]))}. Use rw1 or rw2 for a continuous time."
+                f"at {self._shown(np.unique(values[is_off]))}. Use rw1 or rw2 for a continuous "
+                "time."
             )
         return Places.single(steps.round(), ~np.isnan(steps))
 
@@ -133,7 +136,9 @@ class Walk(Series):
         layout: Vector | None = None,
     ) -> None:
         super().__init__(*arguments)
-        self.period = None if cyclic is None or cyclic is False else _checked_period(cyclic)
+        self.period = None if cyclic is None or cyclic is False else self.quantity.period(cyclic)
+        if np.ndim(knots) and not self.quantity.is_number:
+            raise ValueError(f"{self.quantity.text} holds no numbers, so give knots as a count.")
         if trend is not None and (self.period or (self.order == 1 and not trend)):
             raise ValueError(
                 f"This walk of {self.quantity.text} has no straight line of its own to keep or "
@@ -152,7 +157,7 @@ class Walk(Series):
                 f"This walk needs {least} knots, but {self.quantity.text} gives "
                 f"{len(self._knots)}. Use it as a plain covariate."
             )
-        self.labels = pd.Index(knot_labels(self._knots))
+        self.labels = self.quantity.labels(self._knots)
         self._ends = np.append(self._knots, self._knots[0] + self.period if self.period else [])
         self._step = float(np.diff(self._ends).mean())
         self._gaps = np.diff(self._ends) / self._step
@@ -249,14 +254,6 @@ class SecondOrderWalk(Walk):
         trend = request.parameter("trend", Default(pm.Normal, (0, _TREND_SD * request.spread)))
         line = self.line_at(self._knots)
         return pm.Deterministic(request.name, bends + trend * line, dims=request.dim)
-
-
-def _checked_period(cyclic: Any) -> float:
-    if isinstance(cyclic, bool) or not isinstance(cyclic, Real) or not 0 < float(cyclic) < np.inf:
-        raise ValueError(
-            f"cyclic must be the length of the cycle, as in cyclic=12 for months, not {cyclic!r}."
-        )
-    return float(cyclic)
 
 
 SERIES: dict[str, type[Series]] = {

@@ -1,9 +1,11 @@
 """A random term of a model: one effect or the product of two, times any covariate."""
 
 import math
+import zlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,6 +64,11 @@ class Term:
         return [*(name for effect in self.effects for name in effect.sources), *of_slope]
 
     @property
+    def needed(self) -> list[str]:
+        """The variables of a result from which it is predicted, beside the parameters."""
+        return [self.name]
+
+    @property
     def _multipliers(self) -> list[Quantity]:
         return [] if self.slope is None else self.slope.quantities
 
@@ -72,22 +79,14 @@ class Term:
 
     def add(self, priors: Priors, parameters: dict[str, TensorVariable]) -> TensorVariable:
         """Add it to the current model, and its parameters to `parameters` too."""
-
-        def parameter(ending: str, default: Default) -> TensorVariable:
-            add = priors.real if default.distribution is pm.Normal else priors.bounded
-            return parameters.setdefault(self.prefix + ending, add(self.prefix + ending, default))
-
+        parameter = partial(self._add_parameter, priors, parameters)
         if len(self.effects) == 1 and not self.zero_sum:
             own = self.spread, self.has_level, self.has_trend
             return self.effects[0].add(Request(self.name, self.dims[0], parameter, *own))
         widest = max(self.effects, key=lambda effect: effect.n_columns)
         sigma, factors = parameter("sigma", widest.scale_prior(self.spread)), []
         for effect in self.effects:
-            values = {
-                name: parameter(self._ending(effect, name), default)
-                for name, default in effect.defaults.items()
-            }
-            distribution, arguments = effect.unit_field(**values)
+            distribution, arguments = effect.unit_field(**self._add_own(effect, priors, parameters))
             factors.append(distribution.dist(**arguments))
         if self.zero_sum:
             whole = Kronecker.dist(*factors) if len(factors) == 2 else factors[0]
@@ -112,14 +111,13 @@ class Term:
         return replace(self, effects=list(map(of, self.effects)), slope=slope)
 
     def reaching(
-        self,
-        x: NDArray[np.float64],
-        draws_of: Callable[[str], NDArray[np.float64]],
-        columns: Columns,
-        rng: np.random.Generator,
+        self, draws_of: Callable[[str], NDArray[np.float64]], columns: Columns, seed: int
     ) -> tuple[NDArray[np.float64], Places]:
-        """The draws x, flattened and extended as far as new rows need, and those rows' places."""
-        required = np.ones(len(columns.labels), bool)
+        """Its draws, flattened and extended as far as new rows need, and those rows' places.
+
+        With the same seed and rows, its copies get the same new values.
+        """
+        x, required = draws_of(self.name), np.ones(len(columns.labels), bool)
         places = [effect.new_places(columns) for effect in self.effects]
         reaches = [
             (max(-int(own.at.min()), 0), max(int(own.at.max()) + 1 - n, 0))
@@ -132,8 +130,9 @@ class Term:
                 f"{len(x):,} draws of {self.name!r}, extended to the shape {tuple(shape)},",
                 "Check the units of the new rows, or pass fewer draws.",
             )
-            sigma = draws_of(f"{self.prefix}sigma").reshape(-1, *[1] * len(shape))
-            x = sigma * _Extension(self, draws_of, reaches, len(x), rng).of(x / sigma)
+            rng = np.random.default_rng([seed, zlib.crc32(self.name.encode())])
+            x = _Extension(self, draws_of, reaches, len(x), rng).of(self._scaled(x, draws_of, -1))
+            x = self._scaled(x, draws_of, 1)
         shifted = [
             own._replace(at=own.at + before)
             for own, (before, _) in zip(places, reaches, strict=True)
@@ -143,6 +142,27 @@ class Term:
     def own_parameters(self, effect: Effect, draws_of: Callable[[str], Any]) -> dict[str, Any]:
         """The draws of one effect's parameters, apart from the scale."""
         return {x: draws_of(self.prefix + self._ending(effect, x)) for x in effect.defaults}
+
+    def _scaled(
+        self, x: NDArray[np.float64], draws_of: Callable[[str], Any], power: int
+    ) -> NDArray[np.float64]:
+        """Draws, times their scale or its inverse."""
+        return x * draws_of(f"{self.prefix}sigma").reshape(-1, *[1] * (x.ndim - 1)) ** power
+
+    def _add_parameter(
+        self, priors: Priors, parameters: dict[str, TensorVariable], ending: str, default: Default
+    ) -> TensorVariable:
+        add = priors.real if default.distribution is pm.Normal else priors.bounded
+        return parameters.setdefault(self.prefix + ending, add(self.prefix + ending, default))
+
+    def _add_own(
+        self, effect: Effect, priors: Priors, parameters: dict[str, TensorVariable]
+    ) -> dict[str, TensorVariable]:
+        """One effect's parameters, apart from the scale."""
+        return {
+            name: self._add_parameter(priors, parameters, self._ending(effect, name), default)
+            for name, default in effect.defaults.items()
+        }
 
     def _ending(self, effect: Effect, parameter: str) -> str:
         return parameter if len(self.effects) == 1 else f"{parameter}_{as_name(effect.column)}"

@@ -22,6 +22,7 @@ _FROM_R = {
     r"TRUE\b": "True",
     r"FALSE\b": "False",
 }
+_SIDES, _OF_TIMES = ("left", "right"), ("entry", "breaks")
 _QUOTED = re.compile("`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
@@ -48,33 +49,42 @@ class RandomTerm(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """`censoring` has the expression that marks the rows censored on the left, or on the right."""
+    """`censoring` has the expression that marks the rows censored on the left, or on the right.
+
+    `follow_up` has any ``entry`` and ``breaks`` of a survival time, and `copies` the names in
+    ``copy(...)``.
+    """
 
     response: Factor
     censoring: dict[str, Factor]
+    follow_up: dict[str, Factor]
     has_intercept: bool
     fixed: list[Term]
     offsets: list[Factor]
     random: list[RandomTerm]
+    copies: list[str]
 
 
 def parts_of(formula: Any, kinds: Mapping[Any, int], columns: Collection[Any]) -> Parts:
     """`kinds` has each random effect's number of columns, and `columns` the table's names."""
     _require_python(formula, columns)
     left, right = expand(formula)
-    response, censoring = _response(left)
-    parts = Parts(response, censoring, INTERCEPT in right, [], [], [])
+    response, named = _response(left)
+    censoring, follow_up = ({x: named[x] for x in named if x in own} for own in (_SIDES, _OF_TIMES))
+    parts = Parts(response, censoring, follow_up, INTERCEPT in right, [], [], [], [])
     for term in right:
         codes = {factor: Code(factor) for factor in term.factors}
         calls = [_call(x, kinds[x.function]) for x in codes.values() if x.function in kinds]
         others = [factor for factor, code in codes.items() if code.function not in kinds]
         if any(code.function == "offset" for code in codes.values()):
             parts.offsets.append(_offset(term))
+        elif any(code.function == "copy" for code in codes.values()):
+            parts.copies.append(_copied(term))
         elif calls:
             parts.random.append(RandomTerm(calls, others, str(term)))
         elif term != INTERCEPT:
             parts.fixed.append(term)
-    _check_columns(parts, set(columns), [*kinds, "offset"])
+    _check_columns(parts, set(columns), [*kinds, "offset", "copy"])
     return parts
 
 
@@ -85,7 +95,7 @@ def _check_columns(parts: Parts, known: Collection[Any], terms: Collection[str])
     right = [*parts.offsets, *(factor for term in parts.fixed for factor in term.factors)]
     for random in parts.random:
         right += [*random.slope, *(x for call in random.calls for x in call.arguments)]
-    used(parts.censoring.values())
+    used([*parts.censoring.values(), *parts.follow_up.values()])
     response, explaining = used([parts.response]), used(dict.fromkeys(right))
     # A part of the response may explain the whole, as in I(after - before) ~ before.
     if response and response <= explaining & set(known):
@@ -111,10 +121,15 @@ def _response(factor: Factor) -> tuple[Factor, dict[str, Factor]]:
     if code.function not in ("censored", "Surv"):
         return factor, {}
     values, sides = code.arguments()
-    if code.function == "Surv" or len(values) != 1 or not sides or set(sides) - {"left", "right"}:
+    if (
+        code.function == "Surv"
+        or len(values) != 1
+        or not sides
+        or set(sides) - {*_SIDES, *_OF_TIMES}
+    ):
         raise ValueError(
             f"In place of {code.text}, give the values and say which rows are censored, as in "
-            "censored(time, right=died == 0) or censored(level, left=is_below_limit)."
+            "censored(time, right=died == 0, entry=start) or censored(level, left=is_below_limit)."
         )
     return values[0], sides
 
@@ -127,6 +142,17 @@ def _offset(term: Term) -> Factor:
             "offset(log(expected))."
         )
     return values[0]
+
+
+def _copied(term: Term) -> str:
+    values, named = Code(term.factors[0]).arguments() if len(term.factors) == 1 else ([], {})
+    name = column_of(values[0]) or Code(values[0]).tree if len(values) == 1 and not named else None
+    if not isinstance(name := getattr(name, "value", name), str):
+        raise ValueError(
+            f"In place of {term}, give copy the name of one term of another formula, and add it "
+            "by itself, as in copy('bym2_area')."
+        )
+    return name
 
 
 def _call(code: Code, n_columns: int) -> Call:

@@ -15,8 +15,14 @@ _NEGLIGIBLE = 1e-7
 class FixedSpan:
     """The combinations of the columns of X and any intercept. Collinear columns are refused."""
 
-    def __init__(self, X: NDArray[np.float64], labels: Sequence[Any], has_intercept: bool) -> None:
-        self._has_intercept, (n, p) = has_intercept, X.shape
+    def __init__(
+        self, X: NDArray[np.float64], labels: Sequence[Any], has_intercept: bool, weights: NDArray
+    ) -> None:
+        self._has_intercept, self._weights, (n, p) = (
+            has_intercept,
+            weights / weights.mean(),
+            X.shape,
+        )
         if p + has_intercept > n:
             raise ValueError(
                 f"The formula has {p + has_intercept} coefficients, but only {n} rows have a "
@@ -49,4 +55,5 @@ class FixedSpan:
         return bool(rest <= _NEGLIGIBLE * np.linalg.norm(centred) + 1e-12 * np.linalg.norm(values))
 
     def _centred(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return values - values.mean(axis=0) if self._has_intercept else values
+        mean = self._has_intercept * self._weights @ values / len(values)
+        return (np.sqrt(self._weights) * (values - mean).T).T

@@ -1,5 +1,6 @@
 """Sums and means of predictions, draw by draw."""
 
+import math
 from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, Literal
@@ -12,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_lattice._messages import choice, listing, warn
-from pymc_lattice.models.design import Design, design_of
 from pymc_lattice.models.effects.surfaces import surfaces_of
+from pymc_lattice.models.origin import Outcome, outcome_of
 from pymc_lattice.models.questions.groups import Division, Groups, group_names
 from pymc_lattice.models.questions.new_data import NewData
 from pymc_lattice.models.questions.row_draws import Predictions
@@ -28,7 +29,9 @@ def aggregate(
     by: str | Sequence[str] | None = None,
     weights: str | float | None = None,
     how: Literal["sum", "mean"] = "sum",
-    kind: Literal["mean", "linear", "observation"] = "mean",
+    outcome: str | None = None,
+    kind: Literal["mean", "linear", "observation", "survival"] = "mean",
+    times: Any = None,
     without: str | Sequence[str] = (),
     extend: Literal["constant", "linear", "walk"] | None = None,
     random_seed: Any = None,
@@ -52,14 +55,15 @@ def aggregate(
         the weight 0 needs no other value.
     how : {"sum", "mean"}
         A mean is the sum over the group's total weight.
-    kind, without, extend, random_seed
+    outcome, kind, times, without, extend, random_seed
         As in `predict`. For the binomial families the mean is that of one trial.
 
     Returns
     -------
     DataArray
-        Called ``total`` or ``average``, along ``chain``, ``draw`` and each of `by`. A group with
-        no row is NaN. So is one with a row that lacks its prediction or its weight, with a warning.
+        Called ``total`` or ``average``, along ``chain``, ``draw``, each of `by`, and any
+        ``category`` or ``time``. A group with no row is NaN. So is one with a row that lacks its
+        prediction or its weight, with a warning.
 
     See Also
     --------
@@ -76,8 +80,8 @@ def aggregate(
     >>> table = pml.diagnostics.area_table(deaths)
     """
     how, names = choice("how", how, ["sum", "mean"]), group_names("by", by)
-    design = design_of(model)
-    new = NewData(data, model, without, names + [weights] * isinstance(weights, str))
+    chosen = outcome_of(model, outcome)
+    new = NewData(data, chosen, without, names + [weights] * isinstance(weights, str))
     if new.idle_dims and how == "sum":
         raise ValueError(
             f"The prediction does not vary along the Dataset's {listing(new.idle_dims)}, so it is "
@@ -89,13 +93,17 @@ def aggregate(
     weight, codes = _weights(columns, weights), groups.codes
     if not (wanted := (codes >= 0) & (weight > 0)).any():
         raise ValueError("No row has both a group and a weight above 0. Check by= and weights=.")
-    rows = Predictions(idata, model, columns, kind, without, extend, random_seed, wanted)
-    groups.require_memory_for(rows.draws.count)
+    options = {"kind": kind, "times": times, "without": without, "extend": extend}
+    rows = Predictions(
+        idata, model, chosen, columns, random_seed=random_seed, wanted=wanted, **options
+    )
+    groups.require_memory_for(width := rows.draws.count * math.prod(rows.row_shape))
 
-    totals = np.zeros((groups.count, rows.draws.count))
+    totals = np.zeros((groups.count, width))
     for positions, block in rows.blocks():
         present, own = np.unique(codes[positions], return_inverse=True)
-        totals[present] += sparse.csr_array((weight[positions], (own, range(len(own))))) @ block.T
+        adding = sparse.csr_array((weight[positions], (own, range(len(own)))))
+        totals[present] += adding @ block.swapaxes(0, 1).reshape(len(own), width)
     if how == "mean":
         with np.errstate(invalid="ignore"):
             totals /= np.bincount(codes[wanted], weight[wanted], groups.count)[:, None]
@@ -110,22 +118,22 @@ def aggregate(
             "them in, drop them, or give them the weight 0."
         )
     name = "total" if how == "sum" else "average"
-    return groups.labelled(
-        totals.T, rows.draws.samples, name, _area_column(groups, columns, design)
-    )
+    values = totals.reshape(groups.count, rows.draws.count, -1).swapaxes(0, 1)
+    areas = _area_column(groups, columns, chosen)
+    return groups.labelled(values, rows.draws.samples, name, areas, rows.last_axis)
 
 
-def _area_column(groups: Groups, columns: Columns, design: Design) -> Hashable | None:
+def _area_column(groups: Groups, columns: Columns, outcome: Outcome) -> Hashable | None:
     """The map's own, or else the only one that is neither of times nor varies at one place."""
-    names, source = list(groups.divisions), design.areas and design.areas.source
+    names, source = list(groups.divisions), outcome.areas and outcome.areas.source
     if source in names:
         return source
-    axes: list[Any] = next((x.coordinate_columns for x in surfaces_of(design.terms)), [source])
+    axes: list[Any] = next((x.coordinate_columns for x in surfaces_of(outcome.terms)), [source])
     if len(names) > 1 and axes and set(axes) <= set(columns.names):
         table = pd.DataFrame({name: pd.factorize(columns.cells(name))[0] for name in axes})
         places = table.groupby(axes).ngroup()
         names = [name for name in names if groups.divisions[name].follows(places.to_numpy())]
-    return groups.only_place(names, design)
+    return groups.only_place(names, outcome.terms)
 
 
 def _weights(columns: Columns, weights: Any) -> NDArray[np.float64]:

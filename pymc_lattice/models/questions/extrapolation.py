@@ -47,9 +47,10 @@ def _walks(term: Term, columns: Columns) -> list[tuple[Walk, NDArray, NDArray]]:
 
 
 def _refusal(term: Term, walk: Walk, value: float, reason: str) -> ValueError:
+    first, last, new = map(walk.quantity.shown, (*walk.limits, value))
     return ValueError(
-        f"The data of {term.name!r} have {walk.quantity.text} from {walk.limits[0]:g} to "
-        f"{walk.limits[1]:g}, but a new row has {value:g}, {reason}. Check the units of the new "
+        f"The data of {term.name!r} have {walk.quantity.text} from {first} to {last}, but a new "
+        f"row has {new}, {reason}. Check the units of the new "
         "rows, or say how the curve goes on: extend='constant' keeps its last value, 'linear' its "
         "last slope, and 'walk' draws on from the model."
     )

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import sparse
 
 from pymc_lattice.models.adjustment import Adjustment
-from pymc_lattice.models.design import Inputs, design_of
-from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.design import Inputs
+from pymc_lattice.models.origin import Part
 from pymc_lattice.models.questions.fit_draws import FitDraws
 from pymc_lattice.models.questions.groups import Groups
 from pymc_lattice.models.tables.columns import Mask
@@ -28,15 +28,15 @@ class Batch(NamedTuple):
 class FittedRates:
     """For one unit of exposure or one trial. This is `AreaMeans` for any groups, from the draws."""
 
-    def __init__(self, idata: Any, model: pm.Model) -> None:
-        self._design, self._origin = design, origin = design_of(model), origin_of(model)
-        self.draws = FitDraws(idata, model)
-        self.rows = rows = design.inputs(origin.columns, origin.area, origin.counted)
+    def __init__(self, idata: Any, model: pm.Model, part: Part) -> None:
+        self._design, self._part = part.design, part
+        self.draws = FitDraws(idata, model, part.design)
+        self.rows = rows = part.inputs()
         numbers = np.column_stack([rows.X, rows.offset, *(x.weight for x in rows.places)])
         self.is_complete = ~np.isnan(numbers).any(axis=1)
-        self.size = np.nan_to_num(rows.size)
+        self.size = np.nan_to_num(rows.mass)
         #: From the rows to their mean over all the fitted ones.
-        self.overall = sparse.csr_array([self.size * origin.counted])
+        self.overall = sparse.csr_array([self.size * part.counted])
         self.overall /= self.overall.sum()
 
     def averaging(
@@ -47,7 +47,7 @@ class FittedRates:
         If it `prefers_fitted`, rows without a response count only where there are no others.
         Several rows that all have no weight count alike if it `evens`, and otherwise not at all.
         """
-        codes, counted = groups.codes, self._origin.counted
+        codes, counted = groups.codes, self._part.counted
         is_used = self.is_complete & (codes >= 0)
         if prefers_fitted:
             is_used &= counted | ~np.isin(codes, codes[counted])
@@ -65,16 +65,16 @@ class FittedRates:
         step = max(1, _VALUES_AT_ONCE // len(self.size))
         for own in (slice(start, start + step) for start in range(0, draws.count, step)):
             count = len(range(draws.count)[own])
-            beta = draws.of("beta")[own] if self.rows.X.shape[1] else np.zeros((count, 0))
+            beta = draws.own("beta")[own] if self.rows.X.shape[1] else np.zeros((count, 0))
             fields = [self._field(term, own, count) for term in design.terms]
             eta = _predictor(self.rows, beta, fields)
-            eta += draws.of("intercept")[own] if design.covariates.has_intercept else 0
+            eta += draws.own("intercept")[own] if design.covariates.has_intercept else 0
             expected = None
             if adjustment is not None:
                 averaged = [_averaged(fields[k], weights) for k, weights in adjustment.averages]
                 part = _predictor(adjustment.rows, beta, averaged)
                 expected = self._rate(part + self.overall @ (eta - part))
-            kept = 1 - draws.of("zero_share")[own] if "zero_share" in design.parameters else 1
+            kept = 1 - draws.own("zero_share")[own] if draws.has_own("zero_share") else 1
             yield Batch(kept * self._rate(eta), expected)
 
     def _field(self, term: Any, own: slice, count: int) -> NDArray[np.float64]:
@@ -83,7 +83,7 @@ class FittedRates:
         return np.zeros((count, *(len(effect.labels) for effect in term.effects)))
 
     def _rate(self, eta: NDArray[np.float64]) -> NDArray[np.float64]:
-        return special.expit(eta) if self._design.family.link == "logit" else np.exp(eta)
+        return self._design.family.link.inverse(eta)
 
 
 def are_empty(averaging: sparse.csr_array) -> Mask:

@@ -13,8 +13,9 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, with_area_dim
 from pymc_lattice.diagnostics.rows.layers import Layers
-from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.series import Series
+from pymc_lattice.models.effects.term import Term
+from pymc_lattice.models.questions.new_data import with_last_axis
 from pymc_lattice.models.tables.columns import Columns, as_names
 from pymc_lattice.models.tables.levels import storable
 
@@ -73,16 +74,22 @@ class Groups:
         return np.ravel_multi_index([axes[x] for x in coarser.divisions], coarser.shape).ravel()
 
     def labelled(
-        self, values: NDArray, samples: Mapping[str, Any], name: str, areas: Hashable | None
+        self,
+        values: NDArray,
+        samples: Mapping[str, Any],
+        name: str,
+        areas: Hashable | None,
+        last: pd.Index | None = None,
     ) -> xr.DataArray:
-        """From values of shape (draw, group). `areas` is the column that a map would show."""
+        """From values by draw, group and any `last` axis. A map would show the column `areas`."""
         coords = {**samples, **{str(k): x.labels.rename(None) for k, x in self.divisions.items()}}
+        coords = with_last_axis({}, coords, last)[1]
         draws = xr.DataArray(values.reshape(*map(len, coords.values())), coords, list(coords), name)
         return draws if areas is None else with_area_dim(draws, str(areas))
 
-    def only_place(self, names: Iterable[Hashable], design: Design) -> Hashable | None:
+    def only_place(self, names: Iterable[Hashable], terms: Iterable[Term]) -> Hashable | None:
         """The one among these columns that is not of times, if just one is."""
-        effects = (x for term in design.terms for x in term.effects if isinstance(x, Series))
+        effects = (x for term in terms for x in term.effects if isinstance(x, Series))
         times = {name for effect in effects for name in effect.sources}
         times |= {name for name, x in self.divisions.items() if Layers.of(name, x.labels).are_dates}
         others = [name for name in names if name not in times]

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.coordinates import read_points
-from pymc_lattice.models.design import Design, design_of
 from pymc_lattice.models.effects.surfaces import surfaces_of
+from pymc_lattice.models.origin import Outcome
 from pymc_lattice.models.questions.row_draws import needed_columns
 from pymc_lattice.models.tables.columns import Columns, as_table
 
@@ -23,44 +22,54 @@ _CELLS = " "
 class NewData:
     """A Dataset has a row for each cell of the variables that are needed, or that `also` names."""
 
-    def __init__(self, data: Any, model: pm.Model, without: Any, also: Sequence[Any] = ()) -> None:
-        design, self._raster = design_of(model), None
+    def __init__(self, data: Any, outcome: Outcome, without: Any, also: Sequence[Any] = ()) -> None:
+        self._raster = None
         #: A Dataset's other dimensions.
         self.idle_dims: list[Hashable] = []
         if isinstance(data, xr.Dataset):
-            self._raster = _used_part(data, [*needed_columns(model, without), *also])
+            self._raster = _used_part(data, [*needed_columns(outcome, without), *also])
             self.idle_dims = [
                 x for x, n in data.sizes.items() if n > 1 and x not in self._raster.dims
             ]
             data = self._raster.to_dataframe(list(self._raster.sizes)).drop(columns=_CELLS)
         table = as_table(data)
         self._shapes = getattr(table, "geometry", None) if hasattr(table, "to_crs") else None
-        self.columns = Columns(self._with_coordinates(table, design), table.index)
+        self.columns = Columns(self._with_coordinates(table, outcome), table.index)
 
-    def draws(self, values: NDArray[Any], samples: Mapping[str, Any], name: str) -> xr.DataArray:
-        """From values of shape (draw, row)."""
+    def draws(
+        self, values: NDArray[Any], samples: Mapping[str, Any], name: str, last: pd.Index | None
+    ) -> xr.DataArray:
+        """From values of shape (draw, row), and then any `last` axis."""
         if self._raster is None:
             index = self.columns.labels
             labels = index.to_flat_index() if index.nlevels == 1 else np.arange(len(index))
             sizes, coords = {"row": len(index)}, {"row": np.asarray(labels)}
         else:
             sizes, coords = self._raster.sizes, self._raster.coords  # type: ignore[assignment]
+        sizes, coords = with_last_axis(sizes, coords, last)
         values = values.reshape(*map(len, samples.values()), *sizes.values())
         return xr.DataArray(values, {**samples, **coords}, [*samples, *sizes], name)
 
-    def summary(self, table: pd.DataFrame) -> Any:
-        """From a table with a row for each of ours."""
+    def summary(self, table: pd.DataFrame, last: pd.Index | None) -> Any:
+        """From a table with a row for each of ours, and within that for each of any `last` axis."""
         if (raster := self._raster) is not None:
-            dims, shape = list(raster.sizes), list(raster.sizes.values())
-            images = {name: (dims, x.to_numpy().reshape(shape)) for name, x in table.items()}
-            return xr.Dataset(images, raster.coords)
-        table = table.set_axis(self.columns.labels)
-        return table if self._shapes is None else table.set_geometry(self._shapes.array)
+            sizes, coords = with_last_axis(raster.sizes, raster.coords, last)
+            shape = list(sizes.values())
+            images = {k: (list(sizes), x.to_numpy().reshape(shape)) for k, x in table.items()}
+            return xr.Dataset(images, coords)
+        index, count = self.columns.labels, 1 if last is None else len(last)
+        if last is not None:
+            levels = [index.repeat(count).get_level_values(k) for k in range(index.nlevels)]
+            index = pd.MultiIndex.from_arrays([*levels, last[np.arange(len(table)) % count]])
+        table = table.set_axis(index)
+        return (
+            table if self._shapes is None else table.set_geometry(self._shapes.array.repeat(count))
+        )
 
-    def _with_coordinates(self, table: pd.DataFrame, design: Design) -> pd.DataFrame:
+    def _with_coordinates(self, table: pd.DataFrame, outcome: Outcome) -> pd.DataFrame:
         if self._shapes is None or self._shapes.crs is None:
             return table
-        for surface in surfaces_of(design.terms):
+        for surface in surfaces_of(outcome.terms):
             names, crs = surface.coordinate_columns, surface.mesh._crs
             if names and crs and set(names).isdisjoint(Columns(table, table.index).names):
                 is_given = ~(self._shapes.isna() | self._shapes.is_empty).to_numpy()
@@ -68,6 +77,15 @@ class NewData:
                 xy[is_given] = read_points(self._shapes[is_given], crs, "the new data").xy
                 table = table.assign(**dict(zip(names, xy.T, strict=True)))
         return table
+
+
+def with_last_axis(sizes: Any, coords: Any, last: pd.Index | None) -> tuple[Any, Any]:
+    """The sizes and coordinates of some dimensions, and of any classes or times."""
+    if last is None:
+        return sizes, coords
+    if last.name in (*sizes, *coords):
+        raise ValueError(f"The result has a dimension {last.name!r} of its own. Rename the data's.")
+    return {**sizes, last.name: len(last)}, {**coords, last.name: last}
 
 
 def _used_part(data: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:

@@ -5,12 +5,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.ids import find_ids
-from pymc_lattice.models.design import design_of
-from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.origin import Part
 from pymc_lattice.models.questions.groups import Division, Groups
 from pymc_lattice.models.tables.area_labels import area_labels
 from pymc_lattice.models.tables.columns import Columns, as_table
@@ -22,8 +20,8 @@ _AREA = "area"
 class OwnGroups:
     """By the columns of its table, or by those of a table of its `areas`."""
 
-    def __init__(self, model: pm.Model, areas: Any) -> None:
-        self._design, self._origin = design_of(model), origin_of(model)
+    def __init__(self, part: Part, areas: Any) -> None:
+        self._design, self._part = part.design, part
         self._map = self._design.areas
         self._areas = None if areas is None else as_table(areas)
         self._division = cache(self._read_division)
@@ -40,23 +38,21 @@ class OwnGroups:
         """Whether it is the map's column, or the name that its dimension has in a result."""
         if self._map is None:
             return False
-        is_free = not self._map.source or _AREA not in self._origin.columns.names
+        is_free = not self._map.source or _AREA not in self._part.columns.names
         return name == self._map.source or (name == _AREA and is_free)
 
     def groups(self, names: Sequence[Hashable]) -> Groups:
         """By these columns."""
-        return Groups({name: self._division(name) for name in names}, len(self._origin.area))
+        return Groups({name: self._division(name) for name in names}, len(self._part.area))
 
     def layers(self, names: Sequence[Hashable]) -> list[Hashable]:
         """Those of the columns that cut across the areas, as a year does and a region does not."""
-        return [
-            x for x in names if not (self._map and self._division(x).follows(self._origin.area))
-        ]
+        return [x for x in names if not (self._map and self._division(x).follows(self._part.area))]
 
     def area_column(self, names: Sequence[Hashable]) -> Hashable | None:
         """The one that a map would show."""
         if self._map is None:
-            return self.groups(names).only_place(names, self._design)
+            return self.groups(names).only_place(names, self._design.terms)
         layers = self.layers(names)
         places = [name for name in names if name not in layers]
         return max(places, key=lambda name: len(self._division(name).labels), default=None)
@@ -70,9 +66,9 @@ class OwnGroups:
         return self._areas is not None and name in self._areas.columns and not self.is_area(name)
 
     def _read_division(self, name: Hashable) -> Division:
-        columns = self._origin.columns
+        columns = self._part.columns
         if self._map and self.is_area(name):
-            return Division(self._origin.area, self._map.graph.ids)
+            return Division(self._part.area, self._map.graph.ids)
         if self._areas is not None and self._is_of_areas(name):
             return self._of_areas(Columns(self._areas, self._areas.index), name)
         if name not in columns.names and str(name) not in map(str, columns.names):
@@ -83,7 +79,7 @@ class OwnGroups:
             )
         division = Division.of_column(columns, name)
         remedy = "Give every fitted row a group."
-        columns.refuse(name, (division.codes < 0) & self._origin.counted, "gaps", remedy)
+        columns.refuse(name, (division.codes < 0) & self._part.counted, "gaps", remedy)
         return division
 
     def _of_areas(self, areas: Columns, name: Hashable) -> Division:
@@ -95,11 +91,11 @@ class OwnGroups:
         sites = sites[sites >= 0]
         of_site = np.full(len(ids), -1)
         of_site[sites] = codes
-        is_unclear = np.isin(self._origin.area, sites[of_site[sites] != codes])
-        is_unclear |= (of_site[self._origin.area] < 0) & self._origin.counted
+        is_unclear = np.isin(self._part.area, sites[of_site[sites] != codes])
+        is_unclear |= (of_site[self._part.area] < 0) & self._part.counted
         if is_unclear.any():
             raise ValueError(
-                f"areas gives {listing(ids[np.unique(self._origin.area[is_unclear])])} no value "
+                f"areas gives {listing(ids[np.unique(self._part.area[is_unclear])])} no value "
                 f"of {name!r}, or several. Give each area one."
             )
-        return Division(of_site[self._origin.area], labels)
+        return Division(of_site[self._part.area], labels)

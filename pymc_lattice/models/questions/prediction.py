@@ -1,5 +1,6 @@
 """Predictions for new rows."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.summaries.areas import exceedance, moments_and_interval
+from pymc_lattice.models.origin import outcome_of
 from pymc_lattice.models.questions.new_data import NewData
 from pymc_lattice.models.questions.row_draws import Predictions
 
@@ -22,7 +24,9 @@ def predict(
     model: pm.Model,
     new_data: Any,
     *,
-    kind: Literal["mean", "linear", "observation"] = "mean",
+    outcome: str | None = None,
+    kind: Literal["mean", "linear", "observation", "survival"] = "mean",
+    times: Any = None,
     without: str | Sequence[str] = (),
     summary: bool = False,
     threshold: float | None = None,
@@ -46,10 +50,17 @@ def predict(
         With every column on the right of the formula, the offset's too. A row with an empty cell
         there, or off the mesh, gets NaN, and a warning counts those. Point geometries stand in for
         absent coordinates, if they and the mesh have a reference system.
-    kind : {"mean", "linear", "observation"}
-        The mean of the response, which for the binomial families is that of one trial; the linear
-        predictor with its offset; or a new response, which is never censored. The last needs any
-        column of trials or standard errors.
+    outcome : str, optional
+        The response's name, if the model has several. ``"presence"`` or ``"positive"`` is one part
+        of a hurdle, as ``"density_presence"`` is among several outcomes.
+    kind : {"mean", "linear", "observation", "survival"}
+        The mean of the response; the linear predictor with its offset; a new response; or the
+        chance of outliving each of `times`. For the binomial families the mean is that of one
+        trial, and for ``"ordinal"`` it is the probability of each ``category``. A new response
+        needs any column of trials or standard errors, and a new class that is not a number is its
+        position from 0. Only under ``"cox"`` are it and the mean cut off, at the end of follow-up.
+    times : sequence of float, optional
+        For ``"survival"``. By default, 51 over the whole follow-up.
     without : str or sequence of str, optional
         Random terms to take as 0, such as ``"iid_village"``, or ``"offset"`` for one unit of
         exposure. Their columns are then not needed.
@@ -71,6 +82,7 @@ def predict(
         Draws along ``chain``, ``draw`` and ``row``, which is labelled by the index of `new_data`
         unless that has several levels; or along a Dataset's own dimensions. A summary is of the
         same kind as `new_data`, with ``mean``, ``sd``, ``lower`` and ``upper``.
+        Any ``category`` or ``time`` is a last dimension, or a last level of a summary's index.
         ``attrs["n_missing"]`` counts the rows of NaN.
 
     See Also
@@ -87,12 +99,15 @@ def predict(
     """
     if not summary and (threshold is not None or prob is not None):
         raise ValueError("threshold and prob describe a summary. Pass summary=True with them.")
-    new = NewData(new_data, model, without)
-    rows = Predictions(idata, model, new.columns, kind, without, extend, random_seed)
+    chosen = outcome_of(model, outcome)
+    new = NewData(new_data, chosen, without)
+    options: dict[str, Any] = {"kind": kind, "times": times, "without": without, "extend": extend}
+    rows = Predictions(idata, model, chosen, new.columns, random_seed=random_seed, **options)
     if summary:
-        found = new.summary(_summary(rows, threshold, 0.95 if prob is None else prob))
+        table = _summary(rows, threshold, 0.95 if prob is None else prob)
+        found = new.summary(table, rows.last_axis)
     else:
-        found = new.draws(_all_draws(rows), rows.draws.samples, rows.kind)
+        found = new.draws(_all_draws(rows), rows.draws.samples, rows.kind, rows.last_axis)
     if (count := np.count_nonzero(~rows.is_predicted)) > 0:
         warn(f"{rows.describe(~rows.is_predicted)} Their predictions are NaN.")
     found.attrs["n_missing"] = int(count)
@@ -100,9 +115,9 @@ def predict(
 
 
 def _all_draws(rows: Predictions) -> NDArray[Any]:
-    shape = rows.draws.count, len(rows.is_predicted)
+    shape = rows.draws.count, len(rows.is_predicted), *rows.row_shape
     require_memory(
-        8 * shape[0] * shape[1],
+        8 * math.prod(shape),
         f"A value for each of {shape[0]:,} draws and {shape[1]:,} rows",
         "Pass summary=True, or fewer draws, as in idata.isel(draw=slice(None, None, 10)). For "
         "totals, use aggregate.",
@@ -116,10 +131,13 @@ def _all_draws(rows: Predictions) -> NDArray[Any]:
 
 
 def _summary(rows: Predictions, threshold: float | None, prob: float) -> pd.DataFrame:
-    parts = []
+    parts, width = [], math.prod(rows.row_shape)
     for positions, block in rows.blocks():
-        draws = xr.DataArray(block[None], {"row": positions}, (*SAMPLE_DIMS, "row"))
+        places = (width * positions[:, None] + np.arange(width)).ravel()
+        draws = xr.DataArray(
+            block.reshape(1, len(block), -1), {"row": places}, (*SAMPLE_DIMS, "row")
+        )
         parts.append(moments_and_interval(draws, prob))
         if threshold is not None:
             parts[-1]["exceedance"] = exceedance(draws, threshold)
-    return pd.concat(parts).reindex(range(len(rows.is_predicted)))
+    return pd.concat(parts).reindex(range(width * len(rows.is_predicted)))

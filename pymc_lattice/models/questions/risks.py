@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
 from pymc_lattice.models.adjustment import Adjustment, adjustments_of
-from pymc_lattice.models.design import design_of
-from pymc_lattice.models.origin import checked_reference, origin_of
+from pymc_lattice.models.origin import Part, Settings, checked_reference, outcome_of
 from pymc_lattice.models.questions.fitted_rates import FittedRates, are_empty
 from pymc_lattice.models.questions.groups import Groups, group_names
 from pymc_lattice.models.questions.own_groups import OwnGroups
@@ -27,6 +26,7 @@ def relative_risks(
     model: pm.Model,
     by: str | Sequence[str] | None = None,
     *,
+    outcome: str | None = None,
     areas: pd.DataFrame | None = None,
     within: str | Sequence[str] | None = None,
     adjust_for: str | Sequence[str] | None = None,
@@ -46,6 +46,8 @@ def relative_risks(
         As in `predict`.
     by : str or sequence of str, optional
         Columns of the model's table, whether or not the formula uses them. By default, the areas.
+    outcome : str, optional
+        The response's name, if the model has several.
     areas : DataFrame or GeoDataFrame, optional
         One row for each area, with further columns for `by`, such as its region.
     within : str or sequence of str, optional
@@ -85,21 +87,22 @@ def relative_risks(
     >>> risks = pml.models.relative_risks(idata, model, by="side")
     >>> rates = pml.models.relative_risks(idata, model, by="side", per=1000)
     """
-    design = design_of(model)
-    if design.family.link == "identity":
+    part = outcome_of(model, outcome).parts[0]
+    if not part.design.family.has_risks or part.design.scope.part:
         raise ValueError(
-            "A Normal or Student-t model has no relative risks. Use aggregate with how='mean'."
+            "A hurdle, an ordinal model and one with the identity link have no relative risks. Use "
+            "aggregate with how='mean'."
         )
-    table = OwnGroups(model, areas)
+    table = OwnGroups(part, areas)
     names = table.default_names() if by is None else group_names("by", by)
-    groups, fitted = table.groups(names), FittedRates(idata, model)
+    groups, fitted = table.groups(names), FittedRates(idata, model, part)
     groups.require_memory_for(fitted.draws.count)
     if per is None and population is None and standard is None:
         bases = group_names("within", within)
         if strays := [name for name in bases if name not in names]:
             raise ValueError(f"within has {listing(strays)}, so by needs that too.")
-        level = _reference(model, reference, bases)
-        risks = _Risks(model, fitted, table, adjust_for)
+        level = _reference(part.settings, reference, bases)
+        risks = _Risks(part, fitted, table, adjust_for)
         name, values = "relative_risk", risks.of(names, level)
         if bases:
             values /= risks.of(bases, level)[groups.places_among(table.groups(bases))]
@@ -111,7 +114,7 @@ def relative_risks(
             )
         if not (per is None or (isinstance(per, Real) and 0 < float(per) < np.inf)):
             raise ValueError(f"per must be a positive number, not {per!r}.")
-        matrix = rate_matrix(model, fitted, groups, population, standard) * (per or 1)
+        matrix = rate_matrix(part, fitted, groups, population, standard) * (per or 1)
         name, values = "rate", np.hstack([matrix @ batch.rates for batch in fitted.batches()])
         values[are_empty(matrix)] = np.nan
     table.require_used_areas(names)
@@ -125,8 +128,8 @@ class _Risks:
     second is not adjusted for what sets the layers apart.
     """
 
-    def __init__(self, model: pm.Model, fitted: FittedRates, table: OwnGroups, chosen: Any) -> None:
-        self._design, self._origin = design_of(model), origin_of(model)
+    def __init__(self, part: Part, fitted: FittedRates, table: OwnGroups, chosen: Any) -> None:
+        self._design, self._part = part.design, part
         self._fitted, self._table, self._chosen = fitted, table, chosen
 
     def of(self, names: list[Hashable], level: float | None) -> NDArray[np.float64]:
@@ -135,7 +138,7 @@ class _Risks:
         groups, layers = table.groups(names), table.groups(table.layers(names))
         if not layers.divisions:
             # As the model's own variable is.
-            is_own = any(map(table.is_area, names)) and not self._origin.settings.is_disease_map
+            is_own = any(map(table.is_area, names)) and not self._part.settings.is_disease_map
             return self._ratios(groups, None, self._adjustment(), level, prefers_fitted=is_own)
         of_layers = self._ratios(layers, None, self._adjustment(layers), level)
         if len(layers.divisions) == len(names):
@@ -168,17 +171,17 @@ class _Risks:
         return np.where(are_empty(own)[:, None], np.nan, np.hstack(parts))
 
     def _adjustment(self, layers: Groups | None = None) -> Adjustment | None:
-        origin, rows = self._origin, self._fitted.rows
-        table = rows.size, origin.columns, origin.counted
-        chosen = origin.settings.adjust_for
+        part, rows = self._part, self._fitted.rows
+        table = rows.mass, part.columns, part.counted
+        chosen = part.settings.adjust_for
         compared = WithinLayers(layers.codes, *table) if layers else None
         if self._chosen is not None:
             chosen, compared = as_names(self._chosen), None
         # Without a map, the layers take the place of the areas.
         areas = WithinAreas(
-            layers.codes if layers and not self._design.areas else origin.area, *table
+            layers.codes if layers and not self._design.areas else part.area, *table
         )
-        found = adjustments_of(self._design, rows, areas, origin.settings.factors, chosen, compared)
+        found = adjustments_of(self._design, rows, areas, part.settings.factors, chosen, compared)
         if len(found) > 1:
             raise ValueError(
                 "A covariate varies within areas, but more between them, so it may describe the "
@@ -188,9 +191,8 @@ class _Risks:
         return found[0]
 
 
-def _reference(model: pm.Model, given: Any, bases: Sequence[Hashable]) -> float | None:
+def _reference(settings: Settings, given: Any, bases: Sequence[Hashable]) -> float | None:
     """None stands for the fitted mean."""
-    settings = origin_of(model).settings
     if bases and given is not None:
         raise ValueError("within chooses the reference too. Give it or reference, not both.")
     if bases or given is not None:

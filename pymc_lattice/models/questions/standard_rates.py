@@ -4,28 +4,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_lattice._messages import listing, warn
-from pymc_lattice.models.design import design_of
-from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.origin import Part
 from pymc_lattice.models.questions.fitted_rates import FittedRates, are_empty
 from pymc_lattice.models.questions.groups import Division, Groups
+from pymc_lattice.models.responses.links import OF_A_SHARE
 from pymc_lattice.models.tables.columns import Columns, Mask
 
 
 def rate_matrix(
-    model: pm.Model, fitted: FittedRates, groups: Groups, population: Any, standard: Any
+    part: Part, fitted: FittedRates, groups: Groups, population: Any, standard: Any
 ) -> sparse.csr_array:
     """From the rows' rates for a unit of their size to the groups' rates for one person."""
-    origin, people = origin_of(model), _people(model, fitted, population)
+    people = _people(part, fitted, population) * fitted.rows.weight
     strata, shares = np.zeros(len(people), np.intp), np.ones(1)
     if standard is None:
         strata[_rows_in_doubt(groups, np.isnan(people) & fitted.is_complete)] = -1
     else:
-        strata, shares = _strata(origin.columns, standard, groups)
+        strata, shares = _strata(part.columns, standard, groups)
     people = np.nan_to_num(people)
     divisions = {**groups.divisions, None: Division(strata, pd.RangeIndex(len(shares)))}
     by_cell = fitted.averaging(Groups(divisions, len(people)), people, evens=standard is not None)
@@ -47,19 +46,18 @@ def rate_matrix(
     return by_group @ by_cell @ sparse.diags_array(units)
 
 
-def _people(model: pm.Model, fitted: FittedRates, population: Any) -> NDArray[np.float64]:
-    link, origin = design_of(model).family.link, origin_of(model)
-    if link == "hazard":
-        raise ValueError("A Weibull model has ratios of hazards, and no rates. Ask for those.")
-    population = origin.recipe.arguments.get("population") if population is None else population
-    if population is None and link == "logit":
+def _people(part: Part, fitted: FittedRates, population: Any) -> NDArray[np.float64]:
+    if part.design.family.is_of_times:
+        raise ValueError("A survival model has ratios of hazards, and no rates. Ask for those.")
+    population = part.settings.population if population is None else population
+    if population is None and part.design.family.link in OF_A_SHARE:
         return fitted.rows.size
     if population is None:
         raise ValueError("Rates need population=, the column of people or person-years at risk.")
-    people = origin.columns.exposures(population, np.where(origin.counted, 0, np.nan))
+    people = part.columns.exposures(population, np.where(part.counted, 0, np.nan))
     remedy = "Name the column from which the exposure was computed."
-    is_lacking = (people == 0) & origin.counted
-    origin.columns.refuse(population, is_lacking, "no people in rows with exposure", remedy)
+    is_lacking = (people == 0) & part.counted
+    part.columns.refuse(population, is_lacking, "no people in rows with exposure", remedy)
     return people
 
 

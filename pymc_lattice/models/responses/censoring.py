@@ -12,7 +12,7 @@ from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.tensor import TensorVariable
 
-from pymc_lattice.models.responses.families import Family
+from pymc_lattice.models.responses.family import Family
 
 
 class CensoredResponseRV(CensoredRV):
@@ -32,7 +32,10 @@ class CensoredResponseRV(CensoredRV):
 def censored(
     family: Family, lower: Any, upper: Any, eta: Any, size: Any, own: Mapping[str, Any], shape: Any
 ) -> TensorVariable:
-    """A new random variable. A limit is infinite where it censors nothing."""
+    """A new random variable. A limit is infinite where it censors nothing.
+
+    η is that of the family's first link.
+    """
     plain = family.distribution.dist(**family.arguments(eta, size, **own), size=shape)
     parameters = (pt.cast(x, "float64") for x in own.values())
     inputs = [plain, *map(pt.as_tensor, (lower, upper, eta, size)), *parameters]

@@ -5,13 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.logprob.abstract import _logcdf, _logprob
-from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_lattice.distributions.responses.base import ResponseRV
 from pymc_lattice.ops.constants import fixed_value
 
 # Beyond this, a sum written out term by term is slow to compile and could overflow.
@@ -23,7 +19,7 @@ _LARGEST_CONCENTRATION = 1e10
 _LARGEST_LOG_MEAN = 300.0
 
 
-class CoarsenedRV(SymbolicRandomVariable):
+class CoarsenedRV(ResponseRV):
     """A count that is reported as `lower` whenever it lies from `lower` to `upper`.
 
     The parameters are `lower`, `upper` and then the family's. Where ``lower == upper`` the count
@@ -31,7 +27,7 @@ class CoarsenedRV(SymbolicRandomVariable):
     `has_ratio`, it also gives the two parameters of ``P(k + 1) / P(k) = t (1 + b k) / (k + 1)``.
     """
 
-    has_ratio = True
+    has_ratio, is_censored = True, True
 
     @staticmethod
     def plain(*params: Any, **kwargs: Any) -> TensorVariable:
@@ -47,20 +43,25 @@ class CoarsenedRV(SymbolicRandomVariable):
         raise NotImplementedError
 
     @classmethod
-    def rv_op(cls, *params: Any, size: Any = None, rng: Any = None) -> TensorVariable:
-        """A new random variable."""
-        params = tuple(
-            x.astype("float64" if "float" in x.dtype else "int64")
-            for x in map(pt.as_tensor, params)
-        )
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        if rv_size_is_none(size):
-            size = implicit_size_from_params(*params, ndims_params=cls.ndims_params)
-        inputs = [rng.type(), size.type(), *(param.type() for param in params)]
-        lower, upper, *family = inputs[2:]
-        next_rng, y = cls.plain(*family, size=inputs[1], rng=inputs[0]).owner.outputs
-        reported = pt.switch((lower <= y) & (y <= upper), lower, y)
-        return cls(inputs=inputs, outputs=[next_rng, reported])(rng, size, *params)
+    def draw(cls, *params: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
+        lower, upper, *family = params
+        rng, y = cls.plain(*family, size=size, rng=rng).owner.outputs
+        return rng, pt.switch((lower <= y) & (y <= upper), lower, y)
+
+    def log_density(self, value: Any, *params: Any) -> TensorVariable:
+        lower, upper, *family = params
+        is_possible = (value >= 0) & ((value <= lower) | (value > upper))
+        exact = self.log_pmf(pt.maximum(value, 0).astype(float), *family)
+        is_range = pt.eq(value, lower) & (lower < upper)
+        return pt.switch(is_range, self.log_range(*params), pt.switch(is_possible, exact, -np.inf))
+
+    def log_cumulative(self, value: Any, *params: Any) -> TensorVariable:
+        lower, upper, *family = params
+        in_range = (lower <= value) & (value <= upper)
+        return pm.logcdf(self.plain(*family), pt.switch(in_range, upper, pt.floor(value)))
+
+    def possible_value(self, *params: Any) -> Any:
+        return params[0]
 
     def log_range(self, lower: Any, upper: Any, *params: Any) -> TensorVariable:
         """log P(lower <= count <= upper), as a sum: a difference of CDFs fails in the tails."""
@@ -182,24 +183,3 @@ def _log_rising(log_x: Any, k: Any) -> TensorVariable:
 def _log_ways(k: Any, n: Any) -> TensorVariable:
     ways = pt.gammaln(n + 1) - pt.gammaln(k + 1) - pt.gammaln(pt.maximum(n - k, 0) + 1)
     return pt.switch(k <= n, ways, -np.inf)
-
-
-@_logprob.register(CoarsenedRV)
-def _coarsened_logp(op: CoarsenedRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    (value,), (lower, upper, *params) = values, inputs[2:]
-    is_possible = (value >= 0) & ((value <= lower) | (value > upper))
-    exact = pt.switch(is_possible, op.log_pmf(pt.maximum(value, 0).astype(float), *params), -np.inf)
-    is_range = pt.eq(value, lower) & (lower < upper)
-    return pt.switch(is_range, op.log_range(lower, upper, *params), exact)
-
-
-@_logcdf.register(CoarsenedRV)
-def _coarsened_logcdf(op: CoarsenedRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    lower, upper, *params = inputs[2:]
-    in_range = (lower <= value) & (value <= upper)
-    return pm.logcdf(op.plain(*params), pt.switch(in_range, upper, pt.floor(value)))
-
-
-@_support_point.register(CoarsenedRV)
-def _coarsened_support_point(op: CoarsenedRV, rv: Any, *inputs: Any) -> TensorVariable:
-    return pt.full(inputs[1], inputs[2])

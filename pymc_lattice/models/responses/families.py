@@ -1,58 +1,27 @@
-"""The response distributions of a regression, each with its link and its default priors."""
+"""The families of a regression, each with its links and its default priors."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.typing import NDArray
-from pytensor.tensor import TensorVariable
 
+from pymc_lattice.distributions.responses.tweedie import TweedieRV
 from pymc_lattice.models.priors import Default
-from pymc_lattice.models.responses import coarsened, tails
-
-
-class Support(NamedTuple):
-    """The values that a continuous or binary response can take."""
-
-    words: str
-    holds: Callable[[NDArray[np.float64]], Any]
-
-
-@dataclass(frozen=True)
-class Family:
-    """`arguments` maps the predictor η, each row's size and the `defaults` to the distribution's.
-
-    A row's size is its exposure under a log link, and its trials under a logit link. A family of
-    counts has no `support`, and its `ranges` give the class and parameters of suppressed counts.
-    `tail` gives the log-probability of a censored value.
-    """
-
-    link: Literal["identity", "log", "logit", "hazard"]
-    distribution: Any
-    arguments: Callable[..., dict[str, Any]]
-    defaults: Mapping[str, Default] = field(default_factory=dict)
-    support: Support | None = None
-    ranges: Callable[..., tuple[Any, ...]] | None = None
-    tail: tails.Tail | None = None
-
-    @property
-    def has_trials(self) -> bool:
-        """Whether it counts successes."""
-        return self.link == "logit" and self.support is None
-
-    def rate(self, eta: Any, own: Mapping[str, Any]) -> TensorVariable:
-        """The mean for a size of 1, or the factor on the hazard."""
-        inverse = {"identity": pt.as_tensor, "logit": pt.sigmoid}.get(self.link, pt.exp)
-        return (1 - own["zero_share"]) * inverse(eta) if "zero_share" in own else inverse(eta)
-
-    def mean(self, eta: Any, size: Any, own: Mapping[str, Any]) -> TensorVariable:
-        """The mean of the response, or of one trial."""
-        if self.link == "hazard":
-            return pt.exp(pt.gammaln(1 + 1 / own["shape"]) - eta / own["shape"])
-        return size * self.rate(eta, own) if self.link == "log" else self.rate(eta, own)
+from pymc_lattice.models.responses import coarsened, positive_counts, tails
+from pymc_lattice.models.responses.family import (
+    BINARY,
+    NOT_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Family,
+    Support,
+)
+from pymc_lattice.models.responses.links import IDENTITY, LOG, OF_A_SHARE, Link
+from pymc_lattice.models.responses.ordinal import ORDINAL
+from pymc_lattice.models.responses.survival import COX, WEIBULL
+from pymc_lattice.models.responses.values import Sample
 
 
 def _zero_inflated(plain: Family, distribution: Any) -> Family:
@@ -61,28 +30,50 @@ def _zero_inflated(plain: Family, distribution: Any) -> Family:
 
     defaults = {**plain.defaults, "zero_share": Default(pm.Beta, (1, 1))}
     tail = plain.tail and tails.zero_inflated(plain.tail)
-    return Family(plain.link, distribution, arguments, defaults, ranges=plain.ranges, tail=tail)
+    return replace(
+        plain, distribution=distribution, arguments=arguments, defaults=defaults, tail=tail
+    )
 
 
 def _shapes(eta: Any, concentration: Any) -> dict[str, Any]:
     return {"alpha": concentration * pt.sigmoid(eta), "beta": concentration * pt.sigmoid(-eta)}
 
 
-_REAL = Support("finite", np.isfinite)
-_POSITIVE = Support("above 0", lambda y: y > 0)
+def _with_log_mean(eta: Any, size: Any, **own: Any) -> dict[str, Any]:
+    return {"log_mean": pt.log(size) + eta, **own}
+
+
+def _amounts(name: str) -> Support:
+    return POSITIVE._replace(for_zeros=f"For zeros too, use family='hurdle_{name}' or 'tweedie'.")
+
+
+def _noise(sample: Sample, link: Link) -> Default:
+    y = sample.response.middle
+    return Default(pm.HalfNormal, (sample.spread(y - sample.offset if link is IDENTITY else y),))
+
+
+def _noise_of_logs(sample: Sample, link: Link) -> Default:
+    logs = np.log(sample.response.middle / sample.size)
+    return Default(pm.HalfNormal, (sample.spread(logs - logs[0]),))
+
+
+def _dispersion(sample: Sample, link: Link) -> Default:
+    """Its unit is the response's to the power 2 - p."""
+    level = np.log(sample.mean(sample.response.middle))
+    return Default(pm.LogNormal, (level / 2, 2 + abs(level) / 4))
+
+
 _CONCENTRATION = {"concentration": Default(pm.LogNormal, (4, 2))}
-# The builder multiplies this scale by the response's standard deviation.
-_NOISE = {"noise_sigma": Default(pm.HalfNormal, (1,))}
 
 _POISSON = Family(
-    "log",
+    [LOG],
     pm.Poisson,
     lambda eta, size: {"mu": size * pt.exp(eta)},
     ranges=lambda eta, size: (coarsened.CoarsenedPoissonRV, pt.log(size) + eta),
     tail=tails.poisson,
 )
 _NEGATIVE_BINOMIAL = Family(
-    "log",
+    [LOG],
     pm.NegativeBinomial,
     lambda eta, size, concentration: {"mu": size * pt.exp(eta), "alpha": concentration},
     _CONCENTRATION,
@@ -94,28 +85,60 @@ _NEGATIVE_BINOMIAL = Family(
     tail=tails.negative_binomial,
 )
 _BINOMIAL = Family(
-    "logit",
+    OF_A_SHARE,
     pm.Binomial,
     lambda eta, size: {"n": size, "p": pt.sigmoid(eta)},
     ranges=lambda eta, size: (coarsened.CoarsenedBinomialRV, eta, size),
     tail=tails.binomial,
+    has_trials=True,
+)
+_GAMMA = Family(
+    [LOG],
+    pm.Gamma,
+    lambda eta, size, shape: {"alpha": shape, "beta": shape / size * pt.exp(-eta)},
+    {"shape": Default(pm.LogNormal, (1, 2))},
+    _amounts("gamma"),
+    tail=tails.gamma,
+)
+_LOGNORMAL = Family(
+    [LOG],
+    pm.LogNormal,
+    lambda eta, size, noise_sigma: {
+        "mu": pt.log(size) + eta - noise_sigma**2 / 2,
+        "sigma": noise_sigma,
+    },
+    {"noise_sigma": _noise_of_logs},
+    _amounts("lognormal"),
+    tail=tails.lognormal,
 )
 
-FAMILIES = {
+#: The family of each hurdle's values above 0. Its support is that of the whole response.
+HURDLES = {
+    "hurdle_gamma": replace(_GAMMA, support=NOT_NEGATIVE, tail=None),
+    "hurdle_lognormal": replace(_LOGNORMAL, support=NOT_NEGATIVE, tail=None),
+    "hurdle_poisson": positive_counts.PositiveCounts(
+        [LOG], positive_counts.PositivePoissonRV, _with_log_mean
+    ),
+    "hurdle_negative_binomial": positive_counts.PositiveCounts(
+        [LOG], positive_counts.PositiveNegativeBinomialRV, _with_log_mean, _CONCENTRATION
+    ),
+}
+
+_UNNAMED = {
     "normal": Family(
-        "identity",
+        [IDENTITY, LOG],
         pm.Normal,
         lambda eta, size, noise_sigma: {"mu": eta, "sigma": noise_sigma},
-        _NOISE,
-        _REAL,
+        {"noise_sigma": _noise},
+        REAL,
         tail=tails.normal,
     ),
     "student_t": Family(
-        "identity",
+        [IDENTITY, LOG],
         pm.StudentT,
         lambda eta, size, noise_sigma, nu: {"mu": eta, "sigma": noise_sigma, "nu": nu},
-        _NOISE | {"nu": Default(pm.Gamma, (2, 0.1))},
-        _REAL,
+        {"noise_sigma": _noise, "nu": Default(pm.Gamma, (2, 0.1))},
+        REAL,
         tail=tails.student_t,
     ),
     "poisson": _POISSON,
@@ -127,13 +150,10 @@ FAMILIES = {
     ),
     "zero_inflated_binomial": _zero_inflated(_BINOMIAL, pm.ZeroInflatedBinomial),
     "bernoulli": Family(
-        "logit",
-        pm.Bernoulli,
-        lambda eta, size: {"p": pt.sigmoid(eta)},
-        support=Support("0 or 1", lambda y: (y == 0) | (y == 1)),
+        OF_A_SHARE, pm.Bernoulli, lambda eta, size: {"p": pt.sigmoid(eta)}, support=BINARY
     ),
     "beta_binomial": Family(
-        "logit",
+        OF_A_SHARE,
         pm.BetaBinomial,
         lambda eta, size, concentration: {"n": size, **_shapes(eta, concentration)},
         _CONCENTRATION,
@@ -143,29 +163,28 @@ FAMILIES = {
             concentration,
             size,
         ),
+        has_trials=True,
     ),
     "beta": Family(
-        "logit",
+        OF_A_SHARE,
         pm.Beta,
         lambda eta, size, concentration: _shapes(eta, concentration),
         _CONCENTRATION,
         Support("strictly between 0 and 1", lambda y: (y > 0) & (y < 1)),
         tail=tails.beta,
     ),
-    "gamma": Family(
-        "log",
-        pm.Gamma,
-        lambda eta, size, shape: {"alpha": shape, "beta": shape / size * pt.exp(-eta)},
-        {"shape": Default(pm.LogNormal, (1, 2))},
-        _POSITIVE,
-        tail=tails.gamma,
+    "gamma": _GAMMA,
+    "lognormal": _LOGNORMAL,
+    "tweedie": Family(
+        [LOG],
+        TweedieRV,
+        lambda eta, size, dispersion, power: _with_log_mean(eta, size, phi=dispersion, p=power),
+        {"dispersion": _dispersion, "power": Default(pm.Uniform, (1.01, 1.99))},
+        NOT_NEGATIVE,
     ),
-    "weibull": Family(
-        "hazard",
-        pm.Weibull,
-        lambda eta, size, shape: {"alpha": shape, "beta": pt.exp(-eta / shape)},
-        {"shape": Default(pm.LogNormal, (0, 1))},
-        _POSITIVE,
-        tail=tails.weibull,
-    ),
+    **HURDLES,
+    "ordinal": ORDINAL,
+    "weibull": WEIBULL,
+    "cox": COX,
 }
+FAMILIES = {name: replace(family, name=name) for name, family in _UNNAMED.items()}

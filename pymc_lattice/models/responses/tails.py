@@ -32,6 +32,11 @@ def normal(side: Any, y: Any, eta: Any, size: Any, noise_sigma: Any) -> TensorVa
     return pt.switch(z > 0, far, pt.log1p(-pt.erfc(-inner) / 2))
 
 
+def lognormal(side: Any, y: Any, eta: Any, size: Any, noise_sigma: Any) -> TensorVariable:
+    """η is the log of the mean, and not of the median."""
+    return normal(side, pt.log(y / size), eta - noise_sigma**2 / 2, size, noise_sigma)
+
+
 def student_t(side: Any, y: Any, eta: Any, size: Any, noise_sigma: Any, nu: Any) -> TensorVariable:
     """t² is F with 1 and nu degrees of freedom."""
     t = side * (y - eta) / noise_sigma

@@ -26,6 +26,7 @@ _ARGUMENTS: dict[str, str | Callable[..., dict[str, Any]]] = {
     "HalfStudentT": "nu sigma",
     "InverseGamma": "alpha beta",
     "Kumaraswamy": "a b",
+    "LKJCorr": lambda n, eta: {"n": n.astype(int), "eta": eta},
     "Laplace": "mu b",
     "LogNormal": "mu sigma",
     "Logistic": "mu s",

@@ -27,22 +27,30 @@ def write_recipe(model: pm.Model, further: Sequence[Hashable], arrays: Arrays) -
     """With the columns that the model uses, and the `further` ones."""
     origin = origin_of(model)
     builder, arguments, used = origin.recipe
-    table, further = origin.columns.table, [origin.columns.cells(x).name for x in further]
+    tables = {x.table: x.parts[0].columns for x in origin.outcomes}
+    for name in further:  # which refuses one that no table has
+        next((x for x in tables.values() if name in x.names), tables[0]).cells(name)
     # A formula spells a name such as 2020 as text.
-    is_kept = table.columns.map(str).isin([str(name) for name in (*used, *further)])
+    kept = [[str(name) for name in (*own, *further)] for own in used]
+    first, *others = (
+        cells.write_table(x.table.loc[:, x.table.columns.map(str).isin(kept[k])], arrays)
+        for k, x in sorted(tables.items())
+    )
     return {
         "builder": builder,
         "arguments": {name: write_value(x, arrays) for name, x in arguments.items()},
-        "table": cells.write_table(table.loc[:, is_kept], arrays),
+        "table": first,
+        "other_tables": others,
     }
 
 
 def read_recipe(stored: dict[str, Any], arrays: Arrays) -> pm.Model:
     """The model. Raises `CodeNotAllowed`."""
-    table = cells.read_table(stored["table"], arrays)
+    written = stored["table"], *stored.get("other_tables", ())
+    tables = [cells.read_table(table, arrays) for table in written]
     arguments = {name: read_value(x, arrays) for name, x in stored["arguments"].items()}
     with only_allowed_code():
-        model = _BUILDERS[stored["builder"]](table, **arguments)
+        model = _BUILDERS[stored["builder"]](*tables, **arguments)
     mark_as_loaded(model)
     return model
 

@@ -12,9 +12,9 @@ import xarray as xr
 
 from pymc_lattice._compat import STAND_IN_DIMS, inference_result, stored_groups
 from pymc_lattice._messages import listing
-from pymc_lattice.models.design import has_design
 from pymc_lattice.models.fingerprint import require_same_model
 from pymc_lattice.models.formula.allowed_code import CodeNotAllowed
+from pymc_lattice.models.origin import has_origin
 from pymc_lattice.models.storage import netcdf, recipes
 from pymc_lattice.models.storage.cells import Arrays
 from pymc_lattice.models.storage.densities import differences, log_densities, probe_point
@@ -63,7 +63,7 @@ def save(
     """
     path, model, groups = Path(path).expanduser(), pm.modelcontext(model), stored_groups(idata)
     arrays, recipe = Arrays([]), None
-    if has_design(model):
+    if has_origin(model):
         require_same_model(idata, model)
         try:
             recipe = recipes.write_recipe(model, as_names(columns), arrays)

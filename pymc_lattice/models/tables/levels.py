@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pymc_lattice.lattice.ids import find_ids, loose_spelling
 from pymc_lattice.lattice.numerals import is_numeral
 
-_TIMES = (datetime.date, np.datetime64, pd.Period)
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d.*)?)?")
+TIMES = (datetime.date, np.datetime64, pd.Period)
+ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d.*)?)?")
 _SEPARATORS = re.compile(r"(?<=[^\W_])[\s._,'/-]+(?=[^\W_])")
 _RUNS = re.compile(r"0*([0-9]+)|(\S)")
 
@@ -92,7 +92,7 @@ def _keys(level: Any) -> list[Hashable]:
 def _moment(level: Any) -> pd.Timestamp | None:
     if isinstance(level, pd.Period):
         return level.start_time
-    if not isinstance(level, _TIMES) and not _ISO_DATE.fullmatch(str(level)):
+    if not isinstance(level, TIMES) and not ISO_DATE.fullmatch(str(level)):
         return None
     moment = pd.to_datetime(level, errors="coerce")
     return None if pd.isna(moment) else moment.tz_localize(None)
@@ -100,7 +100,7 @@ def _moment(level: Any) -> pd.Timestamp | None:
 
 def _is_unread_time(time: Any, other: Any) -> bool:
     """Whether a date or period meets something with digits that is not of its own kind."""
-    if not isinstance(time, _TIMES) or not re.search(r"\d", str(other)):
+    if not isinstance(time, TIMES) or not re.search(r"\d", str(other)):
         return False
     if isinstance(time, pd.Period):
         return re.sub(r"\d", "0", str(time)) != re.sub(r"\d", "0", _text(other))

@@ -1,0 +1,1 @@
+"""The distributions of responses that PyMC lacks, and that the model reader must know."""
