@@ -121,7 +121,8 @@ class Problem:
     def atlas(self) -> Atlas:
         """A new one. There must be a sparse factor."""
         space = self.conditionals.workspace()
-        return Atlas(self.marginal(space, self.pools), self.conditionals.laplace(space))
+        marginal, laplace = self.marginal(space, self.pools), self.conditionals.laplace(space)
+        return Atlas(marginal, laplace, self.latent.independent_blocks())
 
     @cached_property
     def _pullback(self) -> Pullback | None:

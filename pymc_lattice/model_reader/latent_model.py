@@ -111,6 +111,16 @@ class LatentModel:
         sources = self.graph.sources(*self.products.factors_of(ids))
         return np.array([k for rv, own in self.places.items() if rv in sources for k in own], int)
 
+    def independent_blocks(self) -> list[np.ndarray]:
+        """The coordinates of θ, in groups that no term joins, as those of a hurdle's two parts."""
+        model, groups = self.graph.model, list[set[Variable]]()
+        for term in (x for x in [*model.basic_RVs, *model.potentials] if x not in self.predictions):
+            joined = {term, *self.graph.parents(term)}
+            touched = [group for group in groups if group & joined]
+            groups = [*(group for group in groups if not group & joined), joined.union(*touched)]
+        found = [[k for rv, own in self.places.items() if rv in x for k in own] for x in groups]
+        return [np.array(block) for block in found if block]
+
     def precision_ids(self) -> np.ndarray:
         """The products in the priors' precisions, and in the tuned rows' dispersions."""
         weights = [c for prior in self.priors.values() for c in prior.coefficients]

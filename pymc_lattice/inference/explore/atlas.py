@@ -26,10 +26,13 @@ _NEGLIGIBLE_FALL = 8.0
 
 
 class Atlas:
-    """Until `set_scale` is called, each run starts from the latest sites."""
+    """Until `set_scale` is called, each run starts from the latest sites.
 
-    def __init__(self, marginal: Marginal, laplace: Laplace) -> None:
-        self.marginal, self.laplace = marginal, laplace
+    `blocks` are the coordinates of θ, in groups that are independent of each other.
+    """
+
+    def __init__(self, marginal: Marginal, laplace: Laplace, blocks: list[np.ndarray]) -> None:
+        self.marginal, self.laplace, self.blocks = marginal, laplace, blocks
         self.landscape = Landscape(lambda theta: marginal.pools(theta[None])[0], laplace)
         #: Whether thousands of runs would take longer than the exact sampler.
         self.is_large = marginal.space.layout.prior.length > _MOST_ENTRIES_OF_A_SMALL_FACTOR
@@ -111,3 +114,24 @@ class Atlas:
             # The fuller the atlas, the further from its anchors a new one must be.
             if len(self._anchors) < most and gap > _LEAST_GAP * (1 + 3 * len(gaps) / most):
                 self._anchors, self._table = [*self._anchors, own], None
+
+
+class Section:
+    """The atlas along these coordinates of θ, with the others as at `centre`."""
+
+    def __init__(self, atlas: Atlas, centre: Vector, block: np.ndarray) -> None:
+        self._atlas, self._centre, self._block = atlas, centre, block
+
+    def evaluate(self, thetas: Vector, tolerance: float = TOLERANCE) -> list[Evidence]:
+        """As `Atlas.evaluate`."""
+        runs, block = self._atlas.evaluate(self._whole(thetas), tolerance), self._block
+        return [own._replace(theta=own.theta[block], gradient=own.gradient[block]) for own in runs]
+
+    def require_negligible(self, thetas: Vector, summit: Vector) -> None:
+        """As `Atlas.require_negligible`."""
+        self._atlas.require_negligible(self._whole(thetas), self._whole(summit)[0])
+
+    def _whole(self, thetas: Vector) -> Vector:
+        whole = np.tile(self._centre, (thetas.size // len(self._block), 1))
+        whole[:, self._block] = thetas.reshape(-1, len(self._block))
+        return whole

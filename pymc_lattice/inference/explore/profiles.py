@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from pymc_lattice.inference.ep.marginal import Evidence
-from pymc_lattice.inference.explore.atlas import Atlas
+from pymc_lattice.inference.explore.atlas import Atlas, Section
 from pymc_lattice.inference.explore.summit import Summit, climb
 from pymc_lattice.linalg.jit import Vector
 
@@ -48,7 +48,7 @@ class Profiles:
         return np.transpose([np.interp(x, table, self._grid) for x, table in pairs])
 
 
-def trace_profiles(atlas: Atlas, summit: Summit) -> tuple[Profiles, list[Evidence]] | None:
+def trace_profiles(atlas: Atlas | Section, summit: Summit) -> tuple[Profiles, list[Evidence]] | None:
     """With the runs along them. None if one rises again, or cannot be followed."""
     curves, nodes = [], list[Evidence]()
     for k in range(len(summit.centre)):
@@ -62,7 +62,7 @@ def trace_profiles(atlas: Atlas, summit: Summit) -> tuple[Profiles, list[Evidenc
     return Profiles(curves), nodes
 
 
-def _follow(atlas: Atlas, summit: Summit, k: int, side: int) -> list[tuple[float, Evidence]] | None:
+def _follow(atlas: Atlas | Section, summit: Summit, k: int, side: int) -> list[tuple[float, Evidence]] | None:
     """The highest points at ever further values of coordinate k, each with its root deviance."""
     turned = summit.root @ np.linalg.qr(summit.root[k][:, None], "complete")[0]
     others, last, found = turned[:, 1:], summit.centre, list[tuple[float, Evidence]]()

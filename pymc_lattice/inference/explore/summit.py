@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lattice.inference.ep.marginal import TOLERANCE, Evidence
-from pymc_lattice.inference.explore.atlas import Atlas
+from pymc_lattice.inference.explore.atlas import Atlas, Section
 from pymc_lattice.linalg.jit import Vector
 
 _MOST_STEPS, _STEPS_FOR_A_COORDINATE, _MOST_ROUNDS = 40, 5, 5
@@ -56,7 +56,15 @@ def find_summit(atlas: Atlas, theta: Vector, root: Vector | None = None) -> Summ
     return None
 
 
-def climb(atlas: Atlas, at: Evidence, root: Vector | None) -> tuple[Evidence, Vector] | None:
+def summit_of_block(atlas: Atlas, summit: Summit, block: np.ndarray) -> tuple[Section, Summit]:
+    """The section through a summit along an independent block, and the summit within that."""
+    section, centre = Section(atlas, summit.centre, block), summit.centre[block]
+    root = np.linalg.cholesky(summit.root[block] @ summit.root[block].T)
+    nodes = section.evaluate(centre + _SPAN * np.vstack([0 * centre, root.T, -root.T]))
+    return section, Summit(centre, root, summit.height, nodes)
+
+
+def climb(atlas: Atlas | Section, at: Evidence, root: Vector | None) -> tuple[Evidence, Vector] | None:
     """Along the columns of any root. Gives the last point, and the root that the steps imply."""
     units, radius = (np.eye(len(at.theta)), 1.0) if root is None else (root, 3.0)
     d, is_blind = units.shape[1], root is None

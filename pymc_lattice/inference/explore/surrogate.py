@@ -11,10 +11,10 @@ import numpy as np
 from scipy import linalg, special
 
 from pymc_lattice.inference.ep.marginal import Evidence
-from pymc_lattice.inference.explore.atlas import Atlas
+from pymc_lattice.inference.explore.atlas import Atlas, Section
 from pymc_lattice.inference.explore.mixture import Mixture, resample
 from pymc_lattice.inference.explore.profiles import Profiles, trace_profiles
-from pymc_lattice.inference.explore.summit import Summit
+from pymc_lattice.inference.explore.summit import Summit, summit_of_block
 from pymc_lattice.linalg.jit import Vector
 
 _LENGTHS = (3.0, 6.0, 12.0)  # in standard deviations
@@ -96,7 +96,23 @@ def _fit(u: Vector, rest: Vector, length: float) -> tuple[float, float, Vector]:
 def draw_by_surrogate(
     atlas: Atlas, summit: Summit, count: int, rng: np.random.Generator
 ) -> Vector | None:
-    """Independent draws of θ, or None if no surrogate passes its test."""
+    """Independent draws of θ, or None if no surrogate passes its test.
+
+    Each independent block has its own, since the nodes that one needs grow fast with its size.
+    """
+    if len(atlas.blocks) == 1:
+        return _draw(atlas, summit, count, rng)
+    draws = np.empty((count, len(summit.centre)))
+    for block in atlas.blocks:
+        if (own := _draw(*summit_of_block(atlas, summit, block), count, rng)) is None:
+            return None
+        draws[:, block] = own
+    return draws
+
+
+def _draw(
+    atlas: Atlas | Section, summit: Summit, count: int, rng: np.random.Generator
+) -> Vector | None:
     if (traced := trace_profiles(atlas, summit)) is None:
         return None
     profiles, nodes = traced[0], _settled(atlas, summit.nodes + traced[1], summit.centre)
@@ -116,7 +132,7 @@ def draw_by_surrogate(
 
 
 def _test(
-    atlas: Atlas, candidates: Candidates, rng: np.random.Generator
+    atlas: Atlas | Section, candidates: Candidates, rng: np.random.Generator
 ) -> tuple[list[Evidence], float]:
     """Runs at draws from a power of the surrogate, which has more in the tails; and its error."""
     thetas, densities, heights, squares = candidates
@@ -132,6 +148,6 @@ def _test(
     return found, float(np.sqrt(np.square(errors).mean()))
 
 
-def _settled(atlas: Atlas, found: list[Evidence], centre: Vector) -> list[Evidence]:
+def _settled(atlas: Atlas | Section, found: list[Evidence], centre: Vector) -> list[Evidence]:
     atlas.require_negligible(np.array([x.theta for x in found if not x.is_converged]), centre)
     return [own._replace(sites=np.zeros(0)) for own in found if own.is_converged]
