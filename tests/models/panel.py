@@ -40,13 +40,26 @@ AREA = GRAPH.index(TABLE["zone"])
 
 
 def regression(formula, table=TABLE, family="poisson", **options):
-    options.setdefault("W", {"zone": GRAPH} if "zone" in formula else None)
+    options.setdefault("W", {"zone": GRAPH} if "zone" in str(formula) else None)
     return pml.models.regression(formula, table, family=family, **options)
 
 
 def design_of(model):
     (part,) = origin_of(model).parts
     return part.design
+
+
+def log_likelihood(model, values):
+    """The same, of the observed variables alone."""
+    given = {rv: pt.constant(np.asarray(values[rv.name], float)) for rv in model.free_RVs}
+    terms = conditional_logp(
+        given | (data := {x: model.rvs_to_values[x] for x in model.observed_RVs})
+    )
+    return sum(float(dense.value(terms[y].sum())) for y in data.values())
+
+
+def last_draw(idata):
+    return {name: x.values[-1, -1] for name, x in idata["posterior"].data_vars.items()}
 
 
 def log_density(model, values):

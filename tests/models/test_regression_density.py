@@ -185,6 +185,8 @@ class ZeroInflated:
 ETA = 0.1 - 0.2 * X + np.log(E)
 MEAN, P = np.exp(ETA), special.expit(ETA)
 NEGATIVE_BINOMIAL, TRIALS = stats.nbinom(4, 4 / (4 + MEAN)), {"trials": "n"}
+PHI, GUMBEL = stats.norm.cdf(ETA), stats.gumbel_l.cdf(ETA)
+LOG, PROBIT, CLOGLOG = ({"link": name} for name in ("log", "probit", "cloglog"))
 # The response, the options, the family's own parameters, and its distribution.
 FAMILIES = {
     "normal": ("share", {}, {"noise_sigma": 2}, stats.norm(ETA, 2)),
@@ -211,6 +213,18 @@ FAMILIES = {
     "beta": ("share", {}, {"concentration": 4}, stats.beta(4 * P, 4 - 4 * P)),
     "gamma": ("share", {}, {"shape": 1.5}, stats.gamma(1.5, scale=MEAN / 1.5)),
     "weibull": ("share", {}, {"shape": 1.5}, stats.weibull_min(1.5, scale=MEAN ** (-1 / 1.5))),
+    "lognormal": ("share", {}, {"noise_sigma": 1.2}, stats.lognorm(1.2, scale=MEAN / np.exp(0.72))),
+    "normal log": ("share", LOG, {"noise_sigma": 2}, stats.norm(MEAN, 2)),
+    "bernoulli probit": ("I(count > 4)", PROBIT, {}, stats.bernoulli(PHI)),
+    "bernoulli cloglog": ("I(count > 4)", CLOGLOG, {}, stats.bernoulli(GUMBEL)),
+    "binomial probit": ("count", TRIALS | PROBIT, {}, stats.binom(N, PHI)),
+    "beta_binomial cloglog": (
+        "count",
+        TRIALS | CLOGLOG,
+        {"concentration": 4},
+        stats.betabinom(N, 4 * GUMBEL, 4 - 4 * GUMBEL),
+    ),
+    "beta probit": ("share", PROBIT, {"concentration": 4}, stats.beta(4 * PHI, 4 - 4 * PHI)),
 }
 COUNTS = [family for family, (y, *_) in FAMILIES.items() if y == "count"]
 
@@ -241,7 +255,7 @@ def test_family_with_missing_responses(family):
     assert log_likelihood(of_family(family, table=table)) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("family", [family for family in FAMILIES if family != "bernoulli"])
+@pytest.mark.parametrize("family", [family for family in FAMILIES if "bernoulli" not in family])
 def test_family_censored_on_both_sides(family):
     (y, exact), cdf = densities(family), FAMILIES[family][3].cdf
     name, group = FAMILIES[family][0], TABLE["group"].to_numpy(str)

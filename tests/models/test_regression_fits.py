@@ -24,7 +24,7 @@ def simulated(family):
     mean, p = table["E"] * np.exp(eta), 1 / (1 + np.exp(1 - eta))
     plain = family.removeprefix("zero_inflated_").split()[0]
     y = {
-        "normal": lambda: rng.normal(eta, 0.3),
+        "normal": lambda: rng.normal(mean, 2) if "log" in family else rng.normal(eta, 0.3),
         "student_t": lambda: eta + 0.3 * rng.standard_t(5, n),
         "poisson": lambda: rng.poisson(mean),
         "negative_binomial": lambda: rng.negative_binomial(8, 8 / (8 + mean)),
@@ -33,6 +33,7 @@ def simulated(family):
         "beta_binomial": lambda: rng.binomial(30, rng.beta(20 * p, 20 - 20 * p)),
         "beta": lambda: rng.beta(20 * p, 20 - 20 * p),
         "gamma": lambda: rng.gamma(5, mean / 5),
+        "lognormal": lambda: rng.lognormal(np.log(mean), 0.4),
         "weibull": lambda: 400 * rng.weibull(1.5, n) * np.exp(-eta / 1.5),
     }[plain]()
     return table.assign(y=y * (rng.random(n) < 0.8) if "zero" in family else y), graph
@@ -46,7 +47,7 @@ def fitted(formula, table, graph, family, **options):
 
 
 CASES = [(family, "exact") for family in FAMILIES]
-CASES += [(family, "censored") for family in FAMILIES if family != "bernoulli"]
+CASES += [(family, "censored") for family in FAMILIES if "bernoulli" not in family]
 CASES += [(family, "suppressed") for family in COUNTS]
 
 

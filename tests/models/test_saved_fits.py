@@ -163,7 +163,8 @@ def test_a_prior_keeps_its_density(prior):
 
 
 def test_those_are_all_the_kinds_of_prior():
-    assert {describe_prior(prior)["name"] for prior in PRIORS} == {*_ARGUMENTS, "PCMixing"}
+    names = {describe_prior(prior)["name"] for prior in [*PRIORS, pm.LKJCorr.dist(n=3, eta=2)]}
+    assert names == {*_ARGUMENTS, "PCMixing"}
 
 
 CODE = [

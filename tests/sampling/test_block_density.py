@@ -13,6 +13,9 @@ from scipy import optimize, sparse, stats
 
 import pymc_lattice as pml
 from pymc_lattice._compat import IS_PYMC_6
+from pymc_lattice.distributions.responses.piecewise_hazard import PiecewiseHazardRV
+from pymc_lattice.distributions.responses.tweedie import TweedieRV
+from pymc_lattice.distributions.responses.weighted import weighted
 from pymc_lattice.inference.gaussian import likelihood
 from pymc_lattice.inference.laplace.secants import slopes
 from pymc_lattice.inference.problem import LOG_JACOBIAN, Problem
@@ -261,6 +264,37 @@ MODELS += [masks_and_increments, sums_by_einsum_and_cumsum, powers_of_a_risk]
 MODELS += [zero_exposure_in_any_order]
 
 
+def tweedie_beside_weighted_families():
+    x, weights = pml.ICAR("x", MAP, sigma=scale()), np.arange(10) / 3
+    eta, power = pm.Normal("intercept") + x, pm.Uniform("power", 1.1, 1.9)
+    families = {
+        "tweedie": (TweedieRV.rv_op(eta, scale("phi"), power), COUNTS * EXPOSURE),
+        "fixed": (TweedieRV.rv_op(x, 2.0, 1.3), COUNTS * EXPOSURE),
+        "normal": (pm.Normal.dist(eta, scale("noise")), EXPOSURE),
+        "counts": (pm.NegativeBinomial.dist(pt.exp(eta), scale("alpha")), COUNTS),
+    }
+    for name, (plain, y) in families.items():
+        pm.modelcontext(None).register_rv(weighted(plain, weights), name, observed=y)
+
+
+def piecewise_hazard():
+    eta = pm.Normal("intercept") + pml.ICAR("x", MAP, sigma=scale())
+    limits, baseline = np.where(COUNTS, np.inf, EXPOSURE), pm.Normal("baseline", shape=3)
+    times = PiecewiseHazardRV.rv_op(eta, baseline, [0, 1.5, 3], COUNTS / 8, limits)
+    pm.modelcontext(None).register_rv(times, "times", observed=EXPOSURE)
+
+
+MODELS += [tweedie_beside_weighted_families, piecewise_hazard]
+
+
+def tweedie_beside_a_general_likelihood():
+    x = pml.ICAR("x", MAP, sigma=scale())
+    amounts = TweedieRV.rv_op(x, scale("phi"), pm.Uniform("power", 1.1, 1.9))
+    pm.modelcontext(None).register_rv(amounts, "y", observed=COUNTS * EXPOSURE)
+    errors = weighted(pm.StudentT.dist(4, mu=x, sigma=scale("noise")), EXPOSURE)
+    pm.modelcontext(None).register_rv(errors, "z", observed=X[:, 0])
+
+
 def poisson(eta):
     pm.Poisson("y", pt.exp(eta), observed=COUNTS)
 
@@ -343,6 +377,7 @@ ODD_USES = {
     **{f.__name__: f for f in (no_exposure, categories, signs, table_of_values, beside_a_walk)},
 }
 GENERAL = [on_a_field(*pair) for pair in ODD_USES.items()]
+GENERAL += [tweedie_beside_a_general_likelihood]
 GENERAL += [update_wrapper(partial(f, np.random.default_rng(0)), f) for f in LIKELIHOODS.values()]
 MODELS += [x for x in GENERAL if x.__name__ in ("gamma", "log_normal")]
 GENERAL = [x for x in GENERAL if x not in MODELS]

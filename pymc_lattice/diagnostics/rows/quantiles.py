@@ -130,9 +130,9 @@ def _from_logcdf(observed: ObservedModel, probes: Sequence[Point]) -> Interval |
         return interval_from(y - 1)
     # A continuous distribution may still give one value a probability, as censoring does.
     step = 1e-6 * np.where(y == 0, 1e-3 * (y.std() or 1), np.minimum(abs(y), y.std() or 1))
-    mass = between(y - step, y + step)
+    mass = between(y - step, y)
     agrees = np.isclose(mass, densities, 0.01, 0) | np.isclose(
-        mass, 2 * step.ravel() * densities, 0.01, 1e-14
+        mass, step.ravel() * densities, 0.01, 1e-14
     )
     return interval_from(y - step) if agrees.mean() >= _LEAST_SHARE_IN_AGREEMENT else None
 

@@ -104,6 +104,7 @@ class MCAR(GaussianField):
 class DensePrecision(SparsePrecision):
     """Any small precision Φ, with one term for each entry of its upper triangle."""
 
+    name = "Dense"
     parameters: ClassVar = {"precision": 2}
     requirement = "a symmetric positive definite precision, or a lower triangular chol"
 

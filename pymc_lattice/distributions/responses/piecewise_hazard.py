@@ -47,7 +47,8 @@ class PiecewiseHazardRV(ResponseRV):
 
 def cumulative_hazard(time: Any, eta: Any, baseline: Any, starts: Any, entry: Any) -> Any:
     """From entry until this time."""
-    return pt.exp(eta) * (time_at_risk(starts, entry, time) * pt.exp(baseline)).sum(axis=-1)
+    at_risk = time_at_risk(starts, entry, time)
+    return (at_risk * pt.exp(pt.switch(at_risk > 0, eta[..., None] + baseline, 0))).sum(axis=-1)
 
 
 def time_at_risk(starts: Any, entry: Any, end: Any) -> TensorVariable:

@@ -48,7 +48,9 @@ class Profiles:
         return np.transpose([np.interp(x, table, self._grid) for x, table in pairs])
 
 
-def trace_profiles(atlas: Atlas | Section, summit: Summit) -> tuple[Profiles, list[Evidence]] | None:
+def trace_profiles(
+    atlas: Atlas | Section, summit: Summit
+) -> tuple[Profiles, list[Evidence]] | None:
     """With the runs along them. None if one rises again, or cannot be followed."""
     curves, nodes = [], list[Evidence]()
     for k in range(len(summit.centre)):
@@ -62,7 +64,9 @@ def trace_profiles(atlas: Atlas | Section, summit: Summit) -> tuple[Profiles, li
     return Profiles(curves), nodes
 
 
-def _follow(atlas: Atlas | Section, summit: Summit, k: int, side: int) -> list[tuple[float, Evidence]] | None:
+def _follow(
+    atlas: Atlas | Section, summit: Summit, k: int, side: int
+) -> list[tuple[float, Evidence]] | None:
     """The highest points at ever further values of coordinate k, each with its root deviance."""
     turned = summit.root @ np.linalg.qr(summit.root[k][:, None], "complete")[0]
     others, last, found = turned[:, 1:], summit.centre, list[tuple[float, Evidence]]()

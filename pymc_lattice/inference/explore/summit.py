@@ -64,7 +64,9 @@ def summit_of_block(atlas: Atlas, summit: Summit, block: np.ndarray) -> tuple[Se
     return section, Summit(centre, root, summit.height, nodes)
 
 
-def climb(atlas: Atlas | Section, at: Evidence, root: Vector | None) -> tuple[Evidence, Vector] | None:
+def climb(
+    atlas: Atlas | Section, at: Evidence, root: Vector | None
+) -> tuple[Evidence, Vector] | None:
     """Along the columns of any root. Gives the last point, and the root that the steps imply."""
     units, radius = (np.eye(len(at.theta)), 1.0) if root is None else (root, 3.0)
     d, is_blind = units.shape[1], root is None

@@ -52,10 +52,11 @@ class Lane:
         """The unknowns that go with the chain's state."""
         space, index = self.space, self.index
         if self.is_exact:
-            return Draw(*await together(space.redraw, index, self._noise(rng)))
+            x, joint = await together(space.redraw, index, self._noise(rng))
+        else:
+            x, joint = space.drawn(index, space.at)
         if self._constant is None:
             self._constant = data_constant(self.layout.data, space.given.dispersion[:, index])
-        x, joint = space.drawn(index, space.at)
         return Draw(x, joint + self._constant)
 
     def _noise(self, rng: np.random.Generator) -> Vector:

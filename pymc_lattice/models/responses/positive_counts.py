@@ -32,7 +32,7 @@ class PositiveCountRV(ResponseRV):
         return pt.switch(value < 1, -np.inf, logp - self.log_of_some(*params))
 
     def log_cumulative(self, value: Any, *params: Any) -> TensorVariable:
-        above = type(self).tail(1, pt.floor(value) + 1, params[0], 1, *params[1:])
+        above = type(self).tail(pt.as_tensor(1), pt.floor(value) + 1, params[0], 1, *params[1:])
         inside = pt.log1mexp(pt.minimum(above - self.log_of_some(*params), 0))
         return pt.switch(value < 1, -np.inf, inside)
 
