@@ -87,18 +87,27 @@ class Design:
         of_terms = (name for term in self.terms for name in term.sources)
         return list(dict.fromkeys([*self.covariates.sources, *of_terms, *self.reader_sources]))
 
+    def is_on_map(self, term: Term) -> bool:
+        """Whether one of a term's dimensions is that of the areas."""
+        return self.areas is not None and self.areas.dim in term.dims
+
+    def is_area_effect(self, term: Term) -> bool:
+        """Whether it is one value for each area, with no slope."""
+        return self.is_on_map(term) and len(term.dims) == 1 and term.slope is None
+
     def inputs(self, columns: Columns, area: NDArray[np.intp], counted: Mask) -> Inputs:
         """Those of the model's own table, whose other rows may have gaps."""
+        offset = read_or(0.0, self.offset, columns, counted)
         return Inputs(
             self.covariates.matrix(columns, counted),
-            read_or(0.0, self.offset, columns, counted),
+            np.where(np.isinf(offset), np.nan, offset),
             read_or(1.0, self.size, columns, counted),
             area,
             [
-                Places.single(area) if term.is_area_effect else term.places(columns, counted)
+                Places.single(area) if self.is_area_effect(term) else term.places(columns, counted)
                 for term in self.terms
             ],
-            np.where(counted, read_or(1.0, self.weights, columns, counted), 1),
+            np.nan_to_num(read_or(1.0, self.weights, columns, counted), nan=1),
         )
 
 

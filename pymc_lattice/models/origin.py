@@ -109,9 +109,10 @@ class Outcome(NamedTuple):
         """The model's map, if the table is on it."""
         return self.parts[0].design.areas
 
-    def with_columns(self, columns: Columns) -> "Outcome":
-        """On this copy of its table."""
-        return self._replace(parts=[part._replace(columns=columns) for part in self.parts])
+    def on_table(self, table: pd.DataFrame) -> "Outcome":
+        """On this copy of its own."""
+        parts = [x._replace(columns=Columns(table, x.columns.labels)) for x in self.parts]
+        return self._replace(parts=parts)
 
 
 class Origin(NamedTuple):
@@ -157,8 +158,10 @@ def outcome_of(model: pm.Model, name: Any = None) -> Outcome:
             x.design.prefix[:-1]: Outcome(x.settings.response, [x], outcome.table)
             for x in outcome.parts
         }
-    if name is None or as_name(name) not in known:
-        fault = "The model has several outcomes" if name is None else f"No outcome is {name!r}"
+    # Two columns may differ only in what a name cannot hold.
+    is_unclear = name not in known and f"{as_name(name)}_2" in known
+    if name is None or is_unclear or as_name(name) not in known:
+        fault = "The model has several outcomes" if name is None else f"No one outcome is {name!r}"
         raise ValueError(f"{fault}. Pass outcome=, one of {listing(known, 30)}.")
     return known[as_name(name)]
 

@@ -163,6 +163,8 @@ class Priors:
             return self._made[name]
         chosen = None if (key := self._key(name)) is None else self._chosen[key]
         tie = chosen if isinstance(chosen, str) else None
+        if tie == name != key:  # a key for all scopes ties the others to this one
+            key = tie = None
         self._scalars[name] = Scalar(self._scope, default, is_bounded, tie)
         if tie and key and key.endswith("tau"):
             raise ValueError(f"A tie joins scales, not precisions. Write {name!r} for {key!r}.")
@@ -214,6 +216,11 @@ class Priors:
         ):
             self.described[name] = f"fixed at {', '.join(f'{x:g}' for x in numbers.flat)}"
             return pt.as_tensor(np.full(shape, numbers, float))
+        if isinstance(prior, str):
+            raise ValueError(
+                f"{name!r} has several values, and a tie joins only single numbers, such as "
+                "'beta[x]'. Give it an unnamed distribution, or numbers to fix it at."
+            )
         op = getattr(getattr(prior, "owner", None), "op", None)
         if not isinstance(op, MeasurableOp) or prior.name is not None:
             raise TypeError(

@@ -59,10 +59,16 @@ def _target(name: str, scalars: Mapping[str, Scalar]) -> str:
     scope, default, _, given = scalars[name]
     candidates = (f"{prefix}{given}" for prefix in scope.prefixes())
     if (target := next((x for x in candidates if x in scalars), None)) is None:
+        others = [x for x in scalars if x != name]
+        advice = (
+            "By default an intercept's prior is at its own covariates' mean, so give it one first."
+            if str(given).endswith("intercept")
+            else f"{did_you_mean(given, others)}Choose one of {listing(others, 30)}, or give an "
+            "unnamed distribution, such as pm.HalfNormal.dist(1)."
+        )
         raise ValueError(
             f"{name!r} is tied to {given!r}, which is no single parameter with a prior of its own. "
-            f"{did_you_mean(given, list(scalars))}Choose one of {listing(scalars, 30)}, or give "
-            "an unnamed distribution, such as pm.HalfNormal.dist(1)."
+            + advice
         )
     (low, high), (least, most) = default.limits, scalars[target].default.limits
     if least < low or most > high:

@@ -93,3 +93,8 @@ def test_bad_input_is_refused(formula, options, message):
         regression(
             formula, ROWS.assign(unordered=ROWS["grade"].cat.as_unordered()), "ordinal", **options
         )
+
+
+def test_a_number_in_rows_without_weight_is_no_class():
+    table = ROWS.assign(score=ROWS["score"].mask(ROWS.index < 3, 99), w=1 * (ROWS.index >= 3))
+    assert regression("score ~ x", table, "ordinal", weights="w").coords["cutpoint"][-1] == "6|8"

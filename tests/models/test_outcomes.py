@@ -11,6 +11,7 @@ import pymc_lattice as pml
 from tests import dense
 from tests.models.panel import (
     AREA,
+    GRAPH,
     TABLE,
     W,
     ar1,
@@ -110,6 +111,60 @@ def test_a_copy_takes_along_what_completes_a_product_and_its_forecast():
     assert_allclose(second, first * idata["posterior"]["copy_curve_loading"])
 
 
+def test_a_copy_is_completed_by_what_its_formula_lacks():
+    formulas = ["count ~ group + iid(group):icar(zone, name='u')", "ill ~ copy('u')"]
+    assert "copy_u_level_sigma" in regression(formulas, ROWS).named_vars
+
+
+@pytest.mark.parametrize("has_own_graph", [False, True])
+def test_each_outcome_has_its_results_on_its_own_map(has_own_graph):
+    graph = pml.Graph(W, [f"site {k}" for k in range(10)]) if has_own_graph else GRAPH
+    table = ROWS.assign(work=graph.ids[(AREA + 3) % 10])
+    formulas = ["count ~ icar(zone)", "ill ~ icar(work)", "n ~ icar(work) + copy('icar_zone')"]
+    model = regression(formulas, table, W={"zone": GRAPH, "work": graph})
+    at = last_draw(idata := made_up_fit(model))
+    assert np.ptp(np.log(at["ill_relative_risk"]) - at["ill_icar_work"]) < 1e-9
+    eta = at["n_intercept"] + at["n_icar_work"] + np.roll(at["copy_icar_zone"], 3)
+    assert_allclose(np.log(at["n_area_mean"]), eta)
+    risks = pml.models.relative_risks(idata, model, outcome="ill")
+    assert risks.get_index("work").equals(graph.ids)
+    assert_allclose(risks[-1, -1], at["ill_relative_risk"])
+
+
+def test_tables_that_share_a_term_must_agree():
+    bands = pd.cut(ROWS["n"], [0, 18, 22, 26, 40])
+    first, second = ROWS.assign(t=bands), ROWS.assign(t=bands)[ROWS["n"] > 18]
+    formulas, fewer = (
+        ["count ~ rw1(t)", "ill ~ copy('rw1_t')"],
+        second["t"].cat.remove_unused_categories(),
+    )
+    assert len(regression(formulas, [first, second.assign(t=fewer)]).coords["t"]) == 4
+    backwards = bands.cat.reorder_categories(bands.cat.categories[::-1])
+    for column, message in (backwards, "categories differ"), (ROWS["n"], "Convert them to one"):
+        with pytest.raises(ValueError, match=message):
+            regression(formulas, [first, ROWS.assign(t=column)])
+
+
+def test_a_shared_surface_has_one_reference_system():
+    geopandas = pytest.importorskip("geopandas")
+    points = geopandas.GeoDataFrame(ROWS, geometry=geopandas.points_from_xy(X, E), crs=32630)
+    formulas = ["count ~ matern(x, E, max_edge=3, name='u')", "ill ~ copy('u')"]
+    model = regression(formulas, [points[:25], points[25:]])
+    from_shapes, from_columns = (
+        pml.models.predict(made_up_fit(model), model, new, outcome="ill")
+        for new in (points[["geometry"]], ROWS)
+    )
+    assert_allclose(from_shapes, from_columns)
+    with pytest.raises(ValueError, match="one reference system"):
+        regression(formulas, [points, points.to_crs(3857)])
+
+
+def test_a_key_for_all_outcomes_may_tie_them_to_one():
+    table = pml.models.prior_table(pair(priors={"iid_group_sigma": "count_iid_group_sigma"}))
+    assert table["ill_iid_group_sigma"] == "tied to count_iid_group_sigma"
+    assert table["count_iid_group_sigma"] == "HalfNormal(1)"
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_tie_makes_one_parameter_of_two(order):
     tied, kept = ["iid_group_sigma", "icar_zone_sigma"][::order]
@@ -194,6 +249,7 @@ def test_correlations_have_the_lkj_prior_and_are_labelled(shape):
     expected = idata["posterior"]["u_corr"].sel(year=2002, year_other=2005).mean()
     assert table.loc["u_corr[2002, 2005]", "mean"] == pytest.approx(expected)
     assert len(table) == 1 + 4 + 6
+    assert (np.diagonal(corr, axis1=1, axis2=2) == 1).all()
 
 
 ONE = "count ~ iid(group) + ar1(year)"
@@ -207,6 +263,9 @@ ONE = "count ~ iid(group) + ar1(year)"
         ([ONE, "ill ~ iid(group)", "n ~ copy('iid_group')"], {}, "'count_iid_group', 'ill_iid"),
         ([ONE, "ill ~ x:copy('iid_group')"], {}, "add it by itself"),
         (["count ~ rw1(year)", "ill ~ 0 + x + copy('rw1_year')"], {}, "sums to zero"),
+        (["count ~ year + rw2(year)", "ill ~ copy('rw2_year')"], {}, "only the bends"),
+        (["count ~ x", "ill ~ x"], {"priors": {"ill_beta": "count_beta"}}, "only single numbers"),
+        (["count ~ x", "ill ~ x"], {"priors": {"ill_intercept": "count_intercept"}}, "one first"),
         ([ONE, ONE], {}, "count its data twice"),
         ([ONE, "ill ~ x"], {"family": ["poisson"]}, "2 formulas, but family has 1"),
         ([ONE, "ill ~ x"], {"table": [ROWS]}, "2 formulas, but 1 tables"),

@@ -24,6 +24,7 @@ FORMS = {
     "days": DAYS,
     "summer time": DAYS.tz_localize("Europe/London"),
     "hours": pd.date_range("2021-03-24 21:00", periods=12, freq="h"),
+    "autumn": pd.date_range("2021-10-30 23:00", periods=12, freq="h", tz="Europe/London"),
     "dates": DAYS.date,
     "text": DAYS.strftime("%Y-%m-%d"),
     "months as text": MONTHS.astype(str),
@@ -58,10 +59,15 @@ def test_labels_fill_the_gaps(form):
 
 
 def test_a_date_between_two_months_is_interpolated():
-    idata, model = fit_of("rw1(t)", MONTHS[STEPS])
+    idata, model = fit_of("rw1(t)", MONTHS.start_time[STEPS])
     new = {"t": ["2019-11-01", "2019-11-16", "2019-12-01"]}
     first, middle, last = pml.models.predict(idata, model, new, kind="linear").values.T
     assert_allclose(middle, (first + last) / 2)
+
+
+def test_a_date_stands_for_the_period_that_holds_it():
+    new = {"t": ["2019-11-01", "2019-11-30"]}
+    assert_allclose(*pml.models.predict(*fit_of("ar1(t)", MONTHS[STEPS]), new).values.T)
 
 
 @pytest.mark.parametrize(("dates", "cycle", "count"), [(MONTHS, "year", 12), (DAYS, "week", 7)])
@@ -79,6 +85,7 @@ def test_cycles_have_names(dates, cycle, count):
         ("rw1(t)", pd.Categorical(STEPS, ordered=True), "uneven numbers"),
         ("rw1(t, cyclic=52)", FORMS["weeks"][STEPS], "one of 'year', 'week'"),
         ("rw1(t, cyclic='week')", MONTHS[STEPS], "one of 'year', not"),
+        ("ar1(t)", DAYS[0] + pd.to_timedelta(7 * STEPS + (STEPS == 2), "D"), "a step of 1"),
         ("rw1(t, knots=[0, 4, 8])", DAYS[STEPS], "knots as a count"),
     ],
 )

@@ -58,7 +58,7 @@ def test_the_same_risks_and_rates():
     fits = [(made_up_fit(model), model) for model in (weighted, repeated)]
     for name in "area_mean", "relative_risk":
         assert_allclose(*(idata["posterior"][name] for idata, _ in fits))
-    for options in {}, {"per": 100, "population": "n"}:
+    for options in {"adjust_for": "x"}, {"per": 100, "population": "n"}:
         assert_allclose(*(pml.models.relative_risks(*fit, by="group", **options) for fit in fits))
 
 
@@ -105,3 +105,9 @@ def test_the_same_posterior_evidence_and_held_out_score(family):
 def test_bad_weights_are_refused(weights, message):
     with pytest.raises(ValueError, match=message):
         regression("count ~ x", ROWS.assign(w=weights), weights="w")
+
+
+def test_residuals_of_fractions_are_not_checked():
+    model = regression("count ~ icar(zone)", ROWS.assign(w=0.5), weights="w")
+    with pytest.raises(ValueError, match="not whole numbers"):
+        pml.diagnostics.residual_moran(made_up_fit(model), model=model)

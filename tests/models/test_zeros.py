@@ -72,9 +72,10 @@ LEVELS = {"presence_intercept": 0.4, "positive_intercept": 0.1}
 @pytest.mark.parametrize("link", [None, "cloglog"])
 @pytest.mark.parametrize("family", HURDLES)
 def test_a_hurdle(family, link):
-    """The offset is the amount's alone."""
-    (name, own, law), eta = HURDLES[family], 0.4 - 0.1 * X
-    priors = {"intercept": pm.Normal.dist(), "beta": -0.2, "presence_beta": -0.1, **own}
+    """The offset is in the presence of a count too, and not in that of an amount."""
+    name, own, law = HURDLES[family]
+    eta = 0.4 - 0.3 * X + np.log(E) * (name == "count")
+    priors = {"intercept": pm.Normal.dist(), "beta": -0.2, "presence_beta": -0.3, **own}
     formula, y = f"{name} ~ x + offset(log(E))", ROWS[name].to_numpy()
     model = regression(formula, ROWS, f"hurdle_{family}", priors=priors, link=link)
     p = stats.gumbel_l.cdf(eta) if link else special.expit(eta)
@@ -100,9 +101,19 @@ def test_positive_counts_have_a_distribution_function(family):
         assert_allclose(np.exp(found), (1 - law.sf(k) / law.sf(0))[above], atol=1e-10)
 
 
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("family", HURDLES)
+def test_a_hurdle_falls_to_zero_with_its_exposure(family, link):
+    formula = f"{HURDLES[family][0]} ~ offset(log(E))"
+    idata = made_up_fit(model := regression(formula, ROWS, f"hurdle_{family}", link=link))
+    assert (pml.models.predict(idata, model, {"E": [1e-9]}) < 1e-6).all()
+    for kind in "mean", "observation":
+        assert not pml.models.predict(idata, model, {"E": [0]}, kind=kind, random_seed=0).any()
+
+
 def test_each_part_has_its_own_terms():
     formulas = ["amount ~ offset(log(E)) + iid(group)", "amount ~ x + copy('iid_group')"]
-    model = regression(formulas, ROWS, "hurdle_gamma")
+    model = regression(formulas, ROWS, "hurdle_gamma", link=["logit", "log"])
     at, groups = last_draw(idata := made_up_fit(model)), pd.factorize(ROWS["group"], sort=True)[0]
     p = special.expit(at["presence_intercept"] + np.log(E) + at["iid_group"][groups])
     eta = at["positive_intercept"] + at["positive_beta"] * X

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_lattice.diagnostics.draws import thinned
 from pymc_lattice.diagnostics.rows.conditionals import Conditionals
-from pymc_lattice.diagnostics.rows.copies import checked_rows
+from pymc_lattice.diagnostics.rows.copies import checked_rows, require_whole_weights
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point
 from pymc_lattice.diagnostics.rows.quantiles import quantile_residuals
 from pymc_lattice.diagnostics.rows.tuned import tuned_parameters
@@ -46,6 +46,7 @@ def in_batches(
     observed: ObservedModel, draws: xr.Dataset, rng: np.random.Generator
 ) -> tuple[Iterator[Residuals], xr.Dataset]:
     """Those of all the draws, or of fewer if they are slow; and those draws."""
+    require_whole_weights(observed)
     rows = checked_rows(observed)
     if is_field(observed.rv):
         by_draw = _given_the_other_sites(observed, draws, rng)

@@ -20,9 +20,18 @@ def scored_rows(observed: ObservedModel) -> np.ndarray:
 
 
 def checked_rows(observed: ObservedModel) -> np.ndarray:
-    """The row of each residual. Fractions are carried on from row to row, so that none is lost."""
+    """The row of each residual or PIT. Fractions are carried on from row to row."""
     totals = np.cumsum(observed.weights / min(observed.weights.mean(), 1))
     return _repeated(observed, np.diff(np.floor(totals + 0.5), prepend=0))
+
+
+def require_whole_weights(observed: ObservedModel) -> None:
+    """The residuals of a fraction of a row have no known distribution."""
+    if not np.allclose(observed.weights, observed.weights.round()):
+        raise CannotCheck(
+            f"The weights of {observed.name!r} are not whole numbers, so no data could be "
+            "replicated as they are. Check the residuals of a fit without weights."
+        )
 
 
 def copy_labels(labels: pd.Index, rows: np.ndarray) -> list[str]:

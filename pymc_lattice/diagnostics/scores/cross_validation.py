@@ -26,7 +26,13 @@ from pymc_lattice.diagnostics.rows.observed import (
     observed_variables,
     where_possible,
 )
-from pymc_lattice.diagnostics.rows.placement import Placement, placements, require_sites, row_labels
+from pymc_lattice.diagnostics.rows.placement import (
+    Placement,
+    completed_by,
+    placements,
+    require_sites,
+    row_labels,
+)
 from pymc_lattice.diagnostics.rows.quantiles import replicator
 from pymc_lattice.diagnostics.scores.blocks import blocks_of_points, spatial_blocks
 from pymc_lattice.diagnostics.scores.holding_out import held_out_name, without
@@ -100,7 +106,7 @@ def block_cv(
         score; and whether it is ``covered``. Those from ``mean`` on are missing for censored data,
         or without random draws. ``attrs`` has ``elpd``, ``rmse``, ``crps`` and ``coverage`` in all.
         With several variables, the index has the levels ``variable`` and ``observation``, and
-        ``attrs`` has a dict for each.
+        ``attrs`` has a dict for each, and one with the ``elpd`` of a whole hurdle.
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1, but is {prob}.")
@@ -162,6 +168,9 @@ def block_cv(
         tables[x] = table
     result = by_variable(tables, len(variables))
     totals = {x.name: summary_of(table, x.weights) for x, table in tables.items()}
+    for presence in tables:
+        if (pair := completed_by(presence, tables)) is not None:
+            totals[pair[0]] = {"elpd": totals[presence.name]["elpd"] + totals[pair[1].name]["elpd"]}
     result.attrs = totals[variables[0].name] if len(variables) == 1 else totals
     return result
 

@@ -43,6 +43,7 @@ class AreaMeans:
     ) -> None:
         assert design.areas is not None
         self._design, self._n_areas = design, design.areas.graph.n_nodes
+        self._dim = design.areas.dim
         numbers = np.hstack([_numbers(rows), *(_numbers(x.rows) for x in adjustments if x)])
         is_used = ~np.isnan(numbers).any(axis=1)
         if not takes_any_row:
@@ -94,7 +95,7 @@ class AreaMeans:
 
     def _donors(self) -> Any:
         rows, count = self._rows, len(self._present)
-        is_plain = all(term.is_area_effect for term in self._design.terms)
+        is_plain = all(map(self._design.is_area_effect, self._design.terms))
         if is_plain and not rows.X.shape[1] and not np.ptp(rows.offset):
             return np.full(len(self._absent), self._present[0])
         # A Normal, so that every sampler takes it, and the block sampler draws it last.
@@ -105,9 +106,9 @@ class AreaMeans:
         """How the mean predictor of each donor's rows would change in the absent area."""
         rows, change = self._rows, 0.0
         for term, values, (at, weight) in zip(self._design.terms, fields, rows.places, strict=True):
-            if "area" not in term.dims:
+            if self._dim not in term.dims:
                 continue
-            shape, axis = [len(x.labels) for x in term.effects], list(term.dims).index("area")
+            shape, axis = [len(x.labels) for x in term.effects], list(term.dims).index(self._dim)
             shares = np.bincount(at.ravel(), (self._of_area * weight.T).T.ravel(), np.prod(shape))
             shares, values = (
                 (shares.reshape(shape), values)

@@ -12,7 +12,7 @@ from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.parts import Parts, parts_of
 from pymc_lattice.models.responses.families import FAMILIES, HURDLES
 from pymc_lattice.models.responses.family import REAL, Family
-from pymc_lattice.models.responses.links import LINKS, OF_A_SHARE, Link
+from pymc_lattice.models.responses.links import LINKS, LOG, OF_A_SHARE, Link
 from pymc_lattice.models.tables.columns import Columns, as_names
 
 _MOST_FORMULAS = 20
@@ -103,12 +103,12 @@ def _links_of(family: Family) -> dict[str, Link]:
 
 def _link(family: Family, given: Any) -> Link:
     links = _links_of(family)
+    if family.name in HURDLES and str(given).lower() == LOG.name:
+        return LOG
     if given is not None and (given := choice("link", given, LINKS)) not in links:
         raise ValueError(
             f"The {family.name} family takes the link {listing(links)}, not {given!r}, under which "
             "its mean could leave its range."
-            + " A hurdle's link is that of its presence."
-            * (family.name in HURDLES)
         )
     return links[given] if given else next(iter(links.values()))
 
@@ -127,20 +127,27 @@ def _with_whole_hurdles(requests: Sequence[Request]) -> list[Request]:
                 "twice. Only a hurdle takes two, with one family and one column of weights: that "
                 "of the presence, and then that of the positive values."
             )
-        if request.link not in (first.link, OF_A_SHARE[0]):
+        if request.link not in (first.link, OF_A_SHARE[0], LOG):
             raise ValueError("A hurdle's link is that of its presence. Give it with that formula.")
         whole[key] = first._replace(formulas=[*first.formulas, *request.formulas])
-    return [
-        # An offset scales the amount, so the mean follows it once.
-        x._replace(formulas=[x.formulas[0]._replace(offsets=[]), x.formulas[0]])
-        if x.is_hurdle and not x.formulas[1:]
-        else x
-        for x in whole.values()
-    ]
+    return [_with_presence(x) if x.is_hurdle and not x.formulas[1:] else x for x in whole.values()]
+
+
+def _with_presence(request: Request) -> Request:
+    """An amount follows the exposure by itself. A count above 0 cannot fall with it below 1."""
+    (formula,), are_counts = request.formulas, request.family.support is None
+    return request._replace(
+        formulas=[formula if are_counts else formula._replace(offsets=[]), formula]
+    )
 
 
 def _check(request: Request) -> None:
     family, name = request.family, request.family.name
+    if request.is_hurdle and request.link is LOG:
+        raise ValueError(
+            "A hurdle's positive values always have the log link, so link= is that of its "
+            f"presence: {listing(_links_of(family))}."
+        )
     if family.has_trials and request.trials is None:
         raise ValueError(
             f"The {name} family needs trials=, the column of numbers at risk. For one trial in "

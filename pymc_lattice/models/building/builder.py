@@ -56,14 +56,14 @@ def build(
             layers = (x.name for x in (*placement.periods, *placement.outcomes))
             used[outcome.table] += [*part.design.sources, *layers]
     tables = {x.table: own_copy(x.parts[0].columns) for x in outcomes}
-    outcomes = [outcome.with_columns(tables[outcome.table]) for outcome in outcomes]
+    outcomes = [outcome.on_table(tables[outcome.table].table) for outcome in outcomes]
     Origin(outcomes, recipe._replace(columns=used), priors.described).attach_to(model)
     return model
 
 
 def _coords(part: Part) -> dict[str, Any]:
     design = part.design
-    coords = {} if design.areas is None else {"area": design.areas.graph.ids}
+    coords = {} if design.areas is None else {design.areas.dim: design.areas.graph.ids}
     coords[design.prefix + "row"] = np.flatnonzero(part.counted)
     if design.covariates.labels:
         coords[design.prefix + "covariate"] = design.covariates.labels
@@ -129,8 +129,8 @@ def _add_data(part: Part, all_rows: Inputs, unknowns: _Unknowns, fields: Sequenc
                 else []
             )
             means = AreaMeans(design, all_rows, counted, adjustments, settings.is_disease_map)
-            _summarise_areas(part, means.of(fixed, fields, own))
-        rows = _through_data(design, rows)
+            _summarise_areas(part, means.of(fixed, fields, own), design.areas.dim)
+        rows = _through_data(design, rows) if design.areas.dim == "area" else rows
     size: Any = 1.0
     dim, weights = prefix + "row", None
     if design.size is not None:
@@ -145,17 +145,17 @@ def _add_data(part: Part, all_rows: Inputs, unknowns: _Unknowns, fields: Sequenc
     observe(settings.response, family, response, eta, size, own, weights, dim)
 
 
-def _summarise_areas(part: Part, means: Means) -> None:
+def _summarise_areas(part: Part, means: Means, dim: str) -> None:
     settings, prefix = part.settings, part.design.prefix
     if not (part.design.family.is_of_times or settings.is_disease_map):
-        pm.Deterministic(prefix + AREA_MEAN, means.crude, dims="area")
+        pm.Deterministic(prefix + AREA_MEAN, means.crude, dims=dim)
     references: dict[Any, Any] = {None: settings.reference or means.overall}
     if settings.has_two_references:
         references = {"expected": 1.0, "mean": means.overall}
     kinds = ["adjusted", "unadjusted"] if len(means.adjusted) == 2 else [None] * len(means.adjusted)
     for kind, by_area in zip(kinds, means.adjusted, strict=True):
         for versus, reference in references.items():
-            pm.Deterministic(prefix + risk_name(kind, versus), by_area / reference, dims="area")
+            pm.Deterministic(prefix + risk_name(kind, versus), by_area / reference, dims=dim)
 
 
 def _through_data(design: Design, rows: Inputs) -> Inputs:

@@ -47,7 +47,9 @@ def fixed_parts(
         Scope("" if is_alone else request.name),
     )
     if isinstance(family, Ordinal):
-        family = family.with_classes(classes_of(last, columns))
+        nowhere = np.zeros(len(columns.labels), bool)
+        is_used = request.weights is None or sizes.weights(request.weights, columns, nowhere) != 0
+        family = family.with_classes(classes_of(last, columns, is_used))
     size_reader = _offset_and_size(_offsets(last, columns), family, request.trials)[1]
     values = partial(read_response, last, family, columns, request.suppressed)
     response, _, counted = with_sizes(values, size_reader, columns, request.trials)
@@ -103,6 +105,9 @@ def _fixed_part(
     refuse_coded_columns(formula, columns)
     read: list[Hashable] = [name for x in offsets for name in x.sources]
     read += [name for name in (request.trials, request.standard_errors) if name is not None]
+    if offset_reader and family.has_risks and not family.is_of_times:
+        # A new row may have no exposure.
+        offset_reader = partial(sizes.offset, offsets, allow_minus_inf=True)
     readers = offset_reader, size_reader, errors, read
     design = Design(family.fitted_to(sample), covariates, [], areas, *readers, weights, scope)
     rows = FittedRows(columns, counted, X, span, sample)

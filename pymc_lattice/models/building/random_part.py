@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from pymc_lattice._messages import listing
 from pymc_lattice.models.building.fixed_part import FixedPart
+from pymc_lattice.models.building.stacking import stacked
+from pymc_lattice.models.effects.areas import SPATIAL
 from pymc_lattice.models.effects.from_formula import Shared, TermReader
 from pymc_lattice.models.effects.naming import term_name
 from pymc_lattice.models.effects.term import Term
@@ -40,12 +41,13 @@ def terms_of(
     for k, part in enumerate(parts):
         users = {x: [parts[j] for j, _, *source in copies if source == [k, x]] for x in written[k]}
         reach = {x: _rows_of([part, *own], written[k][x]) for x, own in users.items() if own}
-        readers.append(TermReader(part.rows, shared, spreads[k], prefixes[k]))
+        readers.append(TermReader(part.rows, part.design.areas, shared, spreads[k], prefixes[k]))
         terms.append(readers[k].read(part.formula.random, reach))
     for k, name, j, source in copies:
-        added = readers[k].copies(name, prefixes[j].get(source, "") + source, terms[j], spreads[j])
-        terms[k] += added
-        parts[k].rows.require_level(added[0], f"copy({name!r})", terms[k])
+        copied = [
+            x for x in terms[j] if prefixes[j].get(source, "") + source in (x.name, x.implied_by)
+        ]
+        terms[k] += readers[k].copies(name, written[j][source], copied, spreads[j], terms[k])
     return terms
 
 
@@ -74,14 +76,19 @@ def _source(
 
 def _rows_of(parts: Sequence[FixedPart], term: RandomTerm) -> tuple[Columns, Mask]:
     """Those of all the parts' tables, and which of them are fitted."""
-    counted: dict[Columns, Mask] = {}
+    tables = {id(part.rows.columns.table): part.rows.columns for part in parts}
+    counted = dict.fromkeys(tables, np.zeros(1, bool))
     for part in parts:
-        counted[part.rows.columns] = counted.get(part.rows.columns, False) | part.rows.counted
-    first = parts[0].rows.columns
-    if len(counted) == 1:
-        return first, counted[first]
-    factors = [x for call in term.calls for x in call.arguments]
-    names = dict.fromkeys(name for x in factors for name, _ in Code(x).columns(first.names))
-    tables = [pd.DataFrame({x: own.cells(x).array for x in names}) for own in counted]
-    labels = pd.Index([label for own in counted for label in own.labels], tupleize_cols=False)
-    return Columns(pd.concat(tables, ignore_index=True), labels), np.hstack([*counted.values()])
+        counted[id(part.rows.columns.table)] = (
+            counted[id(part.rows.columns.table)] | part.rows.counted
+        )
+    first, calls = parts[0].rows.columns, [call for call in term.calls if call.kind not in SPATIAL]
+    if len(tables) == 1 or not calls:
+        return first, counted[id(first.table)]
+    names = [
+        x for call in calls for own in call.arguments for x, _ in Code(own).columns(first.names)
+    ]
+    has_surface = any(call.kind == "matern" for call in calls)
+    return stacked([*tables.values()], names, with_shapes=has_surface), np.hstack(
+        [*counted.values()]
+    )

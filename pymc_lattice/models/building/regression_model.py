@@ -15,6 +15,7 @@ from pymc_lattice.models.building.count_checks import AreaCounts, refuse_damaged
 from pymc_lattice.models.building.fixed_part import FixedPart, fixed_parts
 from pymc_lattice.models.building.graph_checks import refuse_wrong_graph
 from pymc_lattice.models.building.offsets import may_be_another_reference, require_logs
+from pymc_lattice.models.building.outcome_maps import maps_by_outcome
 from pymc_lattice.models.building.random_part import terms_of
 from pymc_lattice.models.building.rough_rates import strata_matrix
 from pymc_lattice.models.building.trust import trusted
@@ -162,30 +163,32 @@ def regression_of(
     meshes, W = take_meshes(W, [call for term in random for call in term.calls])
     names = [Columns(table, table.index).names for table in tables]
     maps = maps_of(W, random, list(dict.fromkeys(name for own in names for name in own)))
-    first = next(iter(maps.values()), None)
-    areas = [first if first and first.column in own else None for own in names]
-    columns, sites = zip(*map(_placed, tables, areas), strict=True)
-    fixed = [fixed_parts(x, columns[x.table], areas[x.table], len(requests) == 1) for x in requests]
-    for table, on_map, area in zip(tables, areas, sites, strict=True):
+    taken = set(RESERVED).union(*(request.family.names for request in requests))
+    shared = Shared(maps, meshes, iter(layouts), Dimensions(frozenset(taken)), taken)
+    areas = maps_by_outcome(requests, maps, names, shared.dimensions)
+    columns, sites = zip(*map(_placed, [tables[x.table] for x in requests], areas), strict=True)
+    fixed = list(map(partial(fixed_parts, is_alone=len(requests) == 1), requests, columns, areas))
+    for request, own_columns, on_map, area in zip(requests, columns, areas, sites, strict=True):
+        if not maps:
+            refuse_risk_arguments(request)
         if on_map is not None and "graph" not in vouched:
-            refuse_wrong_graph(on_map.graph, table, area)
+            refuse_wrong_graph(on_map.graph, own_columns.table, area)
 
     every = [part for own in fixed for part in own]
-    taken = set(RESERVED).union(*(part.design.family.names for part in every))
-    shared = Shared(maps, meshes, iter(layouts), Dimensions(frozenset(taken)), taken)
     spreads = [part.design.family.scales(part.rows.sample)[1] for part in every]
     for part, terms in zip(every, terms_of(every, spreads, shared), strict=True):
         part.design.terms.extend(terms)
         taken.update(dim for term in terms for dim in term.dims)
     outcomes, used = [], [list(maps) for _ in tables]
-    for request, own in zip(requests, fixed, strict=True):
+    for request, own, area in zip(requests, fixed, sites, strict=True):
         name = f"{request.name}_response" if request.name in taken else request.name
-        parts = [_screened(request, name, part, sites[request.table], vouched) for part in own]
+        parts = [_screened(request, name, part, area, vouched) for part in own]
         outcomes.append(Outcome(request.name, parts, request.table))
         used[request.table] += _columns_on_the_left(request, names[request.table])
 
     graphs = {column: x.graph for column, x in maps.items()}
-    given["W"] = graphs if isinstance(W, Mapping) and set(W) == set(maps) else first and first.graph
+    is_by_column = isinstance(W, Mapping) and set(W) == set(maps)
+    given["W"] = graphs if is_by_column else next(iter(graphs.values()), None)
     terms = [x for part in every for x in part.design.terms if not isinstance(x, Copy)]
     given["layouts"] = [x.layout for term in terms if not term.implied_by for x in term.effects]
     return build(
@@ -207,8 +210,6 @@ def _screened(
     """With its settings, unless its offset or its counts look wrong."""
     formula, design, rows, offsets, response, size = fixed
     family, sample, areas, part = design.family, rows.sample, design.areas, design.scope.part
-    if areas is None:
-        refuse_risk_arguments(request)
     strata = partial(strata_matrix, design, rows.columns, rows.counted)
     if family.has_exposure and offsets:
         require_logs(formula.offsets, offsets, rows.columns, response.middle, strata)

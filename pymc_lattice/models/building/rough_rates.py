@@ -26,7 +26,7 @@ def strata_matrix(design: Design, columns: Columns, counted: Mask) -> sparse.csr
     ]
     for term in design.terms:
         size = int(np.prod([len(effect.labels) for effect in term.effects]))
-        if "area" not in term.dims and _ROWS_FOR_A_VALUE * size <= counted.sum():
+        if not design.is_on_map(term) and _ROWS_FOR_A_VALUE * size <= counted.sum():
             at, weight = term.places(columns, counted)
             entries = np.nan_to_num(weight).ravel(), (np.indices(at.shape)[0].ravel(), at.ravel())
             parts.append(sparse.csr_array(entries, shape=(len(at), size)))

@@ -14,14 +14,16 @@ from pymc_lattice.models.tables.columns import Columns, Mask
 _LARGEST_LOG_EXPOSURE = 50
 
 
-def offset(parts: Sequence[Quantity], columns: Columns, required: Mask) -> NDArray[np.float64]:
+def offset(
+    parts: Sequence[Quantity], columns: Columns, required: Mask, *, allow_minus_inf: bool = False
+) -> NDArray[np.float64]:
     """The sum of the offsets."""
-    return np.sum([part.values(columns, required) for part in parts], axis=0)
+    return np.sum([x.values(columns, required, allow_minus_inf=allow_minus_inf) for x in parts], 0)
 
 
 def exposure(parts: Sequence[Quantity], columns: Columns, required: Mask) -> NDArray[np.float64]:
     """The exponential of the sum of the offsets, which may be 0."""
-    total = np.sum([x.values(columns, required, allow_minus_inf=True) for x in parts], axis=0)
+    total = offset(parts, columns, required, allow_minus_inf=True)
     if (is_huge := total > _LARGEST_LOG_EXPOSURE).any():
         raise ValueError(
             f"The offset is {listing(total[is_huge])} at {listing(columns.labels[is_huge])}. It is "

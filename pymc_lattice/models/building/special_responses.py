@@ -25,8 +25,8 @@ _ORDER_THEM = (
 )
 
 
-def classes_of(formula: Parts, columns: Columns) -> pd.Index:
-    """The categories that an ordinal response declares, or else the numbers that it has."""
+def classes_of(formula: Parts, columns: Columns, is_used: Mask | bool) -> pd.Index:
+    """The categories that an ordinal response declares, or else the numbers in these rows."""
     text = formula.response.expr
     if not formula.has_intercept:
         raise ValueError("The cutpoints take the place of an intercept. Leave out 0 + or - 1.")
@@ -37,7 +37,9 @@ def classes_of(formula: Parts, columns: Columns) -> pd.Index:
         if column_of(formula.response) and columns.holds_categories(text):
             raise ValueError(f"The categories of {text} are not ordered. {_ORDER_THEM}")
         y = _numbers(formula, columns)
-        if (classes := pd.Index(knot_labels(np.unique(y[~np.isnan(y)])))).dtype.kind != "i":
+        if (
+            classes := pd.Index(knot_labels(np.unique(y[~np.isnan(y) & is_used])))
+        ).dtype.kind != "i":
             raise ValueError(f"{text} has {listing(classes[classes % 1 > 0])}. {_ORDER_THEM}")
     if not 3 <= len(classes) <= _MOST_CLASSES:
         raise ValueError(

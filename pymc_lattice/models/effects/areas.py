@@ -25,6 +25,8 @@ class Areas(NamedTuple):
     graph: Graph
     column: str | None
     is_findable: bool = True
+    #: That of the results on this map.
+    dim: str = "area"
 
     @property
     def source(self) -> Hashable | None:

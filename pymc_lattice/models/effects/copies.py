@@ -24,24 +24,20 @@ class Copy(Term):
     source: Term = field(kw_only=True)
 
     @classmethod
-    def of(cls, name: str, source: str, terms: Sequence[Term], ratio: float) -> list["Copy"]:
-        """The source among `terms`, and those that complete it. `ratio` is that of the spreads."""
-        return [
-            cls(
-                name + x.name.removeprefix(source),
-                f"{name}_",
-                x.effects,
-                x.dims,
-                x.slope,
-                ratio,
-                zero_sum=x.zero_sum
-                or (x.has_level and len(x.effects) == 1 and x.effects[0].yields_level),
-                implied_by=x.implied_by and name,
-                source=x,
-            )
-            for x in terms
-            if source in (x.name, x.implied_by)
-        ]
+    def of(cls, source: Term, name: str, dims: Sequence[str], ratio: float) -> "Copy":
+        """`name` is the written copy's, which a margin extends. `ratio` is the spreads'."""
+        is_centred = source.has_level and len(dims) == 1 and source.effects[0].yields_level
+        return cls(
+            name + source.name.removeprefix(source.implied_by or source.name),
+            f"{name}_",
+            source.effects,
+            dims,
+            source.slope,
+            ratio,
+            zero_sum=source.zero_sum or is_centred,
+            implied_by=source.implied_by and name,
+            source=source,
+        )
 
     @property
     def needed(self) -> list[str]:

@@ -115,8 +115,10 @@ def _add_correlations(priors: Priors, name: str, dim: str) -> tuple[Any, TensorV
     partial = pt.zeros((count, count))[i, j].set(2 * pm.Beta(f"{name}_partial", beta, beta) - 1)
     rest = pt.exp(pt.log1p(-(partial**2)) @ np.triu(np.ones((count, count)), 1) / 2)
     root = (partial + np.eye(count)) * rest
+    # Rounding noise on the diagonal would be diagnosed as a parameter.
+    corr = pt.switch(np.eye(count, dtype=bool), 1.0, root @ root.T)
     model.add_coord(f"{dim}_other", labels)
-    return root, pm.Deterministic(name, root @ root.T, dims=(dim, f"{dim}_other"))
+    return root, pm.Deterministic(name, corr, dims=(dim, f"{dim}_other"))
 
 
 def _lkj_shape(name: str, prior: TensorVariable, count: int) -> float:
@@ -128,6 +130,8 @@ def _lkj_shape(name: str, prior: TensorVariable, count: int) -> float:
 
 
 def _checked_matrix(name: str, given: Any, count: int) -> NDArray[np.float64]:
+    # A table's labels could be in another order.
+    given = given if isinstance(given, Real | list | tuple | np.ndarray) else None
     corr = (
         np.where(np.eye(count), 1, float(given)) if isinstance(given, Real) else np.asarray(given)
     )
@@ -139,7 +143,8 @@ def _checked_matrix(name: str, given: Any, count: int) -> NDArray[np.float64]:
         and np.linalg.eigvalsh(corr)[0] > 0
     ):
         raise ValueError(
-            f"To fix {name!r}, give a positive definite {count} by {count} matrix of correlations, "
-            f"or one number for all pairs. For a prior, give pm.LKJCorr.dist(n={count}, eta=2)."
+            f"To fix {name!r}, give a positive definite {count} by {count} array of correlations, "
+            "in the order of the outcomes, or one number for all pairs. For a prior, give "
+            f"pm.LKJCorr.dist(n={count}, eta=2). Correlations cannot be tied."
         )
     return corr.astype(float)

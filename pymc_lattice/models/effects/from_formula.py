@@ -90,21 +90,37 @@ class TermReader:
     """
 
     def __init__(
-        self, rows: FittedRows, shared: Shared, spread: float, prefixes: Mapping[str, str]
+        self,
+        rows: FittedRows,
+        areas: Areas | None,
+        shared: Shared,
+        spread: float,
+        prefixes: Mapping[str, str],
     ) -> None:
-        self._rows, self._columns, self._spread, self._prefixes = (
-            rows,
-            rows.columns,
-            spread,
-            prefixes,
-        )
+        self._rows, self._columns, self._areas = rows, rows.columns, areas
+        self._spread, self._prefixes = spread, prefixes
         self._maps, self._meshes, self._layouts, self._dimensions, self._names = shared
 
-    def copies(self, name: str, source: str, terms: Sequence[Term], spread: float) -> list[Copy]:
-        """Of the `source` among another formula's terms, whose priors expect this spread."""
-        text = f"copy({name!r})"
-        own = self._take(self._prefixes.get(f"copy_{name}", "") + f"copy_{name}", text)
-        return Copy.of(own, source, terms, self._spread / spread)
+    def copies(
+        self,
+        name: str,
+        written: RandomTerm,
+        sources: Sequence[Term],
+        spread: float,
+        own: Sequence[Term],
+    ) -> list[Term]:
+        """Of a term and its margins, whose priors expect this spread, beside the formula's `own`.
+
+        What the other formula held in other terms, this one must hold too.
+        """
+        text, added = f"copy({name!r})", list[Term]()
+        name = self._take(self._prefixes.get(f"copy_{name}", "") + f"copy_{name}", text)
+        kinds = dict(zip(map(id, sources[0].effects), (x.kind for x in written.calls), strict=True))
+        for source in sources:
+            dims = [self._dim(kinds[id(effect)], effect) for effect in source.effects]
+            added.append(Copy.of(source, name, dims, self._spread / spread))
+            self._rows.require_line(source, text)
+        return added + self._completion(added[0], written, text, [*own, *added])
 
     def read(
         self, random: Sequence[RandomTerm], reach: Mapping[str, tuple[Columns, Mask]]
@@ -117,14 +133,21 @@ class TermReader:
         own = self._columns, self._rows.counted
         terms = [self._term(x, *reach.get(term_name(x), own)) for x in random]
         for written, term in zip(random, terms.copy(), strict=True):
-            self._rows.require_level(term, written.text, terms)
-            if len(term.effects) == 2 and _option(written, "margins") is not False:
-                added = margins(term, terms, self._rows, self._spread)
-                for margin in added:
-                    self._take(margin.name, written.text)
-                terms += added
+            terms += self._completion(term, written, written.text, terms)
         self._rows.require_separate_trends([term for term in terms if not term.implied_by])
         return terms
+
+    def _completion(
+        self, term: Term, written: RandomTerm, text: str, terms: Sequence[Term]
+    ) -> list[Term]:
+        """The margins that it lacks beside these terms. Refuses it if it lacks a level."""
+        self._rows.require_level(term, text, terms)
+        if len(term.effects) == 1 or _option(written, "margins") is False:
+            return []
+        added = margins(term, terms, self._rows, self._spread)
+        for margin in added:
+            self._take(margin.name, text)
+        return added
 
     def _term(self, written: RandomTerm, columns: Columns, counted: Mask) -> Term:
         if len(written.calls) > 2:
@@ -145,7 +168,7 @@ class TermReader:
             name,
             f"{name}_",
             effects,
-            [self._dim(*pair) for pair in zip(written.calls, effects, strict=True)],
+            [self._dim(call.kind, x) for call, x in zip(written.calls, effects, strict=True)],
             slope,
             self._spread / rows.sample.spread(level),
             level in rows.span and zero_sum is None,
@@ -190,12 +213,12 @@ class TermReader:
             effect = _OF_GROUPS[call.kind](_column(call), columns, self._maps.get(_column(call)))
         return effect
 
-    def _dim(self, call: Call, effect: Effect) -> str:
+    def _dim(self, kind: str, effect: Effect) -> str:
         if isinstance(effect, Surface):
-            return self._dimensions.name("vertex", call.kind, effect.labels)
-        if call.kind not in SERIES and _column(call) == next(iter(self._maps), None):
-            return "area"
-        return self._dimensions.name(effect.column, call.kind, effect.labels, self._names)
+            return self._dimensions.name("vertex", kind, effect.labels)
+        if self._areas and kind in (*SPATIAL, "iid") and effect.column == self._areas.column:
+            return self._areas.dim
+        return self._dimensions.name(effect.column, kind, effect.labels, self._names)
 
     def _take(self, name: str, text: str) -> str:
         if name in self._names or name in self._dimensions.coords:

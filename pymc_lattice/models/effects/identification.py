@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc_lattice._messages import listing
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
-from pymc_lattice.models.effects.series import Series, Walk
+from pymc_lattice.models.effects.series import SecondOrderWalk, Series, Walk
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Quantity
@@ -64,6 +64,18 @@ class FittedRows:
             f"{text} sums to zero, and nothing else in the formula gives it an overall level. Add "
             f"{lacking}. If that level is known to be 0, pass priors={{{key!r}: 0}} too."
         )
+
+    def require_line(self, source: Term, text: str) -> None:
+        """Refuse to copy a curve that left its line to a covariate, unless that is here too."""
+        walk = source.effects[0]
+        is_bare = len(source.effects) == 1 and source.has_trend and not source.implied_by
+        if not (is_bare and isinstance(walk, SecondOrderWalk) and walk.has_line):
+            return
+        if self.values(source.slope) * self.values(walk.quantity) not in self.span:
+            raise ValueError(
+                f"{text} has only the bends of its curve, since the other formula has "
+                f"{walk.quantity.text} as a covariate too. Drop that there, or add it here."
+            )
 
     def require_separate_trends(self, terms: Sequence[Term]) -> None:
         """Refuse walks whose straight lines add up to nothing, as in age, period and cohort."""

@@ -15,7 +15,7 @@ from pymc_lattice.models.effects.period_codes import refuse_period_codes
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.tables.columns import Columns, Mask
-from pymc_lattice.models.tables.dates import holds_dates, read_dates
+from pymc_lattice.models.tables.dates import Calendar, holds_dates
 from pymc_lattice.models.tables.levels import storable
 
 _NOT_IN_ORDER = (
@@ -23,6 +23,7 @@ _NOT_IN_ORDER = (
     "pd.to_datetime or pd.Categorical(..., categories, ordered=True). For groups, use iid."
 )
 _DAY = pd.Timedelta(days=1)
+_LEAST_SHARE_OF_STEPS = 0.1
 _CYCLES_IN_DAYS = {"year": 365.2425, "week": 7.0, "day": 1.0}
 
 
@@ -43,6 +44,9 @@ class Position(Quantity):
     def refuse_codes(self, values: Vector) -> None:
         """Refuse numbers such as 202012."""
         refuse_period_codes(values, self.text)
+
+    def require_regular(self, distinct: Vector, step: float) -> None:
+        """Refuse values that fit on a grid of this step only by accident."""
 
     def period(self, cyclic: Any) -> float:
         """The length of a cycle, from the formula's option."""
@@ -105,8 +109,8 @@ class Date(_OfAColumn):
 
     def __init__(self, name: str, columns: Columns) -> None:
         super().__init__(name)
-        self._zone = getattr(columns.cells(name).dtype, "tz", None)
-        dates = read_dates(columns, name, self._zone).dropna().unique()
+        self._calendar = Calendar.of(columns, name)
+        dates = self._calendar.read(columns, name).dropna().unique()
         self._first = first = dates.min()
         # What takes each to the start of its month, or from the end of one to that of the next.
         shifts = first - _month_starts(first), first - first.normalize() - _DAY
@@ -116,7 +120,7 @@ class Date(_OfAColumn):
 
     def values(self, columns: Columns, required: Mask, **options: bool) -> Vector:
         columns.require_values([self.text], required)
-        dates = read_dates(columns, self.text, self._zone)
+        dates = self._calendar.read(columns, self.text)
         if self._shift is None:
             return ((dates - self._first) / _DAY).to_numpy()
         dates, first = dates - self._shift, self._first - self._shift
@@ -132,6 +136,16 @@ class Date(_OfAColumn):
             dates = pd.DatetimeIndex(months)
             dates += pd.to_timedelta(share * dates.days_in_month, "D") + self._shift
         return pd.DatetimeIndex(dates).round("ms")
+
+    def require_regular(self, distinct: Vector, step: float) -> None:
+        gaps = np.diff(distinct)
+        if not self._calendar.period and np.mean(gaps < 1.5 * step) < _LEAST_SHARE_OF_STEPS:
+            unit = "days" if self._shift is None else "months"
+            raise ValueError(
+                f"The dates of {self.text} are about {np.median(gaps):g} {unit} apart, but not "
+                f"evenly, so rho would be for a step of {step:.3g}. Say which periods they stand "
+                "for, as with .dt.to_period('W'), or use rw1 or rw2."
+            )
 
     def period(self, cyclic: Any) -> float:
         cycles = _CYCLES_IN_DAYS if self._shift is None else {"year": 12.0}

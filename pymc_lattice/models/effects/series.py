@@ -77,6 +77,7 @@ class Autoregression(Series):
                 f"{self.quantity.shown(distinct[k + 1])}. Correct any mistyped value, or number "
                 "the periods."
             )
+        self.quantity.require_regular(distinct, step)
         self.stationary, self._step = stationary, step
         self.labels = self.quantity.labels(np.linspace(distinct[0], distinct[-1], count))
 

@@ -53,11 +53,6 @@ class Term:
         return self.zero_sum or all(effect.is_intrinsic for effect in self.effects)
 
     @property
-    def is_area_effect(self) -> bool:
-        """Whether it is one value for each area of the map, with no slope."""
-        return list(self.dims) == ["area"] and self.slope is None
-
-    @property
     def sources(self) -> list[Hashable]:
         """The table's columns that it uses."""
         of_slope = [name for quantity in self._multipliers for name in quantity.sources]

@@ -76,7 +76,8 @@ class PartDraws:
         noise = {"noise_sigma": self._noise[rows]} if self.design.standard_errors else {}
         size = size.astype(np.int64) if family.has_trials else size
         new = family.plain(pt.constant(eta), size, self._own | noise, eta.shape)
-        return family.as_observed(pm.draw(new, random_seed=rng, mode=PYTHON_MODE))
+        values = family.as_observed(pm.draw(new, random_seed=rng, mode=PYTHON_MODE))
+        return np.where(size > 0, values, 0) if family.has_exposure else values
 
     def _predictor(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         eta = np.tile(self._offset[rows], (self.draws.count, 1))

@@ -58,7 +58,8 @@ def predict(
         chance of outliving each of `times`. For the binomial families the mean is that of one
         trial, and for ``"ordinal"`` it is the probability of each ``category``. A new response
         needs any column of trials or standard errors, and a new class that is not a number is its
-        position from 0. Only under ``"cox"`` are it and the mean cut off, at the end of follow-up.
+        position from 0. Under ``"cox"``, all are for someone alive at the fit's earliest entry,
+        and the mean and a new time are cut off at the end of follow-up.
     times : sequence of float, optional
         For ``"survival"``. By default, 51 over the whole follow-up.
     without : str or sequence of str, optional

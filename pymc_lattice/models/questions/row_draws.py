@@ -59,7 +59,7 @@ class Predictions:
         complete = np.all([self.is_predicted, *(x.complete_rows(columns) for x in self._parts)], 0)
         # If no row is complete, reading them all names the column at fault.
         self._positions = np.flatnonzero(complete if complete.any() else self.is_predicted)
-        if outcome.areas and any("area" in term.dims for term in terms):
+        if outcome.areas and any(outcome.areas.dim in term.dims for term in terms):
             columns = outcome.areas.with_trusted_index(columns)
         columns = columns.take(self._positions)
         is_placed = [part.read(columns, extend, seed) for part in self._parts]

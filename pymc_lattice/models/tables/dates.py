@@ -1,8 +1,7 @@
 """The dates in a table's column, however they were stored."""
 
 import datetime
-import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,28 +16,53 @@ def holds_dates(columns: Columns, name: Any) -> bool:
     return cells.dtype.kind in "MO" and any(map(_is_date, cells[~columns.blanks(name)].iloc[:1]))
 
 
-def read_dates(columns: Columns, name: Any, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
-    """As the clock shows them, in any `zone`. A period is its start, and an empty cell is NaT."""
-    cells, is_blank = columns.cells(name), columns.blanks(name)
-    codes, distinct = pd.factorize(
-        cells.astype(object).mask(is_blank) if cells.dtype.kind != "M" else cells
-    )
-    dates = pd.DatetimeIndex([*(_on_the_clock(x, zone) for x in distinct), pd.NaT])[codes]
-    remedy = "Write them as 2020-01-31, or convert the column with pd.to_datetime and its format."
-    columns.refuse(name, np.asarray(dates.isna()) & ~is_blank, "cells that are not dates", remedy)
-    return dates
+class Calendar(NamedTuple):
+    """How a fit reads dates, which new rows must follow."""
+
+    zone: datetime.tzinfo | None
+    #: Whether moments in that zone are counted in UTC, since a clock repeats an hour in autumn.
+    is_in_utc: bool
+    #: The frequency of any periods. A date then stands for the one that holds it.
+    period: Any
+
+    @classmethod
+    def of(cls, columns: Columns, name: Any) -> "Calendar":
+        """That of a column which `holds_dates`."""
+        first = columns.cells(name)[~columns.blanks(name)].iloc[0]
+        period = first.freq if isinstance(first, pd.Period) else None
+        local = cls(getattr(first, "tzinfo", None), False, period)
+        dates = local.read(columns, name).dropna()
+        return local._replace(
+            is_in_utc=bool(local.zone) and (dates - dates.normalize()).nunique() > 1
+        )
+
+    def read(self, columns: Columns, name: Any) -> pd.DatetimeIndex:
+        """Without a zone. A period is its start, and an empty cell is NaT."""
+        cells, is_blank = columns.cells(name), columns.blanks(name)
+        codes, distinct = pd.factorize(cells)
+        dates = pd.DatetimeIndex([*map(self._moment, distinct), pd.NaT])[codes]
+        remedy = (
+            "Write them as 2020-01-31, or convert the column with pd.to_datetime and its format."
+        )
+        columns.refuse(
+            name, np.asarray(dates.isna()) & ~is_blank, "cells that are not dates", remedy
+        )
+        return dates if self.period is None else dates.to_period(self.period).start_time
+
+    def _moment(self, cell: Any) -> Any:
+        if isinstance(cell, pd.Period):
+            cell = cell.start_time
+        cell = cell.strip() if isinstance(cell, str) else cell
+        if pd.isna(moment := pd.to_datetime(cell, errors="coerce") if _is_date(cell) else pd.NaT):
+            return pd.NaT
+        if self.is_in_utc:
+            aware = moment if moment.tzinfo else moment.tz_localize(self.zone, "NaT", "NaT")
+            return aware.tz_convert(None)
+        return (
+            moment.tz_convert(self.zone) if self.zone and moment.tzinfo else moment
+        ).tz_localize(None)
 
 
 def _is_date(cell: Any) -> bool:
-    return isinstance(cell, TIMES) or (
-        isinstance(cell, str) and bool(re.fullmatch(ISO_DATE, cell.strip()))
-    )
-
-
-def _on_the_clock(cell: Any, zone: datetime.tzinfo | None) -> Any:
-    if not _is_date(cell):
-        return pd.NaT
-    if isinstance(cell, pd.Period):
-        return cell.start_time
-    moment = pd.to_datetime(cell.strip() if isinstance(cell, str) else cell, errors="coerce")
-    return (moment.tz_convert(zone) if zone and moment.tzinfo else moment).tz_localize(None)
+    is_text = isinstance(cell, str) and bool(ISO_DATE.fullmatch(cell.strip()))
+    return is_text or isinstance(cell, TIMES)

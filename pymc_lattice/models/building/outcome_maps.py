@@ -1,0 +1,36 @@
+"""Chooses the map on which each outcome's results are given."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from pymc_lattice.models.building.arguments import Request
+from pymc_lattice.models.effects.areas import SPATIAL, Areas
+from pymc_lattice.models.effects.naming import Dimensions, term_name
+from pymc_lattice.models.formula.code import column_of
+
+
+def maps_by_outcome(
+    requests: Sequence[Request],
+    maps: dict[str, Areas],
+    columns: Sequence[Collection[Any]],
+    dimensions: Dimensions,
+) -> list[Areas | None]:
+    """That of its first spatial term, or else the model's first. `columns` are each table's."""
+    if not maps:
+        return [None] * len(requests)
+    first, found = next(iter(maps.values())), list[Areas | None]()
+    every = [term for request in requests for x in request.formulas for term in x.random]
+    main_table = next(k for k, names in enumerate(columns) if first.column in names)
+    for request in requests:
+        terms = [term for formula in request.formulas for term in formula.random]
+        copied = [name for formula in request.formulas for name in formula.copies]
+        terms += [term for name in copied for term in every if name.endswith(term_name(term))]
+        calls = [call for term in terms for call in term.calls]
+        used = [column_of(call.argument) for call in calls if call.kind in SPATIAL]
+        if request.table == main_table or first.column in (column_of(x.argument) for x in calls):
+            used.append(first.column)
+        own = maps[str(used[0])] if used else None
+        if own is not None and not own.graph.ids.equals(first.graph.ids):
+            own = own._replace(dim=dimensions.name(str(own.column), "map", own.graph.ids))
+        found.append(own)
+    return found
