@@ -124,7 +124,7 @@ def _one_each(graph: ModelGraph, rv: Variable) -> _Rows:
 
 
 def _times_at_risk(graph: ModelGraph, rv: Variable) -> _Rows:
-    """A row for each interval in which a subject was at risk (Holford, 1980)."""
+    """A row for each interval in which a subject was at risk."""
     eta, baseline, starts, entry, limit = unweighted(rv)[0].owner.inputs[2:]
     times = pt.constant(graph.value(rv))
     at_risk = graph.value(piecewise_hazard.time_at_risk(starts, entry, times))

@@ -1,4 +1,4 @@
-"""The part of the Tweedie log-density that is free of the mean (Dunn and Smyth, 2005).
+"""The part of the Tweedie log-density that is free of the mean.
 
 It is the log of a sum over the number j of amounts, of ``exp(j z) / (j! Γ(j α))``, over y.
 """

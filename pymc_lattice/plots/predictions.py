@@ -139,8 +139,10 @@ def response_label(outcome: Any, kind: str = "mean") -> str:
     """What a prediction of this kind is called."""
     from pymc_lattice.models.responses.links import OF_A_SHARE
 
+    if kind == "survival":
+        return "chance of survival"
     is_share = outcome.designs[-1].family.link in OF_A_SHARE
-    words = {"linear": "linear predictor of", "observation": "new", "survival": "survival to"}
+    words = {"linear": "linear predictor of", "observation": "new"}
     mean = "share of" if is_share else "expected"
     return f"{words.get(kind, mean)} {style.in_words(outcome.name)}"
 

@@ -161,7 +161,10 @@ def _curves(ax: Any, draws: xr.DataArray, along: str, prob: float, term: str) ->
     if others and len(levels) <= _MOST_NAMED_CURVES:
         style.name_lines(ax, levels)
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.locator_params(axis="x", integer=x.dtype.kind == "i")
+    if x.dtype.kind == "i":
+        ax.locator_params(axis="x", integer=True)
+    elif x.dtype.kind != "f":  # dates and names are long
+        ax.tick_params(axis="x", labelrotation=45)
     ax.xaxis.label.set(**style.literal(along))
     ax.yaxis.label.set(**style.literal(term))
 

@@ -5,8 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 import pymc_lattice as pml
+from pymc_lattice.models.responses.families import HURDLES
+from tests.compound import Tweedie
 from tests.models.test_regression_density import COUNTS, FAMILIES, TERMS
 
 pytestmark = pytest.mark.long
@@ -22,6 +25,8 @@ def simulated(family):
     table = table.assign(group=rng.choice(list("uvw"), n), dose=rng.choice([0, 0.37, 1.1, 5.03], n))
     eta = 0.3 * table["x"] + 0.4 * np.sin(field) + rng.normal(0, 0.2, 100).repeat(4)
     mean, p = table["E"] * np.exp(eta), 1 / (1 + np.exp(1 - eta))
+    p = stats.norm.cdf(eta - 1) if "probit" in family else p
+    p = stats.gumbel_l.cdf(eta - 1) if "cloglog" in family else p
     plain = family.removeprefix("zero_inflated_").split()[0]
     y = {
         "normal": lambda: rng.normal(mean, 2) if "log" in family else rng.normal(eta, 0.3),
@@ -95,3 +100,48 @@ def test_term(term):
     totals = table.groupby("zone")[["mean", "E"]].sum()
     ratios = pml.diagnostics.area_table(idata, "area_mean")["mean"].loc[totals.index]
     assert ratios.to_numpy() == pytest.approx((totals["mean"] / totals["E"]).to_numpy())
+
+
+def with_zeros_classes_or_times(family):
+    table, graph = simulated("poisson")
+    rng, n = np.random.default_rng(1), len(table)
+    eta = 0.3 * table["x"] + rng.normal(0, 0.4, 100).repeat(4)
+    mean, p = np.exp(eta), special.expit(eta)
+    y = {
+        "tweedie": lambda: Tweedie(mean, 1.5, 1.4).rvs(rng),
+        "hurdle_gamma": lambda: rng.gamma(3, mean / 3),
+        "hurdle_lognormal": lambda: rng.lognormal(eta, 0.5),
+        "hurdle_poisson": lambda: above_zero(stats.poisson(3 * mean)),
+        "hurdle_negative_binomial": lambda: above_zero(stats.nbinom(3, 1 / (1 + mean))),
+        "ordinal": lambda: np.digitize(eta + rng.logistic(size=n), [-1.5, 0, 1]),
+        "cox": lambda: (rng.weibull(1.5, n) * np.exp(-eta / 1.5)).clip(upper=1.5),
+    }
+
+    def above_zero(law):
+        return law.ppf(rng.uniform(law.cdf(0), 1))
+
+    return table.assign(y=y[family]() * (rng.random(n) < p if "hurdle" in family else 1)), graph
+
+
+@pytest.mark.parametrize("family", ["tweedie", *HURDLES, "ordinal", "cox"])
+def test_zeros_classes_and_times(family):
+    response = "censored(y, right=y == 1.5)" if family == "cox" else "y"
+    idata, model = fitted(
+        f"{response} ~ x + bym2(zone)", *with_zeros_classes_or_times(family), family
+    )
+    exact = pml.models.summary(idata, model)
+    slopes = exact.filter(like="beta[x]", axis=0)
+    assert len(slopes) and (abs(slopes["mean"] - 0.3) < 4 * slopes["sd"]).all()
+    check = pml.diagnostics.check_fit(idata, model=model, random_seed=0)
+    # In this run the ordinal model's sigma has an R-hat of 1.01, and check_fit must say so.
+    assert set(check.problems) <= ({"R-hat"} if family == "ordinal" else set())
+    assert not check.findings["passed"].isna().drop("divergences", errors="ignore").any()
+    found = pml.diagnostics.criteria(idata, model)
+    assert abs(found["waic"] / 2 + found["elpd_loo"]) < 0.1 * found["p_waic"] + 1
+    assert (
+        stats.kstest(pml.diagnostics.loo_pit(idata, model, random_seed=0), "uniform").pvalue > 0.01
+    )
+
+    rough = pml.approximate(model=model, random_seed=1, quiet=True)
+    assert "handed_over" not in rough["posterior"].attrs
+    assert (abs(pml.models.summary(rough, model)["mean"] - exact["mean"]) < 0.2 * exact["sd"]).all()

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_lattice as pml
 from pymc_lattice._compat import groups_of, inference_result
+from pymc_lattice.diagnostics.scores.holding_out import without
+from pymc_lattice.model_reader.initial_point import initial_point
+from pymc_lattice.ops.constants import PYTHON_MODE
 from tests.models.panel import last_draw, log_density, log_likelihood, made_up_fit, regression
 from tests.models.saved_cases import ROWS
 
@@ -111,3 +115,23 @@ def test_residuals_of_fractions_are_not_checked():
     model = regression("count ~ icar(zone)", ROWS.assign(w=0.5), weights="w")
     with pytest.raises(ValueError, match="not whole numbers"):
         pml.diagnostics.residual_moran(made_up_fit(model), model=model)
+
+
+@pytest.mark.parametrize("family", ["tweedie", "ordinal", "cox"])
+def test_rows_that_are_held_out_count_as_those_without_weight(family):
+    model = regression(f"{CASES[family][0]} ~ x + icar(zone)", WEIGHTED, family, weights="w")
+    (rv,) = model.observed_RVs
+    rest = without(model, {rv.name: np.arange(10)})
+    with model:
+        pm.set_data({"row_weight": model["row_weight"].get_value() * (np.arange(30) >= 10)})
+    point = made_up_point(model)
+    assert total_logp(rest, point) == pytest.approx(total_logp(model, point))
+
+
+def made_up_point(model):
+    rng = np.random.default_rng(0)
+    return {name: x + rng.normal(0, 0.2, x.shape) for name, x in initial_point(model, None).items()}
+
+
+def total_logp(model, point):
+    return model.compile_logp(mode=PYTHON_MODE)(point)

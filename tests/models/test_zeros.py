@@ -13,6 +13,9 @@ from scipy import special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.distributions.responses.tweedie import TweedieRV
+from pymc_lattice.model_reader.graph import ModelGraph
+from pymc_lattice.model_reader.initial_point import initial_point
+from pymc_lattice.model_reader.latent_model import read_model
 from pymc_lattice.ops.constants import PYTHON_MODE
 from tests import dense
 from tests.compound import Tweedie
@@ -179,3 +182,31 @@ def test_questions_that_a_hurdle_cannot_answer():
         pml.models.predict(idata, model, ROWS, kind="linear")
     with pytest.raises(ValueError, match="Use aggregate"):
         pml.models.relative_risks(idata, model)
+
+
+def test_the_parts_are_independent_blocks_unless_something_joins_them():
+    def sizes(formula, **options):
+        model = regression(formula, ROWS, "hurdle_gamma", **options)
+        latent = read_model(ModelGraph(model, initial_point(model, None)))
+        return sorted(map(len, latent.independent_blocks()))
+
+    assert sizes("amount ~ x + bym2(zone)") == [2, 3]
+    assert sizes("amount ~ icar(zone)", priors={"icar_zone_sigma": "presence_icar_zone_sigma"}) == [
+        2
+    ]
+    assert sizes(["amount ~ icar(zone)", "amount ~ copy('icar_zone')"]) == [3]
+
+
+@pytest.mark.slow
+def test_a_hurdle_is_scored_as_a_whole():
+    model = regression("amount ~ x + icar(zone)", ROWS, "hurdle_gamma")
+    idata = pml.approximate(model=model, random_seed=1, quiet=True)
+    whole, presence, positive = (
+        pml.diagnostics.with_log_likelihood(idata, model, var_name=name)["log_likelihood"]
+        for name in (None, "amount_presence", "amount_positive")
+    )
+    expected = presence["amount_presence"].values.copy()
+    expected[..., ROWS["amount"] > 0] += positive["amount_positive"].values
+    assert_allclose(whole["amount"], expected, atol=1e-6)
+    totals = pml.diagnostics.block_cv(model, blocks=2, approximate=True, random_seed=1)
+    assert totals.attrs["amount"]["elpd"] == pytest.approx(totals["elpd"].sum())

@@ -140,3 +140,27 @@ def test_a_selection_that_is_not_enough_says_what_it_lacks():
     model = regression("count ~ x + se + matern(east, north)", ROWS, W=MESH)
     with pytest.raises(ValueError, match="needs 'se' too"):
         plots.plot_surface(made_up_fit(model), model, select={"x": 1})
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "options"),
+    [("grade", "ordinal", {}), ("share", "cox", {"kind": "survival", "times": [0.2, 0.5]})],
+)
+def test_a_map_for_each_class_or_time(response, family, options):
+    idata = made_up_fit(model := regression(f"{response} ~ icar(zone)", ROWS, family))
+    means = predict(idata, model, SQUARES, **options).mean(SAMPLES)
+    axes = plots.plot_prediction(idata, model, SQUARES, **options)
+    assert [ax.get_title() for ax in axes] == list(map(str, means.get_index(means.dims[1])))
+    assert_allclose([shown(ax) for ax in axes], means.T)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("term", ["rw2_band", "ar1_day", "copy_rw2_band", "n_baseline", "n_x"])
+def test_curves_of_several_outcomes(term):
+    formulas = ["count ~ rw2(band) + ar1(day)", "n ~ x + copy('rw2_band')"]
+    idata = made_up_fit(model := regression(formulas, ROWS, ["poisson", "cox"]))
+    curve, means = plots.plot_term(idata, model, term).lines[0], idata["posterior"].mean(SAMPLES)
+    if term == "n_x":
+        assert np.polyfit(*curve.get_data(), 1)[0] == pytest.approx(means["n_beta"].item())
+    else:
+        assert_allclose(curve.get_ydata(), means[term])

@@ -1,4 +1,4 @@
-"""An effect for each of several outcomes, with correlations between them (Mardia, 1988)."""
+"""An effect for each of several outcomes, with correlations between them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -100,7 +100,7 @@ class _AmongOutcomes(GaussianField):
 def _add_correlations(priors: Priors, name: str, dim: str) -> tuple[Any, TensorVariable]:
     """Their Cholesky factor, and the matrix.
 
-    Independent Beta partial correlations give the prior of Lewandowski, Kurowicka and Joe (2009).
+    Independent Beta partial correlations give the LKJ prior.
     """
     model, given = pm.modelcontext(None), priors.choice(name)
     count = len(labels := model.coords[dim])

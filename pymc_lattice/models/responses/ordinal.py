@@ -1,4 +1,4 @@
-"""A response in ordered classes, with ``P(y <= k) = F(cutpoints[k] - η)`` (McCullagh, 1980)."""
+"""A response in ordered classes, with ``P(y <= k) = F(cutpoints[k] - η)``."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
