@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.distributions.multivariate import LKJCorrRV
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing
@@ -122,7 +123,7 @@ def _add_correlations(priors: Priors, name: str, dim: str) -> tuple[Any, TensorV
 
 
 def _lkj_shape(name: str, prior: TensorVariable, count: int) -> float:
-    if prior.owner and isinstance(prior.owner.op, pm.LKJCorr):
+    if prior.owner and isinstance(prior.owner.op, LKJCorrRV):
         n, shape = map(fixed_value, prior.owner.inputs[-2:])
         if n == count and shape is not None and not shape.ndim and shape > 0:
             return float(shape)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.multivariate import LKJCorrRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.tensor import TensorVariable
 
@@ -81,7 +82,9 @@ def _parameters(op: Any, node: Any) -> list[Any]:
 
 
 def _is_op_of(op: Any, distribution: Any) -> bool:
-    return type(op) is getattr(distribution, "rv_type", None)
+    # PyMC 5's LKJCorr is only a wrapper.
+    kind = LKJCorrRV if distribution is pm.LKJCorr else getattr(distribution, "rv_type", None)
+    return type(op) is kind
 
 
 def _number(parameter: Any) -> np.ndarray:
