@@ -77,6 +77,8 @@ def _named(chosen: Collection[Any], design: Design) -> set[str]:
     if unknown := [name for name in chosen if str(name).replace(" ", "") not in spelt]:
         raise ValueError(
             f"adjust_for names {listing(unknown)}, but the model's terms are {listing(known, 30)}."
+            + " For several outcomes, give a list with a list of terms for each."
+            * bool(design.prefix)
         )
     names = {spelt[str(name).replace(" ", "")] for name in chosen}
     names |= {term.name for term in design.terms if term.implied_by in names}

@@ -131,6 +131,18 @@ def test_each_outcome_has_its_results_on_its_own_map(has_own_graph):
     assert_allclose(risks[-1, -1], at["ill_relative_risk"])
 
 
+def test_a_further_table_is_on_the_map_if_it_has_its_ids():
+    for zone, is_on in (ROWS["zone"], True), ("coastal", False), (None, False):
+        model = regression(["count ~ icar(zone)", "ill ~ x"], [ROWS, ROWS.assign(zone=zone)])
+        assert ("ill_area_mean" in model.named_vars) == is_on
+
+
+def test_under_a_chosen_log_link_the_offset_is_an_exposure():
+    model = regression("share ~ offset(log(E)) + icar(zone)", family="normal", link="log")
+    at = last_draw(made_up_fit(model))
+    assert_allclose(at["area_mean"], np.exp(at["intercept"] + at["icar_zone"]))
+
+
 def test_tables_that_share_a_term_must_agree():
     bands = pd.cut(ROWS["n"], [0, 18, 22, 26, 40])
     first, second = ROWS.assign(t=bands), ROWS.assign(t=bands)[ROWS["n"] > 18]

@@ -137,6 +137,7 @@ def test_parts_that_share_a_term_share_its_new_levels():
         pml.models.predict(idata, model, new, outcome=x, random_seed=1) for x in (None, "positive")
     )
     assert_allclose(whole, amount**2 / (1 + amount))
+    assert_allclose(pml.models.predict(idata, model, ROWS[["x"]], without="iid_group"), 0.5)
 
 
 def test_a_key_without_its_prefix_serves_both_parts_and_ties_within_each():

@@ -200,7 +200,8 @@ class ObservedModel:
 
 def observed_variables(model: pm.Model | None, var_name: str | None) -> list[ObservedModel]:
     """The observed variable of this name, or else all of them."""
-    model = pm.modelcontext(model)
+    if not isinstance(model := pm.modelcontext(model), pm.Model):
+        raise TypeError(f"model must be a pm.Model, not a {type(model).__name__}.")
     graph = ModelGraph(model, initial_point(model, None))
     found = [ObservedModel(graph, rv) for rv in model.observed_RVs]
     if var_name is not None:

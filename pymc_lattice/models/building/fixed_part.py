@@ -1,6 +1,6 @@
 """Reads from a table all that a formula needs, apart from its random terms."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -41,11 +41,8 @@ def fixed_parts(
     request: Request, columns: Columns, areas: Areas | None, is_alone: bool
 ) -> list[FixedPart]:
     """That of an outcome, or those of a hurdle's two parts."""
-    family, last, scope = (
-        request.family,
-        request.formulas[-1],
-        Scope("" if is_alone else request.name),
-    )
+    family, last = request.family, request.formulas[-1]
+    scope = Scope("" if is_alone else request.name)
     if isinstance(family, Ordinal):
         nowhere = np.zeros(len(columns.labels), bool)
         is_used = request.weights is None or sizes.weights(request.weights, columns, nowhere) != 0
@@ -82,18 +79,11 @@ def _fixed_part(
 ) -> FixedPart:
     offsets, has_intercept = _offsets(formula, columns), formula.has_intercept
     offset_reader, size_reader = _offset_and_size(offsets, family, request.trials)
-    errors, weights = (
-        None if name is None else partial(reader, name)
-        for reader, name in [
-            (sizes.standard_errors, request.standard_errors),
-            (sizes.weights, request.weights),
-        ]
-    )
+    errors = _reader(sizes.standard_errors, request.standard_errors)
+    weights = _reader(sizes.weights, request.weights)
     covariates = Covariates(formula.fixed, columns, counted, has_intercept=has_intercept)
-    X, size = (
-        covariates.matrix(columns, counted)[counted],
-        read_or(1.0, size_reader, columns, counted),
-    )
+    X = covariates.matrix(columns, counted)[counted]
+    size = read_or(1.0, size_reader, columns, counted)
     sample = Sample(
         response.take(counted),
         read_or(0.0, offset_reader, columns, counted)[counted],
@@ -114,6 +104,10 @@ def _fixed_part(
     return FixedPart(formula, design, rows, offsets, response, size)
 
 
+def _reader(read: Callable[..., NDArray[np.float64]], column: Hashable) -> Reader | None:
+    return None if column is None else partial(read, column)
+
+
 def _offsets(formula: Parts, columns: Columns) -> list[Quantity]:
     return [Quantity([x], columns, "An offset is a number.") for x in formula.offsets]
 
@@ -123,5 +117,4 @@ def _offset_and_size(
 ) -> tuple[Reader | None, Reader | None]:
     if family.has_exposure:
         return None, partial(sizes.exposure, offsets) if offsets else None
-    size = partial(sizes.trials, trials) if family.has_trials else None
-    return partial(sizes.offset, offsets) if offsets else None, size
+    return partial(sizes.offset, offsets) if offsets else None, _reader(sizes.trials, trials)

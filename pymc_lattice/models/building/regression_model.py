@@ -100,7 +100,8 @@ def regression(
         1 for risks relative to the expected counts in the offset.
     adjust_for : str or sequence of str, optional
         The terms that ``relative_risk`` is standardised for, such as ``["age", "rw1_year"]``. By
-        default, those that vary mostly within areas. ``()`` gives the crude risk.
+        default, those that vary mostly within areas. ``()`` gives the crude risk. For each of
+        several formulas, give a list of such lists.
     trust : str or sequence of str, optional
         ``"counts"`` or ``"graph"``, to take as it is an input that would be refused for looking
         damaged.
@@ -110,9 +111,9 @@ def regression(
     pymc.Model
         With ``intercept``, ``beta`` along ``covariate``, and each term, named as ``bym2_county``
         is. With a graph, ``area_mean`` is each area's fitted mean for one unit of exposure or one
-        trial, and ``relative_risk`` is its indirectly standardised ratio to `reference`. Normal
-        and Student-t models have only the first, and survival models only the second, which is a
-        ratio of hazards. Hurdle and ordinal models have neither. If the table leaves `reference` or
+        trial, and ``relative_risk`` is its indirectly standardised ratio to `reference`. The
+        identity link gives only the first, and a survival model only the second, which is a ratio
+        of hazards. Hurdle and ordinal models have neither. If the table leaves `reference` or
         `adjust_for` in doubt, the model holds each reading in its place, such as
         ``risk_vs_expected`` and ``risk_vs_mean``, and tables and maps ask which is meant. Among
         several outcomes, these names start with the response's, as in ``lung_intercept``, and so do
@@ -165,7 +166,7 @@ def regression_of(
     maps = maps_of(W, random, list(dict.fromkeys(name for own in names for name in own)))
     taken = set(RESERVED).union(*(request.family.names for request in requests))
     shared = Shared(maps, meshes, iter(layouts), Dimensions(frozenset(taken)), taken)
-    areas = maps_by_outcome(requests, maps, names, shared.dimensions)
+    areas = maps_by_outcome(requests, maps, tables, shared.dimensions)
     columns, sites = zip(*map(_placed, [tables[x.table] for x in requests], areas), strict=True)
     fixed = list(map(partial(fixed_parts, is_alone=len(requests) == 1), requests, columns, areas))
     for request, own_columns, on_map, area in zip(requests, columns, areas, sites, strict=True):
@@ -212,7 +213,7 @@ def _screened(
     family, sample, areas, part = design.family, rows.sample, design.areas, design.scope.part
     strata = partial(strata_matrix, design, rows.columns, rows.counted)
     if family.has_exposure and offsets:
-        require_logs(formula.offsets, offsets, rows.columns, response.middle, strata)
+        require_logs(formula.offsets, offsets, rows.columns, response.middle.clip(0), strata)
     has_rates = bool(areas and family.support is None and design.size and not part)
     if areas and has_rates and not formula.censoring and "counts" not in vouched:
         counts = AreaCounts(np.arange(len(area)), area, *response, size)

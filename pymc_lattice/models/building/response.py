@@ -127,7 +127,7 @@ def _variable(
     (lower, upper), y = response, response.recorded
     if np.array_equal(lower, upper):
         return family.plain(eta, size, own, y.shape)
-    eta = family.first_predictor(eta)
+    eta = family.first_predictor(eta, size)
     if np.isfinite(upper - lower).all():
         return _in_ranges(name, family, response, eta, size, dict(own), dim)
     if family.tail is None:

@@ -131,7 +131,7 @@ class Date(_OfAColumn):
         if self._shift is None:
             dates = self._first + pd.to_timedelta(values, "D")
         else:
-            whole, share = np.divmod(values.round(9), 1)
+            whole, share = np.divmod(values.round(12), 1)
             months = np.datetime64(self._first - self._shift, "M") + whole.astype(int)
             dates = pd.DatetimeIndex(months)
             dates += pd.to_timedelta(share * dates.days_in_month, "D") + self._shift

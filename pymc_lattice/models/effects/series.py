@@ -42,9 +42,6 @@ class Series(Effect):
     def quantities(self) -> Sequence[Quantity]:
         return [self.quantity]
 
-    def _shown(self, values: Vector) -> str:
-        return listing(self.quantity.labels(values))
-
     def _values(self, columns: Columns, required: Mask) -> Vector:
         values = self.quantity.values(columns, required)
         if ((values < self._distinct[0]) | (values > self._distinct[-1])).any():
@@ -63,8 +60,9 @@ class Autoregression(Series):
         super().__init__(*arguments)
         distinct, text = self._distinct, self.quantity.text
         if (step := regular_step(distinct)) is None:
+            shown = self.quantity.labels(distinct)
             raise ValueError(
-                f"ar1 needs equally spaced periods, but {text} has {self._shown(distinct)}. "
+                f"ar1 needs equally spaced periods, but {text} has {listing(shown)}. "
                 "Number the periods, or use rw1 or rw2."
             )
         count = round(np.ptp(distinct) / step) + 1
@@ -85,10 +83,12 @@ class Autoregression(Series):
         values = self._values(columns, required)
         steps = ((values - self._distinct[0]) / self._step).clip(-_MOST_STEPS, _MOST_STEPS)
         if (is_off := abs(steps - steps.round()) > ROUNDING).any():
+            off = ", ".join(map(self.quantity.shown, np.unique(values[is_off])[:5]))
+            first, second = map(self.quantity.shown, self._distinct[0] + np.r_[0, self._step])
             raise ValueError(
-                f"The periods of {self.quantity.text} are {self._step:g} apart, so there is none "
-                f"at {self._shown(np.unique(values[is_off]))}. Use rw1 or rw2 for a continuous "
-                "time."
+                f"The periods of {self.quantity.text} are {first}, {second} and so on, so there is "
+                f"none at {off}. Use rw1 or rw2 for a continuous time, or fit with periods in "
+                "place of dates, as from .dt.to_period('M')."
             )
         return Places.single(steps.round(), ~np.isnan(steps))
 

@@ -31,7 +31,9 @@ class OwnGroups:
     def default_names(self) -> list[Hashable]:
         """The areas."""
         if self._map is None:
-            raise ValueError("The model has no graph, so name the columns of the groups in by=.")
+            raise ValueError(
+                "The outcome is on no graph, so name the columns of the groups in by=."
+            )
         return [self._map.source or _AREA]
 
     def is_area(self, name: Hashable) -> bool:

@@ -64,7 +64,7 @@ def predict(
         For ``"survival"``. By default, 51 over the whole follow-up.
     without : str or sequence of str, optional
         Random terms to take as 0, such as ``"iid_village"``, or ``"offset"`` for one unit of
-        exposure. Their columns are then not needed.
+        exposure. Their copies go too, and their columns are then not needed.
     summary : bool, default False
         Summarise a few rows at a time, so that a large raster needs no memory for its draws.
     threshold : float, optional

@@ -11,6 +11,7 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from pymc_lattice._messages import choice, listing
+from pymc_lattice.models.effects.copies import Copy
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.origin import Outcome
@@ -115,8 +116,10 @@ def needed_columns(outcome: Outcome, without: Any) -> list[Hashable]:
 
 
 def _left_out(names: list[Any], outcome: Outcome) -> set[str]:
-    """With the terms that complete any product among them. A name need not have its prefix."""
+    """With their copies, and what completes their products. A name need not have its prefix."""
     aliases = {x.name: own.scope.aliases(x.name) for own in outcome.designs for x in own.terms}
+    for term in (x for x in outcome.terms if isinstance(x, Copy)):
+        aliases[term.name] += [term.source.name, aliases[term.name][-1].removeprefix("copy_")]
     # A disease map's offset is made from its overall rate.
     if any(x.design.has_offset and not x.settings.is_disease_map for x in outcome.parts):
         aliases[OFFSET] = [OFFSET]

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
@@ -72,7 +73,7 @@ class Family:
     @property
     def has_exposure(self) -> bool:
         """Whether the offset is the log of a row's size, so that it may be the log of 0."""
-        return self.links[0] is LOG and not self.is_of_times
+        return self.link is LOG and not self.is_of_times
 
     @property
     def has_rates(self) -> bool:
@@ -140,13 +141,15 @@ class Family:
         intercept = new_level("intercept", centre)
         return intercept, {**own, "intercept": intercept}
 
-    def first_predictor(self, eta: Any) -> Any:
+    def first_predictor(self, eta: Any, size: Any) -> Any:
         """The one that `arguments`, `ranges` and `tail` take."""
-        return eta if self.chosen_link is None else self.chosen_link.to_first(eta)
+        if self.chosen_link is None:
+            return eta
+        return self.chosen_link.to_first(eta + pt.log(size) if self.has_exposure else eta)
 
     def plain(self, eta: Any, size: Any, own: Own, shape: Any) -> TensorVariable:
         """A new random variable, without censoring."""
-        arguments = self.arguments(self.first_predictor(eta), size, **own)
+        arguments = self.arguments(self.first_predictor(eta, size), size, **own)
         return self.distribution.dist(**arguments, size=shape)
 
     def self_censored(self, response: Response, eta: Any, own: Own) -> TensorVariable | None:
