@@ -17,6 +17,7 @@ from scipy import sparse
 
 from pymc_lattice.distributions.core.precision import Precision, SparsePrecision
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV
+from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.ops.constants import current_value
 
@@ -93,13 +94,14 @@ def _row(precision: Precision, site: Any) -> int:
     lattice = precision.axes[0]
     if isinstance(lattice, Grid) and len(precision.shape) == 1 and isinstance(site, tuple):
         site = _flat(site, lattice.shape)
-    keys = site if isinstance(site, tuple) and len(precision.shape) > 1 else (site,)
+    is_id = len(precision.shape) == 1 and isinstance(lattice, Lattice)
+    keys = site if isinstance(site, tuple) and not is_id else (site,)
     if len(keys) != len(precision.shape):
         raise ValueError(
             f"site needs one entry for each axis of shape {precision.shape}: {site!r}."
         )
     position = [
-        key if axis is None else axis.index([key])[0]
+        axis.index([key])[0] if isinstance(axis, Lattice) else key
         for axis, key in zip(precision.axes, keys, strict=True)
     ]
     return _flat(tuple(position), precision.shape)

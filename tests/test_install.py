@@ -108,6 +108,7 @@ def test_the_package_loads_without_its_optional_libraries():
     code = """if True:
         import sys
         absent = "dask geopandas jax libpysal networkx numpyro pymetis shapely skimage".split()
+        absent += ["pyproj", "rioxarray"]
         sys.modules.update(dict.fromkeys(absent))
         import pymc_lattice as pml
         for name in pml.__all__:

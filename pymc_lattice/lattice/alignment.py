@@ -10,7 +10,9 @@ import xarray as xr
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.base import Lattice, is_table_index
 from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.grid import is_raster, layout_of
 from pymc_lattice.lattice.ids import as_labels, find_ids, is_default_index, match_ids
+from pymc_lattice.lattice.rasters import decoded, is_encoded
 
 _REORDER = "Undo that with .sort_index() or, if the sites are in this order too, pass .to_numpy()."
 
@@ -30,8 +32,12 @@ def rows_in(lattice: Lattice, labels: Any) -> np.ndarray:
 
 def on_lattice(values: Any, lattice: Lattice) -> np.ndarray:
     """One value per site, flat and in the lattice's order. Labelled values are joined by id."""
-    if isinstance(values, xr.DataArray) and values.ndim == 1:
-        values = values.to_series()
+    if isinstance(values, xr.DataArray):
+        if is_raster(lattice):
+            values = lattice.values_of(lattice.to_xarray(values))
+        else:
+            values = decoded(values) if is_encoded(values) else values
+            values = values.to_series() if values.ndim == 1 else values
     is_series = isinstance(values, pd.Series)
     flat = values.to_numpy(float, na_value=np.nan) if is_series else np.asarray(values, float)
     if flat.shape not in (lattice.field_shape, (lattice.n_nodes,)):
@@ -65,6 +71,10 @@ def site_labels(lattice: Lattice, index: pd.Index, what: str) -> pd.Index:
         return pd.RangeIndex(len(index))
     if index.nlevels == 1:
         return index
+    if is_raster(lattice) and (cells := layout_of(lattice).cells(index, what)) is not None:
+        if not holds_ids(lattice, labels := pd.Index(cells)):
+            raise GraphError(f"{what} has cells outside the grid's mask. Use grid.values_of.")
+        return labels
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
     if lattice.has_ids and len(lattice.field_shape) == 1:
         parts = [*(level for level in levels if level.is_unique), index.to_flat_index()]

@@ -117,7 +117,7 @@ class Lattice(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached is large, and some of it cannot go to another process.
-        return {name: self.__dict__[name] for name in self._definition}
+        return {name: getattr(self, name) for name in self._definition}
 
 
 def is_table_index(lattice: Lattice, index: pd.Index) -> bool:

@@ -2,23 +2,30 @@
 
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from pymc_lattice._memory import require_memory
+from pymc_lattice._messages import choice
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.raster_layout import RasterAxis, RasterLayout
+from pymc_lattice.lattice.raster_sites import site_dim, site_order
+from pymc_lattice.lattice.rasters import decoded, raster_values, require_placed
 from pymc_lattice.linalg.laplacian import intrinsic_structure
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.linalg.transforms import Basis
 
 Lag = tuple[int, ...]
+#: What labels one axis of a field: a lattice's ids, a raster's coordinate, or nothing.
+FieldAxis = Lattice | RasterAxis | None
 
 # The measured peak while the matrix is built.
 _BYTES_PER_EDGE = 56
@@ -28,7 +35,8 @@ class Grid(Lattice):
     """An immutable regular grid in any dimension.
 
     A field on a full grid has the grid's shape. On a masked grid it is a vector of the sites
-    inside the mask, in row-major order, as in ``image[mask]``.
+    inside the mask, in row-major order, as in ``image[mask]``. `from_xarray` makes a grid that
+    knows where its cells lie.
 
     Parameters
     ----------
@@ -49,7 +57,9 @@ class Grid(Lattice):
     17
     """
 
-    _definition = ("_shape", "_boundary", "_order", "_mask")
+    _definition = ("_shape", "_boundary", "_order", "_mask", "_raster")
+    # Where the cells lie, if the grid came from a raster.
+    _raster: RasterLayout | None = None
 
     def __init__(
         self,
@@ -79,6 +89,62 @@ class Grid(Lattice):
                 f"every side at least {2 * reach + 1}, or use boundary='free'."
             )
 
+    @classmethod
+    def from_xarray(
+        cls,
+        raster: xr.DataArray,
+        *,
+        nodata: Literal["mask", "keep"] = "mask",
+        mask: ArrayLike | None = None,
+        boundary: str = "free",
+        order: int = 1,
+    ) -> "Grid":
+        """The grid of a raster's cells, with its dimensions, coordinates and reference system.
+
+        Parameters
+        ----------
+        raster : DataArray
+            With evenly spaced coordinates, as ``rioxarray.open_rasterio`` gives it. Each dimension
+            but a single band is an axis, in the raster's order.
+        nodata : {"mask", "keep"}
+            Whether cells without a value are left out, as the sea is, or are sites at which to
+            predict, as under a cloud. If no cell is left out, the grid has no mask.
+        mask : DataArray or array of bool, optional
+            False at further cells to leave out.
+        boundary, order
+            As in `Grid`.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> coords = {"y": [45, 15], "x": [10, 30, 50]}
+        >>> raster = xr.DataArray([[1, 2, -9], [4, 5, 6]], coords, attrs={"_FillValue": -9})
+        >>> grid = pml.Grid.from_xarray(raster)
+        >>> grid.cell_size, grid.values_of(raster)
+        ((30.0, 20.0), array([1., 2., 4., 5., 6.]))
+        >>> grid.to_xarray([6, 5, 4, 2, 1]).sel(y=45).values
+        array([ 6.,  5., nan])
+        """
+        is_kept = choice("nodata", nodata, ("mask", "keep")) == "keep"
+        values = raster_values(raster)
+        if "band" in values.dims:
+            raise GraphError(
+                f"The raster has {values.sizes['band']} bands. Choose one, as in "
+                "raster.isel(band=0), or rename that dimension if it is an axis of the grid."
+            )
+        require_placed(values)
+        layout, exists = RasterLayout(values), is_kept | values.notnull().to_numpy()
+        if isinstance(mask, xr.DataArray):
+            mask = layout.aligned(decoded(mask), "The mask").fillna(0)
+        if mask is not None:
+            exists &= _checked_mask(mask, values.shape)
+        if not exists.any():
+            raise GraphError("No cell has a value. To make sites of them, pass nodata='keep'.")
+        mask = None if exists.all() else exists
+        grid = cls(values.shape, boundary=boundary, order=order, mask=mask)
+        grid._raster = layout
+        return grid
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of sites along each axis, before masking."""
@@ -98,6 +164,19 @@ class Grid(Lattice):
     def order(self) -> int:
         """The order of the neighbourhood."""
         return self._order
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The names of the axes: the raster's, or else ``axis_0`` and so on."""
+        return layout_of(self).dims
+
+    @property
+    def cell_size(self) -> tuple[float, ...]:
+        """The distance between cells along each axis, or 1 where no coordinates give it.
+
+        Longitude and latitude become kilometres, as they are in the middle of the raster.
+        """
+        return layout_of(self).cell_size
 
     @property
     def mask(self) -> NDArray[np.bool_] | None:
@@ -131,6 +210,48 @@ class Grid(Lattice):
         image[..., self.ids] = values.reshape((*batch, self.n_nodes))
         return image.reshape(batch + self._shape)
 
+    def values_of(self, raster: xr.DataArray) -> NDArray[np.float64]:
+        """A raster's values as a field on this grid, for ``observed`` or as a covariate.
+
+        Nodata becomes NaN, and any scale and offset are applied. The cells are matched by their
+        coordinates, so the raster may be flipped or transposed. Its other dimensions come first.
+        """
+        images = layout_of(self).aligned(decoded(raster), "The raster").to_numpy()
+        return np.ascontiguousarray(images if self._mask is None else images[..., self._mask])
+
+    def to_xarray(self, values: ArrayLike) -> xr.DataArray:
+        """Fields as a raster, with its coordinates and reference system, and NaN outside the mask.
+
+        Parameters
+        ----------
+        values : DataArray, Series or array_like
+            Fields, or whole images. Other dimensions, such as chain and draw or quantile, are
+            kept and come first.
+
+        Returns
+        -------
+        DataArray
+            Of floats, with NaN for nodata. ``.rio.to_raster`` writes it to a file.
+        """
+        layout = layout_of(self)
+        if isinstance(values, pd.Series):
+            values = xr.DataArray(values)
+        if not isinstance(values, xr.DataArray):
+            values = xr.DataArray(np.ma.asarray(values, float))
+        values = decoded(values)
+        if (dim := site_dim(layout, self.n_nodes, values)) is None:
+            values, count = layout.aligned(values, "The field"), self.ndim
+            images = np.where(True if self._mask is None else self._mask, values, np.nan)
+        else:
+            values, count = values.transpose(..., dim), 1
+            sites = values.to_numpy()[..., site_order(layout, self.ids, values.get_index(dim))]
+            images = self.to_image(sites.reshape(values.shape[:-1] + self.field_shape))
+        raster = layout.label(images, leading := values.dims[:-count]).rename(values.name)
+        others = {k: x for k, x in values.coords.items() if set(x.dims) <= set(leading)}
+        return raster.assign_coords(
+            {k: x.variable for k, x in others.items() if k not in {*raster.coords, *self.dims}}
+        )
+
     @cached_property
     def _positions(self) -> pd.Index:
         if self._mask is None:
@@ -148,7 +269,27 @@ class Grid(Lattice):
 
     def __repr__(self) -> str:
         masked = "" if self._mask is None else f", {self.n_nodes} sites in the mask"
-        return f"Grid({self._shape}, boundary={self._boundary!r}, order={self._order}{masked})"
+        named = "" if self._raster is None else f", dims={self.dims}"
+        return (
+            f"Grid({self._shape}, boundary={self._boundary!r}, order={self._order}{named}{masked})"
+        )
+
+
+def layout_of(grid: Grid) -> RasterLayout:
+    """Where its cells lie."""
+    return grid._raster or RasterLayout.numbered(grid.shape)
+
+
+def is_raster(lattice: object) -> TypeGuard[Grid]:
+    """Whether it is a grid from `Grid.from_xarray`."""
+    return isinstance(lattice, Grid) and lattice._raster is not None
+
+
+def field_axes(lattice: Lattice) -> tuple[FieldAxis, ...]:
+    """What labels each axis of a field on the lattice."""
+    if is_raster(lattice) and lattice._mask is None:
+        return tuple(RasterAxis(layout_of(lattice), dim) for dim in lattice.dims)
+    return (lattice,) if len(lattice.field_shape) == 1 else (None,) * len(lattice.field_shape)
 
 
 def neighbour_lags(ndim: int, order: int) -> list[Lag]:

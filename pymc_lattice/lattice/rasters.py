@@ -6,8 +6,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.errors import GraphError
-from pymc_lattice.lattice.raster_axes import compass_dims, require_even, step_of
+from pymc_lattice.lattice.raster_axes import (
+    compass_dims,
+    grid_mapping,
+    is_numeric,
+    require_even,
+    step_of,
+)
 
 _NODATA = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
 _PACKING = ("scale_factor", "add_offset", "scales", "offsets", "_Unsigned")
@@ -20,10 +27,7 @@ def raster_values(raster: xr.DataArray) -> xr.DataArray:
     The dimensions keep their order, and must be evenly spaced. The result keeps the coordinates
     and the reference system, and is written to a file as floats with NaN for nodata.
     """
-    values = decoded(raster)
-    for dim in values.dims:
-        if dim != "band" and dim in values.indexes:
-            require_even(dim, values.indexes[dim])
+    require_even(values := decoded(raster))
     return values
 
 
@@ -48,10 +52,9 @@ def decoded(raster: xr.DataArray) -> xr.DataArray:
     result = raster.copy(data=values)
     result.attrs = {k: v for k, v in raster.attrs.items() if not str(k).startswith(stale)}
     result.encoding = {"_FillValue": np.nan}
-    mapping = raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping"))
-    if mapping in result.coords:
+    if (mapping := grid_mapping(raster)) is not None:
         result.encoding["grid_mapping"] = mapping
-    _forget_transform(result)
+    _renew_transform(result)
     return result
 
 
@@ -68,7 +71,7 @@ def is_encoded(raster: xr.DataArray) -> bool:
 
 
 def _is_nodata(stored: NDArray, attrs: dict) -> NDArray[np.bool_]:
-    codes = [code for key in _NODATA for code in np.ravel(attrs.get(key)) if code is not None]
+    codes = [code for key in _NODATA for code in np.ravel(attrs.get(key, ())) if code is not None]
     # A code such as -3.4e38 equals its cells only once it is rounded as they were.
     with np.errstate(over="ignore"):
         return np.isin(stored, np.array(codes, stored.dtype if stored.dtype.kind == "f" else float))
@@ -84,16 +87,35 @@ def _of_each_band(raster: xr.DataArray, shared: str, separate: str, default: flo
     band = raster.coords.get("band")
     if band is None or not np.isin(band, 1 + np.arange(len(listed))).all():
         raise GraphError(
-            f"The raster lists {separate} for several bands, but has lost their numbers. Open it "
-            "with mask_and_scale=True."
+            f"The raster lists {separate} for several bands, but has lost their numbers. Keep its "
+            "coordinate 'band'."
         )
     return band.copy(data=listed[band.to_numpy() - 1]).broadcast_like(raster).to_numpy()
 
 
-def _forget_transform(raster: xr.DataArray) -> None:
-    """It goes stale on striding or sorting. Without it, rioxarray reads the coordinates."""
+def _renew_transform(raster: xr.DataArray) -> None:
+    """rioxarray's goes stale on striding or sorting, so it is set from the coordinates."""
     dims = compass_dims(raster)
-    if dims and np.isfinite([step_of(raster.indexes.get(dim)) for dim in dims]).all():
-        raster.attrs.pop("transform", None)
-        for coordinate in raster.coords.values():
-            coordinate.attrs.pop("GeoTransform", None)
+    if dims is None or not all(is_numeric(raster.indexes.get(dim)) for dim in dims):
+        return
+    raster.attrs.pop("transform", None)
+    if (name := grid_mapping(raster)) is None or "GeoTransform" not in raster[name].attrs:
+        return
+    # West, width, 0, north, 0, height. A single row or column shows no step of its own.
+    terms = [float(term) for term in raster[name].attrs["GeoTransform"].split()]
+    for dim, (start, step) in zip(dims, [(3, 5), (0, 1)], strict=True):
+        if len(index := raster.indexes[dim]) > 1:
+            terms[step] = step_of(index)
+        terms[start] = float(index[0]) - terms[step] / 2
+    raster[name].attrs["GeoTransform"] = " ".join(map(str, terms))
+
+
+def require_placed(raster: xr.DataArray) -> None:
+    """Refuse a raster that only its transform places, since that may be stale."""
+    name, dims = grid_mapping(raster), compass_dims(raster) or ()
+    has_transform = name is not None and "GeoTransform" in raster[name].attrs
+    if has_transform and not all(dim in raster.indexes for dim in dims):
+        raise GraphError(
+            f"The raster has no coordinates along {listing(dims)}. If it is rotated, resample it "
+            "with raster.rio.reproject(raster.rio.crs). Otherwise open it with its coordinates."
+        )

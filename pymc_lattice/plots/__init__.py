@@ -2,7 +2,8 @@
 
 from pymc_lattice.plots.calibration import plot_pit
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
-from pymc_lattice.plots.lattices import plot_field, plot_graph
+from pymc_lattice.plots.grids import plot_field
+from pymc_lattice.plots.lattices import plot_graph
 from pymc_lattice.plots.maps import plot_convergence, plot_exceedance, plot_risk, plot_uncertainty
 from pymc_lattice.plots.meshes import plot_mesh
 from pymc_lattice.plots.overview import plot_overview

@@ -1,22 +1,21 @@
-"""Neighbour graphs, and fields on grids."""
+"""Neighbour graphs."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import warn
-from pymc_lattice.diagnostics.draws import mean_over_draws
-from pymc_lattice.lattice.alignment import on_lattice, rows_of_index
+from pymc_lattice.lattice.alignment import rows_of_index
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.lattice.ids import column_or_index
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.plots import style
+from pymc_lattice.plots.grids import Cells
 from pymc_lattice.plots.polygons import area_of_each, as_paths, frame, height_over_width
 
 if TYPE_CHECKING:
@@ -53,7 +52,8 @@ def plot_graph(
         frame(ax, locations)
     else:
         ax = style.axes_or_new(ax)
-        ax.set_aspect(1)
+        grid = lattice if locations is None and isinstance(lattice, Grid) else None
+        ax.set_aspect(1 if grid is None else Cells.of(grid).aspect)
         ax.set_axis_off()
     ends = np.column_stack(sparse.triu(lattice.adjacency + lattice.adjacency.T).nonzero())
     ax.add_collection(drawing.LineCollection(xy[ends], color="0.4", linewidth=0.5), autolim=False)
@@ -91,8 +91,7 @@ def _positions(lattice: Lattice, locations: Any, ids: Any) -> np.ndarray:
     if locations is None and isinstance(lattice, Mesh):
         return lattice.vertices
     if locations is None and isinstance(lattice, Grid) and lattice.ndim == 2:
-        row, column = np.unravel_index(lattice.ids, lattice.shape)
-        return np.column_stack([column, -row])
+        return Cells.of(lattice).places(lattice)
     if isinstance(locations, pd.DataFrame) and isinstance(ids, str):
         locations, ids = locations.set_index(ids), None
     if np.shape(locations) != xy.shape:
@@ -101,57 +100,3 @@ def _positions(lattice: Lattice, locations: Any, ids: Any) -> np.ndarray:
     labels = table.index if ids is None else column_or_index(table, ids)
     xy[rows_of_index(lattice, labels, "The index of locations")] = table.to_numpy(float)
     return xy
-
-
-def plot_field(
-    values: Any,
-    grid: Grid | None = None,
-    *,
-    ax: "Axes | None" = None,
-    label: str | None = None,
-    center: float | None = None,
-    log: bool = False,
-    limits: tuple[float, float] | None = None,
-    cmap: Any = None,
-) -> "Axes":
-    """Show a field on a two-dimensional grid, with row 0 at the top. Missing cells are hatched.
-
-    Parameters
-    ----------
-    values : array_like or DataArray
-        One field. Draws are averaged.
-    grid : Grid, optional
-        Needed if it has a mask, since the field is then a vector. Only its sites are shown.
-    ax, label, center, log, limits, cmap
-        As in `choropleth`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    if isinstance(grid, Mesh):
-        raise TypeError("plot_field is for a Grid. For a Mesh, use plot_surface(values, mesh).")
-    names = ["axis 0", "axis 1"]
-    if isinstance(values, xr.DataArray):
-        values, label = mean_over_draws(values), values.name if label is None else label
-        names = values.dims if values.ndim == 2 else names
-    if grid is not None and isinstance(values, pd.Series | xr.DataArray) and values.ndim == 1:
-        values = on_lattice(values, grid).reshape(grid.field_shape)
-    image = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    image = image if grid is None or image.shape == grid.shape else grid.to_image(image)
-    if grid is not None and grid.mask is not None:
-        image = np.where(grid.mask, image, np.nan)
-    if image.ndim != 2:
-        raise ValueError(
-            f"The field has shape {image.shape}, but a picture needs two axes. Select a slice, or "
-            "pass the grid if it has a mask. For a field on a mesh, use plot_surface."
-        )
-    norm, ax = style.scale(image, center, log, limits), style.axes_or_new(ax)
-    picture = ax.imshow(image, style.colours(cmap, center, norm), norm, interpolation="nearest")
-    if not np.isfinite(image).all():
-        ax.patch.set(**style.MISSING)
-    ax.yaxis.label.set(**style.literal(names[0]))
-    ax.xaxis.label.set(**style.literal(names[1]))
-    ax.locator_params(integer=True)
-    style.add_colour_bar(picture, ax, label, image)
-    return ax

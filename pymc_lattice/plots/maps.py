@@ -1,6 +1,7 @@
 """Maps of a posterior."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from itertools import product
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._extras import require
-from pymc_lattice._messages import listing
+from pymc_lattice._messages import listing, warn_of_idle
 from pymc_lattice.diagnostics.draws import (
     area_dim,
     draws_of,
@@ -21,8 +22,10 @@ from pymc_lattice.diagnostics.draws import (
 )
 from pymc_lattice.diagnostics.summaries.areas import exceedance, hot_spots, moments_and_interval
 from pymc_lattice.diagnostics.summaries.mixing import ESS_LIMIT, R_HAT_LIMIT, mixing_table
+from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
+from pymc_lattice.plots.grids import Cells, as_images, draw_images
 from pymc_lattice.plots.polygons import area_of_each, as_paths
 
 _MIXING_LABELS = {"r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
@@ -47,7 +50,8 @@ def plot_risk(
     ----------
     idata : DataTree, InferenceData or DataArray
         A sampler's result, or one variable's draws.
-    polygons : GeoDataFrame
+    polygons : GeoDataFrame or Grid
+        For a field on a grid, the grid. Its cells are drawn as in `plot_field`.
     var_name : str
     ids, ax, limits
         As in `choropleth`. For several maps, `ax` has one axes for each.
@@ -129,18 +133,42 @@ def plot_exceedance(
     look = {"label": label, "limits": (0, 1), "cmap": style.PROBABILITY}
     axes = _maps(exceedance(draws, threshold), draws, polygons, ids, ax, **look)
     if fdr is not None:
-        others = [str(dim) for dim in draws.dims[2:] if dim != _areas_of(draws, polygons)]
-        selected = hot_spots(draws, threshold=threshold, fdr=fdr, within=others)["selected"]
-        table, paths = _by_map(selected, draws, polygons), as_paths(polygons)
-        rows, look = area_of_each(polygons, table.index, ids), style.outline(len(paths))
-        if ax is None and others:  # for the key under each map
+        if ax is None and np.ndim(axes):  # for the key under each map
             axes[0].figure.set_figheight(1.2 * axes[0].figure.get_figheight())
-        Outlines = require("matplotlib.collections", "plots").PathCollection
-        for own, is_hot in zip(np.ravel(axes), table.to_numpy().T, strict=True):
-            hot = [paths[k] for k in np.flatnonzero(np.append(is_hot, False)[rows])]
-            own.add_collection(Outlines(hot, **look), autolim=False)
-            style.add_to_key(own, f"{len(hot)} hot (false discovery rate {100 * fdr:g}%)", look)
+        is_grid = isinstance(polygons, Grid)
+        look = style.outline(polygons.n_nodes if is_grid else len(polygons))
+        select = partial(hot_spots, draws, threshold=threshold, fdr=fdr)
+        if is_grid:
+            spots = _hot_cells(select, draws, polygons, look)
+        else:
+            spots = _hot_areas(select, draws, polygons, ids, look)
+        for own, (count, outlines) in zip(np.ravel(axes), spots, strict=True):
+            own.add_collection(outlines, autolim=False)
+            style.add_to_key(own, f"{count} hot (false discovery rate {100 * fdr:g}%)", look)
     return axes
+
+
+def _hot_areas(
+    select: Callable, draws: xr.DataArray, polygons: Any, ids: Any, look: dict
+) -> Iterator[tuple[int, Any]]:
+    """For each map, the number of hot spots and their outlines."""
+    others = [str(dim) for dim in draws.dims[2:] if dim != _areas_of(draws, polygons)]
+    table, paths = _by_map(select(within=others)["selected"], draws, polygons), as_paths(polygons)
+    rows = area_of_each(polygons, table.index, ids)
+    for is_hot in table.to_numpy().T:
+        hot = [paths[k] for k in np.flatnonzero(np.append(is_hot, False)[rows])]
+        yield len(hot), require("matplotlib.collections", "plots").PathCollection(hot, **look)
+
+
+def _hot_cells(
+    select: Callable, draws: xr.DataArray, grid: Grid, look: dict
+) -> Iterator[tuple[int, Any]]:
+    """As `_hot_areas`."""
+    first = as_images(draws[0, 0], grid)
+    selected = select(within=first.dims[:-2])["selected"]
+    cells, Lines = Cells(first), require("matplotlib.collections", "plots").LineCollection
+    for is_hot in cells.arrays(_on_grid(selected, draws, grid)) == 1:
+        yield is_hot.sum(), Lines(cells.border(is_hot), **look)
 
 
 def plot_convergence(
@@ -180,9 +208,19 @@ def _maps(
     values: pd.Series, draws: xr.DataArray, polygons: Any, ids: Any, ax: Any, **look: Any
 ) -> Any:
     """Of one value for each site of the draws."""
+    if isinstance(polygons, Grid):
+        warn_of_idle("a grid places its own cells", ids=ids)
+        return draw_images(_on_grid(values, draws, polygons), ax, **look)
     if draws.ndim <= 3:
         return choropleth(values, polygons, ids=ids, ax=ax, **look)
     return small_multiples(_by_map(values, draws, polygons), polygons, ids=ids, axes=ax, **look)
+
+
+def _on_grid(values: pd.Series, draws: xr.DataArray, grid: Grid) -> xr.DataArray:
+    if grid.ndim < 2:
+        raise ValueError(f"A map needs a grid with two axes, not {grid}.")
+    first = draws.isel(chain=0, draw=0, drop=True).drop_attrs(deep=False)
+    return as_images(first.copy(data=values.to_numpy(float).reshape(first.shape)), grid)
 
 
 def _by_map(values: pd.Series, draws: xr.DataArray, polygons: Any) -> pd.DataFrame:

@@ -12,7 +12,9 @@ from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import draws_of, is_area_mean, usual_level
 from pymc_lattice.diagnostics.summaries.areas import area_table
 from pymc_lattice.diagnostics.summaries.mixing import ESS_LIMIT, R_HAT_LIMIT
+from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.plots import style
+from pymc_lattice.plots.grids import Cells
 from pymc_lattice.plots.maps import plot_exceedance, plot_risk
 from pymc_lattice.plots.polygons import height_over_width
 
@@ -37,7 +39,7 @@ def plot_overview(
     Parameters
     ----------
     idata : DataTree or InferenceData
-    polygons : GeoDataFrame, optional
+    polygons : GeoDataFrame or Grid, optional
         Without them, the maps are left out.
     check : FitCheck, optional
         From `pymc_lattice.diagnostics.check_fit`. By default, ``check_fit(idata)``.
@@ -65,7 +67,10 @@ def plot_overview(
         for line in str(check).splitlines()
         for part in textwrap.wrap(line, _LINE_WIDTH, subsequent_indent="  ")
     ]
-    heights = [] if polygons is None else [0.5 + 4.8 * height_over_width(polygons)]
+    if isinstance(polygons, Grid):
+        heights = [1.2 + 4.4 * Cells.of(polygons).shape]
+    else:
+        heights = [] if polygons is None else [0.5 + 4.8 * height_over_width(polygons)]
     heights += [3.2, 0.2 * len(lines) + 0.1]
     plt = require("matplotlib.pyplot", "plots")
     figure = plt.figure(figsize=(12, sum(heights)), layout="constrained")

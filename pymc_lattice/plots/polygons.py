@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.lattice.ids import as_labels, column_or_index, find_ids, match_ids
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.plots import style
@@ -43,6 +44,7 @@ def area_of_each(polygons: Any, areas: pd.Index, ids: Any) -> np.ndarray:
 def _require_polygons(polygons: Any) -> None:
     if not hasattr(polygons, "geometry"):
         hint = " For a field on a mesh, use plot_surface." * isinstance(polygons, Mesh)
+        hint += " For a field on a grid, use plot_field." * isinstance(polygons, Grid)
         raise TypeError(f"polygons must be a GeoDataFrame, not a {type(polygons).__name__}.{hint}")
 
 
@@ -104,9 +106,15 @@ def frame(ax: Any, polygons: Any) -> None:
     west, south, east, north = polygons.total_bounds
     ax.update_datalim([(west, south), (east, north)])
     ax.margins(0.02)
-    is_in_degrees = polygons.crs is not None and polygons.crs.is_geographic
-    ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)) if is_in_degrees else 1)
+    ax.set_aspect(aspect_of(polygons))
     ax.set_axis_off()
+
+
+def aspect_of(shapes: Any) -> float:
+    """The length of a unit northwards over that of one eastwards, in the middle of the map."""
+    if shapes.crs is None or not shapes.crs.is_geographic:
+        return 1.0
+    return 1 / np.cos(np.radians(shapes.total_bounds[1::2].mean()))
 
 
 def height_over_width(polygons: Any) -> float:

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._messages import choice, listing
+from pymc_lattice.lattice.raster_axes import compass_dims, narrowing
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import fill
-from pymc_lattice.plots.polygons import as_paths, height_over_width
+from pymc_lattice.plots.polygons import as_paths, aspect_of, height_over_width
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -45,7 +46,7 @@ def plot_prediction(
     ----------
     idata, model, new_data
         As in `pymc_lattice.models.predict`. The rows are placed by their polygons, by the
-        coordinates of a ``matern`` term, by their points, or by a Dataset's last two dimensions.
+        coordinates of a ``matern`` term, by their points, or by a Dataset's coordinates.
     statistic : {"mean", "sd", "lower", "upper", "exceedance"}, optional
         By default the mean, or with a `threshold` the probability of exceeding it.
     threshold : float, optional
@@ -160,24 +161,33 @@ def _painter(
 
         return paint, height_over_width(data), np.c_[boxes, [len(path) for path in paths]]
     axes = [name for name in axes if name in columns.names]
+    aspect = 1.0
     if not axes and isinstance(data, xr.Dataset):
-        axes = [name for name in columns.labels.names if name != by][:-3:-1]
+        axes = [name for name in columns.labels.names if name != by]
+        if len(axes) >= 2:
+            blank = np.broadcast_to(0, [data.sizes[name] for name in axes])
+            coords = {k: x for k, x in data.coords.items() if set(x.dims) <= set(axes)}
+            raster = xr.DataArray(blank, coords, axes)
+            axes, aspect = list(compass_dims(raster) or axes)[:-3:-1], 1 / narrowing(raster)
     if len(axes) == 2:
         xy = np.column_stack([columns.numbers(name, "Give coordinates.") for name in axes])
     elif "Point" in kinds:
         xy = data.bounds.to_numpy()[:, :2]
+        aspect = aspect_of(data)
     else:
         raise ValueError(
             f"Nothing places these rows on a map: they have {listing(columns.names, 30)}. Pass a "
             "GeoDataFrame, or a Dataset with two dimensions."
         )
-    return _Places(xy), style.map_shape(xy[np.isfinite(xy).all(axis=1)]), xy
+    shape = style.map_shape(xy[np.isfinite(xy).all(axis=1)] * [1, aspect])
+    return _Places(xy, aspect), shape, xy
 
 
 class _Places:
     """Paints the cells of a raster, or else dots."""
 
-    def __init__(self, xy: np.ndarray) -> None:
+    def __init__(self, xy: np.ndarray, aspect: float) -> None:
+        self._aspect = aspect
         self._xy, self._is_known = xy, np.isfinite(xy).all(axis=1)
         known = np.unique(xy[self._is_known], axis=0)
         self._axes = [np.unique(axis) for axis in known.T]
@@ -196,6 +206,6 @@ class _Places:
             artist = ax.pcolormesh(across, up, image, norm=norm, cmap=cmap, rasterized=True)
         else:
             artist = ax.scatter(x, y, self._size, values, norm=norm, cmap=cmap, linewidths=0)
-        ax.set_aspect(1)
+        ax.set_aspect(self._aspect)
         ax.set_axis_off()
         return artist

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_lattice._extras import require
+from pymc_lattice.lattice.rasters import raster_values
 from pymc_lattice.plots import style
 from pymc_lattice.spectral import Identification, RationalSpectrum, SpectralFit, identify
 
@@ -134,6 +136,8 @@ def _read(
     if isinstance(data, RationalSpectrum | SpectralFit) or (data is None and not spectra):
         raise ValueError("Give an image, models=, or both.")
     ndims = {spectrum.ndim for _, spectrum in spectra if spectrum.ndim}
+    if isinstance(data, xr.DataArray):
+        data = raster_values(data)
     if data is not None:
         ndims.add(np.ndim(data.density if isinstance(data, Identification) else data))
     if ndims not in ({1}, {2}, set()):

@@ -162,4 +162,7 @@ def add_to_key(ax: "Axes", label: str, look: dict[str, Any]) -> None:
 def add_key(ax: "Axes") -> None:
     """The legend of all labelled artists, under the map."""
     place: Any = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderaxespad": 0}
+    if ax.axison:  # under the ticks and their label
+        Shift = require("matplotlib.transforms", "plots").ScaledTranslation
+        place["bbox_transform"] = ax.transAxes + Shift(0, -0.45, ax.figure.dpi_scale_trans)
     ax.legend(**place, ncols=3, fontsize="small", frameon=False)

@@ -10,8 +10,10 @@ import xarray as xr
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, joint_draws, mean_over_draws
 from pymc_lattice.diagnostics.summaries.areas import moments_and_interval
+from pymc_lattice.lattice.raster_axes import compass_dims
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
+from pymc_lattice.plots.grids import draw_images
 from pymc_lattice.plots.meshes import term_meshes
 from pymc_lattice.plots.surfaces import term_surfaces
 
@@ -75,7 +77,9 @@ def plot_term(
     if ids is not None:
         warn("ids has no effect without polygons. Give them too, or leave it out.")
     ax = style.axes_or_new(ax)
-    if any(is_ordered):
+    if len(dims) == 2 and compass_dims(draws):
+        draw_images(mean_over_draws(draws), ax, label=term, center=0)
+    elif any(is_ordered):
         _curves(ax, draws, dims[is_ordered.index(True)], prob, term)
     elif len(dims) == 1:
         _forest(ax, moments_and_interval(draws, prob), term)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_lattice.lattice.grid import Grid, fast_basis
+from pymc_lattice.lattice.grid import Grid, fast_basis, lag_adjacency
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.triangles import opposite_sides, signed_areas
 from pymc_lattice.linalg.jit import Vector
@@ -29,20 +29,25 @@ class Elements(NamedTuple):
 
 
 def finite_elements(lattice: Mesh | Grid) -> Elements:
-    """Linear elements on a mesh. On a grid, C is I and G is the Laplacian."""
+    """Linear elements on a mesh. On a grid, C is a cell's area and G a weighted Laplacian."""
     if isinstance(lattice, Mesh):
         mass, G = _assemble(lattice)
     else:
-        mass, G = np.ones(lattice.n_nodes), laplacian(lattice.adjacency)
+        # Along each axis, the side that neighbours share over the distance between them.
+        a, b = lattice.cell_size
+        weights = dict(zip(grid_lags(lattice), (b / a, a / b), strict=True))
+        mass = np.full(lattice.n_nodes, a * b)
+        G = laplacian(sum(w * lag_adjacency(lattice, [u]) for u, w in weights.items()))
     area = float(np.median(mass))
     mass = mass / area
     half = sparse.diags_array(mass**-0.5) @ G
     terms = [sparse.diags_array(mass), G, half.T @ half]
     if (basis := fast_basis(lattice)) is None:
         return Elements(area**0.5, mass, Pencil(terms[:2], ends=np.eye(2)), Structure(terms))
-    values = laplacian_eigenvalues(basis, grid_lags(lattice))
+    values = sum(w * laplacian_eigenvalues(basis, [u]) for u, w in weights.items())
     root = SpectralStructure(terms[:2], basis, [1.0, values])
-    return Elements(1.0, mass, root, SpectralStructure(terms, basis, [1.0, values, values**2]))
+    square = SpectralStructure(terms, basis, [1.0, values, values**2])
+    return Elements(area**0.5, mass, root, square)
 
 
 def _assemble(mesh: Mesh) -> tuple[Vector, sparse.csr_array]:

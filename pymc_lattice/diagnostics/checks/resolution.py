@@ -55,10 +55,11 @@ def mesh_findings(idata: Any, model: pm.Model) -> Iterator[Finding]:
 
 
 def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: float) -> Finding:
-    side, remedy = 1.0, "Use a finer grid"
     if isinstance(mesh := factor.lattice, Mesh):
         side = float(np.median(side_lengths(mesh.vertices, _holding(mesh, is_seen)).max(axis=1)))
         remedy = f"Refit with max_edge={_rough(range_ / 6)}"
+    else:
+        side, remedy = max(mesh.cell_size), "Use a finer grid"
     found = (
         f"The range is about {_rough(range_)}, and the sides under the data about {_rough(side)}."
     )

@@ -41,6 +41,7 @@ from pymc_lattice.diagnostics.summaries.mixing import GRAVE_R_HAT, mixing_table
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.inference.effective_size import effective_size
 from pymc_lattice.lattice.alignment import holds_ids, on_lattice, rows_in
+from pymc_lattice.lattice.grid import is_raster
 from pymc_lattice.lattice.ids import is_default_index
 from pymc_lattice.sampling.run.many import approximate_many, sample_many
 
@@ -236,6 +237,11 @@ def _is_a_column(blocks: Any, placement: Placement) -> bool:
 
 def _of_sites(blocks: Any, lattice: Any) -> tuple[np.ndarray, np.ndarray]:
     blocks = spatial_blocks(lattice, blocks) if np.ndim(blocks) == 0 else blocks
+    if isinstance(blocks, xr.DataArray) and is_raster(lattice):
+        cells = xr.DataArray(
+            np.arange(blocks.size).reshape(blocks.shape), blocks.coords, blocks.dims
+        )
+        blocks = np.ravel(blocks)[on_lattice(cells, lattice).astype(int)]
     if isinstance(blocks, xr.DataArray) and blocks.ndim == 1:
         blocks = blocks.to_series()
     codes, names = pd.factorize(np.ravel(blocks), sort=True)

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice.distributions.carma.precision import CARMARV, CARMAPrecision, is_level
 from pymc_lattice.distributions.core.base import GaussianField
-from pymc_lattice.distributions.core.labels import register_dims
+from pymc_lattice.distributions.core.labels import raster_dims, register_dims
 from pymc_lattice.distributions.core.random_variable import to_field, to_flat
 from pymc_lattice.ops.constants import known_shape
 
@@ -68,6 +68,6 @@ def embed(
         field = SpectralField(
             f"{name}_torus", torus, c, mu=mu, tau=tau, shape=(*batch, *torus.shape), **options
         )
-    return pm.Deterministic(
-        name, to_field(precision, to_flat(torus, field)[..., positions]), dims=dims
-    )
+    part = to_field(precision, to_flat(torus, field)[..., positions])
+    dims = dims or raster_dims(pm.modelcontext(None), name, precision.axes, part)
+    return pm.Deterministic(name, part, dims=dims)

@@ -24,7 +24,7 @@ from pymc_lattice.distributions.core.arguments import (
 )
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.labels import check_labels
-from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.grid import Grid, field_axes
 from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.spectral.fitting import WHITTLE_LIKELIHOODS
 from pymc_lattice.spectral.lags import checked_terms
@@ -239,7 +239,7 @@ def _precision(
             "borders: likelihood='debiased_whittle' or 'whittle' for observed data, or 'embedded' "
             "to make it part of a larger torus. If the data do wrap round, use boundary='torus'."
         )
-    return TorusPrecision(form, grid.shape, [grid] * (grid.ndim == 1))
+    return TorusPrecision(form, grid.shape, field_axes(grid))
 
 
 def _checked_observations(precision: CARMAPrecision, observed: Any, likelihood: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice._compat import isfinite
 from pymc_lattice.distributions.core.precision import Precision
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV, to_flat
-from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.grid import Grid, field_axes
 from pymc_lattice.linalg.transforms import Basis
 from pymc_lattice.ops.carma_gauge import Gauge
 from pymc_lattice.ops.carma_sums import FrequencyTable, SpectralSums
@@ -89,7 +89,7 @@ class WindowPrecision(CARMAPrecision):
     """A free or masked grid. Draws are cut from a larger torus; `sums` are Whittle's."""
 
     def __init__(self, form: RationalForm, grid: Grid, window: Window, likelihood: str) -> None:
-        super().__init__(grid.field_shape, [grid] * (len(grid.field_shape) == 1))
+        super().__init__(grid.field_shape, field_axes(grid))
         self.form, self.grid, self.window, self.likelihood = form, grid, window, likelihood
         self.effective_sites = window.share * math.prod(grid.shape)
         self.torus = TorusPrecision(form, window.torus)

@@ -19,7 +19,7 @@ from pymc_lattice.distributions.core.arguments import (
     fits,
     warn_of_idle_keywords,
 )
-from pymc_lattice.distributions.core.labels import check_labels, register_dims
+from pymc_lattice.distributions.core.labels import check_labels, raster_dims, register_dims
 from pymc_lattice.distributions.core.precision import Precision
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV, NonCentered
 from pymc_lattice.ops.constants import fixed_value, known_shape
@@ -66,6 +66,8 @@ class GaussianField(pm.Continuous):
                 )
             elif shape != _shape_of(observed):
                 raise ValueError(f"observed has shape {_shape_of(observed)}; dims give {shape}.")
+        else:
+            dims = raster_dims(model, name, op.precision.axes, rv)
         return _Built(name, rv, dims=dims, observed=observed, **options)
 
     @classmethod

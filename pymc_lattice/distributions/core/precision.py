@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.grid import FieldAxis, field_axes
 from pymc_lattice.linalg.null_space import NullSpace, Span
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.ops import structure as algebra
@@ -31,9 +32,8 @@ class Precision(ABC):
     #: What `is_valid` asks for, as the user should read it.
     requirement: ClassVar[str] = "a positive definite precision"
 
-    def __init__(self, shape: tuple[int, ...], axes: Sequence[Lattice | None] = ()) -> None:
+    def __init__(self, shape: tuple[int, ...], axes: Sequence[FieldAxis] = ()) -> None:
         self.shape = shape
-        #: The lattice whose ids label each axis of a field, where there is one.
         self.axes = tuple(axes) or (None,) * len(shape)
         self.n = int(np.prod(shape))
 
@@ -92,11 +92,10 @@ class SparsePrecision(Precision):
         self,
         structure: Structure,
         sites: Lattice | tuple[int, ...],
-        axes: Sequence[Lattice | None] = (),
+        axes: Sequence[FieldAxis] = (),
     ) -> None:
         if isinstance(sites, Lattice):
-            axes = [sites] if len(sites.field_shape) == 1 else []
-            sites = sites.field_shape
+            axes, sites = field_axes(sites), sites.field_shape
         super().__init__(sites, axes)
         self.structure = structure
         self.null_space = structure.null_space

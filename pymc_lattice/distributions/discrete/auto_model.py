@@ -17,7 +17,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_lattice._compat import isfinite, standard_normal
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.grid import Grid, field_axes
 from pymc_lattice.ops import recursion
 from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.ops.sparse import SparseProduct
@@ -45,7 +45,7 @@ class AutoModel:
         self.lattice, self.trials = lattice, trials
         self.likelihood, self.sweeps = likelihood, sweeps
         self.shape, self.n, self.W = lattice.field_shape, lattice.n_nodes, lattice.adjacency
-        self.axes = (lattice,) if len(self.shape) == 1 else (None,) * len(self.shape)
+        self.axes = field_axes(lattice)
         self.is_poisson = bool(np.isinf(trials[0]))
         self.name = "AutoPoisson" if self.is_poisson else "Autologistic"
 

@@ -10,6 +10,7 @@ from pymc_lattice.distributions.core.labels import check_labels
 from pymc_lattice.distributions.discrete.base import DiscreteField
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.lattice.grid import field_axes
 from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.ops.sweeps import MOST_COUNT
 
@@ -70,8 +71,7 @@ class Autologistic(DiscreteField):
 
 
 def _trials(n: Any, lattice: Lattice) -> np.ndarray:
-    ndim = len(lattice.field_shape)
-    check_labels("n", n, [lattice] if ndim == 1 else [None] * ndim)
+    check_labels("n", n, field_axes(lattice))
     trials = fixed_value(as_parameter(n))
     if trials is None:
         raise ValueError("n must be fixed. Pass the numbers of trials as an array.")

@@ -18,7 +18,7 @@ from pymc_lattice.distributions.core.arguments import (
     fits,
     warn_of_idle_keywords,
 )
-from pymc_lattice.distributions.core.labels import check_labels, register_dims
+from pymc_lattice.distributions.core.labels import check_labels, raster_dims, register_dims
 from pymc_lattice.distributions.discrete.auto_model import LIKELIHOODS, AutoModel, AutoModelRV
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.ops.constants import current_value, fixed_value, known_shape
@@ -57,6 +57,9 @@ class DiscreteField(pm.Discrete):
             shape = register_dims(pm.modelcontext(None), dims, field.axes, known_shape(rv))
             if observed is not None and shape != values.shape:
                 raise ValueError(f"observed has shape {values.shape}; dims give {shape}.")
+        else:
+            whole = rv if observed is None else pt.as_tensor(observed)
+            dims = raster_dims(pm.modelcontext(None), name, field.axes, whole)
         return super().__new__(cls, name, *args, dims=dims, observed=observed, **kwargs)
 
     @classmethod

@@ -64,7 +64,9 @@ class BYM2:
     ) -> TensorVariable:
         lattice, (unit, spatial, iid) = _read(W, sigma, rho)
         u = ICAR(f"{name}_spatial", lattice, scaled=True, tau=unit, dims=dims, centered=centered)
-        v = pm.Normal(f"{name}_iid", shape=u.shape if dims else known_shape(u), dims=dims)
+        shape = u.shape if dims else known_shape(u)
+        dims = pm.modelcontext(None).named_vars_to_dims.get(u.name)
+        v = pm.Normal(f"{name}_iid", shape=shape, dims=dims)
         return pm.Deterministic(name, spatial * u + iid * v, dims=dims)
 
     @staticmethod

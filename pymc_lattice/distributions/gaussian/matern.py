@@ -10,8 +10,9 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.lattice.base import remembered
-from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.grid import Grid, layout_of
 from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.lattice.raster_axes import require_flat
 from pymc_lattice.ops import structure as algebra
 from pymc_lattice.ops.sparse import SparseProduct
 from pymc_lattice.structures.finite_elements import finite_elements
@@ -34,10 +35,11 @@ class Matern(GaussianField):
     Parameters
     ----------
     mesh_or_grid : Mesh or Grid
-        A grid must have two axes and neighbours of order 1. Its cells have a side of 1.
+        A grid must have two axes and neighbours of order 1. Its cells may be oblong, and have
+        the sides `Grid.cell_size`.
     range : tensor_like
-        The distance at which the correlation is 0.14, in the mesh's units or in cells. The
-        penalised-complexity prior [2]_ with ``P(range < r) = p`` is
+        The distance at which the correlation is 0.14, in the units of the mesh or of the cells.
+        The penalised-complexity prior [2]_ with ``P(range < r) = p`` is
         ``pm.InverseGamma("range", 1, -r * np.log(p))``.
     sigma, tau : tensor_like, default 1
         The standard deviation of the continuous field, or the precision ``tau = sigma**-2``.
@@ -85,6 +87,8 @@ class Matern(GaussianField):
                 f"Matern needs a grid with two axes and order=1, not {mesh_or_grid}. Along one "
                 "axis, use pml.AR1."
             )
+        if isinstance(mesh_or_grid, Grid):
+            require_flat(layout_of(mesh_or_grid).blank)
         return cls._from_precision(MaternPrecision(mesh_or_grid), range, sigma=sigma, **kwargs)
 
 

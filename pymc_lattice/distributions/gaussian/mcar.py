@@ -19,6 +19,7 @@ from pymc_lattice.distributions.gaussian.icar import ICAR
 from pymc_lattice.distributions.gaussian.kronecker import KroneckerPrecision
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.graph import as_lattice
+from pymc_lattice.lattice.grid import field_axes
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.ops.constants import fixed_value, known_shape
 from pymc_lattice.ops.sparse import SparseProduct
@@ -196,5 +197,5 @@ def _general_form(lattice: Lattice, blocks: Any, precision: TensorVariable) -> B
             f"blocks links {i} to {j}, which are not neighbours in W. Order its rows and columns "
             "by site, and by variable within a site."
         )
-    axes = [lattice, None] if len(lattice.field_shape) == 1 else []
+    axes = [*field_axes(lattice), None]
     return BlockPrecision(Structure([Q]), (*lattice.field_shape, p), axes)
