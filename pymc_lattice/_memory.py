@@ -1,4 +1,4 @@
-"""Refuse an array that cannot fit in memory, before it is allocated."""
+"""The memory and cores that this process may use, and the refusal of what cannot fit."""
 
 import ctypes
 import os
@@ -31,6 +31,11 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
 def memory_limit() -> int:
     """The least of the physical memory, the address space limit and a container's limit."""
     return min([sys.maxsize, *_machine_limits(), *_address_space_limits()])
+
+
+def available_cores() -> int:
+    """Those that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

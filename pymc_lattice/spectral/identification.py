@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.spectral.images import Covariates, read_image
+from pymc_lattice.spectral.imputation import total_variance, with_gaps
 from pymc_lattice.spectral.lags import lags_within, per_axis, whole_number
 from pymc_lattice.spectral.leakage import moving_average, needed_taper, usual_half_width
+from pymc_lattice.spectral.regression import Regression
 from pymc_lattice.spectral.simulation import draw_on_torus
-from pymc_lattice.spectral.window import Window, checked_image
+from pymc_lattice.spectral.window import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +53,13 @@ def periodogram(image: ArrayLike, *, taper: float = 0.0, mask: ArrayLike | None 
         True at the observed sites. The result is then that of the image with its gaps at the mean,
         which is whiter than the field. To estimate the field's spectrum, use `fit`.
     """
-    values, mask = checked_image(image, mask)
-    return Window(values.shape, mask, taper).periodogram(values)
+    data = read_image(image, mask)
+    if mask is None and data.mask is not None:
+        raise ValueError(
+            f"The image has {np.sum(~data.seen)} gaps, which would whiten its periodogram. Use "
+            "identify or fit, which allow for them, or pass mask=np.isfinite(image) to go on."
+        )
+    return Window(data.seen.shape, data.mask, taper).periodogram(data.values)
 
 
 def daniell(power: ArrayLike, half_width: int | Sequence[int]) -> Vector:
@@ -81,6 +89,8 @@ def identify(
     image: ArrayLike,
     max_lag: int = 3,
     *,
+    covariates: Covariates = None,
+    trend: int = 0,
     boundary: str = "free",
     half_width: int | Sequence[int] | None = None,
     taper: float | None = None,
@@ -94,9 +104,13 @@ def identify(
 
     Parameters
     ----------
-    image : array_like
+    image : array_like or xarray.DataArray
+        NaN or nodata marks a gap. Gaps are filled at random, from the smoothed periodogram of the
+        last filling [1]_. The estimates are means over 40 fillings, and their errors allow for it.
     max_lag : int, default 3
         The largest step along any axis.
+    covariates, trend
+        As in `fit`. The estimates are those of the residuals.
     boundary : {"free", "torus"}
         Whether the correlations use pairs of sites across opposite borders. The divisor is n.
     half_width : int or tuple of int, optional
@@ -114,13 +128,26 @@ def identify(
     -------
     Identification
 
+    Notes
+    -----
+    A nugget needs no keyword here. It shows as a first correlation that falls short of the trend
+    of the others, and as inverse correlations that die away slowly.
+
+    References
+    ----------
+    .. [1] Guinness, J. (2019). Spectral density estimation for random fields via periodic
+       embeddings. Biometrika 106, 267-286.
+
     Examples
     --------
     >>> found = pml.spectral.identify(skimage.data.grass()[:128, :128], random_seed=1)
     >>> found.lags.loc[(1, 0), "correlation"].round(1)
     np.float64(0.7)
     """
-    values, _ = checked_image(image)
+    data = read_image(image, None, covariates, trend)
+    values = data.values
+    if data.columns:
+        values = Regression(data, Window(values.shape, data.mask)).whitened_residuals()
     if boundary not in ("free", "torus"):
         raise ValueError(f"boundary must be 'free' or 'torus', not {boundary!r}.")
     if 2 * whole_number(max_lag, "max_lag", 1) >= min(values.shape):
@@ -131,7 +158,7 @@ def identify(
     if half_width is None:
         half_width = usual_half_width(values.shape)
     if taper is None:
-        taper = needed_taper(values) if boundary == "free" else 0.0
+        taper = needed_taper(values, data.mask) if boundary == "free" else 0.0
     half_width = per_axis(half_width, values.ndim, "half_width", 0)
     window, lags = Window(values.shape, taper=taper), lags_within(max_lag, values.ndim)
     n_averaged = window.share * np.prod(2 * np.array(half_width) + 1)
@@ -153,10 +180,14 @@ def identify(
         F = n_averaged / (n_averaged - 1) / (density.mean() * inverse[0])
         return np.r_[direct[1:] / direct[0], inverse[1:] / inverse[0], F], density
 
-    found, density = estimates(values)
     rng, count = np.random.default_rng(random_seed), whole_number(n_bootstrap, "n_bootstrap", 0)
+    if data.mask is None:
+        (found, density), between = estimates(values), 0.0
+    else:
+        found, density, between = with_gaps(values, data.mask, estimates, boundary, rng)
     replicates = [estimates(draw_on_torus(density, rng))[0] for _ in range(count)]
-    errors = np.std(replicates, axis=0, ddof=1) if count > 1 else np.full(len(found), np.nan)
+    within = np.var(replicates, axis=0, ddof=1) if count > 1 else np.full(len(found), np.nan)
+    errors = np.sqrt(total_variance(within, between))
     names = ["correlation", "inverse_correlation", "correlation_error", "inverse_correlation_error"]
     index = pd.MultiIndex.from_tuples(lags, names=[f"axis_{a}" for a in range(values.ndim)])
     table = pd.DataFrame(np.r_[found[:-1], errors[:-1]].reshape(4, -1).T, index, names)

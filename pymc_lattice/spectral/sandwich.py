@@ -39,14 +39,18 @@ def sandwich(deviance: WhittleDeviance, c: Vector) -> Sandwich:
     values, vectors = np.linalg.eigh(deviance.window.share * slopes @ slopes.T / 2)
     root = vectors / np.sqrt(np.maximum(values, 1e-30))
     naive = root @ root.T
-    at_zero = float(np.sum((slopes[:, 0] @ root) ** 2))
+    at_zero = slopes[:, 0]
+    if not (window := deviance.window).loses_mean:
+        powers = [window.power_of_mean(row) for row in deviance.density_slopes(c)]
+        at_zero = np.r_[np.divide(powers, window.power_of_mean(deviance.density(c))), 1]
+    doubt = float(np.sum((at_zero @ root) ** 2))
     if not deviance.debiased:
-        return Sandwich(naive, naive, at_zero)
+        return Sandwich(naive, naive, doubt)
     scores = deviance.window.share * root.T @ slopes / 2
     spread = _covariance_of_sums(scores / s, deviance.window, deviance.density(c))
     # Frequency zero is empty, but counts in the curvature as if it were not.
-    spread += 2 * np.outer(scores[:, 0], scores[:, 0])
-    return Sandwich(naive, root @ spread @ root.T, at_zero)
+    spread += 2 * window.loses_mean * np.outer(scores[:, 0], scores[:, 0])
+    return Sandwich(naive, root @ spread @ root.T, doubt)
 
 
 def _covariance_of_sums(weights: Vector, window: Window, density: Vector) -> Vector:
@@ -61,9 +65,8 @@ def _covariance_of_sums(weights: Vector, window: Window, density: Vector) -> Vec
     rng, total = np.random.default_rng(0), np.zeros((len(weights),) * 2)
     for _ in range(count):
         x = window.crop(draw_on_torus(density, rng))
-        amplitudes = fft.fftn(h * (x - window.mean(x)))
-        products = [h * fft.ifftn(w * amplitudes).real for w in weights]
-        products = [u - h * (u.sum() / h.sum()) for u in products]
+        amplitudes = window.amplitudes(x)
+        products = [window.adjoint(w * amplitudes) for w in weights]
         images = [window.covary(density, fft.rfftn(u, window.torus)) for u in products]
         total += np.reshape(products, (len(weights), -1)) @ np.reshape(images, (len(weights), -1)).T
     return (total + total.T) / count

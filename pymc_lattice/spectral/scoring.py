@@ -1,5 +1,6 @@
 """Whittle's deviance, and its minimum over the valid coefficients by Fisher scoring."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import linalg, optimize
 
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.linalg.transforms import Basis
-from pymc_lattice.spectral.rational_form import RationalForm
+from pymc_lattice.spectral.rational_form import Polynomial, RationalForm
 from pymc_lattice.spectral.window import Window
 
 _CLOSEST_TO_THE_BOUND = 1e-9
@@ -17,16 +18,40 @@ _MOST_CUTS = 40
 _NEGLIGIBLE_DEVIANCE = 0.02
 
 
+class _Nugget(NamedTuple):
+    """The noise's variance as a polynomial that is only a constant, to keep it positive."""
+
+    part: slice
+
+    def gauge(self, c: Vector) -> tuple[float, Vector]:
+        return c[0], np.zeros(0)
+
+    def waves(self, frequencies: Vector) -> Vector:
+        return np.ones(1)
+
+
+Bound = Polynomial | _Nugget
+
+
 class WhittleDeviance:
     """``share · Σ (log 2πσ²s + I / σ²s)`` over the frequencies, at the best σ².
 
     The profile s is ``B / A`` or, if `debiased`, the expected periodogram of that spectrum.
+    With a `nugget`, one less a last coefficient is added to the spectrum.
     """
 
     def __init__(
-        self, form: RationalForm, window: Window, power: Vector, *, debiased: bool
+        self,
+        form: RationalForm,
+        window: Window,
+        power: Vector,
+        *,
+        debiased: bool,
+        nugget: bool = False,
     ) -> None:
-        self.form, self.window, self.debiased = form, window, debiased
+        self.form, self.window, self.debiased, self.nugget = form, window, debiased, nugget
+        self.bounds: list[Bound] = [*form.polynomials, *[_Nugget(slice(form.size, None))] * nugget]
+        self._constant = np.log(2 * np.pi) + 1 - np.log(window.gain).mean()
         self.power, self.n = power.ravel(), window.share * power.size
         axes = Basis("hartley", window.torus if debiased else window.shape).frequencies
         frequencies = np.stack(np.broadcast_arrays(*axes), axis=-1).reshape(-1, len(axes))
@@ -36,7 +61,7 @@ class WhittleDeviance:
         s = self.profile(c)
         if not s.min() > 0:
             return np.inf
-        return self.n * (np.log(2 * np.pi * np.mean(self.power / s)) + np.log(s).mean() + 1)
+        return self.n * (np.log(np.mean(self.power / s)) + np.log(s).mean() + self._constant)
 
     def profile(self, c: Vector) -> Vector:
         """s."""
@@ -46,16 +71,21 @@ class WhittleDeviance:
     def density(self, c: Vector) -> Vector:
         """``B / A``, at the frequencies of the torus if `debiased`, or else of the grid."""
         A, B = self._polynomials(c)
-        return B / A
+        return B / A + (1 - c[-1]) if self.nugget else B / A
+
+    def density_slopes(self, c: Vector) -> Iterator[Vector]:
+        """The derivative of `density` by each coefficient."""
+        A, B = self._polynomials(c)
+        for waves, factor in zip(self._waves, (B / A**2, -1 / A), strict=True):
+            yield from (wave * factor for wave in waves)
+        if self.nugget:
+            yield -np.ones(len(A))
 
     def slopes(self, c: Vector) -> tuple[Vector, Vector]:
         """s, and the derivative of log s by each coefficient, one per row."""
-        (A, B), s = self._polynomials(c), self.profile(c)
-        slopes = np.concatenate([self._waves[0] / A, self._waves[1] / -B])
-        if self.debiased:
-            rows = [self.window.expected_periodogram(row * B / A) / s for row in slopes]
-            slopes = np.reshape(rows, (len(c), len(s)))
-        return s, slopes
+        s, rows = self.profile(c), self.density_slopes(c)
+        slopes = list(map(self.window.expected_periodogram, rows) if self.debiased else rows)
+        return s, np.reshape(slopes, (len(c), len(s))) / s
 
     def derivatives(self, c: Vector) -> tuple[Vector, Vector]:
         """The gradient and the expected Hessian."""
@@ -78,7 +108,7 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
+def minimise(deviance: WhittleDeviance, c: Vector, tolerance: float = 1e-8) -> Minimum:
     """A local minimum, from valid coefficients c. Every step stays valid."""
     value, damping, at_edge = deviance(c), 1e-4, False
     if not len(c):
@@ -86,9 +116,9 @@ def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
     for _ in range(_MOST_STEPS):
         gradient, hessian = deviance.derivatives(c)
         hessian += np.diag(damping * deviance.n + 1e-13 * np.diag(hessian))
-        step, at_edge = _valid_step(deviance.form, c, gradient, hessian)
+        step, at_edge = _valid_step(deviance.bounds, c, gradient, hessian)
         promised = float(-gradient @ step)
-        if promised < 1e-8 + 1e-13 * deviance.n:
+        if promised < tolerance + 1e-13 * deviance.n:
             return Minimum(value, c, at_edge, converged=True)
         for length in (1.0, 0.5, 0.25, 0.1):
             reached = deviance(c + length * step)
@@ -100,7 +130,7 @@ def minimise(deviance: WhittleDeviance, c: Vector) -> Minimum:
 
 
 def _valid_step(
-    form: RationalForm, c: Vector, gradient: Vector, hessian: Vector
+    parts: list[Bound], c: Vector, gradient: Vector, hessian: Vector
 ) -> tuple[Vector, bool]:
     """The Newton step that leaves A and B a tenth of their margins, and whether that binds.
 
@@ -108,11 +138,11 @@ def _valid_step(
     """
     L = np.linalg.cholesky(hessian)
     step = newton = -linalg.cho_solve((L, True), gradient)
-    margins = [1 - P.gauge(c[P.part])[0] for P in form.polynomials]
+    margins = [1 - P.gauge(c[P.part])[0] for P in parts]
     normals, bounds = [], []
     for _ in range(_MOST_CUTS):
         length = 1.0
-        for P, margin in zip(form.polynomials, margins, strict=True):
+        for P, margin in zip(parts, margins, strict=True):
             floor = min(max(margin / 10, _CLOSEST_TO_THE_BOUND), margin)
             gauge, frequency = P.gauge((c + step)[P.part])
             if 1 - gauge < (limit := max(floor / 2, min(_CLOSEST_TO_THE_BOUND / 2, margin))):

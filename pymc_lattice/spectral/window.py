@@ -3,13 +3,10 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import fft, signal, sparse
 
-from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.lag_arrays import offsets, require_torus_memory
 from pymc_lattice.spectral.lags import per_axis
@@ -21,6 +18,9 @@ class Window:
     `taper` is the share of each axis under a cosine bell. By default the torus is twice as long
     as the grid along each axis.
     """
+
+    #: Whether frequency zero is emptied.
+    loses_mean = True
 
     def __init__(
         self,
@@ -67,11 +67,30 @@ class Window:
         """The mean weighted by h."""
         return float(np.average(image, weights=self.weights))
 
+    @property
+    def gain(self) -> Vector:
+        """What the spectrum is multiplied by, apart from leakage."""
+        return np.ones(self.shape)
+
+    def amplitudes(self, image: Vector) -> np.ndarray:
+        """``FFT(h (x − mean)) / √n``, as the only entry along a first axis."""
+        amplitudes = fft.fftn(self.weights * (image - self.mean(image)), norm="ortho")
+        amplitudes.flat[0] = 0
+        return amplitudes[None]
+
+    def adjoint(self, amplitudes: np.ndarray) -> Vector:
+        """The transpose of `amplitudes`."""
+        x = self.weights * fft.ifftn(amplitudes[0], norm="ortho").real
+        return x - self.weights * (x.sum() / self.weights.sum())
+
     def periodogram(self, image: Vector) -> Vector:
-        """``|FFT(h (x − mean))|² / n``."""
-        power = np.abs(fft.fftn(self.weights * (image - self.mean(image)))) ** 2 / image.size
-        power.flat[0] = 0
-        return power
+        """The squared amplitudes."""
+        return (np.abs(self.amplitudes(image)) ** 2).sum(axis=0)
+
+    def power_of_mean(self, density: Vector) -> float:
+        """The expected periodogram at frequency zero, for a known mean."""
+        with_mean = self.covary(density.reshape(self.torus), self._transforms[1])
+        return self.mean(with_mean) * self.weights.sum() ** 2 / self.weights.size
 
     def expected_periodogram(self, density: Vector) -> Vector:
         """From the spectrum at the torus's frequencies. Both are flat.
@@ -110,31 +129,3 @@ class Window:
     def _transforms(self) -> tuple[np.ndarray, np.ndarray]:
         """The FFT of h on the grid, and the real FFT of the mean's weights on the torus."""
         return fft.fftn(self.weights), fft.rfftn(self.weights / self.weights.sum(), self.torus)
-
-
-def checked_image(image: ArrayLike, mask: Any = None) -> tuple[Vector, np.ndarray | None]:
-    """An image as floats, with zeros outside the mask, and the mask."""
-    if np.iscomplexobj(image):
-        raise ValueError("The image is complex. Give real values.")
-    values = np.ma.filled(np.ma.asarray(image, dtype=float), np.nan)
-    if values.size < 2:
-        raise ValueError(f"An image needs at least two sites, but its shape is {values.shape}.")
-    mask = Grid(values.shape, mask=mask).mask
-    seen = values if mask is None else values[mask]
-    if not np.isfinite(seen).all():
-        raise ValueError(
-            f"The image has {np.sum(~np.isfinite(seen))} missing or infinite values. Leave them "
-            "out with mask=np.isfinite(image) in fit or compare_orders; identify needs a complete "
-            "part of the image. Filling them in would bias the spectrum."
-        )
-    check_varies(seen)
-    return values if mask is None else np.where(mask, values, 0.0), mask
-
-
-def check_varies(values: Vector) -> None:
-    """Refuse a constant image."""
-    if values.min() == values.max():
-        raise ValueError(
-            f"The image is constant (every value is {values.flat[0]:g}), so it has no spectrum. "
-            "Check that it was read and cropped as you meant."
-        )

@@ -182,12 +182,14 @@ def test_integer_images_give_the_same_results_as_floats():
         lambda image: spectral.compare_orders(image, [(1, 0)]),
     ],
 )
-def test_constant_and_incomplete_images_are_refused(function):
+def test_constant_empty_and_infinite_images_are_refused(function):
     with pytest.raises(ValueError, match=r"constant \(every value is 0.1\)"):
         function(np.full((9, 9), 0.1))
-    for image in np.where(IMAGE > 105, np.nan, IMAGE), np.ma.masked_greater(IMAGE, 105):
-        with pytest.raises(ValueError, match="missing or infinite"):
+    for image in np.full((9, 9), np.nan), np.ma.masked_all((9, 9)):
+        with pytest.raises(ValueError, match="Every cell of the image is a gap"):
             function(image)
+    with pytest.raises(ValueError, match="infinite values"):
+        function(np.where(IMAGE > 105, np.inf, IMAGE))
 
 
 @pytest.mark.parametrize(

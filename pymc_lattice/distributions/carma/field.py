@@ -26,10 +26,11 @@ from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.labels import check_labels
 from pymc_lattice.lattice.grid import Grid, field_axes
 from pymc_lattice.ops.constants import fixed_value
-from pymc_lattice.spectral.fitting import WHITTLE_LIKELIHOODS
+from pymc_lattice.spectral.images import check_varies
 from pymc_lattice.spectral.lags import checked_terms
 from pymc_lattice.spectral.rational_form import LEAST_MARGIN, RationalForm
-from pymc_lattice.spectral.window import Window, check_varies
+from pymc_lattice.spectral.whittle import WHITTLE_LIKELIHOODS
+from pymc_lattice.spectral.window import Window
 
 _LIKELIHOODS = ("exact", *WHITTLE_LIKELIHOODS, "embedded")
 

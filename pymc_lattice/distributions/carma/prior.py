@@ -21,7 +21,6 @@ from pymc_lattice.distributions.core.arguments import as_parameter, warn_of_idle
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.ops.carma_gauge import Gauge
 from pymc_lattice.ops.constants import fixed_value
-from pymc_lattice.spectral.fitting import SpectralFit
 from pymc_lattice.spectral.rational_form import (
     LARGEST_GAUGE,
     LEAST_MARGIN,
@@ -29,6 +28,7 @@ from pymc_lattice.spectral.rational_form import (
     Polynomial,
     RationalForm,
 )
+from pymc_lattice.spectral.result import SpectralFit
 
 _DEFAULT_SIGMA = 1.5
 # A fit that lies on the bound starts this far inside it.

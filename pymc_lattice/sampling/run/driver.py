@@ -1,7 +1,6 @@
 """`sample`: chooses a sampler, runs it, and returns what `pm.sample` would."""
 
 import logging
-import os
 import time
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -11,6 +10,7 @@ import pymc as pm
 from pymc.util import get_random_generator
 
 from pymc_lattice._compat import inference_result
+from pymc_lattice._memory import available_cores
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.inference.adapt.doubts import doubts
 from pymc_lattice.inference.adapt.handicaps import handicap
@@ -103,7 +103,7 @@ def sample(
     given = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
     options = arguments.read_options(given | {"random_seed": random_seed} | kwargs, model, keep)
     require_guardable(model, options)
-    options.setdefault("cores", min(4, _available_cores()))
+    options.setdefault("cores", min(4, available_cores()))
     options.setdefault("chains", max(2, options["cores"]))
     say = _log.debug if options.get("quiet") else _log.info
     theme = options.get("progressbar_theme")
@@ -224,7 +224,3 @@ def _description(job: Job) -> str:
     }
     parts = [f"{role} {[rv.name for rv in rvs]}" for role, rvs in roles.items() if rvs]
     return f"Sampling with the block sampler, since the predictor is linear: {', '.join(parts)}."
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
