@@ -102,9 +102,10 @@ def draw_images(
         raise ValueError(f"There are {len(titles)} maps but {np.size(ax)} axes. Give one for each.")
     values = cells.arrays(images)
     norm = style.scale(values, center, log, limits)
-    if ax is None and others:
-        ax = style.panels(len(titles), cells.shape)
-    axes = np.array(style.axes_or_new(ax, (6, 0.8 + 4.2 * cells.shape))).ravel()
+    axes = style.panels(len(titles), cells.shape) if ax is None else np.ravel(ax)
+    if ax is None:  # with room for the ticks, which a map of polygons lacks
+        axes[0].figure.set_size_inches(axes[0].figure.get_size_inches() * (1.25, 1.15))
+        axes[0].figure.set_layout_engine("compressed")
     for own, title, image in zip(axes, titles, values, strict=True):
         picture = cells.draw(own, image, norm, style.colours(cmap, center, norm))
         if others:
@@ -146,7 +147,7 @@ class _Side:
         axis.label.set(**style.literal(self.dim))
         if self.labels is None or self.is_measured:
             ticker = require("matplotlib.ticker", "plots")
-            axis.set_major_locator(ticker.MaxNLocator(5, integer=self.is_counted))
+            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5], integer=self.is_counted))
             axis.set_major_formatter(numbers := ticker.ScalarFormatter(useOffset=False))
             numbers.set_scientific(False)
             return

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, joint_draws, mean_over_draws
 from pymc_lattice.diagnostics.summaries.areas import moments_and_interval
-from pymc_lattice.lattice.raster_axes import compass_dims
+from pymc_lattice.lattice.raster_axes import compass_dims, is_numeric
 from pymc_lattice.plots import style
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
 from pymc_lattice.plots.grids import draw_images
@@ -76,10 +76,12 @@ def plot_term(
         return _maps(mean_over_draws(draws), polygons, ids, ax, term)
     if ids is not None:
         warn("ids has no effect without polygons. Give them too, or leave it out.")
+    if len(dims) == 2 and compass_dims(draws) and all(is_numeric(draws.get_index(x)) for x in dims):
+        if prob != 0.95:
+            warn("prob has no effect on a map of means. Leave it out.")
+        return draw_images(mean_over_draws(draws), ax, label=term, center=0)
     ax = style.axes_or_new(ax)
-    if len(dims) == 2 and compass_dims(draws):
-        draw_images(mean_over_draws(draws), ax, label=term, center=0)
-    elif any(is_ordered):
+    if any(is_ordered):
         _curves(ax, draws, dims[is_ordered.index(True)], prob, term)
     elif len(dims) == 1:
         _forest(ax, moments_and_interval(draws, prob), term)

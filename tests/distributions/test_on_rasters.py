@@ -101,7 +101,7 @@ def test_blocks_in_another_orientation_find_their_cells():
     assert_array_equal(names[codes], BINARY.values[MASKED.mask])
 
 
-@pytest.mark.parametrize("has_mask", [False, True])
+@pytest.mark.parametrize("has_mask", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_matern_field_on_oblong_cells_is_isotropic_in_metres(has_mask):
     raster = xr.DataArray(
         np.ones((51, 101)), {"y": -20.0 * np.arange(51), "x": 10.0 * np.arange(101)}

@@ -116,3 +116,20 @@ def test_a_prediction_for_a_transposed_raster_has_north_up():
     ax = plots.plot_prediction(idata, model, raster.transpose("lon", "lat"))
     assert_allclose(ax.collections[0].get_array(), expected.sortby("lat"))
     assert is_a_true_map(ax)
+
+
+def test_a_product_over_coordinates_is_a_map():
+    rows = FULL.astype(int).to_dataframe("count").reset_index()
+    model = regression("count ~ iid(lon):iid(lat)", rows)
+    idata, term = made_up_fit(model), "iid_lon_iid_lat"
+    ax = plots.plot_term(idata, model, term)
+    mean = idata["posterior"][term].mean(("chain", "draw"))
+    assert_allclose(under_cursor(ax), mean.sel(lat=LAT).transpose("lat", "lon"))
+    assert is_a_true_map(ax)
+
+
+def test_a_spectrum_is_that_of_the_decoded_raster():
+    image = np.random.default_rng(0).normal(size=(16, 16))
+    stored = xr.DataArray(10 * image[None], dims=("band", "y", "x"), attrs={"scale_factor": 0.1})
+    found, expected = (plots.plot_spectra(x).axes[0].images[0].get_array() for x in (stored, image))
+    assert_allclose(found, expected)
