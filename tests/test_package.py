@@ -28,6 +28,7 @@ PUBLIC = {
         plot_mesh plot_moran plot_overview plot_pit plot_risk plot_spectra plot_surface plot_term
         plot_prediction plot_trends plot_uncertainty small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
+        select_order
         daniell diagonalization_error fit free_lags identify periodogram""",
     ".theory": """Autoregression GibbsField block_car_to_precision brook_log_ratio car_to_precision
         car_to_sar precision_to_car precision_to_sar sar_to_car sar_to_precision""",

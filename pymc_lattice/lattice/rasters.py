@@ -58,6 +58,12 @@ def decoded(raster: xr.DataArray) -> xr.DataArray:
     return result
 
 
+def with_decoded_variables(data: xr.Dataset) -> xr.Dataset:
+    """The Dataset, with `decoded` in place of each variable that needs it."""
+    coded = {k: x for k, x in data.items() if x.dtype.kind in "biuf" and is_encoded(x)}
+    return data.assign({k: decoded(x).variable.set_dims(x.sizes) for k, x in coded.items()})
+
+
 def without_lone_band(raster: xr.DataArray) -> xr.DataArray:
     """The raster less the dimension that rioxarray gives even to a file with one band."""
     return raster.squeeze("band") if raster.sizes.get("band") == 1 else raster

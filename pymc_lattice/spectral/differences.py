@@ -13,8 +13,8 @@ from scipy import fft
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.window import Window
 
-#: From here on, differences give the smaller errors.
-_STRONG_CORRELATION = 0.7
+#: From about here on, differences give the nearer spectrum, by Kullback and Leibler's divergence.
+_STRONG_CORRELATION = 0.6
 _FEWEST_PAIRS = 0.1
 
 

@@ -51,7 +51,7 @@ def fit(
         Debiased Whittle [2]_ compares the periodogram with its expectation on this grid, which
         removes the bias from the borders, the mask and the taper. It too is an approximation.
         Differenced Whittle does the same for the differences between neighbours. It is the default
-        if there are gaps and neighbours have a correlation above 0.7.
+        if there are gaps and neighbours have a correlation above 0.6.
     taper : float, optional
         The share of each axis under a cosine bell; 1 is Hann's window. By default it is 0.2 if
         the borders leak, and 0 if they do not, or under plain or differenced Whittle.

@@ -13,6 +13,7 @@ from scipy import special
 
 import pymc_lattice as pml
 from pymc_lattice.models import aggregate, predict, summary
+from pymc_lattice.models.tables.columns import as_table
 from tests.models.panel import AREA, GRAPH, made_up_fit, regression
 from tests.models.saved_cases import ROWS
 
@@ -195,3 +196,17 @@ def test_levels_without_an_intercept_and_normal_models_have_no_ratios():
     assert list(summary(made_up_fit(model), model)["ratio"].dropna().index) == ["beta[x]"]
     model = regression("share ~ x", family="normal")
     assert "ratio" not in summary(made_up_fit(model), model)
+
+
+def test_a_dataset_is_read_with_its_nodata_and_scale():
+    stored = xr.DataArray([[[10, -9999], [30, 45]]], dims=("band", "a", "b"))
+    coded = xr.Dataset({"x": stored.assign_attrs(_FillValue=-9999, scale_factor=0.1)})
+    clean = xr.Dataset({"x": stored.where(stored > 0) * 0.1})
+    pd.testing.assert_frame_equal(as_table(coded), as_table(clean))
+    model = regression("count ~ x + icar(zone)", trust="counts")
+    idata = pml.approximate(20, model=model, random_seed=1, quiet=True)
+    found, expected = (
+        pml.models.predict(idata, model, x, without=["icar_zone"]) for x in (coded, clean)
+    )
+    assert found.isnull().sum() == 20
+    xr.testing.assert_equal(found, expected)

@@ -51,18 +51,22 @@ def assert_calibrated(fits, truth):
     spread = estimates.std(axis=1, ddof=1)
     assert (abs(estimates.mean(axis=1) - truth) < spread * (0.3 + 3 / np.sqrt(len(fits)))).all()
     assert_allclose(np.nanmedian(errors, axis=1), spread, rtol=3 / np.sqrt(2 * len(fits)))
-    return spread
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit of CARMA")
-def test_differences_give_smaller_errors_for_a_smooth_image_with_gaps():
+def test_differences_give_a_nearer_spectrum_for_a_smooth_image_with_gaps():
     images = [with_gaps(x) for x in SMOOTH.simulate((64, 64), draws=30, random_seed=0)]
     fits = [spectral.fit(image, 1, 1) for image in images]
     assert {fit.likelihood for fit in fits} == {"differenced_whittle"}
-    spread = assert_calibrated(fits, [0.3, 0.195, 0.15, 0.25, 1])
-    plain = [spectral.fit(x, 1, 1, likelihood="debiased_whittle").estimates for x in images]
-    assert (spread < np.std([x["estimate"][:5] for x in plain], axis=0, ddof=1)).all()
+    assert_calibrated(fits, [0.3, 0.195, 0.15, 0.25, 1])
+
+    def divergence(fit):
+        ratios = SMOOTH.fourier_density((64, 64)) / fit.spectrum.fourier_density((64, 64))
+        return (ratios - np.log(ratios) - 1).ravel()[1:].sum()
+
+    plain = [spectral.fit(x, 1, 1, likelihood="debiased_whittle") for x in images[:8]]
+    assert sum(map(divergence, fits[:8])) < sum(map(divergence, plain)) / 2
 
 
 @pytest.mark.parametrize("likelihood", ["debiased_whittle", "differenced_whittle"])

@@ -139,9 +139,12 @@ def test_a_fit_at_the_intrinsic_limit_predicts_with_honest_errors():
 
 
 def test_another_bound_and_an_unfinished_solve_are_refused(monkeypatch):
-    image = np.diff(np.random.default_rng(0).normal(size=(25, 25)), 2, axis=0)
+    image = np.cos(np.arange(24) * 11 * np.pi / 24) + 0.02 * np.random.default_rng(0).normal(
+        size=24
+    )
+    image = np.fft.ifft(abs(np.fft.fft(image)) * (1 + 9 * np.isin(range(24), (5, 6, 18, 19)))).real
     with pytest.warns(UserWarning, match="Try a lower order"):
-        fit = spectral.fit(image, 0, 1)
+        fit = spectral.fit(image, 2)
     with pytest.raises(ValueError, match="bound of the valid coefficients"):
         fit.predict(image, **QUIET)
     monkeypatch.setattr(completion, "_MOST_ITERATIONS", 3)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.coordinates import read_points
+from pymc_lattice.lattice.rasters import with_decoded_variables
 from pymc_lattice.models.effects.surfaces import surfaces_of
 from pymc_lattice.models.origin import Outcome
 from pymc_lattice.models.questions.row_draws import needed_columns
@@ -31,7 +32,8 @@ class NewData:
             self.idle_dims = [
                 x for x, n in data.sizes.items() if n > 1 and x not in self._raster.dims
             ]
-            data = self._raster.to_dataframe(list(self._raster.sizes)).drop(columns=_CELLS)
+            values = with_decoded_variables(self._raster)
+            data = values.to_dataframe(list(self._raster.sizes)).drop(columns=_CELLS)
         table = as_table(data)
         self._shapes = getattr(table, "geometry", None) if hasattr(table, "to_crs") else None
         self.columns = Columns(self._with_coordinates(table, outcome), table.index)
