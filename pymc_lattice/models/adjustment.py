@@ -26,18 +26,20 @@ _DRIFT, _STRATUM = 0.05, 0.5
 class Adjustment(NamedTuple):
     """The part of the predictor that expected counts would hold, as the inputs of another.
 
-    `averages` has, for each of its terms, that term's number in the model, and for each axis any
+    `averages` has, for each of its terms, that term's number in the model, and for each effect any
     weights by which the values are averaged over it.
     """
 
     rows: Inputs
     averages: Sequence[tuple[int, Sequence[NDArray[np.float64] | None]]]
+    #: All the model's.
+    terms: Sequence[Term]
 
     def predictor(self, fixed: dict[str, Any], fields: Sequence[Any]) -> TensorVariable:
         """From the model's coefficients and terms."""
         own = []
         for k, weights in self.averages:
-            values = fields[k]
+            values = self.terms[k].by_effect(fields[k])
             for axis, shares in reversed(list(enumerate(weights))):
                 values = values if shares is None else pt.tensordot(values, shares, [[axis], [0]])
             own.append(pt.atleast_1d(values))
@@ -134,7 +136,8 @@ class _Parts:
         if not (terms or np.nan_to_num(X).any() or np.nan_to_num(offset).any()):
             return None
         rows = self._rows._replace(X=X, offset=offset, places=[x[0] for x in terms.values()])
-        return Adjustment(rows, [(k, weights) for k, (_, weights) in terms.items()])
+        averages = [(k, weights) for k, (_, weights) in terms.items()]
+        return Adjustment(rows, averages, self._design.terms)
 
     def _fixed(self, names: Collection[str]) -> NDArray[np.float64]:
         fixed, X = self._design.covariates, np.zeros_like(self._rows.X)

@@ -45,7 +45,8 @@ def plot_prediction(
     ----------
     idata, model, new_data
         As in `pymc_lattice.models.predict`. The rows are placed by their polygons, by the
-        coordinates of a ``matern`` term, by their points, or by a Dataset's last two dimensions.
+        coordinates of a ``matern`` or grid term, by their points, or by a Dataset's last two
+        dimensions.
     statistic : {"mean", "sd", "lower", "upper", "exceedance"}, optional
         By default the mean, or with a `threshold` the probability of exceeding it.
     threshold : float, optional
@@ -76,7 +77,7 @@ def plot_prediction(
     """
     # These import PyMC, which maps need not.
     from pymc_lattice.models import predict
-    from pymc_lattice.models.effects.surfaces import surfaces_of
+    from pymc_lattice.models.effects.base import planar_effects
     from pymc_lattice.models.origin import outcome_of
     from pymc_lattice.models.questions.groups import Division
     from pymc_lattice.models.questions.new_data import NewData
@@ -89,8 +90,8 @@ def plot_prediction(
     if "prob" in options and name not in ("lower", "upper"):
         raise ValueError("prob is for statistic='lower' or 'upper'. Leave it out.")
     outcome = outcome_of(model, options.get("outcome"))
-    surfaces = surfaces_of(outcome.terms)
-    coordinates = next((x.coordinate_columns for x in surfaces if x.coordinate_columns), [])
+    planar = next((x for x in planar_effects(outcome.terms) if x.coordinate_columns), None)
+    coordinates = planar.coordinate_columns if planar else []
     also = coordinates + [by] * (by is not None)
     columns = NewData(new_data, outcome, options.get("without", ()), also).columns
     codes, titles = np.zeros(len(columns.labels), int), pd.Index([""])
@@ -131,6 +132,8 @@ def plot_prediction(
         rows = np.flatnonzero(codes == group)
         artist = paint(own, rows, values[rows, column], norm, style.colours(cmap, None, norm))
         own.title.set(**style.literal(title))
+        if planar and planar.is_numbered and isinstance(paint, _Places):
+            own.yaxis.set_inverted(True)
     style.add_colour_bar(artist, axes[0] if is_single else list(axes), label, values)
     return axes[0] if is_single else axes
 

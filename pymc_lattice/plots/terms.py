@@ -11,6 +11,7 @@ from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS, draws_of, joint_draws, mean_over_draws
 from pymc_lattice.diagnostics.summaries.areas import moments_and_interval
 from pymc_lattice.plots import style
+from pymc_lattice.plots.cells import term_images
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
 from pymc_lattice.plots.meshes import term_meshes
 from pymc_lattice.plots.surfaces import term_surfaces
@@ -37,8 +38,9 @@ def plot_term(
     A walk, an autoregression or a spline is a curve with its band. An effect of areas is a map if
     there are polygons. Any other, and the coefficients, are a forest plot. A product of two effects
     is a map for each period, a curve for each level, or else a grid of means. A ``matern`` term is
-    a map of its mean, within any polygons; `plot_surface` shows its uncertainty too. A product
-    includes the levels and lines that were added to complete it.
+    a map of its mean, within any polygons; `plot_surface` shows its uncertainty too. A term on
+    a grid is an image of its mean. A product includes the levels and lines that were added to
+    complete it.
 
     Parameters
     ----------
@@ -65,6 +67,10 @@ def plot_term(
         if ids is not None or prob != 0.95:
             warn("ids and prob have no effect on a map of a surface's mean. See plot_surface.")
         return term_surfaces(mean_over_draws(draws), mesh, polygons, ax)
+    if (grid := _grid_of(model, term)) is not None:
+        if polygons is not None or ids is not None or prob != 0.95:
+            warn("polygons, ids and prob have no effect on an image of means. See plot_prediction.")
+        return term_images(mean_over_draws(draws), *grid, ax)
     dims = [str(dim) for dim in draws.dims if dim not in SAMPLE_DIMS]
     if polygons is not None:
         if any(is_ordered) and len(dims) == 1:
@@ -124,16 +130,26 @@ def _draws_of_term(idata: Any, model: "pm.Model", term: str) -> tuple[xr.DataArr
     return xr.DataArray(values, {str(x.name): x}, (*SAMPLE_DIMS, str(x.name))), [True]
 
 
+def _grid_of(model: "pm.Model", name: str) -> tuple[Any, list[str]] | None:
+    """The term's effect on a grid, if it has one, and that effect's dimensions."""
+    from pymc_lattice.models.effects.grids import Gridded
+    from pymc_lattice.models.origin import origin_of
+
+    terms = (x for part in origin_of(model).parts for x in part.design.terms if x.name == name)
+    found = ((x, term.dims_of(x)) for term in terms for x in term.effects if isinstance(x, Gridded))
+    return next(found, None)
+
+
 def _with_margins(idata: Any, product: Any, terms: Sequence[Any]) -> xr.DataArray:
     """A term's draws, plus those of the levels and lines that complete it."""
     margins = [x for x in terms if x.implied_by == product.name]
     draws = joint_draws(idata, [x.name for x in (product, *margins)])
     total = draws[product.name]
     for margin in margins:
-        walk, line = margin.slope and margin.slope.walk, xr.DataArray(1.0)
-        if walk is not None:
-            dim = product.dims[product.effects.index(walk)]
-            line = xr.DataArray(walk.line_at(walk.layout), {dim: walk.labels.rename(None)}, [dim])
+        along, line = margin.slope and margin.slope.along, xr.DataArray(1.0)
+        if along is not None:
+            dim = next(dim for dim, axis in product.axes.items() if axis is along)
+            line = xr.DataArray(along.line_at_labels, {dim: along.labels.rename(None)}, [dim])
         total = total + draws[margin.name] * line
     return total.rename(product.name)
 

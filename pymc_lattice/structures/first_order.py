@@ -3,10 +3,15 @@
 from scipy import sparse
 
 from pymc_lattice.lattice.base import Lattice, remembered
-from pymc_lattice.lattice.grid import Grid, Lag, neighbour_lags
-from pymc_lattice.linalg.laplacian import component_levels, is_alone
+from pymc_lattice.lattice.grid import Grid, Lag, fast_basis, lag_adjacency, neighbour_lags
+from pymc_lattice.linalg.laplacian import (
+    component_levels,
+    is_alone,
+    laplacian,
+    laplacian_eigenvalues,
+)
 from pymc_lattice.linalg.null_space import Span
-from pymc_lattice.linalg.structure import Structure
+from pymc_lattice.linalg.structure import SpectralStructure, Structure
 
 
 def identity(lattice: Lattice) -> sparse.csr_array:
@@ -36,3 +41,17 @@ def icar_structure(lattice: Lattice, *, scaled: bool = False) -> Structure:
         return lattice._icar
     factors = lattice.scaling_factors[lattice.component_labels]
     return remembered(lattice, "scaled icar", lambda: lattice._icar.scaled(factors))
+
+
+def icar_by_axis(grid: Grid) -> Structure:
+    """The isolates' identity, and then R for the edges along each axis."""
+
+    def build() -> Structure:
+        axes, null = grid_lags(grid), levels(grid, of_isolates=False)
+        terms = [isolate_identity(grid), *(laplacian(lag_adjacency(grid, [u])) for u in axes)]
+        if (basis := fast_basis(grid)) is None:
+            return Structure(terms, null)
+        eigenvalues = [laplacian_eigenvalues(basis, [u]) for u in axes]
+        return SpectralStructure(terms, basis, [0.0, *eigenvalues], null)
+
+    return remembered(grid, "icar by axis", build)

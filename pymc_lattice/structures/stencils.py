@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.base import Lattice, remembered
 from pymc_lattice.lattice.errors import GraphError
-from pymc_lattice.lattice.grid import Grid, Lag, fast_basis, placements
+from pymc_lattice.lattice.grid import Grid, Lag, fast_basis, lag_adjacency, placements
 from pymc_lattice.linalg.harmonic import HarmonicComplement
 from pymc_lattice.linalg.laplacian import gram, laplacian, laplacian_eigenvalues
 from pymc_lattice.linalg.null_space import (
@@ -53,6 +53,41 @@ def second_order_structure(lattice: Lattice, stencil: str, *, scaled: bool = Fal
         return _on_grid(lattice, stencil)
 
     return remembered(lattice, (stencil, scaled), build)
+
+
+def second_order_by_axis(grid: Grid, stencil: str) -> Structure:
+    """The terms of ``ΔᵀΔ`` when each second difference along axis a has the weight w_a.
+
+    The term for each of `axis_pairs` has the coefficient ``w_a w_b``.
+    """
+    if stencil not in ("thin_plate", "squared"):
+        reason = "only change its scale" if stencil == "mixed" else "change its null space"
+        raise ValueError(
+            f"The {stencil!r} stencil takes no axis_weights, which would {reason}. Use "
+            "stencil='thin_plate' or 'squared'."
+        )
+
+    def build() -> Structure:
+        whole, pairs = second_order_structure(grid, stencil), axis_pairs(grid.ndim)
+        if stencil == "squared":
+            R = [laplacian(lag_adjacency(grid, [u])) for u in grid_lags(grid)]
+            terms = [R[a] @ R[a] if a == b else R[a] @ R[b] + R[b] @ R[a] for a, b in pairs]
+        else:
+            increments = _increments(stencil, grid.ndim)
+            blocks = (_rows_of_increment(x, placements(grid, x), grid) for x in increments)
+            terms = [delta.T @ delta for delta in blocks]
+        if not isinstance(whole, SpectralStructure):
+            return Structure(terms, whole.null_space)
+        along = [laplacian_eigenvalues(whole.basis, [u]) for u in grid_lags(grid)]
+        spectra = [(1 + (a != b)) * along[a] * along[b] for a, b in pairs]
+        return SpectralStructure(terms, whole.basis, spectra, whole.null_space)
+
+    return remembered(grid, (stencil, "by axis"), build)
+
+
+def axis_pairs(ndim: int) -> list[tuple[int, int]]:
+    """Each axis with itself, and then with each later one: the thin plate's increments in order."""
+    return [*((a, a) for a in range(ndim)), *itertools.combinations(range(ndim), 2)]
 
 
 def _squared(lattice: Lattice) -> Structure:

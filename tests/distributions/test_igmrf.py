@@ -27,12 +27,12 @@ GRIDS = {
 }
 
 
-def dense_precision(grid, stencil):
+def dense_precision(grid, stencil, increments=None):
     """One row for each placement of each increment that covers only sites of the grid."""
     if stencil == "squared":
         return np.linalg.matrix_power(dense.laplacian(grid.adjacency.toarray()), 2)
     exists, rows = np.ones(grid.shape, bool) if grid.mask is None else grid.mask, []
-    for increment in INCREMENTS[stencil]:
+    for increment in increments or INCREMENTS[stencil]:
         room = np.subtract(grid.shape, increment.shape)
         image = np.pad(increment, [(0, extra) for extra in room])
         for shift in np.ndindex(grid.shape if grid.boundary == "torus" else tuple(room + 1)):
@@ -53,8 +53,8 @@ def check(grid, Q, **keywords):
     field = pml.IGMRF.dist(grid, sigma=0.5, **keywords)
     x = np.random.default_rng(0).normal(size=grid.field_shape)
     assert dense.value(pm.logp(field, x)) == pytest.approx(dense.logp(x, 4 * Q), abs=1e-7)
-    precision = field.owner.op.precision
-    root = dense.value(precision.colour(pt.as_tensor(np.eye(precision.rank))))
+    precision, theta = field.owner.op.precision, field.owner.inputs[4:]
+    root = dense.value(precision.colour(pt.as_tensor(np.eye(precision.rank)), *theta))
     np.testing.assert_allclose(root.T @ root, dense.covariance(Q), atol=1e-7)
 
 
@@ -64,6 +64,43 @@ def test_density_and_draws(grid, stencil):
     Q = dense_precision(GRIDS[grid], stencil)
     check(GRIDS[grid], Q, stencil=stencil)
     check(GRIDS[grid], dense.scaled(Q), stencil=stencil, scaled=True)
+
+
+def weighted_precision(grid, stencil, w):
+    if stencil == "thin_plate":
+        factors = w[1], w[0], np.sqrt(w[0] * w[1])
+        return dense_precision(grid, None, list(map(np.multiply, factors, INCREMENTS[stencil])))
+    step = np.array([[1.0, -1]])
+    R = dense_precision(grid, None, [np.sqrt(w[0]) * step.T, np.sqrt(w[1]) * step])
+    return R @ R if stencil == "squared" else R + np.diag(R.diagonal() == 0)
+
+
+@pytest.mark.parametrize("stencil", ["thin_plate", "squared", None])
+@pytest.mark.parametrize("grid", GRIDS)
+def test_axis_weights(grid, stencil):
+    grid, w = GRIDS[grid], np.array([0.3, 1.9])
+    keywords = {"stencil": stencil} if stencil else {"order": 1}
+    field, weights = np.random.default_rng(0).normal(size=grid.field_shape), pt.dvector()
+    logp = pm.logp(pml.IGMRF.dist(grid, axis_weights=weights, **keywords), field)
+    outputs = [logp, pytensor.grad(logp, weights)]
+    value, gradient = pytensor.function([weights], outputs, mode=dense.PYTHON_MODE)(w)
+
+    def expected(w):
+        return dense.logp(field, weighted_precision(grid, stencil, w))
+
+    assert value == pytest.approx(expected(w))
+    assert gradient == pytest.approx(dense.finite_differences(expected, w, 1e-5), rel=1e-5)
+    check(grid, weighted_precision(grid, stencil, w), axis_weights=w, **keywords)
+
+
+def test_axis_weights_in_three_dimensions():
+    """A quadratic's second differences are its second derivatives, wherever they fit."""
+    grid, w, H = pml.Grid((3, 4, 5)), np.array([0.5, 1.3, 2]), np.arange(9.0).reshape(3, 3)
+    H, sites, n = H + H.T, np.indices(grid.shape), np.array(grid.shape)
+    x = np.einsum("a...,ab,b...->...", sites, H, sites) / 2
+    shares = np.where(np.eye(3), 1 - 2 / n, np.outer(1 - 1 / n, 1 - 1 / n))
+    at_zero, at_x = dense.value(pm.logp(pml.IGMRF.dist(grid, axis_weights=w), np.array([0 * x, x])))
+    assert at_zero - at_x == pytest.approx(grid.n_nodes * w @ (shares * H**2) @ w / 2)
 
 
 @settings(max_examples=30)
@@ -158,6 +195,12 @@ def test_constraints_on_rectangles(shape, stencil):
         (lambda: pml.IGMRF.dist(pml.Grid(9), stencil="mixed"), "two axes"),
         (lambda: pml.IGMRF.dist(dense.islands()), "stencil='squared'"),
         (lambda: pml.IGMRF.dist(pml.Grid(9), stencil="plate"), "must be one of"),
+        (lambda: pml.IGMRF.dist(GRIDS["free"], axis_weights=[1, 2, 3]), "one entry for each"),
+        (lambda: pml.IGMRF.dist(GRIDS["free"], axis_weights=[-1, -2]), "positive axis_weights"),
+        (lambda: pml.IGMRF.dist(GRIDS["free"], scaled=True, axis_weights=[1, 2]), "scaled=False"),
+        (lambda: pml.IGMRF.dist(GRIDS["free"], 2, "laplacian", axis_weights=[1, 2]), "null space"),
+        (lambda: pml.IGMRF.dist(GRIDS["free"], 2, "mixed", axis_weights=[1, 2]), "only change"),
+        (lambda: pml.IGMRF.dist(dense.islands(), 1, axis_weights=[1, 2]), "only on a pml.Grid"),
         (lambda: pml.Grid((3, 4), mask=np.ones((4, 3))), "mask has shape"),
         (lambda: pml.Grid((3, 4), mask=np.zeros((3, 4))), "mask is empty"),
         (lambda: pml.Grid((2, 5), boundary="torus"), "coincide"),

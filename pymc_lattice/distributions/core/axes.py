@@ -23,3 +23,10 @@ def per_axis(name: str, value: Any, lattice: Lattice) -> tuple[Grid, TensorVaria
             f"grid's {lattice.ndim} axes. Any batch axes come first."
         )
     return lattice, with_length(value, lattice.ndim)
+
+
+def checked_axis_weights(value: Any, lattice: Lattice, scaled: bool) -> tuple[Grid, TensorVariable]:
+    """As `per_axis`, for an intrinsic field."""
+    if scaled:
+        raise ValueError("The scaling would change with axis_weights. Use scaled=False.")
+    return per_axis("axis_weights", value, lattice)

@@ -7,14 +7,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import warn
 from pymc_lattice.distributions.core.arguments import as_flag
-from pymc_lattice.distributions.core.axes import per_axis
+from pymc_lattice.distributions.core.axes import checked_axis_weights
 from pymc_lattice.distributions.core.base import GaussianField
 from pymc_lattice.distributions.core.precision import SparsePrecision
-from pymc_lattice.lattice.base import remembered
 from pymc_lattice.lattice.graph import as_lattice
-from pymc_lattice.lattice.grid import Grid, fast_basis, lag_adjacency
-from pymc_lattice.linalg.laplacian import laplacian, laplacian_eigenvalues
-from pymc_lattice.linalg.structure import SpectralStructure, Structure
 from pymc_lattice.structures import first_order
 
 
@@ -86,11 +82,9 @@ class ICAR(GaussianField):
         if axis_weights is None:
             structure = first_order.icar_structure(lattice, scaled=bool(scaled))
             return cls._from_precision(ICARPrecision(structure, lattice), **kwargs)
-        if scaled:
-            raise ValueError("The scaling would change with axis_weights. Use scaled=False.")
-        grid, weights = per_axis("axis_weights", axis_weights, lattice)
-        structure = remembered(grid, "icar by axis", lambda: _structure_by_axis(grid))
-        return cls._from_precision(AxisICARPrecision(structure, grid), weights, **kwargs)
+        grid, weights = checked_axis_weights(axis_weights, lattice, bool(scaled))
+        precision = AxisICARPrecision(first_order.icar_by_axis(grid), grid)
+        return cls._from_precision(precision, weights, **kwargs)
 
 
 class ICARPrecision(SparsePrecision):
@@ -106,13 +100,3 @@ class AxisICARPrecision(ICARPrecision):
 
     def is_valid(self, weights: Any) -> TensorVariable:
         return (weights > 0).all(axis=-1)
-
-
-def _structure_by_axis(grid: Grid) -> Structure:
-    axes, null = first_order.grid_lags(grid), first_order.levels(grid, of_isolates=False)
-    along = [laplacian(lag_adjacency(grid, [u])) for u in axes]
-    terms = [first_order.isolate_identity(grid), *along]
-    if (basis := fast_basis(grid)) is None:
-        return Structure(terms, null)
-    eigenvalues = [laplacian_eigenvalues(basis, [u]) for u in axes]
-    return SpectralStructure(terms, basis, [0.0, *eigenvalues], null)

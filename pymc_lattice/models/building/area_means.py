@@ -108,11 +108,11 @@ class AreaMeans:
         for term, values, (at, weight) in zip(self._design.terms, fields, rows.places, strict=True):
             if self._dim not in term.dims:
                 continue
-            shape, axis = [len(x.labels) for x in term.effects], list(term.dims).index(self._dim)
+            shape, values = term.sizes, term.by_effect(values)
             shares = np.bincount(at.ravel(), (self._of_area * weight.T).T.ravel(), np.prod(shape))
             shares, values = (
                 (shares.reshape(shape), values)
-                if axis == 0
+                if term.dims[0] == self._dim
                 else (shares.reshape(shape).T, values.T)
             )
             gaps = pt.as_tensor(shares)[donors] * (values[self._absent] - values[donors])

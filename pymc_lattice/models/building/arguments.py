@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pymc_lattice._messages import choice, listing
-from pymc_lattice.models.effects.from_formula import KINDS
+from pymc_lattice.models.effects.from_formula import KINDS, ON_GRIDS
 from pymc_lattice.models.effects.naming import as_name
 from pymc_lattice.models.formula.code import Code, column_of
 from pymc_lattice.models.formula.parts import Parts, parts_of
@@ -47,7 +47,9 @@ def requests_of(tables: Sequence[pd.DataFrame], given: dict[str, Any]) -> list[R
     count, sizes = len(formulas), {name: kind.n_columns for name, kind in KINDS.items()}
     table_of = given.get("table_of") or [0] * count
     names = [Columns(table, table.index).names for table in tables]
-    parts = [parts_of(x, sizes, names[k]) for x, k in zip(formulas, table_of, strict=True)]
+    parts = [
+        parts_of(x, sizes, names[k], ON_GRIDS) for x, k in zip(formulas, table_of, strict=True)
+    ]
     kinds = _one_each("family", given["family"], [True] * count)
     families = [FAMILIES[choice("family", kind, FAMILIES)] for kind in kinds]
 

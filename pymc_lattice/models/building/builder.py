@@ -68,7 +68,7 @@ def _coords(part: Part) -> dict[str, Any]:
     if design.covariates.labels:
         coords[design.prefix + "covariate"] = design.covariates.labels
     for term in design.terms:
-        coords |= {dim: x.labels for dim, x in zip(term.dims, term.effects, strict=True)}
+        coords |= {dim: x.labels for dim, x in term.axes.items()}
     return coords
 
 

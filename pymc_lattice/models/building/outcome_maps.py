@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from pymc_lattice.models.building.arguments import Request
-from pymc_lattice.models.effects.areas import SPATIAL, Areas
+from pymc_lattice.models.effects.areas import Areas, is_of_areas
 from pymc_lattice.models.effects.naming import Dimensions, term_name
 from pymc_lattice.models.formula.code import column_of
 from pymc_lattice.models.tables.columns import Columns
@@ -29,7 +29,7 @@ def maps_by_outcome(
         copied = [name for formula in request.formulas for name in formula.copies]
         terms += [term for name in copied for term in every if name.endswith(term_name(term))]
         calls = [call for term in terms for call in term.calls]
-        used = [column_of(call.argument) for call in calls if call.kind in SPATIAL]
+        used = [column_of(call.argument) for call in calls if is_of_areas(call)]
         if request.table == main_table or _is_on(first, columns[request.table]):
             used.append(first.column)
         own = maps[str(used[0])] if used else None

@@ -10,10 +10,9 @@ from pymc_lattice.diagnostics.rows.placement import Placement
 from pymc_lattice.diagnostics.rows.source_table import SourceTable
 from pymc_lattice.models.design import Design
 from pymc_lattice.models.effects.areas import Spatial
-from pymc_lattice.models.effects.base import Effect
+from pymc_lattice.models.effects.base import Effect, Planar
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.series import Series
-from pymc_lattice.models.effects.surfaces import Surface
 from pymc_lattice.models.tables.columns import Columns, Mask
 
 _FEWEST_ROWS_IN_A_PERIOD, _LEAST_SHARE_OF_CELLS, _MOST_OF_A_KIND = 8, 0.7, 3
@@ -29,7 +28,7 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
         x.column: x.quantity.values(columns, counted) for x in effects if isinstance(x, Series)
     }
     labelled = [x.column for x in effects if isinstance(x, Series) and not x.quantity.is_number]
-    surface = next((x for x in effects if isinstance(x, Surface)), None)
+    surface = next((x for x in effects if isinstance(x, Planar)), None)
     axes = [x.values(columns, counted) for x in surface.quantities] if surface else []
     if not (surface or design.areas) and len(series) == 2 and _is_a_grid(pd.DataFrame(series)):
         axes = list(series.values())
@@ -41,7 +40,7 @@ def placement_of(design: Design, columns: Columns, area: np.ndarray, counted: Ma
         if is_alone or counted.sum() >= _FEWEST_ROWS_IN_A_PERIOD * len(np.unique(values[counted]))
     }
     for term in design.terms:
-        if any(isinstance(x, Spatial | Surface) for x in term.effects):
+        if any(isinstance(x, Spatial | Planar) for x in term.effects):
             groups = (x for x in term.effects if isinstance(x, Independent) and x.areas is None)
             layers |= {x.column: columns.cells(x.column) for x in groups}
     sites = area if design.areas else None if axes else _finest_groups(effects, columns, counted)

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_lattice._messages import listing
 from pymc_lattice.models.building.fixed_part import FixedPart
 from pymc_lattice.models.building.stacking import stacked
-from pymc_lattice.models.effects.areas import SPATIAL
+from pymc_lattice.models.effects.areas import is_of_areas
 from pymc_lattice.models.effects.from_formula import Shared, TermReader
 from pymc_lattice.models.effects.naming import term_name
 from pymc_lattice.models.effects.term import Term
@@ -82,7 +82,7 @@ def _rows_of(parts: Sequence[FixedPart], term: RandomTerm) -> tuple[Columns, Mas
         counted[id(part.rows.columns.table)] = (
             counted[id(part.rows.columns.table)] | part.rows.counted
         )
-    first, calls = parts[0].rows.columns, [call for call in term.calls if call.kind not in SPATIAL]
+    first, calls = parts[0].rows.columns, [call for call in term.calls if not is_of_areas(call)]
     if len(tables) == 1 or not calls:
         return first, counted[id(first.table)]
     names = [

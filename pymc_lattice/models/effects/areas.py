@@ -14,6 +14,7 @@ from pymc_lattice.distributions.gaussian.icar import ICAR
 from pymc_lattice.distributions.gaussian.leroux import Leroux
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.models.effects.base import Effect, Places, Request
+from pymc_lattice.models.formula.parts import Call
 from pymc_lattice.models.priors import Default
 from pymc_lattice.models.tables.area_labels import area_labels
 from pymc_lattice.models.tables.columns import Columns, Mask
@@ -101,7 +102,12 @@ class LerouxEffect(Spatial):
     def add(self, request: Request) -> TensorVariable:
         (sigma, own), graph = self.parameters(request), self.areas.graph
         return Leroux(
-            request.name, graph, **own, sigma=sigma, constrained=request.has_level, dims=request.dim
+            request.name,
+            graph,
+            **own,
+            sigma=sigma,
+            constrained=request.has_level,
+            dims=request.dims,
         )
 
 
@@ -121,7 +127,7 @@ class BYMEffect(Convolution):
     options = ("scaled",)
 
     def add(self, request: Request) -> TensorVariable:
-        name, dim, sigma = request.name, request.dim, self.parameters(request)[0]
+        name, dim, sigma = request.name, request.dims[0], self.parameters(request)[0]
         iid_sigma = request.parameter("iid_sigma", Default(pm.HalfNormal, (request.spread,)))
         u = ICAR(f"{name}_spatial", self.areas.graph, self.scaled, sigma=sigma, dims=dim)
         v = pm.Normal(f"{name}_iid", 0, iid_sigma, dims=dim)
@@ -133,7 +139,7 @@ class BYM2Effect(Convolution):
 
     def add(self, request: Request) -> TensorVariable:
         sigma, own = self.parameters(request)
-        return BYM2(request.name, self.areas.graph, sigma, own["rho"], request.dim)
+        return BYM2(request.name, self.areas.graph, sigma, own["rho"], request.dims)
 
 
 SPATIAL: dict[str, type[Spatial]] = {
@@ -143,3 +149,8 @@ SPATIAL: dict[str, type[Spatial]] = {
     "car": CAREffect,
     "bym": BYMEffect,
 }
+
+
+def is_of_areas(call: Call) -> bool:
+    """Whether it needs a graph. Over two columns, ``icar`` is a grid's."""
+    return call.kind in SPATIAL and len(call.arguments) == 1

@@ -1,8 +1,8 @@
 """What every kind of random effect answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from pymc_lattice.models.tables.columns import Columns, Mask
 Noise = Callable[[int], NDArray[np.float64]]
 #: Adds a parameter to the model, given the end of its name and its default prior.
 NewParameter = Callable[[str, Default], TensorVariable]
+
+# The prior sd of a second-order effect's linear change from one end to the other.
+_TREND_SD = 10.0
 
 
 class Places(NamedTuple):
@@ -47,13 +50,45 @@ class Request(NamedTuple):
     """What a term asks of its only effect."""
 
     name: str
-    dim: str
+    dims: tuple[str, ...]
     parameter: NewParameter
     #: The size of effect that the default priors expect.
     spread: float
-    #: Whether it should leave its mean level to other terms if it can, and its linear trend.
+    #: Whether it should leave its mean level to other terms if it can.
     has_level: bool = False
-    has_trend: bool = False
+    #: The quantities, by their text, whose straight lines it should leave to them.
+    held_lines: Collection[str] = ()
+
+    def trend(self, ending: str) -> TensorVariable:
+        """Add the parameter that multiplies a `Line`."""
+        return self.parameter(ending, Default(pm.Normal, (0, _TREND_SD * self.spread)))
+
+
+class Axis(Protocol):
+    """One dimension of an effect's values."""
+
+    @property
+    def column(self) -> str:
+        """What it runs over."""
+
+    @property
+    def labels(self) -> pd.Index:
+        """Its coordinates."""
+
+
+class Line(Axis, Protocol):
+    """An axis along which an effect's prior is flat in the slope."""
+
+    @property
+    def quantity(self) -> Quantity:
+        """What places a row along it."""
+
+    @property
+    def line_at_labels(self) -> NDArray[np.float64]:
+        """As `line`, at each label."""
+
+    def line(self, columns: Columns, required: Mask) -> NDArray[np.float64]:
+        """Each row's place on a line that rises by 1 from end to end, and has a mean of 0."""
 
 
 class Effect(ABC):
@@ -71,6 +106,16 @@ class Effect(ABC):
 
     labels: pd.Index
     column: str
+
+    @property
+    def axes(self) -> Sequence[Axis]:
+        """With several, `labels` numbers the values in row-major order."""
+        return [self]
+
+    @property
+    def lines(self) -> Sequence[Line]:
+        """The axes whose straight lines some term should hold, since its field lacks them."""
+        return ()
 
     @property
     def quantities(self) -> Sequence[Quantity]:
@@ -111,7 +156,7 @@ class Effect(ABC):
         """Add it to the current model, with its parameters."""
         sigma, own = self.parameters(request)
         distribution, arguments = self.unit_field(**own)
-        return distribution(request.name, **arguments, sigma=sigma, dims=request.dim)
+        return distribution(request.name, **arguments, sigma=sigma, dims=request.dims)
 
     def parameters(self, request: Request) -> tuple[TensorVariable, dict[str, TensorVariable]]:
         """Add its scale to the current model, and the others."""
@@ -127,6 +172,35 @@ class Effect(ABC):
     ) -> NDArray[np.float64]:
         """Draws x, with further values drawn before and after those along the last axis."""
         raise NotImplementedError
+
+
+class Planar(Effect):
+    """An effect over two coordinates."""
+
+    n_columns = 2
+
+    def __init__(self, quantities: Sequence[Quantity]) -> None:
+        self._quantities, self.column = quantities, ", ".join(x.text for x in quantities)
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        return self._quantities
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the coordinates count rows and columns, so that a map has row 0 on top."""
+        return False
+
+    @property
+    def coordinate_columns(self) -> list[str]:
+        """The names of x and y, unless they are computed from columns."""
+        names = [x.text for x in self._quantities]
+        return names if names == self.sources else []
+
+
+def planar_effects(terms: Sequence[Any]) -> list[Planar]:
+    """Those among the effects of these terms."""
+    return [effect for term in terms for effect in term.effects if isinstance(effect, Planar)]
 
 
 class FixedField(GaussianField):

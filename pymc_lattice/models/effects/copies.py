@@ -26,7 +26,9 @@ class Copy(Term):
     @classmethod
     def of(cls, source: Term, name: str, dims: Sequence[str], ratio: float) -> "Copy":
         """`name` is the written copy's, which a margin extends. `ratio` is the spreads'."""
-        is_centred = source.has_level and len(dims) == 1 and source.effects[0].yields_level
+        is_centred = (
+            source.has_level and len(source.effects) == 1 and source.effects[0].yields_level
+        )
         return cls(
             name + source.name.removeprefix(source.implied_by or source.name),
             f"{name}_",

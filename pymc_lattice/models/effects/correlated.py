@@ -56,7 +56,8 @@ class CorrelatedTerm(Term):
         return int(isinstance(self.effects[1], Correlated))
 
     def add(self, priors: Priors, parameters: dict[str, TensorVariable]) -> TensorVariable:
-        dim, other, prefix = self.dims[self._axis], self.effects[1 - self._axis], self.prefix
+        (dim,), other = self.dims_of(self.effects[self._axis]), self.effects[1 - self._axis]
+        prefix = self.prefix
         sigma = priors.positive_vector(prefix + "sigma", other.scale_prior(self.spread), dim)
         root, corr = _add_correlations(priors, prefix + "corr", dim)
         parameters |= {prefix + "sigma": sigma, prefix + "corr": corr}

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.models.effects.areas import SPATIAL, Areas
+from pymc_lattice.models.effects.areas import SPATIAL, Areas, is_of_areas
 from pymc_lattice.models.effects.base import Effect
+from pymc_lattice.models.effects.cells import GridAxis, grid_axes
 from pymc_lattice.models.effects.copies import Copy
 from pymc_lattice.models.effects.correlated import Correlated, CorrelatedTerm
+from pymc_lattice.models.effects.grids import Gridded, GridICAR, ThinPlate
 from pymc_lattice.models.effects.groups import Independent
 from pymc_lattice.models.effects.identification import FittedRows
 from pymc_lattice.models.effects.margins import margins
 from pymc_lattice.models.effects.naming import Dimensions, term_name
 from pymc_lattice.models.effects.positions import position_of
-from pymc_lattice.models.effects.series import SERIES, Series
+from pymc_lattice.models.effects.series import SERIES
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.surfaces import Surface
 from pymc_lattice.models.effects.term import Term
@@ -28,6 +30,9 @@ from pymc_lattice.models.tables.area_labels import as_graph
 from pymc_lattice.models.tables.columns import Columns, Mask
 
 _OF_GROUPS = {"iid": Independent, "correlated": Correlated}
+#: The effects that two columns put on a grid.
+ON_GRIDS: dict[str, type[Gridded]] = {"icar": GridICAR, "rw2": ThinPlate}
+#: Each effect, over its least number of columns.
 KINDS: dict[str, type[Effect]] = {**_OF_GROUPS, **SPATIAL, **SERIES, "matern": Surface}
 
 _MOST_VALUES = 5_000_000
@@ -37,11 +42,12 @@ _NOT_A_SLOPE = (
     "iid(group) in place of the group."
 )
 _NOT_A_PLACE = "Give projected coordinates, such as metres east and north."
+_NOT_A_CELL = "Give the numbers of the grid's rows and columns, or the centres of its cells."
 
 
 def maps_of(W: Any, random: Sequence[RandomTerm], names: Sequence[Any]) -> dict[str, Areas]:
     """The graph of each column that has one. The first is the map that results are given on."""
-    calls = [call for term in random for call in term.calls if call.kind in SPATIAL]
+    calls = [call for term in random for call in term.calls if is_of_areas(call)]
     used = list(dict.fromkeys(map(_column, calls)))
     is_by_column = isinstance(W, Mapping) and all(key in names for key in W)
     if (
@@ -60,7 +66,8 @@ def maps_of(W: Any, random: Sequence[RandomTerm], names: Sequence[Any]) -> dict[
         if not graphs:
             raise ValueError(
                 "No term of the formula uses W. Add one, such as bym2(column), or say which column "
-                "holds the areas, as in W={'column': graph}."
+                "holds the areas, as in W={'column': graph}. A term such as icar(row, col) needs "
+                "no W."
             )
     if lacking := [call for call in calls if _column(call) not in graphs]:
         raise ValueError(
@@ -117,7 +124,7 @@ class TermReader:
         name = self._take(self._prefixes.get(f"copy_{name}", "") + f"copy_{name}", text)
         kinds = dict(zip(map(id, sources[0].effects), (x.kind for x in written.calls), strict=True))
         for source in sources:
-            dims = [self._dim(kinds[id(effect)], effect) for effect in source.effects]
+            dims = [dim for x in source.effects for dim in self._dims(kinds[id(x)], x)]
             added.append(Copy.of(source, name, dims, self._spread / spread))
             self._rows.require_line(source, text)
         return added + self._completion(added[0], written, text, [*own, *added])
@@ -153,7 +160,8 @@ class TermReader:
         if len(written.calls) > 2:
             raise ValueError(f"{written.text} is a product of over two effects. Use two at most.")
         effects = [self._effect(call, columns, counted) for call in written.calls]
-        if len(effects) == 2 and effects[0].column == effects[1].column:
+        used = [{axis.column for axis in effect.axes} for effect in effects]
+        if len(effects) == 2 and used[0] & used[1]:
             raise ValueError(f"{written.text} uses one column twice. Add the two effects instead.")
         if len(effects) == 2 and (size := math.prod(len(x.labels) for x in effects)) > _MOST_VALUES:
             raise ValueError(
@@ -164,15 +172,16 @@ class TermReader:
         rows, slope, first = self._rows, self._slope(written), effects[0]
         level, zero_sum = rows.values(slope), _zero_sum(written, effects)
         name = self._take(self._prefixes.get(own := term_name(written), "") + own, written.text)
+        pairs = zip(written.calls, effects, strict=True)
         return _kind_of_term(written, effects)(
             name,
             f"{name}_",
             effects,
-            [self._dim(call.kind, x) for call, x in zip(written.calls, effects, strict=True)],
+            [dim for call, x in pairs for dim in self._dims(call.kind, x)],
             slope,
             self._spread / rows.sample.spread(level),
             level in rows.span and zero_sum is None,
-            isinstance(first, Series) and level * rows.values(first.quantity) in rows.span,
+            rows.held_lines(first, level),
             bool(zero_sum),
         )
 
@@ -186,7 +195,8 @@ class TermReader:
         return slope
 
     def _effect(self, call: Call, columns: Columns, counted: Mask) -> Effect:
-        kind, options = KINDS[call.kind], call.options.copy()
+        is_on_grid = call.kind in ON_GRIDS and len(call.arguments) == 2
+        kind, options = (ON_GRIDS if is_on_grid else KINDS)[call.kind], call.options.copy()
         for key in _OF_THE_TERM:
             options.pop(key, None)
         if unknown := [key for key in options if key not in kind.options]:
@@ -199,7 +209,9 @@ class TermReader:
                 raise ValueError(f"In {call.text}, {key} must be True or False.")
         effect: Effect
         layout = next(self._layouts, None)
-        if call.kind in SERIES:
+        if is_on_grid:
+            effect = ON_GRIDS[call.kind](self._grid_axes(call, columns), **options)
+        elif call.kind in SERIES:
             options |= {} if layout is None else {"layout": layout}
             arguments = call.argument.expr, position_of(call.argument, columns), columns, counted
             effect = SERIES[call.kind](*arguments, **options)
@@ -213,12 +225,21 @@ class TermReader:
             effect = _OF_GROUPS[call.kind](_column(call), columns, self._maps.get(_column(call)))
         return effect
 
-    def _dim(self, kind: str, effect: Effect) -> str:
+    def _grid_axes(self, call: Call, columns: Columns) -> list[GridAxis]:
+        if ids := [name for name in map(column_of, call.arguments) if name in self._maps]:
+            raise ValueError(
+                f"{call.text} is a field on a grid, but {ids[0]} holds the ids of W's areas. For "
+                f"areas by periods, write a product such as rw1(year):icar({ids[0]})."
+            )
+        quantities = [Quantity([x], columns, _NOT_A_CELL) for x in call.arguments]
+        return grid_axes(quantities, columns, call.text)
+
+    def _dims(self, kind: str, effect: Effect) -> list[str]:
         if isinstance(effect, Surface):
-            return self._dimensions.name("vertex", kind, effect.labels)
+            return [self._dimensions.name("vertex", kind, effect.labels)]
         if self._areas and kind in (*SPATIAL, "iid") and effect.column == self._areas.column:
-            return self._areas.dim
-        return self._dimensions.name(effect.column, kind, effect.labels, self._names)
+            return [self._areas.dim]
+        return [self._dimensions.name(x.column, kind, x.labels, self._names) for x in effect.axes]
 
     def _take(self, name: str, text: str) -> str:
         if name in self._names or name in self._dimensions.coords:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc_lattice._messages import listing
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.groups import Independent
-from pymc_lattice.models.effects.series import SecondOrderWalk, Series, Walk
+from pymc_lattice.models.effects.series import Series, Walk
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.covariates import Quantity
@@ -39,6 +39,10 @@ class FittedRows:
         if quantity is None:
             return np.ones(self.counted.sum())
         return quantity.values(self.columns, self.counted)[self.counted]
+
+    def held_lines(self, effect: Effect, level: NDArray[np.float64]) -> list[str]:
+        """The effect's quantities whose product with these values is in the fixed part."""
+        return [x.text for x in effect.quantities if level * self.values(x) in self.span]
 
     def require_near_zero(self, slope: Slope, text: str) -> None:
         """Refuse a varying slope that would mostly shift the level."""
@@ -67,22 +71,27 @@ class FittedRows:
 
     def require_line(self, source: Term, text: str) -> None:
         """Refuse to copy a curve that left its line to a covariate, unless that is here too."""
-        walk = source.effects[0]
-        is_bare = len(source.effects) == 1 and source.has_trend and not source.implied_by
-        if not (is_bare and isinstance(walk, SecondOrderWalk) and walk.has_line):
+        if len(source.effects) > 1 or source.implied_by:
             return
-        if self.values(source.slope) * self.values(walk.quantity) not in self.span:
-            raise ValueError(
-                f"{text} has only the bends of its curve, since the other formula has "
-                f"{walk.quantity.text} as a covariate too. Drop that there, or add it here."
-            )
+        for x in (line.quantity for line in source.effects[0].lines):
+            is_left = x.text in source.held_lines
+            if is_left and self.values(source.slope) * self.values(x) not in self.span:
+                raise ValueError(
+                    f"{text} has only the bends of its curve, since the other formula has "
+                    f"{x.text} as a covariate too. Drop that there, or add it here."
+                )
 
     def require_separate_trends(self, terms: Sequence[Term]) -> None:
         """Refuse walks whose straight lines add up to nothing, as in age, period and cohort."""
         known, lines = [np.ones(len(self._X)), *self._X.T], dict[str, NDArray]()
         for term in terms:
             walk = term.effects[0]
-            if len(term.effects) > 1 or not isinstance(walk, Walk) or walk.period or term.has_trend:
+            if (
+                len(term.effects) > 1
+                or term.held_lines
+                or not isinstance(walk, Walk)
+                or walk.period
+            ):
                 continue
             line = self.values(term.slope) * self.values(walk.quantity)
             if walk.trend is not None or any(_follows(line, [known[0], x]) for x in lines.values()):
@@ -105,7 +114,7 @@ class FittedRows:
             is_free = len(others) < len(term.effects) and not any(x.is_intrinsic for x in others)
             if is_free and (term.slope is None) == (slope is None):
                 own, ones = self.values(term.slope), np.ones(len(level))
-                if _follows(level, [ones, own] if slope and slope.walk else [own]):
+                if _follows(level, [ones, own] if slope and slope.along else [own]):
                     return True
         if isinstance(effect, Series):
             return level * self.values(effect.quantity) in self.span

@@ -7,10 +7,8 @@ for a product of factors in R, whatever the rest of the formula lacks is added.
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.identification import FittedRows
 from pymc_lattice.models.effects.naming import as_name
-from pymc_lattice.models.effects.series import SecondOrderWalk, Series
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.term import Term
 
@@ -22,25 +20,21 @@ def margins(product: Term, terms: Sequence[Term], rows: FittedRows, spread: floa
         slopes: dict[str, Slope | None] = {}
         if effect.is_intrinsic:
             slopes["level"] = product.slope
-        if _has_line(effect):
-            assert isinstance(effect, SecondOrderWalk)
-            slopes["trend"] = replace(product.slope or Slope(), walk=effect)
+        for line in effect.lines:
+            part = "trend" + f"_{as_name(line.column)}" * (len(effect.axes) > 1)
+            slopes[part] = replace(product.slope or Slope(), along=line)
         for part, slope in slopes.items():
             if rows.is_held(other, slope, [*terms, *added]):
                 continue
-            is_twofold = other.is_intrinsic if part == "level" else _has_line(other)
+            is_twofold = other.is_intrinsic if part == "level" else bool(other.lines)
             name = f"{product.name}_{part}" + f"_{as_name(other.column)}" * is_twofold
             level = rows.values(slope)
-            # Two lines multiply to one surface, which the first of their terms holds.
-            has_trend = (part == "trend" and k == 1 and _has_line(other)) or (
-                isinstance(other, Series) and level * rows.values(other.quantity) in rows.span
-            )
+            held = rows.held_lines(other, level)
+            if part != "level" and k == 1:
+                # Two lines multiply to one surface, which the first of their terms holds.
+                held += [x.quantity.text for x in other.lines]
             size = spread / rows.sample.spread(level)
-            dims, has_level = [product.dims[1 - k]], level in rows.span
-            term = Term(name, f"{name}_", [other], dims, slope, size, has_level, has_trend)
+            dims, has_level = product.dims_of(other), level in rows.span
+            term = Term(name, f"{name}_", [other], dims, slope, size, has_level, held)
             added.append(replace(term, implied_by=product.name))
     return added
-
-
-def _has_line(effect: Effect) -> bool:
-    return isinstance(effect, SecondOrderWalk) and effect.has_line

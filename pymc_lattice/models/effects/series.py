@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice._messages import listing
 from pymc_lattice.distributions.gaussian.ar1 import AR1
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.models.effects.base import Effect, FixedField, Noise, Places, Request
+from pymc_lattice.models.effects.base import Effect, FixedField, Line, Noise, Places, Request
 from pymc_lattice.models.effects.knots import ROUNDING, choose_knots, regular_step
 from pymc_lattice.models.effects.positions import Position
 from pymc_lattice.models.formula.covariates import Quantity
@@ -19,8 +19,6 @@ from pymc_lattice.models.priors import Default
 from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.structures.walks import walk_structure
 
-# The prior sd of a second-order walk's linear change from its first knot to its last.
-_TREND_SD = 10.0
 _MOST_STEPS, _MOST_EMPTY_PERIODS = 1e9, 100_000
 
 
@@ -189,11 +187,12 @@ class Walk(Series):
     def line(self, columns: Columns, required: Mask) -> Vector:
         """Each row's place on a line that rises by 1 over the knots, and has a mean of 0 there."""
         values = self.quantity.values(columns, required)
-        return self.line_at(values.clip(*self.limits) if self.extension == "constant" else values)
+        return self._line_at(values.clip(*self.limits) if self.extension == "constant" else values)
 
-    def line_at(self, values: Vector) -> Vector:
-        """As `line`, for these values."""
-        return (values - self._knots.mean()) / np.ptp(self._knots)
+    @property
+    def line_at_labels(self) -> Vector:
+        """As `line`, at each knot."""
+        return self._line_at(self._knots)
 
     def steps_beyond(self, values: Vector) -> Vector:
         """How far each value lies outside the data, in mean gaps between knots."""
@@ -201,6 +200,9 @@ class Walk(Series):
 
     def settings(self) -> dict[str, float]:
         return {"scaling": self._scale, "cycle": self.period or 0, "order": self.order}
+
+    def _line_at(self, values: Vector) -> Vector:
+        return (values - self._knots.mean()) / np.ptp(self._knots)
 
     def _places_of(self, values: Vector) -> Places:
         ends = self._ends
@@ -244,17 +246,15 @@ class SecondOrderWalk(Walk):
     order = 2
 
     @property
-    def has_line(self) -> bool:
-        """Whether some term should hold its straight line."""
-        return not self.period and self.trend is not False
+    def lines(self) -> Sequence[Line]:
+        return [self] if not self.period and self.trend is not False else []
 
     def add(self, request: Request) -> TensorVariable:
-        if request.has_trend or not self.has_line:
+        if request.held_lines or not self.lines:
             return super().add(request)
         bends = super().add(request._replace(name=f"{request.name}_nonlinear"))
-        trend = request.parameter("trend", Default(pm.Normal, (0, _TREND_SD * request.spread)))
-        line = self.line_at(self._knots)
-        return pm.Deterministic(request.name, bends + trend * line, dims=request.dim)
+        line = request.trend("trend") * self.line_at_labels
+        return pm.Deterministic(request.name, bends + line, dims=request.dims)
 
 
 SERIES: dict[str, type[Series]] = {

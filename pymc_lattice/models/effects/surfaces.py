@@ -14,7 +14,7 @@ from pymc_lattice.lattice.coordinates import Points, check_columns
 from pymc_lattice.lattice.mesh import Mesh, barycentric
 from pymc_lattice.lattice.strays import are_strays
 from pymc_lattice.lattice.triangles import locate
-from pymc_lattice.models.effects.base import Effect, Places
+from pymc_lattice.models.effects.base import Places, Planar
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call
 from pymc_lattice.models.priors import Default
@@ -25,15 +25,15 @@ from pymc_lattice.models.tables.columns import Columns, Mask
 _EDGE, _SHORT_RANGE, _UNLIKELY = 1 / 50, 1 / 20, 0.05
 
 
-class Surface(Effect):
+class Surface(Planar):
     """One value for each vertex of a mesh, which by default is built from the table."""
 
-    options, n_columns = ("max_edge", "margin"), 2
+    options = ("max_edge", "margin")
 
     def __init__(
         self, axes: Sequence[Quantity], columns: Columns, mesh: Mesh | None, **options: Any
     ) -> None:
-        self._axes, self.column = axes, ", ".join(axis.text for axis in axes)
+        super().__init__(axes)
         if axes[0].text == axes[1].text:
             raise ValueError(f"matern({self.column}) uses one column twice. For a curve, use rw2.")
         if mesh is not None and options:
@@ -67,16 +67,6 @@ class Surface(Effect):
         self.defaults = {"range": Default(pm.InverseGamma, (1, rate))}  # type: ignore[misc]
 
     @property
-    def quantities(self) -> Sequence[Quantity]:
-        return self._axes
-
-    @property
-    def coordinate_columns(self) -> list[str]:
-        """The names of x and y, unless they are computed from columns."""
-        names = [axis.text for axis in self._axes]
-        return names if names == self.sources else []
-
-    @property
     def layout(self) -> Mesh:
         return self.mesh
 
@@ -105,7 +95,7 @@ class Surface(Effect):
         return Matern, {"mesh_or_grid": self.mesh, **parameters}
 
     def _coordinates(self, columns: Columns, required: Mask) -> NDArray[np.float64]:
-        return np.column_stack([axis.values(columns, required) for axis in self._axes])
+        return np.column_stack([axis.values(columns, required) for axis in self.quantities])
 
 
 def surfaces_of(terms: Sequence[Any]) -> list[Surface]:

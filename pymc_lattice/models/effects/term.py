@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice._memory import require_memory
 from pymc_lattice.distributions.gaussian.kronecker import Kronecker
-from pymc_lattice.models.effects.base import Effect, Noise, Places, Request, ZeroSumField
+from pymc_lattice.models.effects.base import Axis, Effect, Noise, Places, Request, ZeroSumField
 from pymc_lattice.models.effects.naming import as_name
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.slopes import Slope
@@ -32,8 +32,8 @@ _SITES_AT_ONCE = 2**19
 class Term:
     """The names of its parameters begin with `prefix`.
 
-    `spread`, `has_level` and `has_trend` are as in `Request`. A term that completes a product,
-    and was not written, is `implied_by` it.
+    `dims` has one name for each axis of each effect. `spread`, `has_level` and `held_lines` are as
+    in `Request`. A term that completes a product, and was not written, is `implied_by` it.
     """
 
     name: str
@@ -43,7 +43,7 @@ class Term:
     slope: Slope | None = None
     spread: float = 1.0
     has_level: bool = False
-    has_trend: bool = False
+    held_lines: Collection[str] = ()
     zero_sum: bool = False
     implied_by: str | None = None
 
@@ -67,6 +67,24 @@ class Term:
     def _multipliers(self) -> list[Quantity]:
         return [] if self.slope is None else self.slope.quantities
 
+    @property
+    def sizes(self) -> list[int]:
+        """The number of each effect's values."""
+        return [len(effect.labels) for effect in self.effects]
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        """By dimension."""
+        return dict(zip(self.dims, (x for own in self.effects for x in own.axes), strict=True))
+
+    def dims_of(self, effect: Effect) -> list[str]:
+        """Those of one of its effects."""
+        return [dim for dim, axis in self.axes.items() if axis in effect.axes]
+
+    def by_effect(self, values: TensorVariable) -> TensorVariable:
+        """Its values, with one axis for each effect."""
+        return values if values.ndim == len(self.effects) else values.reshape(self.sizes)
+
     def complete_rows(self, columns: Columns) -> Mask:
         """The rows in which no cell that it uses is empty."""
         parts: list[Effect | Quantity] = [*self.effects, *self._multipliers]
@@ -76,8 +94,8 @@ class Term:
         """Add it to the current model, and its parameters to `parameters` too."""
         parameter = partial(self._add_parameter, priors, parameters)
         if len(self.effects) == 1 and not self.zero_sum:
-            own = self.spread, self.has_level, self.has_trend
-            return self.effects[0].add(Request(self.name, self.dims[0], parameter, *own))
+            own = self.spread, self.has_level, self.held_lines
+            return self.effects[0].add(Request(self.name, tuple(self.dims), parameter, *own))
         widest = max(self.effects, key=lambda effect: effect.n_columns)
         sigma, factors = parameter("sigma", widest.scale_prior(self.spread)), []
         for effect in self.effects:
@@ -91,7 +109,7 @@ class Term:
     def places(self, columns: Columns, required: Mask) -> Places:
         """Each row's place among the term's values, when they are laid out flat."""
         own = [effect.places(columns, required) for effect in self.effects]
-        return self._joined(own, [len(effect.labels) for effect in self.effects], columns, required)
+        return self._joined(own, self.sizes, columns, required)
 
     def continued(self, extension: str) -> "Term":
         """The same term, whose walks go on in this way beyond their data."""
@@ -102,7 +120,7 @@ class Term:
                 effect.extension = extension
             return effect
 
-        slope = self.slope and replace(self.slope, walk=of(self.slope.walk))
+        slope = self.slope and replace(self.slope, along=of(self.slope.along))
         return replace(self, effects=list(map(of, self.effects)), slope=slope)
 
     def reaching(
@@ -112,7 +130,10 @@ class Term:
 
         With the same seed and rows, its copies get the same new values.
         """
-        x, required = draws_of(self.name), np.ones(len(columns.labels), bool)
+        x, required = (
+            draws_of(self.name).reshape(-1, *self.sizes),
+            np.ones(len(columns.labels), bool),
+        )
         places = [effect.new_places(columns) for effect in self.effects]
         reaches = [
             (max(-int(own.at.min()), 0), max(int(own.at.max()) + 1 - n, 0))
@@ -209,7 +230,8 @@ class _Extension:
             own = {name: x[draws, None] for name, x in self._parameters(effect).items()}
             distribution, arguments = effect.unit_field(**own)
             fields = distribution.dist(**arguments, size=(len(draws), count))
-            parts.append(pm.draw(fields, random_seed=self.rng, mode=PYTHON_MODE))
+            values = pm.draw(fields, random_seed=self.rng, mode=PYTHON_MODE)
+            parts.append(values.reshape(len(draws), count, -1))
         return np.concatenate(parts)
 
     def _parameters(self, effect: Effect) -> Mapping[str, NDArray[np.float64]]:

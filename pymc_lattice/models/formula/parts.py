@@ -65,8 +65,13 @@ class Parts(NamedTuple):
     copies: list[str]
 
 
-def parts_of(formula: Any, kinds: Mapping[Any, int], columns: Collection[Any]) -> Parts:
-    """`kinds` has each random effect's number of columns, and `columns` the table's names."""
+def parts_of(
+    formula: Any, kinds: Mapping[Any, int], columns: Collection[Any], on_grids: Collection[str] = ()
+) -> Parts:
+    """`kinds` has each random effect's number of columns, and `columns` the table's names.
+
+    The effects in `on_grids` may have two columns in any case.
+    """
     _require_python(formula, columns)
     left, right = expand(formula)
     response, named = _response(left)
@@ -74,7 +79,11 @@ def parts_of(formula: Any, kinds: Mapping[Any, int], columns: Collection[Any]) -
     parts = Parts(response, censoring, follow_up, INTERCEPT in right, [], [], [], [])
     for term in right:
         codes = {factor: Code(factor) for factor in term.factors}
-        calls = [_call(x, kinds[x.function]) for x in codes.values() if x.function in kinds]
+        calls = [
+            _call(x, kinds[x.function], columns if x.function in on_grids else None)
+            for x in codes.values()
+            if x.function in kinds
+        ]
         others = [factor for factor, code in codes.items() if code.function not in kinds]
         if any(code.function == "offset" for code in codes.values()):
             parts.offsets.append(_offset(term))
@@ -155,18 +164,27 @@ def _copied(term: Term) -> str:
     return name
 
 
-def _call(code: Code, n_columns: int) -> Call:
+def _call(code: Code, n_columns: int, grid_columns: Collection[Any] | None) -> Call:
+    """`grid_columns` are the table's, if the effect may lie on a grid of two of them."""
     values, named = code.arguments()
+    or_grid, strays = "", []
+    if grid_columns is not None:
+        known, or_grid = set(map(str, grid_columns)), " or the two of a grid,"
+        if len(values) == 2:
+            strays = [x.expr for x in values if known.isdisjoint(dict(Code(x).columns(known)))]
+            n_columns = n_columns if strays else 2
     if n_columns == 2 and len(values) != 2:
         raise ValueError(
             f"{code.text} needs two columns of coordinates, as in {code.function}(x, y), and its "
-            "options by name. A mesh is given in W=."
+            "options by name." + " A mesh is given in W=." * (grid_columns is None)
         )
     if len(values) != n_columns:
         example = column_of(values[0]) if values else None
         raise ValueError(
-            f"{code.text} needs one column, as in {code.function}({example or 'column'}), and its "
-            "options by name. A graph is given in W=."
+            f"{code.text} needs one column, as in {code.function}({example or 'column'}),"
+            f"{or_grid} and its options by name. A graph is given in W=."
+            + f" The table has no column {listing(strays)}."
+            * bool(strays)
         )
     options = {name: Code(factor).constant() for name, factor in named.items()}
     return Call(str(code.function), values, options, code.text)

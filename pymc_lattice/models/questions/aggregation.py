@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_lattice._messages import choice, listing, warn
-from pymc_lattice.models.effects.surfaces import surfaces_of
+from pymc_lattice.models.effects.base import planar_effects
 from pymc_lattice.models.origin import Outcome, outcome_of
 from pymc_lattice.models.questions.groups import Division, Groups, group_names
 from pymc_lattice.models.questions.new_data import NewData
@@ -128,7 +128,7 @@ def _area_column(groups: Groups, columns: Columns, outcome: Outcome) -> Hashable
     names, source = list(groups.divisions), outcome.areas and outcome.areas.source
     if source in names:
         return source
-    axes: list[Any] = next((x.coordinate_columns for x in surfaces_of(outcome.terms)), [source])
+    axes: list[Any] = next((x.coordinate_columns for x in planar_effects(outcome.terms)), [source])
     if len(names) > 1 and axes and set(axes) <= set(columns.names):
         table = pd.DataFrame({name: pd.factorize(columns.cells(name))[0] for name in axes})
         places = table.groupby(axes).ngroup()

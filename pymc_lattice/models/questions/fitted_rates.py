@@ -79,8 +79,8 @@ class FittedRates:
 
     def _field(self, term: Any, own: slice, count: int) -> NDArray[np.float64]:
         if term in self.draws.terms:
-            return self.draws.of(term.name)[own]
-        return np.zeros((count, *(len(effect.labels) for effect in term.effects)))
+            return self.draws.of(term.name)[own].reshape(count, *term.sizes)
+        return np.zeros((count, *term.sizes))
 
     def _rate(self, eta: NDArray[np.float64]) -> NDArray[np.float64]:
         return self._design.family.link.inverse(eta)

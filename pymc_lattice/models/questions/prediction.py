@@ -48,7 +48,7 @@ def predict(
         same table and arguments. One that would predict otherwise is refused.
     new_data : DataFrame, GeoDataFrame, dict of columns or xarray Dataset
         With every column on the right of the formula, the offset's too. A row with an empty cell
-        there, or off the mesh, gets NaN, and a warning counts those. Point geometries stand in for
+        there, or off the mesh or grid, gets NaN, and a warning counts those. Points stand in for
         absent coordinates, if they and the mesh have a reference system.
     outcome : str, optional
         The response's name, if the model has several. ``"presence"`` or ``"positive"`` is one part
