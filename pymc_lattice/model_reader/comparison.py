@@ -104,8 +104,9 @@ def _densities_as_read(
     products, x = latent.products.at(graph), latent.deviations(graph)
     rows = _observations(latent, products, x)
     for rv, unknown in latent.unknowns.items():
-        parts = [graph.value(latent.priors[rv].log_normaliser), *_squares(latent, rv, products, x)]
-        own = latent.rows[rv]
+        prior, own = latent.priors[rv], latent.rows[rv]
+        parts = [graph.value(prior.log_normaliser), -graph.value(prior.log_gain)]
+        parts += _squares(latent, rv, products, x)
         size = unknown.size + np.abs(parts).sum() + rows.sizes[own].sum()
         yield rv, Density(np.sum(parts) + rows.values[own].sum(), size)
     for term in latent.observed:

@@ -33,7 +33,9 @@ class ModelFunctions:
             var = graph.model.rvs_to_values[rv]
             self._program.replace(var, piece(self._theta, place.start, graph.shape(var), var.dtype))
         for rv, unknown in latent.unknowns.items():
-            deviation = piece(self._x, unknown.start, unknown.shape, rv.dtype)
+            stored = piece(self._x, unknown.start, unknown.shape, self._x.dtype)
+            taps = map(self._program.rebuild, unknown.taps)
+            deviation = unknown.filtered(stored, *taps).astype(rv.dtype)
             self._program.replace(rv, self._program.rebuild(unknown.mean) + deviation)
 
     def pool(self, log_density: Variable, *extras: Variable) -> Callable[[Vector], Vector]:
@@ -144,7 +146,9 @@ class BatchedFunctions:
         graph, unknowns = self._latent.graph, self._latent.unknowns
         drawn = [rv for rv in self._latent.predictions if rv in graph.sources(*outputs)]
         drawers = [new_drawer(graph, rv) for rv in drawn]
-        means = [Batched(graph, [*self._values, *unknowns], [u.mean]) for u in unknowns.values()]
+        means = [
+            Batched(graph, [*self._values, *unknowns], [u.mean, *u.taps]) for u in unknowns.values()
+        ]
         parameters = [Batched(graph, [*self._values, *unknowns], own.parameters) for own in drawers]
         function = Batched(graph, [*self._values, *unknowns, *drawn], outputs)
         compiled = cache(lambda: ModelFunctions(self._latent).of_unknowns(outputs, drawn))
@@ -152,10 +156,10 @@ class BatchedFunctions:
         def draw(thetas: Vector, x: Vector, rng: np.random.Generator) -> Sequence[np.ndarray]:
             count, known = len(x), self._hyperparameters(thetas)
             for unknown, mean in zip(unknowns.values(), means, strict=True):
-                deviation = x[:, unknown.start : unknown.start + unknown.size]
-                (level,) = mean(count, *known)  # which may use the unknowns before it
+                stored = x[:, unknown.start : unknown.start + unknown.size]
+                level, *taps = mean(count, *known)  # which may use the unknowns before it
                 level = np.expand_dims(level, tuple(range(1, 2 + len(unknown.shape) - level.ndim)))
-                deviation = deviation.reshape(count, *unknown.shape)
+                deviation = unknown.filtered(stored.reshape(count, *unknown.shape), *taps)
                 known.append(deviation + level if level.any() else deviation)
             predictions: list[Any] = []
             for drawer, own in zip(drawers, parameters, strict=True):

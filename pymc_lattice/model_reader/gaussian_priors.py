@@ -12,12 +12,14 @@ from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph import Variable
 from scipy import sparse
 
+from pymc_lattice.distributions.carma.precision import TorusPrecision
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.random_variable import Constrained, NonCentered, is_field
 from pymc_lattice.linalg.null_space import KroneckerNullSpace, NullSpace, Span
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.model_reader.graph import ModelGraph, op_name
 from pymc_lattice.model_reader.linear_form import Products, Weights
+from pymc_lattice.model_reader.moving_average import MovingAverage
 from pymc_lattice.model_reader.unknowns import (
     LOG_ROOT_TWO_PI,
     Field,
@@ -77,11 +79,13 @@ class Correlated(ProperUnknown):
 
 def _field(rv: Variable, start: int, shape: tuple[int, ...], transform: object) -> Unknown | None:
     op = rv.owner.op
-    if not isinstance(op.precision, SparsePrecision):
+    if not isinstance(op.precision, SparsePrecision | TorusPrecision):
         return None
     k = op.precision.null_space.dimension if op.constrained else 0
     if not (isinstance(transform, Constrained | NonCentered) or (transform is None and k == 0)):
         return None
+    if isinstance(op.precision, TorusPrecision):
+        return MovingAverage.of(rv, start, shape)
     mean, *parameters = rv.owner.inputs[2:]
     return Field(rv, start, shape, mean, tuple(parameters), op.precision.structure, k)
 

@@ -153,12 +153,14 @@ class LatentModel:
         return sum([*own, *(term for term in slow if term is not None)])
 
     def log_jacobian(self) -> Variable:
-        """What PyMC's transforms of the Gaussian unknowns add to the log-density."""
+        """What the change from the stored unknowns to PyMC's values adds to the log-density."""
         total, transforms = pt.zeros(()), self.graph.model.rvs_to_transforms
         for rv, unknown in self.unknowns.items():
             if isinstance(transforms[rv], NonCentered):
                 rank = unknown.n_fields * unknown.structure.rank
                 total -= self.priors[rv].log_normaliser + np.float64(rank * LOG_ROOT_TWO_PI)
+            elif unknown.taps:
+                total -= self.priors[rv].log_gain
         return total
 
     def design(self) -> sparse.csr_array:
@@ -170,8 +172,12 @@ class LatentModel:
 
     def deviations(self, graph: ModelGraph | None = None) -> np.ndarray:
         """The Gaussian unknowns at the point of a graph; by default, its own."""
-        value, pairs = (graph or self.graph).value, self.unknowns.items()
-        return np.concatenate([np.ravel(value(rv) - value(unknown.mean)) for rv, unknown in pairs])
+        value = (graph or self.graph).value
+        parts = [
+            own.unfiltered(value(rv) - value(own.mean), *map(value, own.taps))
+            for rv, own in self.unknowns.items()
+        ]
+        return np.concatenate(parts, axis=None)
 
     def _rows(self, term: Variable, products: Products, reader: PredictorReader) -> Observations:
         unknowns = self.unknowns.keys() & self.graph.parents(term)

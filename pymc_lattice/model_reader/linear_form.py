@@ -32,6 +32,11 @@ class Weights(NamedTuple):
         """These weights, broadcast to a shape and flattened."""
         return Weights(*(np.broadcast_to(part, shape).ravel() for part in self))
 
+    def along_last_axis(self, batch: tuple[int, ...]) -> list["Weights"]:
+        """For each place on that axis, the `flat` weights of the batch."""
+        places = range(self.ids.shape[-1])
+        return [Weights(*(part[..., k] for part in self)).flat(batch) for k in places]
+
 
 class Products:
     """Numbers the products of hyperparameter expressions that a model's weights need.

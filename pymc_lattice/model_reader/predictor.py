@@ -37,7 +37,7 @@ class PredictorReader:
         if not self._unknowns_in(var) and not self._hides(var, np.isinf, ("Add", "Sub", "Log")):
             return LinearForm.of_weights(self._products.weights(var))
         if (unknown := self._unknowns.get(var)) is not None:
-            return self.linear(unknown.mean) + LinearForm.of_unknowns(unknown.start, unknown.shape)
+            return self.linear(unknown.mean) + unknown.deviation_form(self._products)
         match op_name(var), var.owner.inputs:
             case "Add", terms:
                 return reduce(operator.add, map(self.linear, terms))

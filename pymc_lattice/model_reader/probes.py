@@ -42,7 +42,8 @@ class OwnDensity:
         """The model's graph at a probe."""
         graph = self._latent.graph.moved_to(probe.point)
         for rv, unknown in self._latent.unknowns.items():  # a mean may use those before it
-            deviation = probe.x[unknown.start : unknown.start + unknown.size].reshape(unknown.shape)
+            stored = probe.x[unknown.start : unknown.start + unknown.size].reshape(unknown.shape)
+            deviation = unknown.filtered(stored, *map(graph.value, unknown.taps))
             value = np.asarray(graph.value(unknown.mean) + deviation, rv.dtype)
             graph.assign({rv: value, self._values[rv]: value})
         return graph

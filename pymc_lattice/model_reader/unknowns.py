@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,7 +12,7 @@ from scipy import sparse
 from pymc_lattice.distributions.core.random_variable import log_normaliser
 from pymc_lattice.likelihoods.normal import precision_from
 from pymc_lattice.linalg.structure import Structure
-from pymc_lattice.model_reader.linear_form import Products, Weights
+from pymc_lattice.model_reader.linear_form import LinearForm, Products, Weights
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -24,13 +25,16 @@ class Prior:
     log_normaliser: Variable
     #: Any further precision matrices, of shape (field, site, site).
     dense: Weights | None = None
+    #: The log-determinant of any filter, by which the variable's own density is lower.
+    log_gain: Variable = pt.constant(0.0)  # noqa: RUF009  (never changed)
 
 
 @dataclass(frozen=True)
 class Unknown:
     """``rv − mean``: a batch of independent fields, stored in the vector of unknowns from `start`.
 
-    A subclass says what its prior is. Here it is flat.
+    A subclass says what its prior is. Here it is flat. It may store the input of a linear filter
+    whose output is ``rv − mean``, and the prior is then that of the input.
     """
 
     rv: Variable
@@ -43,6 +47,8 @@ class Unknown:
     n_constraints: int = 0
     #: Pairs of an expression that is linear in rv, and the sd of its Normal prior about zero.
     increments: tuple[tuple[Variable, Variable], ...] = ()
+    #: What the weights of any filter are taken from.
+    taps: tuple[Variable, ...] = ()
 
     @property
     def size(self) -> int:
@@ -57,6 +63,18 @@ class Unknown:
     def prior(self, products: Products) -> Prior:
         """The precision and the normalising constant, as functions of the hyperparameters."""
         return Prior([Weights.zeros(self.size)], pt.zeros(()))
+
+    def deviation_form(self, products: Products) -> LinearForm:
+        """``rv − mean``, in terms of the stored values."""
+        return LinearForm.of_unknowns(self.start, self.shape)
+
+    def filtered(self, stored: Any, *taps: Any) -> Any:
+        """``rv − mean``. All are arrays or all tensors, with the same leading axes, if any."""
+        return stored
+
+    def unfiltered(self, deviation: np.ndarray, *taps: np.ndarray) -> np.ndarray:
+        """The inverse of `filtered`."""
+        return deviation
 
     def flat_directions(self) -> sparse.csr_array:
         """Columns along which the prior does not change, apart from any `increments`."""
@@ -96,7 +114,7 @@ class Field(ProperUnknown):
         precision, (tau, *theta) = self.rv.owner.op.precision, self.parameters
         batch = self.shape[: len(self.shape) - len(precision.shape)]
         c = products.weights(tau[..., None] * precision.coefficient_vector(*theta))
-        terms = [Weights(*(part[..., k] for part in c)).flat(batch) for k in range(c.ids.shape[-1])]
+        terms = c.along_last_axis(batch)
         return Prior(terms, pt.broadcast_to(log_normaliser(precision, tau, *theta), batch).sum())
 
     def flat_directions(self) -> sparse.csr_array:

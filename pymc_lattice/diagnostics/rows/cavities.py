@@ -93,8 +93,8 @@ class Cavities:
         self.layout, self._marginal = layout, _marginal_of(layout, general)
         #: The cluster of each group.
         self.clusters = self._find_clusters()
-        means = [unknown.mean for unknown in latent.unknowns.values()]
-        self._values = observed.uncompiled([*means, *latent.products.variables])
+        placing = [x for own in latent.unknowns.values() for x in (own.mean, *own.taps)]
+        self._values = observed.uncompiled([*placing, *latent.products.variables])
 
         pools, etas = zip(*map(self._pool_and_predictors, probes), strict=True)
         centre, spread = np.mean(etas, axis=0), np.std(etas, axis=0)
@@ -131,10 +131,12 @@ class Cavities:
         return lines
 
     def _pool_and_predictors(self, point: Point) -> tuple[Vector, Vector]:
-        latent, values = self.latent, self._values(point)
-        pool = np.concatenate([[0.0], *values[len(latent.unknowns) :]], axis=None)
-        deviations = (point[rv] - mean for rv, mean in zip(latent.unknowns, values, strict=False))
-        x = np.concatenate(list(deviations), axis=None)
+        latent, values = self.latent, iter(self._values(point))
+        stored = [
+            own.unfiltered(point[rv] - next(values), *(next(values) for _ in own.taps))
+            for rv, own in latent.unknowns.items()
+        ]
+        x, pool = np.concatenate(stored, axis=None), np.concatenate([[0.0], *values], axis=None)
         eta = latent.predictor.value(self.layout.products(pool), x)
         return pool, eta[self.layout.row_order]
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._compat import isfinite
+from pymc_lattice.distributions.carma.sparse_form import SparseForm
 from pymc_lattice.distributions.core.precision import Precision
 from pymc_lattice.distributions.core.random_variable import GaussianFieldRV, to_flat
 from pymc_lattice.lattice.grid import Grid
@@ -30,6 +32,7 @@ class CARMAPrecision(Precision):
     name = "CARMA"
     parameters: ClassVar = {"coefficients": 1}
     requirement = "A and B positive at every frequency"
+    is_conditioned = False
 
     form: RationalForm
     #: The power of tau in the determinant.
@@ -62,6 +65,11 @@ class TorusPrecision(CARMAPrecision):
         self.form, self.effective_sites = form, self.n
         self.table = FrequencyTable(form, shape)
         self.transform = FastTransform(Basis("hartley", shape))
+
+    @cached_property
+    def sparse_form(self) -> SparseForm:
+        """The field as the block sampler holds it."""
+        return SparseForm(self.table)
 
     def sums(self, x: TensorVariable, level: Any, c: TensorVariable) -> list[TensorVariable]:
         amplitudes = self.transform(x)
