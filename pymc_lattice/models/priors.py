@@ -1,7 +1,7 @@
 """A model's default priors, and the user's replacements and ties."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from numbers import Real
 from typing import Any, NamedTuple
@@ -36,6 +36,15 @@ class Default(NamedTuple):
         """Those of its values."""
         known = {pm.Normal: (-np.inf, np.inf), pm.Beta: (0, 1), pm.Uniform: self.arguments}
         return known.get(self.distribution, (0, np.inf))
+
+
+class VectorDefault(NamedTuple):
+    """An unnamed distribution of one value for each label. `check` may refuse another."""
+
+    prior: TensorVariable
+    labels: Sequence[str]
+    words: str
+    check: Callable[[TensorVariable], None]
 
 
 class Priors:
@@ -90,6 +99,19 @@ class Priors:
     def positive_vector(self, name: str, default: Default, dim: str) -> TensorVariable:
         """One value for each label of a dimension."""
         return self._in_range(name, default, dim)
+
+    def vector(self, name: str, default: VectorDefault) -> TensorVariable:
+        """Values with a joint prior, along a dimension of their own."""
+        pm.modelcontext(None).add_coord(dim := f"{name}_lag", default.labels)
+        if (key := self._key(name)) is None:
+            made = self._given(name, default.prior, dim)
+            self.described[name] = default.words
+            return made
+        chosen = self._chosen[key]
+        if isinstance(chosen, list | tuple | np.ndarray) and len(chosen) != len(default.labels):
+            raise ValueError(f"To fix {key!r}, give numbers for {listing(default.labels, 30)}.")
+        default.check(made := self._given(name, chosen, dim))
+        return made
 
     def slopes(
         self, labels: Sequence[Any], units: NDArray[np.float64], sd: NDArray[np.float64]

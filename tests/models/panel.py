@@ -95,7 +95,8 @@ def made_up_fit(model, count=6, seed=0):
     def group(values, samples):
         arrays = {}
         for name, x in values.items():
-            dims = model.named_vars_to_dims.get(name) or [f"{name}_0"] * (x.ndim - len(samples))
+            unnamed = [f"{name}_{k}" for k in range(x.ndim - len(samples))]
+            dims = model.named_vars_to_dims.get(name) or unnamed
             arrays[name] = xr.DataArray(x, dims=[*samples, *dims])
         dataset = xr.Dataset(arrays)
         return dataset.assign_coords({d: coords.get(d, range(n)) for d, n in dataset.sizes.items()})

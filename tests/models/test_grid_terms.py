@@ -157,7 +157,7 @@ def test_prediction_at_every_cell_and_off_the_grid():
     with pytest.warns(UserWarning, match="3 of the 4 rows"):
         found = pml.models.predict(idata, model, rows).to_numpy()[0]
     assert found[:, 0] == pytest.approx(expected[:, 1, 0]) and np.isnan(found[:, 1:]).all()
-    with pytest.raises(ValueError, match="No new row lies on the grid.*from 1000 to 1120"):
+    with pytest.raises(ValueError, match=r"No new row lies on the grid.*from 1000 to 1120"):
         pml.models.predict(idata, model, rows[1:])
     with pytest.raises(ValueError, match="1000, 1030 and so on, so there is none at 1015"):
         pml.models.predict(idata, model, rows.assign(east=1015))

@@ -94,11 +94,7 @@ class CARMACoefficients(pm.Continuous):
         if dims is not None:
             # This adds the labels, or refuses a coordinate that has others.
             model.add_coord(dims[-1], form.labels)
-        vector = super().__new__(cls, name, p, q, dims=dims, **kwargs)
-        entries = [vector[..., j] for j in range(form.size)]
-        for j, entry in enumerate(entries):
-            entry.tag.coefficient_position = j
-        return form.terms(entries)
+        return by_lag(form, super().__new__(cls, name, p, q, dims=dims, **kwargs))
 
     @classmethod
     def dist(
@@ -202,6 +198,14 @@ def _start(op: CARMACoefficientsRV, rv: TensorVariable, *inputs: Any) -> TensorV
 @_default_transform.register(CARMACoefficientsRV)
 def _transform(op: CARMACoefficientsRV, rv: TensorVariable) -> Transform:
     return op.free
+
+
+def by_lag(form: RationalForm, vector: TensorVariable) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """`ar` and `ma`, whose entries `CARMA` knows as those of one vector."""
+    entries = [vector[..., j] for j in range(form.size)]
+    for j, entry in enumerate(entries):
+        entry.tag.coefficient_position = j
+    return form.terms(entries)
 
 
 def _form(p: int, q: int, ndim: int, symmetry: str) -> RationalForm:

@@ -60,9 +60,11 @@ def regression(
     formula : str or list of str
         As in R: ``"cases ~ offset(log(expected)) + C(race) + bym2(county) + rw2(year)"``. The
         random effects are ``iid``, ``icar``, ``bym``, ``bym2``, ``leroux``, ``car``, ``rw1``,
-        ``rw2``, ``ar1`` and, for points, ``matern(x, y)``. ``income:icar(county)`` is a varying
-        slope, and ``ar1(year):leroux(county)`` a separable product. A response may be censored,
-        as in ``censored(time, right=died == 0)``, which for ``"cox"`` also takes ``entry=`` and
+        ``rw2``, ``ar1`` and, for points, ``matern(x, y)``. On a grid, whose cells two columns
+        number or give the centres of, they are ``icar(row, col)``, ``rw2(row, col)`` and
+        ``carma(row, col, p=1, q=1)``. ``income:icar(county)`` is a varying slope, and
+        ``ar1(year):leroux(county)`` a separable product. A response may be censored, as in
+        ``censored(time, right=died == 0)``, which for ``"cox"`` also takes ``entry=`` and
         ``breaks=``. ``correlated(disease):icar(county)`` gives each disease a field, with
         correlations between them. In a list, each formula is an outcome, and
         ``copy('bym2_county')`` is another's term times a loading. Two formulas of one response are
@@ -81,7 +83,7 @@ def regression(
         ``"probit"`` or ``"cloglog"`` in place of ``"logit"``, for shares, ordered classes and a
         hurdle's presence; or ``"log"`` in place of ``"identity"``.
     W : Graph, anything that Graph takes, Mesh, or a dict of these by column, optional
-        Without a mesh, ``matern`` builds its own.
+        Without a mesh, ``matern`` builds its own. A term on a grid takes none.
     priors : dict, optional
         Replaces defaults, by the names in `prior_table`, with a ``.dist()`` or with a number that
         fixes the parameter. Write ``tau`` for a final ``sigma`` to put the prior on the precision.

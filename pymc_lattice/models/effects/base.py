@@ -16,13 +16,13 @@ from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.zero_sum import FactoredZeroSumPrecision
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.models.formula.covariates import Quantity
-from pymc_lattice.models.priors import Default
+from pymc_lattice.models.priors import Default, VectorDefault
 from pymc_lattice.models.tables.columns import Columns, Mask
 
 #: From a count k to that many independent innovations, along a new last axis.
 Noise = Callable[[int], NDArray[np.float64]]
 #: Adds a parameter to the model, given the end of its name and its default prior.
-NewParameter = Callable[[str, Default], TensorVariable]
+NewParameter = Callable[[str, Default | VectorDefault], TensorVariable]
 
 # The prior sd of a second-order effect's linear change from one end to the other.
 _TREND_SD = 10.0
@@ -98,11 +98,13 @@ class Effect(ABC):
     options: ClassVar[tuple[str, ...]] = ()
     n_columns: ClassVar[int] = 1
     #: The priors of its parameters, apart from its scale.
-    defaults: ClassVar[dict[str, Default]] = {}
+    defaults: ClassVar[Mapping[str, Default | VectorDefault]] = {}
     #: Whether it sums to zero, whatever the other terms are.
     is_intrinsic: ClassVar[bool] = False
     #: Whether it does so if they hold its level.
     yields_level: ClassVar[bool] = False
+    #: Whether its values are not those of its `unit_field`, but `filtered` from them.
+    is_filtered: ClassVar[bool] = False
 
     labels: pd.Index
     column: str
@@ -129,7 +131,7 @@ class Effect(ABC):
 
     @property
     def layout(self) -> Any:
-        """The knots or the mesh, which a saved fit keeps so that it need not choose them again."""
+        """The knots, mesh or padding, which a saved fit keeps so that it need not choose again."""
         return None
 
     def settings(self) -> dict[str, float]:
@@ -151,6 +153,10 @@ class Effect(ABC):
     @abstractmethod
     def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         """The class and the arguments of its distribution, with a scale of 1."""
+
+    def filtered(self, values: TensorVariable, **parameters: Any) -> TensorVariable:
+        """Its values, from those of its `unit_field` along the last axes."""
+        return values
 
     def add(self, request: Request) -> TensorVariable:
         """Add it to the current model, with its parameters."""

@@ -14,7 +14,6 @@ from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing
 from pymc_lattice.distributions.core.base import GaussianField
-from pymc_lattice.distributions.gaussian.kronecker import Kronecker
 from pymc_lattice.distributions.gaussian.mcar import DensePrecision, precision_from_factor
 from pymc_lattice.models.effects.areas import Areas, BYM2Effect, Convolution, ICAREffect
 from pymc_lattice.models.effects.base import FixedField, Places
@@ -63,7 +62,7 @@ class CorrelatedTerm(Term):
         parameters |= {prefix + "sigma": sigma, prefix + "corr": corr}
         own = self._add_own(other, priors, parameters)
         if not isinstance(other, Convolution):
-            return self._product(self.name, sigma[:, None] * root, other.unit_field(**own))
+            return self._product(self.name, sigma[:, None] * root, other.unit_field(**own), own)
         iid_sigma, shares = sigma, (1.0, 1.0)
         if isinstance(other, BYM2Effect):
             shares = pt.sqrt(own["rho"]), pt.sqrt(1 - own["rho"])
@@ -77,10 +76,13 @@ class CorrelatedTerm(Term):
         v = self._product(prefix + "iid", iid_sigma[:, None] * root, independent)
         return pm.Deterministic(self.name, shares[0] * u + shares[1] * v, dims=tuple(self.dims))
 
-    def _product(self, name: str, root: Any, unit: tuple[Any, dict[str, Any]]) -> TensorVariable:
+    def _product(
+        self, name: str, root: Any, unit: tuple[Any, dict[str, Any]], own: Any = ()
+    ) -> TensorVariable:
         count = len(self.effects[self._axis].labels)
         factors = [_AmongOutcomes.dist(root, count), unit[0].dist(**unit[1])]
-        return Kronecker(name, *factors[:: 1 - 2 * self._axis], dims=tuple(self.dims))
+        step = 1 - 2 * self._axis
+        return self._add_product(name, factors[::step], [{}, dict(own)][::step])
 
     def _scaled(
         self, x: NDArray[np.float64], draws_of: Callable[[str], Any], power: int

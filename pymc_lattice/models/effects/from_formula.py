@@ -19,6 +19,7 @@ from pymc_lattice.models.effects.identification import FittedRows
 from pymc_lattice.models.effects.margins import margins
 from pymc_lattice.models.effects.naming import Dimensions, term_name
 from pymc_lattice.models.effects.positions import position_of
+from pymc_lattice.models.effects.rational import Rational
 from pymc_lattice.models.effects.series import SERIES
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.effects.surfaces import Surface
@@ -31,9 +32,15 @@ from pymc_lattice.models.tables.columns import Columns, Mask
 
 _OF_GROUPS = {"iid": Independent, "correlated": Correlated}
 #: The effects that two columns put on a grid.
-ON_GRIDS: dict[str, type[Gridded]] = {"icar": GridICAR, "rw2": ThinPlate}
+ON_GRIDS: dict[str, type[Gridded]] = {"icar": GridICAR, "rw2": ThinPlate, "carma": Rational}
 #: Each effect, over its least number of columns.
-KINDS: dict[str, type[Effect]] = {**_OF_GROUPS, **SPATIAL, **SERIES, "matern": Surface}
+KINDS: dict[str, type[Effect]] = {
+    **_OF_GROUPS,
+    **SPATIAL,
+    **SERIES,
+    "matern": Surface,
+    "carma": Rational,
+}
 
 _MOST_VALUES = 5_000_000
 _OF_THE_TERM = ("name", "zero_sum", "origin", "margins")
@@ -210,6 +217,7 @@ class TermReader:
         effect: Effect
         layout = next(self._layouts, None)
         if is_on_grid:
+            options |= {} if layout is None else {"padding": layout}
             effect = ON_GRIDS[call.kind](self._grid_axes(call, columns), **options)
         elif call.kind in SERIES:
             options |= {} if layout is None else {"layout": layout}
@@ -286,10 +294,11 @@ def _option(written: RandomTerm, key: str) -> Any:
 
 def _zero_sum(written: RandomTerm, effects: list[Effect]) -> bool | None:
     given = _option(written, "zero_sum")
-    if given is not None and any(effect.is_intrinsic for effect in effects):
+    if given is not None and any(x.is_intrinsic or x.is_filtered for x in effects):
         raise ValueError(
             f"Leave zero_sum out of {written.text}. It is given once in a term, and only in one "
-            "made of iid, leroux, car, ar1 and matern; the others have their own constraints."
+            "made of iid, leroux, car, ar1 and matern. The intrinsic ones have their own "
+            "constraints."
         )
     return given
 

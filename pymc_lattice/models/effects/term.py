@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
@@ -20,7 +21,7 @@ from pymc_lattice.models.effects.naming import as_name
 from pymc_lattice.models.effects.series import Walk
 from pymc_lattice.models.effects.slopes import Slope
 from pymc_lattice.models.formula.covariates import Quantity
-from pymc_lattice.models.priors import Default, Priors
+from pymc_lattice.models.priors import Default, Priors, VectorDefault
 from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import PYTHON_MODE
 
@@ -97,14 +98,14 @@ class Term:
             own = self.spread, self.has_level, self.held_lines
             return self.effects[0].add(Request(self.name, tuple(self.dims), parameter, *own))
         widest = max(self.effects, key=lambda effect: effect.n_columns)
-        sigma, factors = parameter("sigma", widest.scale_prior(self.spread)), []
-        for effect in self.effects:
-            distribution, arguments = effect.unit_field(**self._add_own(effect, priors, parameters))
-            factors.append(distribution.dist(**arguments))
+        sigma = parameter("sigma", widest.scale_prior(self.spread))
+        of_each = [self._add_own(effect, priors, parameters) for effect in self.effects]
+        units = (effect.unit_field(**x) for effect, x in zip(self.effects, of_each, strict=True))
+        factors = [distribution.dist(**arguments) for distribution, arguments in units]
         if self.zero_sum:
             whole = Kronecker.dist(*factors) if len(factors) == 2 else factors[0]
             return ZeroSumField(self.name, whole, sigma=sigma, dims=tuple(self.dims))
-        return Kronecker(self.name, *factors, sigma=sigma, dims=tuple(self.dims))
+        return self._add_product(self.name, factors, of_each, sigma=sigma)
 
     def places(self, columns: Columns, required: Mask) -> Places:
         """Each row's place among the term's values, when they are laid out flat."""
@@ -165,9 +166,30 @@ class Term:
         """Draws, times their scale or its inverse."""
         return x * draws_of(f"{self.prefix}sigma").reshape(-1, *[1] * (x.ndim - 1)) ** power
 
-    def _add_parameter(
-        self, priors: Priors, parameters: dict[str, TensorVariable], ending: str, default: Default
+    def _add_product(
+        self, name: str, factors: Sequence[Any], of_each: Sequence[Mapping[str, Any]], **scale: Any
     ) -> TensorVariable:
+        """From a unit field for each effect, and the parameters of each."""
+        if not any(effect.is_filtered for effect in self.effects):
+            return Kronecker(name, *factors, **scale, dims=tuple(self.dims))
+        values = Kronecker(f"{name}_unfiltered", *factors, **scale)
+        for effect, own in zip(self.effects[::-1], of_each[::-1], strict=True):
+            # Each one's axes come last in turn, and end up where they began.
+            count = len(effect.axes)
+            values = pt.moveaxis(effect.filtered(values, **own), range(-count, 0), range(count))
+        return pm.Deterministic(name, values, dims=tuple(self.dims))
+
+    def _add_parameter(
+        self,
+        priors: Priors,
+        parameters: dict[str, TensorVariable],
+        ending: str,
+        default: Default | VectorDefault,
+    ) -> TensorVariable:
+        if isinstance(default, VectorDefault):
+            return parameters.setdefault(
+                self.prefix + ending, priors.vector(self.prefix + ending, default)
+            )
         add = priors.real if default.distribution is pm.Normal else priors.bounded
         return parameters.setdefault(self.prefix + ending, add(self.prefix + ending, default))
 
@@ -229,7 +251,9 @@ class _Extension:
         for draws in np.array_split(np.arange(self.n_draws), n_parts):
             own = {name: x[draws, None] for name, x in self._parameters(effect).items()}
             distribution, arguments = effect.unit_field(**own)
-            fields = distribution.dist(**arguments, size=(len(draws), count))
+            fields = effect.filtered(
+                distribution.dist(**arguments, size=(len(draws), count)), **own
+            )
             values = pm.draw(fields, random_seed=self.rng, mode=PYTHON_MODE)
             parts.append(values.reshape(len(draws), count, -1))
         return np.concatenate(parts)

@@ -10,9 +10,12 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice._messages import listing
+from pymc_lattice.distributions.carma.prior import CARMACoefficients, CARMACoefficientsRV
 from pymc_lattice.distributions.gaussian.pc_mixing import PCMixing, PCMixingRV
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.ops.constants import fixed_value
+from pymc_lattice.spectral.lags import SYMMETRIES
+from pymc_lattice.spectral.rational_form import RationalForm
 
 #: From the parameters of each one's Op to its arguments. Only names stand for all of them in order.
 _ARGUMENTS: dict[str, str | Callable[..., dict[str, Any]]] = {
@@ -40,7 +43,8 @@ _ARGUMENTS: dict[str, str | Callable[..., dict[str, Any]]] = {
     "Uniform": "lower upper",
     "Weibull": "alpha beta",
 }
-_DISTRIBUTIONS = {name: getattr(pm, name) for name in _ARGUMENTS} | {"PCMixing": PCMixing}
+_DISTRIBUTIONS = {name: getattr(pm, name) for name in _ARGUMENTS}
+_DISTRIBUTIONS |= {"PCMixing": PCMixing, "CARMACoefficients": CARMACoefficients}
 
 
 def describe_prior(prior: TensorVariable) -> dict[str, Any]:
@@ -50,6 +54,9 @@ def describe_prior(prior: TensorVariable) -> dict[str, Any]:
         lattice, u, alpha = op.distance.arguments
         arguments = {"W": Graph(lattice.adjacency), "u": _number(u), "alpha": _number(alpha)}
         return {"name": "PCMixing", "arguments": arguments | {"cut": op.distance.is_cut}}
+    if isinstance(op, CARMACoefficientsRV):
+        arguments = _orders(op.free.form) | {"sigma": _number(inputs[2])}
+        return {"name": "CARMACoefficients", "arguments": arguments}
     is_truncated = isinstance(op, TruncatedRV)
     op = op.base_rv_op if is_truncated else op
     name = next((x for x in _ARGUMENTS if _is_op_of(op, _DISTRIBUTIONS[x])), None)
@@ -74,6 +81,13 @@ def make_prior(name: str, arguments: dict[str, Any], limits: Any = None) -> Tens
     if limits is None:
         return prior
     return pm.Truncated.dist(prior, *(None if np.isinf(x).all() else x for x in limits))
+
+
+def _orders(form: RationalForm) -> dict[str, Any]:
+    """An order counts the distinct lengths of the lags."""
+    p, q = (len(np.unique(np.square(P.lags).sum(axis=1))) for P in (form.A, form.B))
+    symmetry = next(x for x in SYMMETRIES if RationalForm.of_order(p, q, 2, x) == form)
+    return {"p": p, "q": q, "symmetry": symmetry}
 
 
 def _parameters(op: Any, node: Any) -> list[Any]:
