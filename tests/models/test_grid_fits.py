@@ -50,11 +50,11 @@ def check(draws, first, second):
 @pytest.mark.parametrize("fit", [sample, approximate])
 @pytest.mark.parametrize("kind", ["icar", "rw2"])
 def test_the_ratio_and_the_field_against_quadrature(kind, fit):
-    logs, planes = np.linspace(-7, 7, 141), np.reshape(LINES, (2, -1)) * (kind == "rw2")
+    logs, planes = np.linspace(-9, 9, 181), np.reshape(LINES, (2, -1)) * (kind == "rw2")
     of_planes = (10 * np.std(Y)) ** 2 * planes.T @ planes
     fields = (0.49 * dense.covariance(precision(kind, r)) + of_planes for r in np.exp(logs))
     logp, first, second = map(np.array, zip(*(kriging(K, CELL) for K in fields), strict=True))
-    weights = np.exp(logp - logp.max()) * stats.norm(0, 1.5).pdf(logs)
+    weights = np.exp(logp - logp.max()) * stats.norm(0, 2).pdf(logs)
     weights /= weights.sum()
 
     idata = fit(model := normal_model(f"{kind}(i, j, name='f')", {}))

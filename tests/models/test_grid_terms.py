@@ -72,7 +72,7 @@ def likelihood(eta):
 def test_icar_density(columns, scaled):
     model = regression(f"icar({columns}, scaled={scaled}, name='f')", priors=FIXED)
     x = within(Q := precision("icar", 2.5, scaled=scaled) / 0.49)
-    expected = dense.logp(x, Q) + stats.lognorm(1.5).logpdf(2.5) + likelihood(x[CELL])
+    expected = dense.logp(x, Q) + stats.lognorm(2).logpdf(2.5) + likelihood(x[CELL])
     values = {"f": x.reshape(SHAPE), "f_weight_ratio": 2.5}
     assert log_density(model, values) == pytest.approx(expected)
 

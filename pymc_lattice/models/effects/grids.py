@@ -21,8 +21,8 @@ from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.structures.stencils import second_order_structure
 
-# Either axis may weigh about 20 times the other, as it does if cells are 4.5 times as long as wide.
-_LOG_RATIO_SD = 1.5
+# Either axis may weigh 50 times the other. In Mercer and Hall's wheat, one weighs over 20 times.
+_LOG_RATIO_SD = 2.0
 _ACROSS = re.compile(r"(x|col(umn)?s?|lon(g|gitude)?|east(ing)?)(_.*)?", re.IGNORECASE)
 _UPWARDS = re.compile(r"(y|lat(itude)?|north(ing)?)(_.*)?", re.IGNORECASE)
 

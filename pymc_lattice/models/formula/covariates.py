@@ -111,8 +111,9 @@ class Covariates:
         X = np.full((len(required), len(self.labels)), np.nan)
         if len(frame) and self.labels:
             X[frame.index] = self._evaluate(self._spec, frame)[:, self.has_intercept :]
-        is_bad = ~np.isfinite(X) & ~(np.isneginf(X) & allow_minus_inf)
-        is_bad[np.setdiff1d(np.arange(len(X)), frame.index)] = False
+        is_complete = np.zeros((len(X), 1), bool)
+        is_complete[frame.index] = True
+        is_bad = is_complete & ~np.isfinite(X) & ~(np.isneginf(X) & allow_minus_inf)
         for label, bad in zip(self.labels, (is_bad & required[:, None]).T, strict=True):
             if bad.any():
                 raise ValueError(
