@@ -17,7 +17,6 @@ from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.errors import NotUnderstood
 from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.latent_model import LatentModel
-from pymc_lattice.model_reader.linear_form import Weights
 from pymc_lattice.model_reader.probes import OwnDensity, Probe, probes
 
 # Of θ and of the predictors. The last is for the tails of vague priors.
@@ -124,7 +123,7 @@ def _observations(latent: LatentModel, products: Vector, x: Vector) -> Density:
     """Each tuned row's log-likelihood. NaN where the model's own link would have rounded."""
     rows = latent.observations
     eta = rows.predictor.value(products, x)
-    d = _evaluated(rows.dispersion, products), _evaluated(rows.power, products)
+    d = rows.dispersion.at(products), rows.power.at(products)
     parts = [
         by_family("value", rows.family, rows.y, eta, *d),
         by_family("data_term", rows.family, rows.y, *d),
@@ -141,10 +140,6 @@ def _squares(latent: LatentModel, rv: Variable, products: Vector, x: Vector) -> 
     unknown, prior = latent.unknowns[rv], latent.priors[rv]
     fields = x[unknown.start : unknown.start + unknown.size].reshape(-1, unknown.structure.n)
     for S, c in zip(unknown.structure.terms, prior.coefficients, strict=True):
-        yield -_evaluated(c, products) @ (fields.T * (S @ fields.T)).sum(axis=0) / 2
+        yield -c.at(products) @ (fields.T * (S @ fields.T)).sum(axis=0) / 2
     if prior.dense is not None:
-        yield -np.einsum("fi,fij,fj", fields, _evaluated(prior.dense, products), fields) / 2
-
-
-def _evaluated(weights: Weights, products: Vector) -> Vector:
-    return weights.constants * products[weights.ids]
+        yield -np.einsum("fi,fij,fj", fields, prior.dense.at(products), fields) / 2

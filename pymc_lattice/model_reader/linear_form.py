@@ -28,6 +28,10 @@ class Weights(NamedTuple):
         """A vector of zeros."""
         return cls(np.zeros(size), np.zeros(size, int))
 
+    def at(self, products: Vector) -> Vector:
+        """The array."""
+        return self.constants * products[self.ids]
+
     def flat(self, shape: tuple[int, ...]) -> "Weights":
         """These weights, broadcast to a shape and flattened."""
         return Weights(*(np.broadcast_to(part, shape).ravel() for part in self))

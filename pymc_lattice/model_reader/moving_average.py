@@ -13,6 +13,9 @@ from pymc_lattice.distributions.core.random_variable import log_normaliser
 from pymc_lattice.model_reader.linear_form import LinearForm, Products, Weights
 from pymc_lattice.model_reader.unknowns import Prior, ProperUnknown
 
+# Multiplications in a factorisation. Beyond both, NUTS does as well with its Fourier transforms.
+_MOST_WORK, _MOST_WORK_FOR_A_SITE = 2e9, 1e5
+
 
 class MovingAverage(ProperUnknown):
     """``rv − mean = B(T) u`` on a torus, of which u is stored. The parameters are tau and c."""
@@ -25,32 +28,38 @@ class MovingAverage(ProperUnknown):
         taps = pt.broadcast_to(form.taps(c), (*batch, len(form.neighbours)))
         return cls(rv, start, shape, mean, (tau, c), form.structure, taps=(taps,))
 
+    @property
+    def is_worth_factoring(self) -> bool:
+        return self.form.factor_work <= max(_MOST_WORK, _MOST_WORK_FOR_A_SITE * self.structure.n)
+
     def prior(self, products: Products) -> Prior:
         (tau, c), batch = self.parameters, self._batch
-        weights = products.weights(tau[..., None] * self._form.coefficients(c))
-        log_gain = pt.broadcast_to(self._form.log_gain(c), batch).sum()
+        weights = products.weights(tau[..., None] * self.form.coefficients(c))
+        log_gain = pt.broadcast_to(self.form.log_gain(c), batch).sum()
         of_field = pt.broadcast_to(log_normaliser(self.rv.owner.op.precision, tau, c), batch).sum()
-        return Prior(weights.along_last_axis(batch), of_field + log_gain, log_gain=log_gain)
+        terms, taps = weights.along_last_axis(batch), products.weights(self.taps[0])
+        return Prior(terms, of_field + log_gain, taps=taps, log_gain=log_gain)
 
     def deviation_form(self, products: Products) -> LinearForm:
         u = LinearForm.of_unknowns(self.start, (self.n_fields, self.structure.n))
         taps = products.weights(self.taps[0]).along_last_axis(self._batch)
         shifted = (
             u.take(u.positions[:, sites]).times(Weights(*(x[:, None] for x in tap)), products)
-            for sites, tap in zip(self._form.neighbours[1:], taps[1:], strict=True)
+            for sites, tap in zip(self.form.neighbours[1:], taps[1:], strict=True)
         )
         return reduce(add, shifted, u).take(u.positions.reshape(self.shape))
 
     def filtered(self, stored: Any, *taps: Any) -> Any:
         flat = stored.reshape((*tuple(taps[0].shape)[:-1], self.structure.n))
-        return self._form.filtered(flat, *taps).reshape(stored.shape)
+        return self.form.filtered(flat, *taps).reshape(stored.shape)
 
     def unfiltered(self, deviation: np.ndarray, *taps: np.ndarray) -> np.ndarray:
         flat = deviation.reshape(*self._batch, self.structure.n)
-        return self._form.unfiltered(flat, *taps).reshape(self.shape)
+        return self.form.unfiltered(flat, *taps).reshape(self.shape)
 
     @property
-    def _form(self) -> SparseForm:
+    def form(self) -> SparseForm:
+        """The filter, and the terms of u's precision."""
         return self.rv.owner.op.precision.sparse_form
 
     @property

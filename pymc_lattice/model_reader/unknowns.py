@@ -25,6 +25,8 @@ class Prior:
     log_normaliser: Variable
     #: Any further precision matrices, of shape (field, site, site).
     dense: Weights | None = None
+    #: The weights of any filter, with the taps along the last axis.
+    taps: Weights | None = None
     #: The log-determinant of any filter, by which the variable's own density is lower.
     log_gain: Variable = pt.constant(0.0)  # noqa: RUF009  (never changed)
 
@@ -59,6 +61,11 @@ class Unknown:
     def n_fields(self) -> int:
         """The size of the batch."""
         return self.size // self.structure.n
+
+    @property
+    def is_worth_factoring(self) -> bool:
+        """It is not, if the model's own density is far cheaper than a sparse factor."""
+        return True
 
     def prior(self, products: Products) -> Prior:
         """The precision and the normalising constant, as functions of the hyperparameters."""

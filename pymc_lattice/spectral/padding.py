@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import fft
 
 from pymc_lattice.spectral.simulation import sufficient_padding
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 
 #: The correlation across the gap that a default padding leaves, and the most that a given one may.
 _SMALL_CORRELATION, _NOTABLE_CORRELATION = 0.01, 0.05
+#: What a padding may leave if it is shorter than the grid.
+_NEGLIGIBLE_CORRELATION = 0.001
 _MOST_SITES_SEARCHED = 2**22
 _SITES_FOR_A_THIN_GRID, _SITES_FOR_A_FIT = 2**14, 2**18
 
@@ -26,6 +29,25 @@ def padding_for_spectrum(
     reach = np.abs([(0,) * len(shape), *spectrum.ar, *spectrum.ma]).max(axis=0)
     needed = sufficient_padding(spectrum.fourier_density, reach, _SMALL_CORRELATION, most_sites)
     return tuple(map(max, shape, needed))
+
+
+def padding_for_range(spectrum: RationalSpectrum, shape: Sequence[int]) -> tuple[int, ...]:
+    """As `padding_for_spectrum`, but no more than the range, for a torus that is to be sampled."""
+    most = padding_for_spectrum(spectrum, shape)
+    reach = np.abs([(0,) * len(shape), *spectrum.ar, *spectrum.ma]).max(axis=0)
+    try:
+        beyond = sufficient_padding(
+            spectrum.fourier_density, reach, _NEGLIGIBLE_CORRELATION, _MOST_SITES_SEARCHED
+        )
+    except ValueError:
+        return most
+    size = np.abs(fft.fftn(spectrum.fourier_density([2 * lag for lag in beyond])))
+    lags = np.argwhere(size > _NEGLIGIBLE_CORRELATION * size.flat[0])
+    ranges = np.minimum(lags, size.shape - lags).max(axis=0)
+    return tuple(
+        min(fft.next_fast_len(int(side + lag)) - side, limit)
+        for side, lag, limit in zip(shape, ranges, most, strict=True)
+    )
 
 
 def padding_for_fit(spectrum: RationalSpectrum, shape: Sequence[int]) -> tuple[int, ...]:

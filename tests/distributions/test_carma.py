@@ -22,6 +22,7 @@ TERMS = {
 }
 MASK = np.ones((5, 6), bool)
 MASK[1, 2] = MASK[4, 3:] = False
+WAVES = 2 * np.pi * np.moveaxis(np.indices((256, 256)), 0, -1) / 256
 
 
 def torus(shape):
@@ -228,6 +229,23 @@ def test_the_default_padding_follows_a_batch_a_prior_and_the_long_side():
     ]:
         exact = 2 / np.pi * special.ellipk((4 * at) ** 2)
         assert variance_on_its_torus(shape, a, at) == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("ar", "ma", "most"),
+    [(AR, MA, 90), ({}, MA, 64), ({(0, 1): -0.45}, {}, 80)],
+    ids=["CARMA", "moving average", "independent rows"],
+)
+def test_fixed_coefficients_are_embedded_by_their_range_and_not_by_doubling(ar, ma, most):
+    field = pml.CARMA.dist(pml.Grid((60, 60)), ar, ma, likelihood="embedded")
+    assert max(field.owner.op.precision.torus.shape) <= most
+    A, B = (
+        1 + sign * 2 * sum(c * np.cos(WAVES @ u) for u, c in terms.items())
+        for sign, terms in ((-1, ar), (1, ma))
+    )
+    exact = np.fft.ifft2(B / A).real[:60, :60]
+    found = pml.fields.correlations(field, (0, 0)).reshape(60, 60)
+    assert_allclose(found, exact / exact[0, 0], atol=0.002)
 
 
 def test_correlations_beyond_any_default_padding_are_refused():

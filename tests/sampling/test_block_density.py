@@ -287,6 +287,36 @@ def piecewise_hazard():
 MODELS += [tweedie_beside_weighted_families, piecewise_hazard]
 
 
+def carma_on_a_masked_grid():
+    ar, ma = pml.CARMACoefficients("theta", 1, 1)
+    grid = pml.Grid((3, 4), mask=np.arange(12).reshape(3, 4) % 7 != 1)
+    borders = {"likelihood": "embedded", "padding": 1, "centered": False}
+    mu = X @ pm.Normal("beta", shape=2)
+    poisson(pml.CARMA("x", grid, ar, ma, mu=mu, sigma=scale(), **borders))
+
+
+def batch_of_moving_averages():
+    ma = {1: pm.Uniform("b", -0.3, 0.3, shape=2), 2: 0.1}
+    x = pml.CARMA("x", pml.Grid(5, boundary="torus"), ma=ma, sigma=scale(), shape=(2, 5))
+    poisson(x.ravel() + pml.ICAR("w", MAP))
+
+
+def transform_of_a_carma():
+    ar, ma = pml.CARMACoefficients("theta", 1, 2, symmetry="reflection")
+    x = pml.CARMA("x", pml.Grid(IMAGE.shape, boundary="torus"), ar, ma, mu=pm.Normal("mu"))
+    pm.Normal("y", scale("gain") * x, scale("noise"), observed=IMAGE)
+
+
+def carma_with_a_weight_of_its_own():
+    b = pm.Uniform("b", -0.4, 0.4)
+    x = pml.CARMA("x", pml.Grid(10, boundary="torus"), {1: 0.3}, {1: b})
+    pm.Normal("y", x + (b > 0.2) * x[::-1], observed=EXPOSURE)
+
+
+MODELS += [carma_on_a_masked_grid, batch_of_moving_averages, transform_of_a_carma]
+MODELS += [carma_with_a_weight_of_its_own]
+
+
 def tweedie_beside_a_general_likelihood():
     x = pml.ICAR("x", MAP, sigma=scale())
     amounts = TweedieRV.rv_op(x, scale("phi"), pm.Uniform("power", 1.1, 1.9))
@@ -364,6 +394,9 @@ ODD_USES = {
         f.__name__: f
         for f in (gaps, gaps_beside_the_field, small_types, log_gammas_of_other_shapes)
     },
+    "carma": lambda x: poisson(
+        pt.tanh(x + pml.CARMA("w", pml.Grid(10, boundary="torus"), ma={1: pm.Beta("b", 2, 2) / 2}))
+    ),
     "nonlinear": lambda x: poisson(pt.tanh(x)),
     "product": lambda x: poisson(x * pml.ICAR("w", MAP)),
     "background": lambda x: pm.Poisson("y", 3 + pt.exp(x), observed=COUNTS),

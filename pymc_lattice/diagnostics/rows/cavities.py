@@ -285,7 +285,8 @@ def _read(observed: ObservedModel, held: set[Variable]) -> LatentModel:
             held |= graph.parents(rv)
         if is_split(rv):  # given the baseline hazard, a subject has one predictor
             held |= graph.sources(own.plain.owner.inputs[3])
-    gaussian = [rv for rv in observed.unknowns if rv not in held and as_unknown(graph, rv, 0)]
+    found = (as_unknown(graph, rv, 0) for rv in observed.unknowns if rv not in held)
+    gaussian = [own.rv for own in found if own and own.is_worth_factoring]
     unused = [rv for rv in graph.model.free_RVs if rv not in observed.unknowns]
     while gaussian:
         try:

@@ -13,7 +13,12 @@ from pymc_lattice.ops.constants import PYTHON_MODE, fixed_value
 from pymc_lattice.spectral.lag_arrays import require_torus_memory
 from pymc_lattice.spectral.lags import per_axis
 from pymc_lattice.spectral.leakage import needed_taper
-from pymc_lattice.spectral.padding import check_padding, padding_for_grid, padding_for_spectrum
+from pymc_lattice.spectral.padding import (
+    check_padding,
+    padding_for_grid,
+    padding_for_range,
+    padding_for_spectrum,
+)
 from pymc_lattice.spectral.rational_form import LEAST_MARGIN, RationalForm
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 
@@ -21,9 +26,13 @@ _PRIOR_DRAWS = 15
 
 
 def checked_padding(
-    form: RationalForm, c: TensorVariable, grid: Grid, padding: Any
+    form: RationalForm, c: TensorVariable, grid: Grid, padding: Any, is_sampled: bool
 ) -> tuple[int, ...]:
-    """The padding that was given, if it suits fixed coefficients c, or else one that suits c."""
+    """The padding that was given, if it suits fixed coefficients c, or else one that suits c.
+
+    A torus that `is_sampled` is padded by the range alone, if that is known. Under random
+    coefficients it is not: the data may show a far longer one than the prior expects.
+    """
     values = fixed_value(c)
     if padding is not None:
         padding = per_axis(padding, grid.ndim, "padding", 0)
@@ -31,6 +40,9 @@ def checked_padding(
         for spectrum in [] if values is None else _spectra(form, values):
             check_padding(spectrum, padding)
         return padding
+    if is_sampled and values is not None:
+        needed = [padding_for_range(spectrum, grid.shape) for spectrum in _spectra(form, values)]
+        return tuple(np.max(needed, axis=0).tolist())
     least = grid.shape if values is not None else padding_for_grid(grid.shape)
     spectra = _spectra(form, _typical_draw(form, c) if values is None else values)
     needed = [padding_for_spectrum(spectrum, grid.shape) for spectrum in spectra]

@@ -69,12 +69,14 @@ class CARMA(GaussianField):
         How much the larger torus exceeds the grid. It serves "embedded", the covariances of
         "debiased_whittle", and draws. By default it is the grid's own side, or more if the
         correlations of fixed coefficients, or of a typical draw of random ones, reach further.
+        Under "embedded", fixed coefficients whose range is shorter than the grid get only that.
     mu : tensor_like, default 0
         The mean: one value, or one for each site. For an unknown mean, see `mean_prior`.
     sigma, tau : tensor_like, default 1
         The scale, or the precision ``tau = sigma**-2``.
     centered : bool, default True
-        If False, NUTS moves the independent normals from which a latent field is drawn.
+        If False, NUTS moves the independent normals from which a latent field is drawn. The
+        block sampler, which `sample` prefers for a latent field, treats both forms alike.
 
     Notes
     -----
@@ -228,7 +230,10 @@ def _precision(
     if grid.boundary == "torus" and padding is not None:
         raise ValueError("A torus has no borders to pad. Use a free grid, or no padding.")
     if likelihood != "exact":
-        padding = 0 if grid.boundary == "torus" else checked_padding(form, c, grid, padding)
+        if grid.boundary == "torus":
+            padding = 0
+        else:
+            padding = checked_padding(form, c, grid, padding, likelihood == "embedded")
         window = Window(grid.shape, grid.mask, taper, padding)
         if likelihood == "whittle":
             window.require_no_gaps()

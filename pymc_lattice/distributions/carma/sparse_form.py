@@ -17,12 +17,15 @@ from pymc_lattice.linalg.transforms import Basis
 from pymc_lattice.ops.carma_sums import FrequencyTable, SpectralSums
 from pymc_lattice.spectral.rational_form import Polynomial
 
+_WORK_FOR_A_CUT = 2.7  # measured on square tori
+
 
 class SparseForm:
     """Its methods take the form's vector c, or B's `taps`. Both may have leading batch axes."""
 
     def __init__(self, table: FrequencyTable) -> None:
         self._table, self._shape, form = table, table.shape, table.form
+        self._basis = Basis("hartley", self._shape)
         (a_lags, self._a), (self._b_lags, self._b) = (_taps(P, form.size) for P in (form.A, form.B))
         sums = (a_lags[:, None] + self._b_lags).reshape(-1, len(self._shape))
         lags, which = np.unique(sums, axis=0, return_inverse=True)
@@ -34,18 +37,29 @@ class SparseForm:
     @cached_property
     def structure(self) -> SpectralStructure:
         """One term of u's precision for each of the `lags`."""
-        n, frequencies = math.prod(self._shape), 2 * np.pi * np.indices(self._shape).T / self._shape
-        terms, eigenvalues = [sparse.eye_array(n)], [np.ones(self._shape)]
+        n = math.prod(self._shape)
+        terms, eigenvalues = [sparse.eye_array(n)], [self._wave(self.lags[0])]
         for lag in self.lags[1:]:
             shift = sparse.csr_array((np.ones(n), (np.arange(n), self._shifted(lag))), (n, n))
             terms.append(shift + shift.T)
-            eigenvalues.append(2 * np.cos(frequencies @ lag).T)
-        return SpectralStructure(terms, Basis("hartley", self._shape), eigenvalues)
+            eigenvalues.append(2 * self._wave(lag))
+        return SpectralStructure(terms, self._basis, eigenvalues)
 
     @cached_property
     def neighbours(self) -> np.ndarray:
         """For each tap and each site of x, the site of u that it weighs."""
         return np.array(list(map(self._shifted, self._b_lags)))
+
+    @property
+    def factor_work(self) -> float:
+        """About the multiplications in a Cholesky factorisation of u's precision.
+
+        Nested dissection cuts the torus twice across, and the cube of that cut leads the cost.
+        """
+        sides, reach = np.array(self._shape, float), np.abs(self.lags).max(axis=0)
+        n, coupled = sides.prod(), np.sort(sides[reach > 0])
+        cut = 2 * reach.max() * coupled[:-1].prod()
+        return float(_WORK_FOR_A_CUT * cut**3 * n / coupled[:-1].prod() / coupled[-2:][0])
 
     def taps(self, c: TensorVariable) -> TensorVariable:
         """The weight of each of B's lags, of both signs, after that of lag zero."""
@@ -73,12 +87,20 @@ class SparseForm:
 
     def unfiltered(self, x: np.ndarray, taps: np.ndarray) -> np.ndarray:
         """u from x, both flat."""
-        impulse, axes = np.eye(1, x.shape[-1])[0], range(-len(self._shape), 0)
-        of_x, B = (
-            fft.rfftn(own.reshape(*own.shape[:-1], *self._shape), axes=axes)
-            for own in (x.astype(float), self.filtered(impulse, taps))
-        )
-        return fft.irfftn(of_x / B.real, self._shape).reshape(x.shape)
+        shape, axes = (*x.shape[:-1], *self._shape), range(-len(self._shape), 0)
+        modes = fft.fftn(x.astype(float).reshape(shape), axes=axes)
+        return fft.ifftn(modes / self.gains(taps).reshape(shape), axes=axes).real.reshape(x.shape)
+
+    def gains(self, taps: np.ndarray) -> np.ndarray:
+        """B at each Fourier frequency, flat."""
+        return taps @ self._tap_waves
+
+    @cached_property
+    def _tap_waves(self) -> np.ndarray:
+        return np.array([self._wave(lag).ravel() for lag in self._b_lags])
+
+    def _wave(self, lag: np.ndarray) -> np.ndarray:
+        return np.cos(sum(map(np.multiply, lag, self._basis.frequencies)))
 
     def _shifted(self, lag: np.ndarray) -> np.ndarray:
         sites = np.arange(math.prod(self._shape)).reshape(self._shape)

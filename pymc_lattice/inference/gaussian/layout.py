@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_lattice._messages import listing
 from pymc_lattice.inference.gaussian.elimination import elimination_order
 from pymc_lattice.inference.gaussian.likelihood import Data
 from pymc_lattice.inference.gaussian.prior_entries import (
@@ -117,6 +118,11 @@ class Layout(NamedTuple):
 
 def lay_out(latent: LatentModel, couplings: np.ndarray, pooled: np.ndarray) -> Layout:
     """Analyse the model's sparsity, once. The levels follow x, then multipliers, then copies."""
+    if dear := [rv.name for rv, own in latent.unknowns.items() if not own.is_worth_factoring]:
+        raise NotUnderstood(
+            f"the torus of {listing(dear)} is too large for a sparse factor at its order; less "
+            "padding may bring it within reach"
+        )
     levels = sparse.block_diag(list(map(free_levels, latent.unknowns.values())), format="csr")
     basis = sparse.block_diag(list(map(walk_basis, latent.unknowns.values())), format="csr")
     to_model = sparse.hstack([basis, levels], format="csr")

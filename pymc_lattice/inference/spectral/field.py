@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +26,7 @@ from pymc_lattice.linalg.jit import Vector, fixed, fixed_indices
 from pymc_lattice.linalg.structure import SpectralStructure
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.linear_form import OFFSET, Weights
+from pymc_lattice.model_reader.moving_average import MovingAverage
 from pymc_lattice.model_reader.unknowns import Independent, Unknown
 
 # Each covariate or offset is held as a dense image.
@@ -37,7 +37,17 @@ _LEAST_WORK_WITHOUT_GIL = 300_000
 _FEWEST_FOR_QUADRATURE = 2000
 
 
+class Modes(NamedTuple):
+    """At one θ, the field's modes have the precisions ``c @ eigenvalues``."""
+
+    eigenvalues: Vector
+    c: Vector
+    #: What any filter multiplies each stored mode by, to give the field's.
+    gains: Vector | None = None
+
+
 class _Given(NamedTuple):
+    modes: Modes
     #: The coefficients of the field's precision, the gain, and the noise's precision.
     scalars: tuple[Vector, float, float]
     #: The mixing, the Cholesky factor of β's precision, and β's mean.
@@ -56,7 +66,10 @@ class Squares(NamedTuple):
 
 
 class SpectralField(Laplace):
-    """For ``y = gain · field + X β + offsets + noise``. It keeps no state, so chains share it."""
+    """For ``y = gain · field + X β + offsets + noise``. It keeps no state, so chains share it.
+
+    A CARMA field's filter is diagonal too, so its modes are integrated like any other's.
+    """
 
     def __init__(self, latent: LatentModel, field: Unknown, gain: Weights) -> None:
         structure, observations = field.structure, latent.observations
@@ -65,7 +78,8 @@ class SpectralField(Laplace):
         self._products = latent.products.evaluator()
         self._inverse = structure.basis.arguments(inverse=True)
         is_free = structure.eigenvalues.any(axis=0) | (field.n_constraints == 0)
-        self._modes = fixed(structure.eigenvalues), is_free.view(np.uint8)
+        self._eigenvalues, self._is_free = fixed(structure.eigenvalues), is_free.view(np.uint8)
+        self._basis, self._taps = structure.basis, latent.priors[field.rv].taps
         others = [rv for rv in latent.unknowns if rv is not field.rv]
         scalars = [gain, Weights(*(part[:1] for part in observations.dispersion))]
         scalars += latent.priors[field.rv].coefficients
@@ -81,11 +95,10 @@ class SpectralField(Laplace):
         self._images = fixed([structure.basis.forward(image) for image in images])
         self.work = 3.0 * self._images.size * (len(images) + 2)
         self._integrate = integrate_briefly if self.work < _LEAST_WORK_WITHOUT_GIL else integrate
-        self._integrate_images = partial(self._integrate, *self._modes, self._images)
+        self._rule: tuple[Vector, ...] = ()
         (first, *more) = structure.eigenvalues
         if not more and first.min() >= 0 and field.size >= _FEWEST_FOR_QUADRATURE:
-            rule = quadrature(first, is_free, self._images)
-            self._integrate_images = partial(integrate_at_nodes, *rule)
+            self._rule = quadrature(first, is_free, self._images)
             if not len(self._others):  # whose residual would take a pass over all modes
                 self.work *= _FEWEST_FOR_QUADRATURE / field.size
         self._image_ids = np.r_[0, form.ids[symbols]][:, None]
@@ -112,15 +125,8 @@ class SpectralField(Laplace):
             and len(_other_symbols(latent, field)) <= _MOST_IMAGES
         ):
             return None
-        rows, constants, columns, ids = observations.predictor.entries()
-        own = (columns >= field.start) & (columns < field.start + field.size)
-        sites = np.arange(field.size)
-        is_direct = np.array_equal(rows[own], sites) and np.array_equal(
-            columns[own] - field.start, sites
-        )
-        if not is_direct or any(map(np.ptp, (constants[own], ids[own], *observations.dispersion))):
-            return None
-        return cls(latent, field, Weights(constants[own][:1], ids[own][:1]))
+        gain = None if any(map(np.ptp, observations.dispersion)) else _gain(latent, field)
+        return None if gain is None else cls(latent, field, gain)
 
     def marginals(self, pools: Sequence[Vector], best: float) -> list[State]:
         return list(map(self.marginal, pools))
@@ -132,10 +138,17 @@ class SpectralField(Laplace):
     def marginal(self, pool: Vector) -> State:
         """The state with the unknowns integrated out."""
         products, p = self._products(pool), len(self._others)
-        scalars = self._scalars.constants * products[self._scalars.ids]
+        scalars = self._scalars.at(products)
         gain, w, c = scalars.item(0), scalars.item(1), scalars[2 : len(scalars) - p]
         precisions = scalars[len(scalars) - p :]
-        gram, log_determinant = self._integrate_images(c, gain, w)
+        modes = self._modes(products, c)
+        spectrum, c = (modes.eigenvalues, self._is_free), modes.c
+        if self._rule:
+            gram, log_determinant = integrate_at_nodes(*self._rule, c, gain, w)
+        else:
+            gram, log_determinant = self._integrate(*spectrum, self._images, c, gain, w)
+        if modes.gains is not None:  # the pool has the normaliser of the stored modes
+            log_determinant += 2 * np.log(modes.gains).sum()
         mixing = self._mixing * products[self._image_ids]
         gram = congruent(gram, mixing)
         root, mean, squares = np.empty((0, 0)), np.empty(0), gram.item(p, p)
@@ -148,12 +161,12 @@ class SpectralField(Laplace):
             # From the residual itself, since the Gram matrix loses digits to a large level.
             residual = np.empty((1, self._field.size))
             combine(self._images, mixing @ np.append(mean, 1), 0, residual[0])
-            squares = self._integrate(*self._modes, fixed(residual), c, gain, w)[0][0, 0]
+            squares = self._integrate(*spectrum, fixed(residual), c, gain, w)[0][0, 0]
             squares += precisions @ mean**2
             log_determinant += 2 * np.log(root.diagonal()).sum()
         constant = pool.item(0) + self._field.size * np.log(w / math.tau) / 2
         regression = mixing, np.ascontiguousarray(root), mean
-        given = _Given((c, gain, w), regression, precisions, constant)
+        given = _Given(modes, (c, gain, w), regression, precisions, constant)
         return State(constant - (log_determinant + squares) / 2, given)
 
     async def draw(self, state: State, rng: np.random.Generator) -> Draw:
@@ -165,14 +178,43 @@ class SpectralField(Laplace):
         self, state: State, rng: np.random.Generator, *, on_grid: bool
     ) -> tuple[Vector, Squares]:
         """The unknowns and their squares. Unless `on_grid`, the field is left as its modes."""
-        (scalars, regression, precisions, _), others = state.details, self._others
-        (seeds, x), spectrum = seeds_and_room(rng, self._n_unknowns), (*self._modes, self._images)
-        start = self._field.start
+        (modes, scalars, regression, precisions, _), others = state.details, self._others
+        (seeds, x), start = seeds_and_room(rng, self._n_unknowns), self._field.start
+        spectrum = modes.eigenvalues, self._is_free, self._images
+        at_once = on_grid and modes.gains is None
         field, noise = draw_unknowns(
-            seeds, x, start, others, spectrum, scalars, regression, self._inverse, on_grid
+            seeds, x, start, others, spectrum, scalars, regression, self._inverse, at_once
         )
+        if on_grid and not at_once:  # the Hartley transform is its own inverse
+            own = x[start : start + self._field.size]
+            own[:] = self._basis.forward(own / modes.gains)
         of_others = precisions * x[others] ** 2 if len(others) else precisions
         return x[: self._n_unknowns], Squares(field, noise, of_others)
+
+    def _modes(self, products: Vector, c: Vector) -> Modes:
+        if self._taps is None or not isinstance(self._field, MovingAverage):
+            return Modes(self._eigenvalues, c)
+        gains = self._field.form.gains(self._taps.at(products).ravel())
+        return Modes(fixed((c @ self._eigenvalues / gains**2)[None]), np.ones(1), gains)
+
+
+def _gain(latent: LatentModel, field: Unknown) -> Weights | None:
+    """The one factor by which each site of the field enters its own row, and no other."""
+    form, taps = latent.observations.predictor, latent.priors[field.rv].taps
+    rows, constants, columns, ids = form.entries()
+    is_first = (rows == 0) & (columns == field.start)
+    if is_first.sum() != 1:
+        return None
+    gain, rng = Weights(constants[is_first], ids[is_first]), np.random.default_rng(0)
+    # Two polynomials that agree at random values are the same.
+    products = latent.products.evaluator()(1 + rng.random(latent.products.pool_size))
+    x, stored = np.zeros(latent.n_unknowns), 1 + rng.random(field.shape)
+    x[field.start : field.start + field.size] = stored.ravel()
+    direct = (
+        gain.at(products) * field.filtered(stored, *[taps.at(products)] if taps else ()).ravel()
+    )
+    error = abs(form.value(products, x, with_offsets=False) - direct).max()
+    return gain if error <= 1e-13 * abs(direct).max() else None
 
 
 def _is_independent(unknown: Unknown) -> bool:
