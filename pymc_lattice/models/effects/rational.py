@@ -45,7 +45,7 @@ class Rational(Gridded):
             raise ValueError(f"carma takes orders up to {_HIGHEST_ORDER}. Lower p or q.")
         prior = CARMACoefficients.dist(p, q, symmetry=symmetry)
         self._form = form = RationalForm.of_order(p, q, 2, symmetry)
-        self._padding = checked_padding(form, prior, self.grid, padding)
+        self._padding = checked_padding(form, prior, self.grid, padding, is_sampled=True)
         self._torus = TorusPrecision(form, tuple(np.add(self.grid.shape, self._padding).tolist()))
         self._arguments = f"{p}, {q}" + f", symmetry={symmetry!r}" * (symmetry != "none")
         words = f"CARMACoefficients({self._arguments})"
@@ -89,9 +89,9 @@ class Rational(Gridded):
             return
         self._form.check(values)
         try:
-            checked_padding(self._form, c, self.grid, self._padding)
+            checked_padding(self._form, c, self.grid, self._padding, is_sampled=True)
         except ValueError:
-            needed = list(checked_padding(self._form, c, self.grid, None))
+            needed = list(checked_padding(self._form, c, self.grid, None, is_sampled=True))
             raise ValueError(
                 f"With these coefficients, opposite borders of the grid are correlated across its "
                 f"padding of {self.layout}. Write carma({self.column}, padding={needed})."
