@@ -49,7 +49,10 @@ _NOT_A_SLOPE = (
     "iid(group) in place of the group."
 )
 _NOT_A_PLACE = "Give projected coordinates, such as metres east and north."
-_NOT_A_CELL = "Give the numbers of the grid's rows and columns, or the centres of its cells."
+_NOT_A_CELL = (
+    "Give the numbers of the grid's rows and columns, or the centres of its cells. Convert "
+    "categories that are such numbers with .astype(float)."
+)
 
 
 def maps_of(W: Any, random: Sequence[RandomTerm], names: Sequence[Any]) -> dict[str, Areas]:

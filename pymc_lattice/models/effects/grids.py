@@ -21,7 +21,7 @@ from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.structures.stencils import second_order_structure
 
-# Either axis may weigh 50 times the other. In Mercer and Hall's wheat, one weighs over 20 times.
+# Either axis may weigh 50 times the other. In Mercer and Hall's wheat, one weighs about 20 times.
 _LOG_RATIO_SD = 2.0
 _ACROSS = re.compile(r"(x|col(umn)?s?|lon(g|gitude)?|east(ing)?)(_.*)?", re.IGNORECASE)
 _UPWARDS = re.compile(r"(y|lat(itude)?|north(ing)?)(_.*)?", re.IGNORECASE)
