@@ -28,9 +28,18 @@ class Weights(NamedTuple):
         """A vector of zeros."""
         return cls(np.zeros(size), np.zeros(size, int))
 
+    def at(self, products: Vector) -> Vector:
+        """The array."""
+        return self.constants * products[self.ids]
+
     def flat(self, shape: tuple[int, ...]) -> "Weights":
         """These weights, broadcast to a shape and flattened."""
         return Weights(*(np.broadcast_to(part, shape).ravel() for part in self))
+
+    def along_last_axis(self, batch: tuple[int, ...]) -> list["Weights"]:
+        """For each place on that axis, the `flat` weights of the batch."""
+        places = range(self.ids.shape[-1])
+        return [Weights(*(part[..., k] for part in self)).flat(batch) for k in places]
 
 
 class Products:

@@ -1,8 +1,8 @@
 """What every kind of random effect answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,16 @@ from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.zero_sum import FactoredZeroSumPrecision
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.models.formula.covariates import Quantity
-from pymc_lattice.models.priors import Default
+from pymc_lattice.models.priors import Default, VectorDefault
 from pymc_lattice.models.tables.columns import Columns, Mask
 
 #: From a count k to that many independent innovations, along a new last axis.
 Noise = Callable[[int], NDArray[np.float64]]
 #: Adds a parameter to the model, given the end of its name and its default prior.
-NewParameter = Callable[[str, Default], TensorVariable]
+NewParameter = Callable[[str, Default | VectorDefault], TensorVariable]
+
+# The prior sd of a second-order effect's linear change from one end to the other.
+_TREND_SD = 10.0
 
 
 class Places(NamedTuple):
@@ -47,13 +50,45 @@ class Request(NamedTuple):
     """What a term asks of its only effect."""
 
     name: str
-    dim: str
+    dims: tuple[str, ...]
     parameter: NewParameter
     #: The size of effect that the default priors expect.
     spread: float
-    #: Whether it should leave its mean level to other terms if it can, and its linear trend.
+    #: Whether it should leave its mean level to other terms if it can.
     has_level: bool = False
-    has_trend: bool = False
+    #: The quantities, by their text, whose straight lines it should leave to them.
+    held_lines: Collection[str] = ()
+
+    def trend(self, ending: str) -> TensorVariable:
+        """Add the parameter that multiplies a `Line`."""
+        return self.parameter(ending, Default(pm.Normal, (0, _TREND_SD * self.spread)))
+
+
+class Axis(Protocol):
+    """One dimension of an effect's values."""
+
+    @property
+    def column(self) -> str:
+        """What it runs over."""
+
+    @property
+    def labels(self) -> pd.Index:
+        """Its coordinates."""
+
+
+class Line(Axis, Protocol):
+    """An axis along which an effect's prior is flat in the slope."""
+
+    @property
+    def quantity(self) -> Quantity:
+        """What places a row along it."""
+
+    @property
+    def line_at_labels(self) -> NDArray[np.float64]:
+        """As `line`, at each label."""
+
+    def line(self, columns: Columns, required: Mask) -> NDArray[np.float64]:
+        """Each row's place on a line that rises by 1 from end to end, and has a mean of 0."""
 
 
 class Effect(ABC):
@@ -63,14 +98,26 @@ class Effect(ABC):
     options: ClassVar[tuple[str, ...]] = ()
     n_columns: ClassVar[int] = 1
     #: The priors of its parameters, apart from its scale.
-    defaults: ClassVar[dict[str, Default]] = {}
+    defaults: ClassVar[Mapping[str, Default | VectorDefault]] = {}
     #: Whether it sums to zero, whatever the other terms are.
     is_intrinsic: ClassVar[bool] = False
     #: Whether it does so if they hold its level.
     yields_level: ClassVar[bool] = False
+    #: Whether its values are not those of its `unit_field`, but `filtered` from them.
+    is_filtered: ClassVar[bool] = False
 
     labels: pd.Index
     column: str
+
+    @property
+    def axes(self) -> Sequence[Axis]:
+        """With several, `labels` numbers the values in row-major order."""
+        return [self]
+
+    @property
+    def lines(self) -> Sequence[Line]:
+        """The axes whose straight lines some term should hold, since its field lacks them."""
+        return ()
 
     @property
     def quantities(self) -> Sequence[Quantity]:
@@ -84,7 +131,7 @@ class Effect(ABC):
 
     @property
     def layout(self) -> Any:
-        """The knots or the mesh, which a saved fit keeps so that it need not choose them again."""
+        """The knots, mesh or padding, which a saved fit keeps so that it need not choose again."""
         return None
 
     def settings(self) -> dict[str, float]:
@@ -107,11 +154,15 @@ class Effect(ABC):
     def unit_field(self, **parameters: Any) -> tuple[Any, dict[str, Any]]:
         """The class and the arguments of its distribution, with a scale of 1."""
 
+    def filtered(self, values: TensorVariable, **parameters: Any) -> TensorVariable:
+        """Its values, from those of its `unit_field` along the last axes."""
+        return values
+
     def add(self, request: Request) -> TensorVariable:
         """Add it to the current model, with its parameters."""
         sigma, own = self.parameters(request)
         distribution, arguments = self.unit_field(**own)
-        return distribution(request.name, **arguments, sigma=sigma, dims=request.dim)
+        return distribution(request.name, **arguments, sigma=sigma, dims=request.dims)
 
     def parameters(self, request: Request) -> tuple[TensorVariable, dict[str, TensorVariable]]:
         """Add its scale to the current model, and the others."""
@@ -127,6 +178,35 @@ class Effect(ABC):
     ) -> NDArray[np.float64]:
         """Draws x, with further values drawn before and after those along the last axis."""
         raise NotImplementedError
+
+
+class Planar(Effect):
+    """An effect over two coordinates."""
+
+    n_columns = 2
+
+    def __init__(self, quantities: Sequence[Quantity]) -> None:
+        self._quantities, self.column = quantities, ", ".join(x.text for x in quantities)
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        return self._quantities
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the coordinates count rows and columns, so that a map has row 0 on top."""
+        return False
+
+    @property
+    def coordinate_columns(self) -> list[str]:
+        """The names of x and y, unless they are computed from columns."""
+        names = [x.text for x in self._quantities]
+        return names if names == self.sources else []
+
+
+def planar_effects(terms: Sequence[Any]) -> list[Planar]:
+    """Those among the effects of these terms."""
+    return [effect for term in terms for effect in term.effects if isinstance(effect, Planar)]
 
 
 class FixedField(GaussianField):
