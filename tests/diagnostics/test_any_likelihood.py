@@ -20,9 +20,9 @@ Q = (0.7 * dense.laplacian(GRAPH.adjacency.toarray()) + 0.3 * np.eye(N)) / 0.8**
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the oracles take logs of 0
 
 
-def each_family(*quick):
-    marks = {name: [] if name in quick else [pytest.mark.long] for name in FAMILIES}
-    families = [pytest.param(FAMILIES[name], id=name, marks=marks[name]) for name in FAMILIES]
+def each_family(*quick, but=None):
+    marks = {name: [] if name in quick else [pytest.mark.long] for name in FAMILIES if name != but}
+    families = [pytest.param(FAMILIES[name], id=name, marks=marks[name]) for name in marks]
     return pytest.mark.parametrize("family", families)
 
 
@@ -35,7 +35,7 @@ def simulated(family, area):
     return model, x, y
 
 
-@each_family("zero-inflated")
+@each_family("zero-inflated", but="log-Normal")  # Gaussian rows are exact, and need no pins.
 def test_leave_one_out_and_its_pit_equal_integration_under_pins(family, pins):
     model, x, y = simulated(family, np.arange(N))
     found, method = at_one_draw(model, x=x)
@@ -67,7 +67,12 @@ def test_the_cavities_are_close_to_leaving_out_a_row(family):
     with pm.Model() as model:
         family.observe(pml.Leroux("x", graph, 0.7, sigma=0.8)[area], observed=y)
     found, method = at_one_draw(model, x=x)
-    if "approximately" in method:
+    if family is FAMILIES["log-Normal"]:
+        precision = np.linalg.inv(covariance[np.ix_(area, area)] + 0.4**2 * np.eye(8))
+        variances = 1 / precision.diagonal()
+        means = np.log(y) - variances * (precision @ np.log(y))
+        np.testing.assert_allclose(found, stats.lognorm.logpdf(y, variances**0.5, 0, np.exp(means)))
+    elif "approximately" in method:
         expected = by_importance(lambda x: family.logp(y, x[:, area]), covariance)
         print(abs(found - expected).max().round(3), (found - expected).sum().round(3))
         np.testing.assert_allclose(found, expected, atol=0.05)
