@@ -14,6 +14,7 @@ from pymc_lattice.likelihoods import (
     negative_binomial,
     normal,
     poisson,
+    square,
     tweedie,
 )
 from pymc_lattice.likelihoods.family import TunedFamily
@@ -21,7 +22,7 @@ from pymc_lattice.linalg.jit import Vector
 
 TUNED_FAMILIES = (
     *(normal.FAMILY, poisson.FAMILY, binomial.FAMILY, negative_binomial.FAMILY),
-    *(normal.OF_LOGS, gamma.FAMILY, tweedie.FAMILY, hazard.FAMILY),
+    *(normal.OF_LOGS, gamma.FAMILY, tweedie.FAMILY, hazard.FAMILY, square.FAMILY),
 )
 
 

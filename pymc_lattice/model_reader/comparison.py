@@ -19,6 +19,7 @@ from pymc_lattice.model_reader.graph import ModelGraph
 from pymc_lattice.model_reader.latent_model import LatentModel
 from pymc_lattice.model_reader.linear_form import Weights
 from pymc_lattice.model_reader.probes import OwnDensity, Probe, probes
+from pymc_lattice.model_reader.residual_fields import residual_normaliser
 
 # Of θ and of the predictors. The last is for the tails of vague priors.
 _NEAR, _FAR = [(0.05, 0.05), (0.5, 1.0)], (0.2, 1000.0)
@@ -109,7 +110,10 @@ def _densities_as_read(
         size = unknown.size + np.abs(parts).sum() + rows.sizes[own].sum()
         yield rv, Density(np.sum(parts) + rows.values[own].sum(), size)
     for term in latent.observed:
-        if term in latent.rows:
+        if term in latent.rows and (normaliser := residual_normaliser(term)) is not None:
+            own, level = latent.rows[term], graph.value(normaliser)
+            yield term, Density(level + rows.values[own].sum(), abs(level) + rows.sizes[own].sum())
+        elif term in latent.rows:
             own, size = latent.rows[term], latent.graph.size(term)
             at = latent.observations.positions[own]
             values, sizes = (np.bincount(at, x[own], size) for x in rows)

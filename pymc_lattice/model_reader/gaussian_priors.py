@@ -14,6 +14,7 @@ from scipy import sparse
 
 from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.random_variable import Constrained, NonCentered, is_field
+from pymc_lattice.distributions.responses.residual_field import GapsRV
 from pymc_lattice.linalg.null_space import KroneckerNullSpace, NullSpace, Span
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.model_reader.graph import ModelGraph, op_name
@@ -45,6 +46,8 @@ def as_unknown(graph: ModelGraph, rv: Variable, start: int) -> Unknown | None:
         return Independent(rv, start, graph.shape(rv), mean, (sigma,))
     if isinstance(op, pm.Flat):
         return Unknown(rv, start, graph.shape(rv), _ZERO)
+    if isinstance(op, GapsRV):  # the rows of its field's data hold its prior
+        return ProperUnknown(rv, start, graph.shape(rv), _ZERO)
     if isinstance(op, pm.MvNormal):
         (mean, covariance), shape = op.dist_params(rv.owner), graph.shape(rv)
         return Correlated(rv, start, shape, mean, (covariance,), _identity(shape[-1]))

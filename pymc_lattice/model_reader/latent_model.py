@@ -9,6 +9,7 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_lattice.distributions.core.random_variable import NonCentered, is_field
+from pymc_lattice.distributions.responses.residual_field import residual_field_of
 from pymc_lattice.likelihoods.table import is_gaussian
 from pymc_lattice.model_reader.cut import Cut, cut_terms
 from pymc_lattice.model_reader.density import is_part_of_data_with_gaps, log_density
@@ -25,6 +26,7 @@ from pymc_lattice.model_reader.observations import (
 )
 from pymc_lattice.model_reader.predictions import find_predictions
 from pymc_lattice.model_reader.predictor import PredictorReader
+from pymc_lattice.model_reader.residual_fields import read_squares, residual_normaliser
 from pymc_lattice.model_reader.unknowns import LOG_ROOT_TWO_PI, Unknown
 
 MOST_HYPERPARAMETERS = 80
@@ -148,7 +150,8 @@ class LatentModel:
 
         With it come the families' slow terms.
         """
-        slow = (slow_term(self.graph, term) for term in self.observed if term in self.rows)
+        tuned = [term for term in self.observed if term in self.rows]
+        slow = [*(slow_term(self.graph, term) for term in tuned), *map(residual_normaliser, tuned)]
         own = (prior.log_normaliser for prior in self.priors.values())
         return sum([*own, *(term for term in slow if term is not None)])
 
@@ -177,7 +180,8 @@ class LatentModel:
         unknowns = self.unknowns.keys() & self.graph.parents(term)
         if term not in self.graph.definitions:
             raise NotLinear(unknowns, f"enters the Potential {term.name!r}")
-        return read_observations(self.graph, products, reader, term, unknowns)
+        read = read_squares if residual_field_of(term) else read_observations
+        return read(self.graph, products, reader, term, unknowns)
 
     def _is_tuned(self, term: Variable) -> bool:
         products = Products(self.graph)  # a failed reading must leave nothing in the pool
@@ -232,8 +236,8 @@ def _read_model(graph: ModelGraph, takes_any_term: bool) -> LatentModel:
     """A small Normal variable that is not used linearly becomes a hyperparameter."""
     model, predictions = graph.model, find_predictions(graph)
     gaussian = [rv for rv in model.free_RVs if rv not in predictions and as_unknown(graph, rv, 0)]
-    reason = ""
-    while any(map(is_field, gaussian)):
+    reason, has_residual_field = "", any(map(residual_field_of, model.observed_RVs))
+    while any(map(is_field, gaussian)) or (gaussian and has_residual_field):
         try:
             latent = LatentModel(graph, gaussian, predictions, takes_any_term=takes_any_term)
         except NotLinear as error:

@@ -3,15 +3,18 @@
 from pymc_lattice.models.building.disease_mapping import disease_map
 from pymc_lattice.models.building.regression_model import regression
 from pymc_lattice.models.questions.aggregation import aggregate
+from pymc_lattice.models.questions.marginal_means import MarginalMeans, marginal_means
 from pymc_lattice.models.questions.parameters import prior_table, summary
 from pymc_lattice.models.questions.prediction import predict
 from pymc_lattice.models.questions.risks import relative_risks
 from pymc_lattice.models.tables.standardisation import expected_counts
 
 __all__ = [
+    "MarginalMeans",
     "aggregate",
     "disease_map",
     "expected_counts",
+    "marginal_means",
     "predict",
     "prior_table",
     "regression",

@@ -75,6 +75,15 @@ class Priors:
         """Whether the user chose its prior."""
         return self._key(name) is not None
 
+    def is_zero(self, name: str) -> bool:
+        """Whether the user fixed this scale at 0, and not its precision."""
+        chosen = self.choice(name) if self._key(name) in self._scope.aliases(name) else None
+        return isinstance(chosen, Real) and chosen == 0
+
+    def zero(self, name: str) -> TensorVariable:
+        """Such a scale."""
+        return self._given(name, 0)
+
     def choice(self, name: str) -> Any:
         """Any that the user made, for a parameter that the caller adds and describes."""
         return None if (key := self._key(name)) is None else self._chosen[key]

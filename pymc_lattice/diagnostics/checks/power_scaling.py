@@ -14,6 +14,7 @@ from pymc_lattice._messages import listing, warn
 from pymc_lattice.diagnostics.draws import joint_draws, site_index, variable_names
 from pymc_lattice.diagnostics.rows.observed import ObservedModel, observed_variables
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.distributions.responses.residual_field import GapsRV
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.model_reader.density import log_density
 from pymc_lattice.model_reader.graph import ModelGraph, moved_inputs, op_name
@@ -68,6 +69,11 @@ def sensitivity(
     """
     first = observed_variables(model, None)[0]
     graph, top = first.graph, _top_level(first)
+    if gaps := [rv.name for rv in first.unknowns if isinstance(rv.owner.op, GapsRV)]:
+        raise ValueError(
+            f"Without a nugget, the likelihood cannot be scaled apart from the prior of "
+            f"{listing(gaps)}, the cells without data. Refit with other priors, and compare."
+        )
     scaled = top if priors is None else _named(first, priors)
     if not scaled:
         raise ValueError("No top-level prior was found. Name the free variables in priors=.")

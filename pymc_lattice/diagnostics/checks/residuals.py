@@ -10,13 +10,15 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_lattice.diagnostics.draws import thinned
-from pymc_lattice.diagnostics.rows.conditionals import Conditionals
+from pymc_lattice.diagnostics.rows.conditionals import Conditionals, RowConditionals
 from pymc_lattice.diagnostics.rows.copies import checked_rows, require_whole_weights
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point
 from pymc_lattice.diagnostics.rows.quantiles import quantile_residuals
 from pymc_lattice.diagnostics.rows.tuned import tuned_parameters
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.distributions.responses.residual_field import ResidualField, residual_field_of
 from pymc_lattice.linalg.jit import Vector
+from pymc_lattice.ops.constants import PYTHON_MODE
 
 _N_PROBES, _MOST_SLOW_DRAWS, _VALUES_AT_ONCE = 3, 400, 2**20
 # A p-value allows for its Monte Carlo error, which is small with the most of these.
@@ -50,6 +52,8 @@ def in_batches(
     rows = checked_rows(observed)
     if is_field(observed.rv):
         by_draw = _given_the_other_sites(observed, draws, rng)
+    elif (own := residual_field_of(observed.rv)) is not None:
+        by_draw = _given_the_other_cells(observed, own, draws, rng)
     else:
         quantiles = quantile_residuals(observed, observed.probes(draws, _N_PROBES), rng)
         draws = thinned(draws, _MOST_SLOW_DRAWS) if quantiles.is_slow else draws
@@ -101,3 +105,16 @@ def _given_the_other_sites(
         pull, precision = conditionals.at(observed.y, values)
         new_pull = conditionals.at(new.reshape(observed.y.shape), values)[0]
         yield pull * precision**-0.5, new_pull * precision**-0.5, precision**-0.5
+
+
+def _given_the_other_cells(
+    observed: ObservedModel, own: ResidualField, draws: xr.Dataset, rng: np.random.Generator
+) -> Iterator[tuple[Vector, Vector, Vector]]:
+    """A replicate is a whole field, since new data would not match the draw's gaps."""
+    conditionals = RowConditionals(own)
+    parameters = observed.compile(conditionals.expressions)
+    new_field = observed.function(own.field, mode=PYTHON_MODE, random_seed=rng)
+    for point in observed.points(draws):
+        pull, precision = conditionals.at(observed.y, values := parameters(point))
+        new_pull, sd = conditionals.of_field(new_field(point), values)[0], precision**-0.5
+        yield pull * sd, new_pull * sd, sd

@@ -10,6 +10,9 @@ from scipy import fft
 from pymc_lattice.diagnostics.rows.observed import CannotCheck
 from pymc_lattice.distributions.carma.precision import TorusPrecision
 from pymc_lattice.distributions.core.precision import SparsePrecision
+from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.distributions.responses.residual_field import ResidualField, residual_field_of
+from pymc_lattice.ops.constants import current_value
 
 
 class Conditionals:
@@ -51,6 +54,37 @@ class Conditionals:
         shape, axes = (-1, *precision.shape), tuple(range(1, 1 + len(precision.shape)))
         pull = fft.ifftn(c.reshape(shape) * fft.fftn(r.reshape(shape), axes=axes), axes=axes)
         return pull.real.ravel(), np.repeat(c.mean(axis=1), precision.n)
+
+
+class RowConditionals(Conditionals):
+    """Those of data without a nugget, given also a draw of the cells that have no data."""
+
+    def __init__(self, own: ResidualField) -> None:
+        super().__init__(own.field)
+        self.expressions += [own.eta, own.gaps]
+        self._cells = current_value(own.cells)
+
+    def at(self, x: np.ndarray, values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        field = np.empty(self._precision.shape)
+        field.flat[self._cells] = np.r_[x - values[-2], values[-1]]
+        return self.of_field(field, values)
+
+    def of_field(
+        self, field: np.ndarray, values: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `at`, for a whole field of residuals."""
+        (pull, diagonal), rows = super().at(field, values[:-2]), self._cells[: len(values[-2])]
+        return pull[rows], diagonal[rows]
+
+
+def has_conditionals(rv: Variable) -> bool:
+    """Whether an observed variable is a Gaussian field, or some cells of one."""
+    return is_field(rv) or residual_field_of(rv) is not None
+
+
+def conditionals_of(rv: Variable) -> Conditionals:
+    """Those of such a variable."""
+    return Conditionals(rv) if (own := residual_field_of(rv)) is None else RowConditionals(own)
 
 
 def conditional_logp(gap: np.ndarray, precision: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import special
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import thinned
 from pymc_lattice.diagnostics.rows.cavities import Cavities, Lines
-from pymc_lattice.diagnostics.rows.conditionals import Conditionals, conditional_logp
+from pymc_lattice.diagnostics.rows.conditionals import conditional_logp, conditionals_of, has_conditionals
 from pymc_lattice.diagnostics.rows.copies import left_out_shares
 from pymc_lattice.diagnostics.rows.densities import pointwise_logp
 from pymc_lattice.diagnostics.rows.imputation import distribution_of
@@ -114,7 +114,7 @@ class GivenTheOtherSites(LeftOut):
 
     def __init__(self, observed: ObservedModel, draws: xr.Dataset) -> None:
         super().__init__(observed, draws)
-        self._conditionals = Conditionals(observed.rv)
+        self._conditionals = conditionals_of(observed.rv)
         self._parameters = observed.compile(self._conditionals.expressions)
 
     def logp(self, point: Point) -> Vector:
@@ -279,7 +279,7 @@ class Fit:
         return self._found[observed]
 
     def _best(self, observed: ObservedModel, draws: xr.Dataset) -> LeftOut:
-        if is_field(observed.rv):
+        if has_conditionals(observed.rv):
             return GivenTheOtherSites(observed, draws)
         if self._cavities is None:
             try:

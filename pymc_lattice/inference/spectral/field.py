@@ -100,6 +100,8 @@ class SpectralField(Laplace):
     def if_possible(cls, latent: LatentModel) -> "SpectralField | None":
         """One, if the model has this form."""
         fields = [unknown for rv, unknown in latent.unknowns.items() if is_field(rv)]
+        if not fields:
+            return None
         observations, field = latent.observations, fields[0]
         if not (
             len(fields) == field.n_fields == 1

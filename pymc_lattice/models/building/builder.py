@@ -1,6 +1,7 @@
 """Builds the PyMC model of some outcomes, for `regression` and for `disease_map`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice.diagnostics.draws import AREA_MEAN, risk_name
 from pymc_lattice.models.adjustment import adjustments_of
 from pymc_lattice.models.building.area_means import AreaMeans, Means
+from pymc_lattice.models.building.no_nugget import observe_without_noise, residual_term, unnamed_field
 from pymc_lattice.models.building.placing import placement_of
 from pymc_lattice.models.building.response import observe
 from pymc_lattice.models.design import Design, Inputs
 from pymc_lattice.models.effects.copies import Copy
+from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.fingerprint import add_fingerprint
 from pymc_lattice.models.origin import Origin, Outcome, Part, Recipe, own_copy
 from pymc_lattice.models.priors import INTERCEPT_SD, Priors
@@ -26,6 +29,8 @@ class _Unknowns(NamedTuple):
     own: dict[str, Any]
     fixed: dict[str, Any]
     parameters: dict[str, TensorVariable]
+    #: The term that follows from the data, if they have no noise.
+    residual: Term | None
 
 
 def build(
@@ -78,12 +83,15 @@ def _add_unknowns(
     """Each part's, and the values of every term."""
     unknowns, terms = [], dict[str, TensorVariable]()
     scoped = [priors.within(part.design.scope) for part in parts]
+    every_term = [term for part in parts for term in part.design.terms]
     for part, all_rows, own in zip(parts, rows, scoped, strict=True):
-        unknowns.append(found := _add_coefficients(part, all_rows.X[part.counted], own))
-        written = (term for term in part.design.terms if not isinstance(term, Copy))
-        terms |= {term.name: term.add(own, found.parameters) for term in written}
+        residual = residual_term(part, all_rows, own, every_term)
+        unknowns.append(found := _add_coefficients(part, all_rows.X[part.counted], own, residual))
+        for term in (term for term in part.design.terms if not isinstance(term, Copy)):
+            add = partial(unnamed_field, term) if term is residual else term.add
+            terms[term.name] = add(own, found.parameters)
     every = {name: x for found in unknowns for name, x in found.parameters.items()}
-    for part, (*_, parameters), own in zip(parts, unknowns, scoped, strict=True):
+    for part, (_, _, parameters, _), own in zip(parts, unknowns, scoped, strict=True):
         for term in (term for term in part.design.terms if isinstance(term, Copy)):
             terms[term.name] = term.add_from(own, parameters, terms)
             parameters |= {k: x for k, x in every.items() if k.startswith(term.source.prefix)}
@@ -91,10 +99,12 @@ def _add_unknowns(
     return unknowns, terms
 
 
-def _add_coefficients(part: Part, X: np.ndarray, priors: Priors) -> _Unknowns:
+def _add_coefficients(part: Part, X: np.ndarray, priors: Priors, residual: Term | None) -> _Unknowns:
     (design, sample, settings), fixed = (part.design, part.sample, part.settings), {}
-    known = {"noise_sigma": None} if design.standard_errors else {}
+    known = {"noise_sigma": None} if design.standard_errors or residual else {}
     reported = own = design.family.add_parameters(priors, sample, known)
+    if residual:
+        own["noise_sigma"] = priors.zero(priors.prefix + "noise_sigma")
     has_intercept, labels = design.covariates.has_intercept, design.covariates.labels
     sd = settings.spread * np.broadcast_to(settings.beta_sd, X.shape[1])
     if labels and has_intercept:
@@ -114,23 +124,37 @@ def _add_coefficients(part: Part, X: np.ndarray, priors: Priors) -> _Unknowns:
         fixed["intercept"], reported = design.family.add_intercept(
             priors, new_level, settings.centre, own
         )
-    return _Unknowns(own, fixed, {design.prefix + k: x for k, x in (reported | slopes).items()})
+    parameters = {design.prefix + k: x for k, x in (reported | slopes).items()}
+    return _Unknowns(own, fixed, parameters, residual)
 
 
 def _add_data(part: Part, all_rows: Inputs, unknowns: _Unknowns, fields: Sequence[Any]) -> None:
-    design, settings, counted, (own, fixed, _) = part.design, part.settings, part.counted, unknowns
-    rows, prefix, family = all_rows.take(counted), design.prefix, design.family
-    if design.areas is not None:
-        if family.has_rates and not design.scope.part:
-            within = WithinAreas(part.area, all_rows.mass, part.columns, counted)
-            adjustments = (
-                adjustments_of(design, all_rows, within, settings.factors, settings.adjust_for)
-                if family.has_risks
-                else []
-            )
-            means = AreaMeans(design, all_rows, counted, adjustments, settings.is_disease_map)
-            _summarise_areas(part, means.of(fixed, fields, own), design.areas.dim)
-        rows = _through_data(design, rows) if design.areas.dim == "area" else rows
+    design, rows, areas = part.design, all_rows.take(part.counted), part.design.areas
+    if areas is not None and areas.dim == "area":
+        rows = _through_data(design, rows)
+    if unknowns.residual is None:
+        _observe(part, rows, rows.predictor(unknowns.fixed, fields), unknowns.own)
+    else:
+        fields = observe_without_noise(part, unknowns.residual, rows, unknowns.fixed, fields)
+    if areas is not None and design.family.has_rates and not design.scope.part:
+        means = _area_means(part, all_rows).of(unknowns.fixed, fields, unknowns.own)
+        _summarise_areas(part, means, areas.dim)
+
+
+def _area_means(part: Part, all_rows: Inputs) -> AreaMeans:
+    design, settings, counted = part.design, part.settings, part.counted
+    within = WithinAreas(part.area, all_rows.mass, part.columns, counted)
+    adjustments = (
+        adjustments_of(design, all_rows, within, settings.factors, settings.adjust_for)
+        if design.family.has_risks
+        else []
+    )
+    return AreaMeans(design, all_rows, counted, adjustments, settings.is_disease_map)
+
+
+def _observe(part: Part, rows: Inputs, eta: TensorVariable, own: dict[str, Any]) -> None:
+    design, settings, counted = part.design, part.settings, part.counted
+    prefix, family = design.prefix, design.family
     size: Any = 1.0
     dim, weights = prefix + "row", None
     if design.size is not None:
@@ -141,8 +165,7 @@ def _add_data(part: Part, all_rows: Inputs, unknowns: _Unknowns, fields: Sequenc
         own = own | {"noise_sigma": pm.Data(prefix + "standard_errors", errors, dims=dim)}
     if (rows.weight != 1).any():
         weights = pm.Data(prefix + "row_weight", rows.weight, dims=dim)
-    eta, response = rows.predictor(fixed, fields), part.sample.response
-    observe(settings.response, family, response, eta, size, own, weights, dim)
+    observe(settings.response, family, part.sample.response, eta, size, own, weights, dim)
 
 
 def _summarise_areas(part: Part, means: Means, dim: str) -> None:

@@ -85,7 +85,9 @@ def regression(
     priors : dict, optional
         Replaces defaults, by the names in `prior_table`, with a ``.dist()`` or with a number that
         fixes the parameter. Write ``tau`` for a final ``sigma`` to put the prior on the precision.
-        Another parameter's name ties this one to it.
+        Another parameter's name ties this one to it. For ``"normal"``, ``{"noise_sigma": 0}``
+        means exactly no nugget. The residual is then a term with a value of its own for each row,
+        such as ``ar1(row):ar1(col)``.
     weights : str, optional
         A column of powers on the rows' likelihoods: a weight of 3 equals three such rows. This is
         not a design-based analysis of a survey.
@@ -122,7 +124,7 @@ def regression(
 
     See Also
     --------
-    predict, prior_table, disease_map
+    predict, marginal_means, prior_table, disease_map
 
     Examples
     --------

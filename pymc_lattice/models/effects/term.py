@@ -78,15 +78,20 @@ class Term:
         if len(self.effects) == 1 and not self.zero_sum:
             own = self.spread, self.has_level, self.has_trend
             return self.effects[0].add(Request(self.name, self.dims[0], parameter, *own))
-        widest = max(self.effects, key=lambda effect: effect.n_columns)
-        sigma, factors = parameter("sigma", widest.scale_prior(self.spread)), []
-        for effect in self.effects:
-            distribution, arguments = effect.unit_field(**self._add_own(effect, priors, parameters))
-            factors.append(distribution.dist(**arguments))
+        sigma, units = self.unit_fields(priors, parameters)
+        factors = [distribution.dist(**arguments) for distribution, arguments in units]
         if self.zero_sum:
             whole = Kronecker.dist(*factors) if len(factors) == 2 else factors[0]
             return ZeroSumField(self.name, whole, sigma=sigma, dims=tuple(self.dims))
         return Kronecker(self.name, *factors, sigma=sigma, dims=tuple(self.dims))
+
+    def unit_fields(
+        self, priors: Priors, parameters: dict[str, TensorVariable]
+    ) -> tuple[TensorVariable, list[tuple[Any, dict[str, Any]]]]:
+        """Add only its parameters. Returns its scale, and each effect's `unit_field`."""
+        widest = max(self.effects, key=lambda effect: effect.n_columns)
+        sigma = self._add_parameter(priors, parameters, "sigma", widest.scale_prior(self.spread))
+        return sigma, [x.unit_field(**self._add_own(x, priors, parameters)) for x in self.effects]
 
     def places(self, columns: Columns, required: Mask) -> Places:
         """Each row's place among the term's values, when they are laid out flat."""

@@ -142,6 +142,11 @@ class Covariates:
         widths = (self._widths[factor] for factor in self._named[term].factors)
         return any(width.size > 1 and not width.has_levels for width in widths)
 
+    def sources_of(self, term: str) -> dict[Hashable, bool]:
+        """The table's columns that a term uses, and whether each is read by its levels."""
+        uses = self._uses[str(self._named[term])]
+        return {self._sources[name]: name in self._levels for name, _ in uses}
+
     def columns_of(self, term: str) -> NDArray[np.intp]:
         """Which columns a term makes."""
         return np.array(self._spec.term_indices[self._named[term]], np.intp) - self.has_intercept
