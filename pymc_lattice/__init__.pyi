@@ -13,6 +13,9 @@ from .distributions.discrete.autologistic import Autologistic as Autologistic
 from .distributions.discrete.autopoisson import AutoPoisson as AutoPoisson
 from .distributions.gaussian.ar1 import AR1 as AR1
 from .distributions.gaussian.autonormal import AutoNormal as AutoNormal
+from .distributions.gaussian.autonormal_prior import (
+    AutoNormalCoefficients as AutoNormalCoefficients,
+)
 from .distributions.gaussian.bym2 import BYM2 as BYM2
 from .distributions.gaussian.car import CAR as CAR
 from .distributions.gaussian.gmrf import GMRF as GMRF

@@ -27,6 +27,7 @@ CAR = RationalSpectrum({(1, 0): 0.2, (0, 1): 0.1})
 DISTRIBUTIONS = {
     pml.AR1: (4, 0.5),
     pml.AutoNormal: (MAP, 0.1),
+    pml.AutoNormalCoefficients: (PATH,),
     pml.AutoPoisson: (PATH, 0.0, -0.1),
     pml.Autologistic: (PATH, 0.0, 0.1),
     pml.CAR: (MAP, 0.5),

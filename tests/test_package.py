@@ -11,7 +11,8 @@ import pymc_lattice as pml
 
 # Each of these names is a promise to users. Add to them; never remove one.
 PUBLIC = {
-    "": """AR1 AutoNormal AutoPoisson Autologistic BYM2 BlockStep CAR CARMA CARMACoefficients
+    "": """AR1 AutoNormal AutoNormalCoefficients AutoPoisson Autologistic BYM2 BlockStep CAR CARMA
+        CARMACoefficients
         DiscreteGibbsStep ExchangeStep GMRF GibbsStep Graph GraphError Grid ICAR IGMRF Kronecker
         Leroux MCAR Matern Mesh PCMixing SAR SpaceTime approximate load moran sample sample_many
         save datasets diagnostics fields kunsch models plots spectral theory""",
@@ -22,8 +23,8 @@ PUBLIC = {
         spatial_blocks spatial_share with_log_likelihood""",
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
-    ".models": """aggregate disease_map expected_counts predict prior_table regression
-        relative_risks summary""",
+    ".models": """MarginalMeans aggregate disease_map expected_counts marginal_means predict
+        prior_table regression relative_risks summary""",
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
         plot_mesh plot_moran plot_overview plot_pit plot_risk plot_spectra plot_surface plot_term
         plot_prediction plot_trends plot_uncertainty small_multiples""",

@@ -82,9 +82,10 @@ def chequerboard(z: np.ndarray, alpha: np.ndarray, beta: float, sweeps: int) -> 
 
 def ising(side: int, sweeps: int = 100) -> None:
     alpha, beta = np.random.default_rng(0).normal(-2, 0.5, (side, side)), 1.0
-    sites = as_sites(pml.Grid((side, side)).adjacency, np.ones(side**2))
+    sites = as_sites([pml.Grid((side, side)).adjacency], np.ones(side**2))
     z, padded = np.zeros(side**2, np.int32), np.zeros((side + 2, side + 2), np.uint8)
-    ours = best_time(lambda: gibbs_sweeps(sites, alpha.ravel(), beta, np.uint64(1), sweeps, z))
+    betas, key = np.array([beta]), np.uint64(1)
+    ours = best_time(lambda: gibbs_sweeps(sites, alpha.ravel(), betas, key, sweeps, z))
     peer = best_time(lambda: chequerboard(padded, alpha, beta, sweeps))
     rates = [f"{sweeps * side**2 / seconds / 1e6:.0f} million sites/s" for seconds in (ours, peer)]
     measure = f"Ising sweep, {side}×{side}, against a NumPy chequerboard"

@@ -1,11 +1,12 @@
 """Gibbs sweeps and perfect draws of binomial and Poisson auto-models.
 
-Given the others, site i has natural parameter ``alpha[i] + beta Σ_j w_ij z_j``. Every update
-inverts a distribution function at a uniform that is a hash of the seed, the sweep and the site,
-so a sweep can be replayed, and a larger parameter never gives a smaller value.
+Given the others, site i has natural parameter ``alpha[i] + Σ_j beta[k] w_ij z_j``, where k is the
+kind of the edge. Every update inverts a distribution function at a uniform that is a hash of the
+seed, the sweep and the site, so a sweep can be replayed, and a larger parameter never gives a
+smaller value.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,22 +32,31 @@ class Sites(NamedTuple):
     """A lattice as the sweeps take it."""
 
     weights: CSR
+    #: The entry of beta that multiplies each weight.
+    kinds: Indices
     #: The largest value of each site; infinite for Poisson counts.
     trials: Vector
     #: The sites by colour, and where each colour starts. Neighbours differ in colour.
     order: Indices
     colour_starts: Indices
-    #: The largest degree if all sites are binary and all weights are 1. Otherwise 0.
+    #: The largest degree if all sites are binary, and all weights are 1 and of one kind. Else 0.
     binary_degree: int
 
 
-def as_sites(W: sparse.csr_array, trials: Vector) -> Sites:
-    """Colour the lattice and note whether its conditionals can be tabulated."""
-    rows = as_csr(W)
+def as_sites(layers: Sequence[sparse.csr_array], trials: Vector) -> Sites:
+    """Colour the lattice and note whether its conditionals can be tabulated.
+
+    There is one layer of weights for each kind of edge.
+    """
+    W = sum(layers[1:], layers[0])
+    rows, kinds = as_csr(W), np.zeros(W.nnz, int)
+    for k, layer in enumerate(layers[1:], 1):
+        kinds[np.flatnonzero(layer[W.nonzero()] if layer.nnz else [])] = k
     colours = _greedy_colours(rows)
-    is_plain = (trials == 1).all() and (W.data == 1).all()
+    is_plain = len(layers) == 1 and (trials == 1).all() and (W.data == 1).all()
     return Sites(
         rows,
+        fixed_indices(kinds),
         fixed(trials),
         fixed_indices(np.argsort(colours, kind="stable")),
         fixed_indices(np.r_[0, np.cumsum(np.bincount(colours))]),
@@ -54,10 +64,18 @@ def as_sites(W: sparse.csr_array, trials: Vector) -> Sites:
     )
 
 
+def only_these(sites: Sites, is_free: NDArray[np.bool_]) -> Sites:
+    """For Gibbs sweeps that leave the other sites as they are."""
+    is_kept = is_free[sites.order]
+    starts = np.r_[0, np.cumsum(is_kept)][sites.colour_starts]
+    order = fixed_indices(sites.order[is_kept])
+    return sites._replace(order=order, colour_starts=fixed_indices(starts))
+
+
 class DrawField(KernelOp):
     """``alpha, beta, seed -> z``: a perfect draw, or else the end of a Gibbs run of `sweeps`."""
 
-    input_ndims = (1, 0, 0)
+    input_ndims = (1, 1, 0)
 
     def __init__(self, sites: Sites, sweeps: int | None) -> None:
         self.sites, self.sweeps = sites, sweeps
@@ -74,40 +92,40 @@ class DrawField(KernelOp):
 def draw_field(
     sites: Sites, sweeps: int, most_updates: int, alpha: Vector, beta: Vector, seed: Vector
 ) -> Vector:
-    """One field, all NaN on failure. With no `sweeps` it is perfect. beta and seed are 0-d."""
+    """One field, all NaN on failure. With no `sweeps` it is perfect. The seed is 0-d."""
     n, key = len(alpha), np.float64(seed[()]).view(np.uint64)
     for i in range(n):
-        if not np.isfinite(alpha[i] + beta[()]):
+        if not np.isfinite(alpha[i] + beta.sum()):
             return np.full(n, np.nan)
-        if np.isinf(sites.trials[i]) and (alpha[i] > _LARGEST_LOG_RATE or beta[()] > 0):
+        if np.isinf(sites.trials[i]) and (alpha[i] > _LARGEST_LOG_RATE or beta.max() > 0):
             return np.full(n, np.nan)
     if sweeps == 0:
-        return _couple_from_the_past(sites, alpha, beta[()], key, most_updates)
+        return _couple_from_the_past(sites, alpha, beta, key, most_updates)
     z = np.zeros(n, np.int32)
-    gibbs_sweeps(sites, alpha, beta[()], key, sweeps, z)
+    gibbs_sweeps(sites, alpha, beta, key, sweeps, z)
     return z.astype(np.float64)
 
 
 @kernel
 def gibbs_sweeps(
-    sites: Sites, alpha: Vector, beta: float, key: np.uint64, sweeps: int, z: State
+    sites: Sites, alpha: Vector, beta: Vector, key: np.uint64, sweeps: int, z: State
 ) -> None:
-    """Update every site of z in place, `sweeps` times."""
+    """Update each site in the order, in place, `sweeps` times."""
     tables = _tables(sites, alpha, beta)
     for t in range(sweeps):
-        _update(sites, alpha, beta, tables, _hash(key, t), 0, len(z), z, z)
+        _update(sites, alpha, beta, tables, _hash(key, t), 0, len(sites.order), z, z)
 
 
 @kernel
 def weighted_sweeps(
-    sites: Sites, log_weights: Vector, beta: float, key: np.uint64, sweeps: int, z: State
+    sites: Sites, log_weights: Vector, beta: Vector, key: np.uint64, sweeps: int, z: State
 ) -> None:
     """As `gibbs_sweeps`, where ``log_weights[i, k]`` holds all of site i's own terms at k."""
     cumulative = np.empty(log_weights.shape[1])
     for t in range(sweeps):
         sweep_key = _hash(key, t)
         for i in sites.order:
-            pull, top = beta * _neighbour_sum(sites.weights, z, i), int(sites.trials[i])
+            pull, top = _pull(sites, beta, z, z, i), int(sites.trials[i])
             largest, total = -np.inf, 0.0
             for k in range(top + 1):
                 largest = max(largest, log_weights[i, k] + k * pull)
@@ -119,14 +137,13 @@ def weighted_sweeps(
 
 @kernel
 def _couple_from_the_past(
-    sites: Sites, alpha: Vector, beta: float, key: np.uint64, most_updates: int
+    sites: Sites, alpha: Vector, beta: Vector, key: np.uint64, most_updates: int
 ) -> Vector:
-    """Propp and Wilson's method. With beta < 0, each bound is updated from the other one."""
+    """Propp and Wilson's method. A repelling neighbour is taken from the other bound."""
     n, tables, starts = len(alpha), _tables(sites, alpha, beta), sites.colour_starts
     age = 8
     while age * n <= most_updates or age <= 256:
         low, high = np.zeros(n, np.int32), np.minimum(sites.trials, MOST_COUNT).astype(np.int32)
-        below, above = (low, high) if beta >= 0 else (high, low)
         have_met = False
         for t in range(age, 0, -1):
             sweep_key = _hash(key, t)
@@ -135,8 +152,8 @@ def _couple_from_the_past(
                 continue
             for c in range(len(starts) - 1):
                 first, end = np.int64(starts[c]), np.int64(starts[c + 1])
-                _update(sites, alpha, beta, tables, sweep_key, first, end, below, low)
-                _update(sites, alpha, beta, tables, sweep_key, first, end, above, high)
+                _update(sites, alpha, beta, tables, sweep_key, first, end, low, high)
+                _update(sites, alpha, beta, tables, sweep_key, first, end, high, low)
             have_met = _are_equal(low, high)
         if have_met:
             return low.astype(np.float64)
@@ -145,32 +162,33 @@ def _couple_from_the_past(
 
 
 @kernel
-def _tables(sites: Sites, alpha: Vector, beta: float) -> tuple[Vector, Vector]:
+def _tables(sites: Sites, alpha: Vector, beta: Vector) -> tuple[Vector, Vector]:
     """The factors of the odds against 1, by place in the order and by count; or empty ones."""
-    if sites.binary_degree == 0 or abs(beta) * sites.binary_degree > 300:
+    if sites.binary_degree == 0 or abs(beta[0]) * sites.binary_degree > 300:
         return np.empty(0), np.empty(0)
-    return np.exp(-alpha[sites.order]), np.exp(-beta * np.arange(sites.binary_degree + 1))
+    return np.exp(-alpha[sites.order]), np.exp(-beta[0] * np.arange(sites.binary_degree + 1))
 
 
 @kernel
 def _update(
     sites: Sites,
     alpha: Vector,
-    beta: float,
+    beta: Vector,
     tables: tuple[Vector, Vector],
     key: np.uint64,
     first: int,
     end: int,
-    source: State,
     target: State,
+    opposite: State,
 ) -> None:
-    """Redraw ``target[order[first:end]]``, with the neighbours as in `source`."""
+    """Redraw ``target[order[first:end]]``, with any repelling neighbours from `opposite`."""
     by_site, by_count = tables
     if len(by_count) == 0:
         for i in sites.order[first:end]:
-            eta = alpha[i] + beta * _neighbour_sum(sites.weights, source, i)
+            eta = alpha[i] + _pull(sites, beta, target, opposite, i)
             target[i] = _quantile(eta, sites.trials[i], _uniform(key, i))
         return
+    source = target if beta[0] >= 0 else opposite
     (starts, columns, _), limits, one = sites.weights, np.empty(_CHUNK), np.uint64(1)
     for start in range(first, end, _CHUNK):
         chunk, own = sites.order[start : min(start + _CHUNK, end)], by_site[start:]
@@ -222,10 +240,12 @@ def _next_ratio(odds: float, trials: float, k: int) -> float:
 
 
 @kernel
-def _neighbour_sum(weights: CSR, z: State, i: int) -> float:
-    total = 0.0
-    for p in range(np.uint64(weights.starts[i]), np.uint64(weights.starts[i + 1])):
-        total += weights.values[p] * z[weights.columns[p]]
+def _pull(sites: Sites, beta: Vector, attracting: State, repelling: State, i: int) -> float:
+    """The neighbours' part of site i's parameter. An edge's sign says which state it reads."""
+    (starts, columns, values), total = sites.weights, 0.0
+    for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+        b, j = beta[sites.kinds[p]], columns[p]
+        total += b * values[p] * (attracting[j] if b >= 0 else repelling[j])
     return total
 
 

@@ -113,7 +113,7 @@ def _given_the_other_cells(
     """A replicate is a whole field, since new data would not match the draw's gaps."""
     conditionals = RowConditionals(own)
     parameters = observed.compile(conditionals.expressions)
-    new_field = observed.function(own.field, mode=PYTHON_MODE, random_seed=rng)
+    new_field = observed.function(own.field, mode=PYTHON_MODE, random_seed=rng.integers(2**32))
     for point in observed.points(draws):
         pull, precision = conditionals.at(observed.y, values := parameters(point))
         new_pull, sd = conditionals.of_field(new_field(point), values)[0], precision**-0.5

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, factln
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
@@ -17,12 +17,13 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_lattice._compat import isfinite, standard_normal
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.grid import Grid, lag_adjacency
 from pymc_lattice.ops import recursion
 from pymc_lattice.ops.constants import fixed_value
 from pymc_lattice.ops.sparse import SparseProduct
 from pymc_lattice.ops.sweeps import DrawField, Sites, as_sites
 from pymc_lattice.ops.unknown_constant import UnknownConstant
+from pymc_lattice.structures.first_order import grid_lags
 
 LIKELIHOODS = ("exact", "exchange", "pseudo")
 
@@ -36,15 +37,24 @@ class AutoModel:
     """The fixed part of ``p(z) ∝ Π h_i(z_i) exp(Σ α_i z_i + β Σ_edges w_ij z_i z_j)``.
 
     h is the binomial coefficient, or ``1 / z!`` where `trials` is infinite. Fields and alpha are
-    flat, along the last axis.
+    flat, along the last axis. So are the `couplings`: one β, or one for each axis of a grid.
     """
 
     def __init__(
-        self, lattice: Lattice, trials: np.ndarray, likelihood: str, sweeps: int | None
+        self,
+        lattice: Lattice,
+        trials: np.ndarray,
+        likelihood: str,
+        sweeps: int | None,
+        by_axis: bool = False,
     ) -> None:
         self.lattice, self.trials = lattice, trials
         self.likelihood, self.sweeps = likelihood, sweeps
         self.shape, self.n, self.W = lattice.field_shape, lattice.n_nodes, lattice.adjacency
+        #: The edges that each coupling multiplies.
+        self.by_axis, self.layers = by_axis, [self.W]
+        if by_axis and isinstance(lattice, Grid):
+            self.layers = [lag_adjacency(lattice, [u]) for u in grid_lags(lattice)]
         self.axes = (lattice,) if len(self.shape) == 1 else (None,) * len(self.shape)
         self.is_poisson = bool(np.isinf(trials[0]))
         self.name = "AutoPoisson" if self.is_poisson else "Autologistic"
@@ -52,7 +62,7 @@ class AutoModel:
     @cached_property
     def sites(self) -> Sites:
         """The lattice, ready for sweeps."""
-        return as_sites(self.W, self.trials)
+        return as_sites(self.layers, self.trials)
 
     def flat(self, x: TensorVariable) -> TensorVariable:
         """Fields, or what broadcasts to them, along one last axis."""
@@ -61,9 +71,13 @@ class AutoModel:
         flat = pt.broadcast_to(x, (*batch, *self.shape)).reshape((*batch, self.n))
         return pt.specify_shape(flat, (*x.type.shape[:n_batch], self.n))
 
+    def couplings(self, beta: TensorVariable) -> TensorVariable:
+        """The user's beta, with one entry for each layer along a last axis."""
+        return beta if self.by_axis else beta[..., None]
+
     def is_valid(self, beta: TensorVariable) -> TensorVariable:
-        """Whether the field exists."""
-        return beta <= 0 if self.is_poisson else isfinite(beta)
+        """Whether the field exists with these couplings."""
+        return (beta <= 0 if self.is_poisson else isfinite(beta)).all(axis=-1)
 
     def log_base(self, z: TensorVariable) -> TensorVariable:
         """``log h_i(z_i)`` at each site."""
@@ -77,7 +91,7 @@ class AutoModel:
         self, z: TensorVariable, alpha: TensorVariable, beta: TensorVariable
     ) -> TensorVariable:
         """The chosen log-likelihood of float fields z inside the support."""
-        pull = beta[..., None] * SparseProduct(self.W)(z)
+        pull = sum(beta[..., k, None] * SparseProduct(W)(z) for k, W in enumerate(self.layers))
         if self.likelihood == "pseudo":
             eta = alpha + pull
             cumulant = pt.exp(eta) if self.is_poisson else self.trials * pt.softplus(eta)
@@ -106,7 +120,7 @@ class AutoModel:
     def _log_partition(self) -> recursion.LogPartition:
         self.require_recursion(-10.0)
         return recursion.LogPartition(
-            recursion.as_band(self.W, self.trials, *self._order_and_width)
+            recursion.as_band(self.layers, self.trials, *self._order_and_width)
         )
 
     @cached_property
@@ -130,7 +144,8 @@ class AutoModelRV(SymbolicRandomVariable):
         """A new random variable with parameters alpha and beta."""
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         inputs = [rng.type(), size.type(), *(param.type() for param in params)]
-        alpha, beta, batch = field.flat(inputs[2]), inputs[3], _batch_shape(field, *inputs[1:])
+        alpha, beta = field.flat(inputs[2]), field.couplings(inputs[3])
+        batch = _batch_shape(field, *inputs[1:])
         # The bits of one normal seed the sweeps of each field.
         next_rng, seeds = standard_normal(batch, inputs[0])
         z = DrawField(field.sites, field.sweeps)(alpha, beta, seeds)
@@ -142,7 +157,7 @@ class AutoModelRV(SymbolicRandomVariable):
         op = cls(
             inputs=inputs,
             outputs=[next_rng, draws],
-            extended_signature=f"[rng],[size],({core}),()->[rng],({core})",
+            extended_signature=f"[rng],[size],({core}),({'k' * field.by_axis})->[rng],({core})",
             name=field.name,
         )
         op.field = field
@@ -153,25 +168,31 @@ class AutoModelRV(SymbolicRandomVariable):
         return self.build(self.field, *params, **kwargs)
 
 
+def whole_of(rv: TensorVariable) -> TensorVariable:
+    """rv, or the field of which it is the observed or the missing part."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
 def auto_models(variables: Any) -> list[TensorVariable]:
-    """Those of the random variables that are discrete fields."""
-    return [rv for rv in variables if isinstance(rv.owner.op, AutoModelRV)]
+    """The discrete fields that these random variables are, or are parts of. Each comes once."""
+    wholes = dict.fromkeys(map(whole_of, variables))
+    return [rv for rv in wholes if isinstance(rv.owner.op, AutoModelRV)]
 
 
 def parameters_at_values(model: pm.Model, rv: TensorVariable) -> list[TensorVariable]:
-    """A field, its alpha and its beta in terms of value variables, with one row per field."""
-    field = rv.owner.op.field
-    z = field.flat(model.rvs_to_values[rv])
-    alpha, beta = model.replace_rvs_by_values(rv.owner.inputs[2:])
-    alpha, beta = pt.broadcast_to(field.flat(alpha), z.shape), pt.broadcast_to(beta, z.shape[:-1])
-    return [z.reshape((-1, field.n)), alpha.reshape((-1, field.n)), beta.ravel()]
+    """A field's alpha and its couplings in terms of value variables, with one row per field."""
+    field, (_, size, alpha, beta) = rv.owner.op.field, rv.owner.inputs
+    batch = _batch_shape(field, size, alpha, beta)
+    pairs = (field.flat(alpha), field.n), (field.couplings(beta), len(field.layers))
+    rows = [pt.broadcast_to(x, (*batch, n)).reshape((-1, n)) for x, n in pairs]
+    return model.replace_rvs_by_values(rows)
 
 
 @_logprob.register(AutoModelRV)
 def _auto_logp(op: AutoModelRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     (value,), (_, _, alpha, beta), field = values, inputs, op.field
     value = pt.specify_shape(value, (None,) * (value.ndim - len(field.shape)) + field.shape)
-    z = field.flat(value).astype("float64")
+    z, beta = field.flat(value).astype("float64"), field.couplings(beta)
     in_support = (z >= 0) & (z <= field.trials) & pt.eq(z, pt.floor(z))
     logp = field.logp(pt.switch(in_support, z, 0), field.flat(alpha), beta)
     is_valid = field.is_valid(beta)
@@ -190,5 +211,6 @@ def _auto_start(op: AutoModelRV, rv: TensorVariable, *inputs: Any) -> TensorVari
 
 
 def _batch_shape(field: AutoModel, size: Any, alpha: Any, beta: Any) -> tuple[Any, ...]:
-    is_implied = rv_size_is_none(size)
-    return tuple(pt.broadcast_shape(field.flat(alpha)[..., 0], beta) if is_implied else size)
+    if not rv_size_is_none(size):
+        return tuple(size)
+    return tuple(pt.broadcast_shape(field.flat(alpha)[..., 0], field.couplings(beta)[..., 0]))

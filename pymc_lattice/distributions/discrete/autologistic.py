@@ -42,9 +42,16 @@ class Autologistic(DiscreteField):
     likelihood : {"exact", "exchange", "pseudo"}, default "exact"
     n : int or array of int, default 1
         The fixed number of trials at each site.
+    by_axis : bool, default False
+        On a Grid of order 1, the last axis of `beta` then has one entry for each of the grid's.
     sweeps : int, optional
         Draw approximately, by a Gibbs run of this length from all zeros. By default draws are
         perfect, by coupling from the past, and dependence too strong for that is an error.
+
+    Notes
+    -----
+    NaN in `observed` marks a missing site. Those are drawn with the parameters, as
+    ``name_unobserved``, and `name` is then the completed field. ``"pseudo"`` does not take them.
 
     References
     ----------

@@ -31,6 +31,8 @@ class AutoPoisson(DiscreteField):
         As for `Autologistic`. "pseudo" is an approximation. "exact" sums the counts up to a tail
         of about 1e-15, so it needs a short side of at most 2 or 3; a rate that would take over
         2**19 terms per site has log-density ``-inf``.
+    by_axis : bool, default False
+        As for `Autologistic`.
     sweeps : int, optional
         Draw approximately, by a Gibbs run of this length from all zeros. By default draws are
         perfect, by coupling from the past, and dependence too strong for that is an error.

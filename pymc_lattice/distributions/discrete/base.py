@@ -12,12 +12,14 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice._messages import quote
 from pymc_lattice.distributions.core.arguments import (
     MODEL_KEYWORDS,
+    as_flag,
     as_floats,
     as_parameter,
     as_tuple,
     fits,
     warn_of_idle_keywords,
 )
+from pymc_lattice.distributions.core.axes import per_axis
 from pymc_lattice.distributions.core.labels import check_labels, register_dims
 from pymc_lattice.distributions.discrete.auto_model import LIKELIHOODS, AutoModel, AutoModelRV
 from pymc_lattice.lattice.base import Lattice
@@ -68,6 +70,7 @@ class DiscreteField(pm.Discrete):
         beta: Any,
         likelihood: str,
         *,
+        by_axis: bool = False,
         sweeps: int | None = None,
         shape: Any = None,
         size: Any = None,
@@ -80,7 +83,9 @@ class DiscreteField(pm.Discrete):
             raise ValueError(f"sweeps must be a positive integer or None, not {sweeps!r}.")
         if shape is not None and size is not None:
             raise ValueError("Give shape or size, not both.")
-        field = AutoModel(lattice, trials, likelihood, sweeps)
+        if by_axis := as_flag("by_axis", by_axis, False):
+            lattice, beta = per_axis("beta", beta, lattice)
+        field = AutoModel(lattice, trials, likelihood, sweeps, by_axis)
         check_labels("alpha", alpha, field.axes)
         alpha, beta = pt.atleast_Nd(as_parameter(alpha), n=len(field.shape)), as_parameter(beta)
         _check_parameters(field, alpha, beta)
@@ -121,11 +126,12 @@ def _check_shape(
             f"The shape, dims or data give shape {lengths}, but a field on this lattice has "
             f"shape {field.shape}. The sites must be the last axes, with one value each."
         )
-    for batch in (known_shape(alpha) or ())[:-ndim], known_shape(beta) or ():
+    for batch in (known_shape(alpha) or ())[:-ndim], (known_shape(field.couplings(beta)) or ())[:-1]:
         if not fits(batch, lengths[:-ndim]):
             raise ValueError(
                 f"The parameters make a batch of {batch} fields, which does not fit shape "
-                f"{lengths}. beta has one value per field, not per site."
+                f"{lengths}. beta has one value per field, not per site. For one for each axis of "
+                "a grid, pass by_axis=True."
             )
 
 
@@ -137,11 +143,9 @@ def _checked_observations(field: AutoModel, observed: Any) -> np.ndarray:
             f"observed has shape {values.shape}, but a field on this lattice has shape "
             f"{field.shape}. The sites must be the last axes, with one value each."
         )
-    if np.isnan(values).any():
-        raise ValueError(
-            f"An observed {field.name} cannot have missing values. Leave those sites out of the "
-            "lattice, or make the field latent and observe it at the others."
-        )
+    if (is_missing := np.isnan(values)).any():
+        _require_imputable(field, observed, is_missing)
+    values = np.where(is_missing, 0, values)
     flat = values.reshape(-1, field.n)
     is_count = np.isfinite(flat) & (flat >= 0) & (flat == np.floor(flat))
     if len(bad := np.argwhere(~is_count | (flat > field.trials))):
@@ -154,4 +158,22 @@ def _checked_observations(field: AutoModel, observed: Any) -> np.ndarray:
             f"observed is outside the support: site {quote(where)} holds {flat[row, site]:g} "
             f"({len(bad)} such values). Recode the data as whole numbers from {support}."
         )
-    return values.astype(np.int64)
+    counts = values.astype(np.int64)
+    return np.ma.masked_array(counts, is_missing) if is_missing.any() else counts
+
+
+def _require_imputable(field: AutoModel, observed: Any, is_missing: np.ndarray) -> None:
+    if field.is_poisson:
+        raise ValueError(
+            "An observed AutoPoisson cannot have missing values. Leave those sites out of the "
+            "lattice, or make the field latent and observe it at the others."
+        )
+    if field.likelihood == "pseudo":
+        raise ValueError(
+            "The pseudo-likelihood is not a distribution, so it cannot fill in missing values. "
+            "Use likelihood='exchange' or 'exact'."
+        )
+    if isinstance(observed, TensorVariable):
+        raise ValueError("A tensor cannot have missing values. Give observed as an array.")
+    if is_missing.all():
+        raise ValueError("observed has only missing values. For a latent field, leave it out.")

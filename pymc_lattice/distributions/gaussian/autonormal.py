@@ -32,7 +32,8 @@ class AutoNormal(GaussianField):
     phi : tensor_like
         Valid between the reciprocals of W's extreme eigenvalues. On a Grid, an array's last axis
         has one entry for each axis a, giving :math:`\tau (I - \sum_a \phi_a W_a)`;
-        ``sum(abs(phi)) < 0.5`` is then always valid.
+        ``sum(abs(phi)) < 0.5`` is then always valid, and `AutoNormalCoefficients` is a prior
+        over the valid values.
     mu : tensor_like, default 0
         The mean: one value, or one for each site.
     sigma, tau : tensor_like, default 1
@@ -54,9 +55,10 @@ class AutoNormal(GaussianField):
     Examples
     --------
     >>> wheat = pml.datasets.mercer_hall_wheat()
+    >>> grid = pml.Grid(wheat.shape)
     >>> with pm.Model():
-    ...     phi = pm.Dirichlet("shares", [1, 1, 1])[:2] / 2
-    ...     y = pml.AutoNormal("y", pml.Grid(wheat.shape), phi, mu=4, sigma=0.4, observed=wheat)
+    ...     phi = pml.AutoNormalCoefficients("phi", grid)
+    ...     y = pml.AutoNormal("y", grid, phi, mu=4, sigma=0.4, observed=wheat)
     """
 
     @classmethod

@@ -18,7 +18,6 @@ from pymc_lattice.distributions.discrete.auto_model import (
     auto_models,
     parameters_at_values,
 )
-from pymc_lattice.linalg.products import multiply
 from pymc_lattice.ops.sweeps import MOST_UPDATES, draw_field
 from pymc_lattice.ops.unknown_constant import UnknownConstant
 
@@ -100,7 +99,7 @@ class ExchangeStep(BlockedStep):
         # A field that these variables do not move needs no auxiliary draw.
         moved = [rv for rv in _exchange_fields(model) if set(_parents(model, rv)) & set(self.vars)]
         self._fields = [rv.owner.op.field for rv in moved]
-        outputs = [x for rv in moved for x in parameters_at_values(model, rv)[1:]]
+        outputs = [x for rv in moved for x in parameters_at_values(model, rv)]
         self._evaluate = model.compile_fn(
             [_without_unknown_constants(model.logp()), *outputs],
             inputs=model.value_vars,
@@ -139,8 +138,9 @@ class ExchangeStep(BlockedStep):
                 inputs = map(np.array, (new_alpha, new_beta, self.rng.standard_normal()))
                 w = draw_field(field.sites, field.sweeps or 0, budget, *inputs)
                 if np.isnan(w[0]) and not self.tune:
-                    raise ValueError(f"At beta = {new_beta:.3g}: {NO_PERFECT_DRAW}")
-                pull = (beta - new_beta) * multiply(field.sites.weights, w)
+                    shown = ", ".join(f"{x:.3g}" for x in new_beta)
+                    raise ValueError(f"At beta = {shown}: {NO_PERFECT_DRAW}")
+                pull = (beta - new_beta) @ np.array([layer @ w for layer in field.layers])
                 total += (w * (alpha - new_alpha + pull / 2)).sum()
         return total
 
