@@ -17,7 +17,7 @@ from pymc_lattice.likelihoods import square
 from pymc_lattice.likelihoods.table import TUNED_FAMILIES
 from pymc_lattice.model_reader.errors import NotLinear
 from pymc_lattice.model_reader.graph import ModelGraph
-from pymc_lattice.model_reader.linear_form import Products, Weights
+from pymc_lattice.model_reader.linear_form import LinearForm, Products, Weights
 from pymc_lattice.model_reader.observations import Observations
 from pymc_lattice.model_reader.predictor import PredictorReader
 
@@ -31,25 +31,28 @@ def read_squares(
 ) -> Observations:
     """The rows of a residual field that depends on these Gaussian unknowns."""
     own = ResidualField(*rv.owner.inputs)
-    precision, (tau, *theta) = own.field.owner.op.precision, own.field.owner.inputs[3:]
-    if culprits := unknowns & graph.sources(tau, *theta):
+    if culprits := unknowns & graph.sources(c := coefficients_of(own)):
         raise NotLinear(culprits, f"enters the precision of {rv.name!r}")
-    contrasts, shares = _squares(precision.structure.terms)
+    contrasts, shares = _squares(own.field.owner.op.precision.structure.terms)
     # A regular lattice has only a few kinds of square, which keeps the pool short.
     kinds, kind = np.unique(shares, axis=0, return_inverse=True)
-    by_kind = (pt.as_tensor(kinds) * (tau * precision.coefficient_vector(*theta))).sum(axis=-1)
-    weights = Weights(*(part[kind.ravel()] for part in products.weights(by_kind)))
-    residuals, n = own.completed(rv), len(shares)
-    return Observations(
-        family=np.full(n, TUNED_FAMILIES.index(square.FAMILY)),
-        y=np.zeros(n),
-        weight=np.ones(n),
-        dispersion=weights,
-        power=Weights.zeros(n),
-        predictor=reader.linear(residuals).mixed(contrasts, (n,)),
-        check=contrasts @ np.ravel(graph.value(residuals)),
-        positions=np.zeros(n, int),
-    )
+    by_kind = products.weights((pt.as_tensor(kinds) * c).sum(axis=-1))
+    residuals, weights = own.completed(rv), Weights(*(part[kind.ravel()] for part in by_kind))
+    form = reader.linear(residuals).mixed(contrasts, (len(shares),))
+    return as_squares(form, weights, contrasts @ np.ravel(graph.value(residuals)))
+
+
+def as_squares(form: LinearForm, weights: Weights, check: np.ndarray) -> Observations:
+    """The rows ``−weight · form² / 2``. `check` is as in `Observations`."""
+    n = len(check)
+    family, y, ones = np.full(n, TUNED_FAMILIES.index(square.FAMILY)), np.zeros(n), np.ones(n)
+    return Observations(family, y, ones, weights, Weights.zeros(n), form, check, np.zeros(n, int))
+
+
+def coefficients_of(own: ResidualField) -> Variable:
+    """Those of the terms of Q."""
+    tau, *theta = own.field.owner.inputs[3:]
+    return tau * own.field.owner.op.precision.coefficient_vector(*theta)
 
 
 def residual_normaliser(rv: Variable) -> Variable | None:

@@ -182,8 +182,13 @@ def test_values_and_random_parameters_out_of_range_have_no_density():
         ({"observed": [0, 1, 2, 0]}, "outside the support: site 'b' holds 2"),
         ({"observed": [0, -1, 1, 1]}, "outside the support"),
         ({"observed": [0, 0.5, 1, 1]}, "outside the support"),
-        ({"observed": [0, np.nan, 1, 1]}, "missing values"),
-        ({"observed": np.ma.masked_equal([0, 9, 1, 1], 9)}, "missing values"),
+        ({"observed": [0, np.nan, 1, 1], "likelihood": "pseudo"}, "cannot fill in missing"),
+        ({"observed": [np.nan] * 4}, "only missing values"),
+        ({"observed": pt.as_tensor([0, np.nan, 1, 1])}, "tensor cannot have missing"),
+        ({"beta": [0.1, 0.2], "by_axis": True}, "only on a pml.Grid of order 1"),
+        ({"W": pml.Grid((2, 3)), "by_axis": True}, "one entry for each of the grid's 2 axes"),
+        ({"W": pml.Grid((2, 3)), "beta": [0.1, 0.2], "observed": np.eye(2, 3)}, "pass by_axis"),
+        ({"observed": np.ma.masked_equal([0, 9, 2, 1], 9)}, "site 'b' holds 2"),
         ({"observed": [0, 1, 1]}, r"shape \(3,\)"),
         ({"observed": pd.Series([0, 1, 1, 0], list("abcd"))}, "another order"),
         ({"observed": [0, 1, 1, 0], "beta": np.ones(4)}, "one value per field"),
@@ -211,5 +216,7 @@ def test_autopoisson_refusals():
             pml.AutoPoisson("z", TRIANGLE, 0.0, pm.HalfNormal("beta"), "exchange")
         with pytest.raises(ValueError, match="outside the support"):
             pml.AutoPoisson("z", TRIANGLE, 0.0, -0.1, observed=[0, -1, 3, 1])
+        with pytest.raises(ValueError, match="missing values"):
+            pml.AutoPoisson("z", TRIANGLE, 0.0, -0.1, observed=[0, np.nan, 3, 1])
         with pytest.raises(ValueError, match="too wide"):
             pml.AutoPoisson("z", TRIANGLE, pm.Flat("a"), -0.1, observed=[0, 500, 3, 1])

@@ -90,7 +90,7 @@ class Cavities:
             general.require_separate(
                 cut.check, layout.dispersion.values(latent.products.at(latent.graph))
             )
-        self.layout, self._marginal = layout, _marginal_of(layout, general)
+        self.layout, self._marginal = layout, marginal_of(layout, general)
         #: The cluster of each group.
         self.clusters = self._find_clusters()
         means = [unknown.mean for unknown in latent.unknowns.values()]
@@ -223,7 +223,7 @@ class Cavities:
     def _with_free_sites(self) -> Marginal:
         """Its Normal rows take the sites that they are given."""
         data = self.layout.data._replace(is_exact=0 * self.layout.data.is_exact)
-        return _marginal_of(self.layout._replace(data=data), None)
+        return marginal_of(self.layout._replace(data=data), None)
 
     def _lines(self, pool: Vector, eta: Vector, q: Approximation) -> tuple[Lines, Vector]:
         """A unit of shift is a standard deviation of q."""
@@ -293,7 +293,7 @@ def _read(observed: ObservedModel, held: set[Variable]) -> LatentModel:
     raise NotUnderstood("no Gaussian unknown with a sparse precision enters it linearly")
 
 
-def _marginal_of(layout: Layout, groups: Groups | None) -> Marginal:
+def marginal_of(layout: Layout, groups: Groups | None) -> Marginal:
     """A pool serves as its own θ."""
     width = 2 if has_lanes(layout.plan) else 1
     space = Workspace(layout, as_frame(layout), width, [np.random.default_rng(0)], None)

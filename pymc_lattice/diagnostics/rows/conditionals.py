@@ -10,7 +10,6 @@ from scipy import fft
 from pymc_lattice.diagnostics.rows.observed import CannotCheck
 from pymc_lattice.distributions.carma.precision import TorusPrecision
 from pymc_lattice.distributions.core.precision import SparsePrecision
-from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.distributions.responses.residual_field import ResidualField, residual_field_of
 from pymc_lattice.ops.constants import current_value
 
@@ -77,13 +76,8 @@ class RowConditionals(Conditionals):
         return pull[rows], diagonal[rows]
 
 
-def has_conditionals(rv: Variable) -> bool:
-    """Whether an observed variable is a Gaussian field, or some cells of one."""
-    return is_field(rv) or residual_field_of(rv) is not None
-
-
 def conditionals_of(rv: Variable) -> Conditionals:
-    """Those of such a variable."""
+    """Those of an observed Gaussian field, or of some cells of one."""
     return Conditionals(rv) if (own := residual_field_of(rv)) is None else RowConditionals(own)
 
 

@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 
 from pymc_lattice.diagnostics.rows.imputation import distribution_of
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel
+from pymc_lattice.distributions.responses.residual_field import residual_field_of
 from pymc_lattice.model_reader.density import log_density
 from pymc_lattice.model_reader.graph import ModelGraph, op_kind
 
@@ -18,6 +19,11 @@ from pymc_lattice.model_reader.graph import ModelGraph, op_kind
 def pointwise_logp(observed: ObservedModel, value: Variable | None = None) -> Variable:
     """Each observation's log-density, at its datum or at this value, without its weight."""
     graph, rv = observed.graph, distribution_of(observed.rv)
+    if residual_field_of(rv):
+        raise CannotCheck(
+            f"{observed.name!r} has no nugget, so its rows have no densities of their own. Compare "
+            "such fits by loo or marginal_likelihood."
+        )
     data = observed.y if rv is observed.plain else observed.seen
     logp = log_density(graph, rv, _with_gaps(observed, pt.constant(observed.y)))
     if logp.ndim != data.ndim or graph.shape(logp) != data.shape:

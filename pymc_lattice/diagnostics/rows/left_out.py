@@ -1,6 +1,7 @@
 """Each observation's distribution given the others, and given what a draw holds fixed."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +13,18 @@ from scipy import special
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import thinned
 from pymc_lattice.diagnostics.rows.cavities import Cavities, Lines
-from pymc_lattice.diagnostics.rows.conditionals import conditional_logp, conditionals_of, has_conditionals
+from pymc_lattice.diagnostics.rows.conditionals import conditional_logp, conditionals_of
 from pymc_lattice.diagnostics.rows.copies import left_out_shares
 from pymc_lattice.diagnostics.rows.densities import pointwise_logp
 from pymc_lattice.diagnostics.rows.imputation import distribution_of
 from pymc_lattice.diagnostics.rows.interpolation import MOST_COORDINATES, at_all_draws
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point, unconstrained
 from pymc_lattice.diagnostics.rows.quantiles import distribution_function
+from pymc_lattice.diagnostics.rows.row_marginals import RowMarginals
 from pymc_lattice.diagnostics.rows.trapezoid import OfShifts, Trapezoid
 from pymc_lattice.diagnostics.rows.tuned import tuned_chances, tuned_logp, tuned_parameters
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.distributions.responses.residual_field import residual_field_of
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.gaussian.likelihood import dispersions_by_row
 from pymc_lattice.linalg.jit import Vector
@@ -131,6 +134,35 @@ class GivenTheOtherSites(LeftOut):
         return pull / np.where(precision > 0, precision, 1), precision
 
 
+class GivenTheOtherRows(GivenTheOtherSites):
+    """For data without a nugget. All the Gaussian unknowns are integrated out, exactly."""
+
+    def __init__(self, observed: ObservedModel, draws: xr.Dataset) -> None:
+        LeftOut.__init__(self, observed, draws)
+        self._marginals = RowMarginals(observed)
+        latent = self._marginals.latent
+        self.method = f"integrated over {', '.join(x.name for x in latent.unknowns)}"
+        self.is_kriged = len(latent.theta(observed.graph.initial_point)) <= MOST_COORDINATES
+
+    def at_draws(self, function: Callable[[Point], Vector], draws: xr.Dataset) -> np.ndarray:
+        if self.is_kriged:
+            return _kriged(self.observed, self._marginals.latent.hyperparameters, function, draws)
+        return super().at_draws(function, draws)
+
+    def _gap_and_precision(self, point: Point) -> tuple[Vector, Vector]:
+        return self._marginals.at(point)
+
+
+def _kriged(
+    observed: ObservedModel, held: Any, function: Callable[[Point], Vector], draws: xr.Dataset
+) -> np.ndarray:
+    """As `LeftOut.at_draws`, for a function of the variables that are `held` alone."""
+    observed.require_memory_for(draws)
+    with np.errstate(all="ignore"):
+        coordinates = unconstrained(observed.graph, held, draws)
+        return at_all_draws(lambda k: function(observed.point(draws, k)), coordinates)
+
+
 class Integrated(LeftOut):
     """With each observation's predictor integrated over its cavity."""
 
@@ -173,10 +205,7 @@ class Integrated(LeftOut):
     def at_draws(self, function: Callable[[Point], Vector], draws: xr.Dataset) -> np.ndarray:
         observed, held = self.observed, self.cavities.latent.hyperparameters
         if self.is_kriged:
-            observed.require_memory_for(draws)
-            with np.errstate(all="ignore"):
-                coordinates = unconstrained(observed.graph, held, draws)
-                values = at_all_draws(lambda k: function(observed.point(draws, k)), coordinates)
+            values = _kriged(observed, held, function, draws)
         else:
             values = super().at_draws(function, draws)
         if (share := self._rule.n_unsettled / self._rule.n_integrals) > _TOLERABLE_SHARE_UNSETTLED:
@@ -279,7 +308,10 @@ class Fit:
         return self._found[observed]
 
     def _best(self, observed: ObservedModel, draws: xr.Dataset) -> LeftOut:
-        if has_conditionals(observed.rv):
+        if residual_field_of(observed.rv):
+            with suppress(NotUnderstood), COMPILE_LOCK, failures_as_not_understood():
+                return GivenTheOtherRows(observed, draws)
+        if is_field(observed.rv) or residual_field_of(observed.rv):
             return GivenTheOtherSites(observed, draws)
         if self._cavities is None:
             try:

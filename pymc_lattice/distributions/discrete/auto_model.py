@@ -7,7 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, factln
-from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import (
+    PartialObservedRV,
+    SymbolicRandomVariable,
+    _support_point,
+)
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param

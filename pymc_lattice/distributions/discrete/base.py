@@ -126,7 +126,10 @@ def _check_shape(
             f"The shape, dims or data give shape {lengths}, but a field on this lattice has "
             f"shape {field.shape}. The sites must be the last axes, with one value each."
         )
-    for batch in (known_shape(alpha) or ())[:-ndim], (known_shape(field.couplings(beta)) or ())[:-1]:
+    for batch in (
+        (known_shape(alpha) or ())[:-ndim],
+        (known_shape(field.couplings(beta)) or ())[:-1],
+    ):
         if not fits(batch, lengths[:-ndim]):
             raise ValueError(
                 f"The parameters make a batch of {batch} fields, which does not fit shape "

@@ -72,7 +72,9 @@ class AutoNormalCoefficients(pm.Continuous):
         # The squared lengths of normal pairs are exponential, so their shares are uniform.
         squares = (z**2).sum(axis=-1)
         shares = squares[..., :d] / squares.sum(axis=-1, keepdims=True)
-        phi = pt.specify_shape(shares * pt.sign(z[..., :d, 0]) / inputs[2], (*[None] * len(batch), d))
+        phi = pt.specify_shape(
+            shares * pt.sign(z[..., :d, 0]) / inputs[2], (*[None] * len(batch), d)
+        )
         return AutoNormalCoefficientsRV(inputs, [next_rng, phi])(rng, size, radii)
 
 

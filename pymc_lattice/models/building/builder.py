@@ -11,7 +11,11 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice.diagnostics.draws import AREA_MEAN, risk_name
 from pymc_lattice.models.adjustment import adjustments_of
 from pymc_lattice.models.building.area_means import AreaMeans, Means
-from pymc_lattice.models.building.no_nugget import observe_without_noise, residual_term, unnamed_field
+from pymc_lattice.models.building.no_nugget import (
+    observe_without_noise,
+    residual_term,
+    unnamed_field,
+)
 from pymc_lattice.models.building.placing import placement_of
 from pymc_lattice.models.building.response import observe
 from pymc_lattice.models.design import Design, Inputs
@@ -99,7 +103,9 @@ def _add_unknowns(
     return unknowns, terms
 
 
-def _add_coefficients(part: Part, X: np.ndarray, priors: Priors, residual: Term | None) -> _Unknowns:
+def _add_coefficients(
+    part: Part, X: np.ndarray, priors: Priors, residual: Term | None
+) -> _Unknowns:
     (design, sample, settings), fixed = (part.design, part.sample, part.settings), {}
     known = {"noise_sigma": None} if design.standard_errors or residual else {}
     reported = own = design.family.add_parameters(priors, sample, known)

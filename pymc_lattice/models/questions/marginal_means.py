@@ -145,9 +145,11 @@ def _averaged_covariates(part: Part, by: Picks) -> NDArray[np.float64]:
         picks = {name: rows for name, rows in by.items() if name in is_factor}
         shape = [len(picks.get(name, [0])) for name in by]
         picks |= {name: _first_rows(part, name) for name in others if is_factor[name]}
-        numbers = [name for name in others if not is_factor[name]]
-        picks = _crossed(picks | {name: fitted for name in numbers[:1]})
-        picks |= {name: picks[numbers[0]] for name in numbers}
+        if numbers := [name for name in others if not is_factor[name]]:
+            picks = _crossed(picks | {numbers[0]: fitted})
+            picks |= dict.fromkeys(numbers, picks[numbers[0]])  # which stay together, as in a row
+        else:
+            picks = _crossed(picks)
         values = _columns_at(part, picks, own)
         X[..., own] = values.reshape(*shape, -1, len(own)).mean(axis=-2)
     return X.reshape(-1, len(covariates.labels))
