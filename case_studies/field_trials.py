@@ -25,9 +25,9 @@ truth -= truth.mean()
 options = {"draws": 100 if SMALL else 1000, "random_seed": 1, "progressbar": False}
 
 
-def compare(yields, fit):
+def compare(yields, effects):
     """Errors of the plain variety means and of the model's, as contrasts with the average."""
-    draws = fit["posterior"]["effect"].to_numpy().reshape(-1, 50)
+    draws = effects.to_numpy().reshape(-1, 50)
     draws = draws - draws.mean(axis=1, keepdims=True)
     plain = np.bincount(variety.ravel(), yields.ravel()) / 10 - yields.mean()
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)
@@ -58,7 +58,22 @@ with pm.Model():
     pm.Normal("y", effect[variety] + fertility, pm.HalfNormal("sigma_noise", 0.5), observed=yields)
     fertility_fit = pml.sample(**options)
 print(az.summary(fertility_fit, ["share", "sigma_field", "sigma_noise"], round_to=3).to_string())
-fertility_errors = compare(yields, fertility_fit)
+fertility_errors = compare(yields, fertility_fit["posterior"]["effect"])
+
+# %% [markdown]
+# ## The same trial from a formula
+#
+# Plant breeders more often take a residual that is autoregressive along each axis, with no other
+# noise. They report each variety's mean, and the standard error of a difference between two.
+
+# %%
+row, col = np.indices(wheat.shape).reshape(2, -1)
+plots = {"row": row, "col": col, "variety": variety.ravel(), "yield": yields.ravel()}
+formula = "yield ~ C(variety) + ar1(row):ar1(col)"
+model = pml.models.regression(formula, plots, family="normal", priors={"noise_sigma": 0})
+means = pml.models.marginal_means(pml.sample(model=model, **options), model, "variety")
+print(f"Average standard error of a difference: {means.average_sed:.3f}")
+fertility_errors["formula"] = compare(yields, means.draws)["model"]
 
 # %% [markdown]
 # ## Competition
@@ -79,7 +94,7 @@ with pm.Model():
     pml.SAR("y", in_rows, rho, "lag", standardize=False, mu=mu, sigma=sigma, observed=competed)
     competition_fit = pml.sample(**options)
 print(az.summary(competition_fit, ["rho", "sigma"], round_to=3).to_string())
-competition_errors = compare(competed, competition_fit)
+competition_errors = compare(competed, competition_fit["posterior"]["effect"])
 
 # %% [markdown]
 # ## Picture
@@ -92,12 +107,12 @@ figure.colorbar(picture, label="lb of grain", extend="both")
 axes[0].set(title="Estimated fertility", xlabel="column", ylabel="row", yticks=range(0, 20, 5))
 trials = {"Trial with fertility": fertility_errors, "Trial with competition": competition_errors}
 for axis, (title, errors) in zip(axes[1:], trials.items(), strict=True):
-    for (label, error), marker in zip(errors.items(), "xo", strict=True):
+    for (label, error), marker in zip(errors.items(), "xo+", strict=False):
         axis.plot(truth, error, marker, markersize=4, label=label)
     axis.axhline(0, color="grey", linewidth=0.8)
     axis.set(title=title, xlabel="true effect", ylabel="error of the estimate")
     axis.set_xticks([-0.5, 0, 0.5])
-figure.legend(*axes[2].get_legend_handles_labels(), loc="outside right center")
+figure.legend(*axes[1].get_legend_handles_labels(), loc="outside right center")
 figure.savefig("field_trials.png", bbox_inches="tight")
 
 # %% [markdown]

@@ -144,8 +144,10 @@ def test_the_posterior_and_the_marginal_likelihood():
     assert list(pml.models.summary(idata, model).index[-2:]) == ["beta[row]", NAMES[3]]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["block", "nuts"])
+@pytest.mark.parametrize(
+    "sampler",
+    [pytest.param("block", marks=pytest.mark.slow), pytest.param("nuts", marks=pytest.mark.long)],
+)
 def test_exact_samplers_have_that_posterior(sampler):
     (rho, logp), model = by_correlation(), fitted()[1]
     draws = pml.sample(1000, model=model, sampler=sampler, chains=2, cores=1, **QUIET)["posterior"]
@@ -194,7 +196,7 @@ def test_a_row_that_alone_sets_a_flat_coefficient_cannot_be_left_out():
     table = SEEN.assign(variety=["z", *SEEN["variety"][1:]])
     model = without_nugget(table, priors=FLAT | FIXED)
     idata = pml.approximate(50, model=model, **QUIET)
-    with pytest.raises(ValueError, match=r"say nothing of the rows 0, as when"):
+    with pytest.raises(ValueError, match=f"say nothing of the rows {table.index[0]}, as when"):
         pml.diagnostics.loo(idata, model)
 
 

@@ -13,6 +13,7 @@ from pytensor.graph import Variable
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.rows.cavities import marginal_of
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point
+from pymc_lattice.diagnostics.rows.placement import row_labels
 from pymc_lattice.distributions.responses.residual_field import ResidualField
 from pymc_lattice.inference.gaussian.layout import lay_out
 from pymc_lattice.likelihoods.table import is_gaussian
@@ -57,9 +58,10 @@ class RowMarginals:
         diagonal = c @ self._diagonals
         precision = diagonal - q.covariances[self._rows]
         if (is_lost := ~(precision > _LEAST_SHARE * diagonal)).any():
+            lost = listing(row_labels(self._observed)[is_lost])
             raise CannotCheck(
-                f"The other rows say nothing of the rows {listing(self._observed.labels()[is_lost])}"
-                ", as when a level has one row and a flat prior. Give it a proper prior."
+                f"The other rows say nothing of the rows {lost}, as when a level has one row and a "
+                "flat prior. Give it a proper prior."
             )
         return q.mean[self._rows] / precision, precision
 
