@@ -119,7 +119,7 @@ figure.savefig("field_trials.png", bbox_inches="tight")
 # ## Answer
 #
 # Fertility runs in stripes down the columns. Modelling it cuts the error of the variety effects
-# from 0.122 to 0.110 lb: a tenth, or about what two more plots of each variety would give. The gain
-# is modest because ten random plots already average out much of the field. Competition does more
-# harm, since it biases the plot means. The lag model recovers $\rho = -0.30$ and cuts the error
-# from 0.19 to 0.125.
+# from 0.122 to 0.109 lb: a tenth, or about what two more plots of each variety would give. The gain
+# is modest because ten random plots already average out much of the field. The formula without a
+# nugget gains less, with an error of 0.118. Competition does more harm, since it biases the plot
+# means. The lag model recovers $\rho = -0.30$ and cuts the error from 0.19 to 0.125.

@@ -92,6 +92,6 @@ figure.savefig("wheat_anisotropy.png", bbox_inches="tight")
 # ## Answer
 #
 # No. Over nine tenths of the weight lies within columns, and isotropy is far outside the posterior.
-# The stationary model agrees, with coefficients of 0.36 within columns and 0.11 within rows.
+# The stationary model agrees, with coefficients of 0.360 within columns and 0.115 within rows.
 # Fertility runs in stripes down the columns, so a trial on this field should compare treatments
 # within them.

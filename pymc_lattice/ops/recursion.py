@@ -180,7 +180,7 @@ def _own_terms(band: Band, alpha: Vector, beta: Vector) -> tuple[Vector, bool]:
             own[i, k] = k * alpha[band.order[i]] - math.lgamma(k + 1.0)
             if not is_poisson:
                 own[i, k] += math.lgamma(trials + 1) - math.lgamma(trials - k + 1)
-    return own, K == 2 and (np.abs(beta) * band.cuts).sum() < _LARGEST_PLAIN_COUPLING
+    return own, K == 2 and dot(np.abs(beta), band.cuts) < _LARGEST_PLAIN_COUPLING
 
 
 @kernel

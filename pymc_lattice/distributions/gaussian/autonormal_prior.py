@@ -38,11 +38,9 @@ class AutoNormalCoefficients(pm.Continuous):
 
     Examples
     --------
-    >>> wheat = pml.datasets.mercer_hall_wheat()
-    >>> grid = pml.Grid(wheat.shape)
+    >>> grid = pml.Grid((20, 25))
     >>> with pm.Model():
-    ...     phi = pml.AutoNormalCoefficients("phi", grid)
-    ...     y = pml.AutoNormal("y", grid, phi, mu=4, sigma=0.4, observed=wheat)
+    ...     field = pml.AutoNormal("field", grid, pml.AutoNormalCoefficients("phi", grid))
     """
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
