@@ -107,6 +107,14 @@ class Term:
             return ZeroSumField(self.name, whole, sigma=sigma, dims=tuple(self.dims))
         return self._add_product(self.name, factors, of_each, sigma=sigma)
 
+    def unit_fields(
+        self, priors: Priors, parameters: dict[str, TensorVariable]
+    ) -> tuple[TensorVariable, list[tuple[Any, dict[str, Any]]]]:
+        """Add only its parameters. Returns its scale, and each effect's `unit_field`."""
+        widest = max(self.effects, key=lambda effect: effect.n_columns)
+        sigma = self._add_parameter(priors, parameters, "sigma", widest.scale_prior(self.spread))
+        return sigma, [x.unit_field(**self._add_own(x, priors, parameters)) for x in self.effects]
+
     def places(self, columns: Columns, required: Mask) -> Places:
         """Each row's place among the term's values, when they are laid out flat."""
         own = [effect.places(columns, required) for effect in self.effects]
