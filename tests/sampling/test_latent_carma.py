@@ -101,9 +101,9 @@ def test_leave_one_out_integrates_the_field_out(name):
     assert_allclose(found, expected, rtol=1e-5)  # the quadrature's accuracy
 
 
-@pytest.mark.parametrize("shape", [(600, 600), (24, 24, 24)])
-def test_a_factor_that_would_be_slower_than_nuts_is_not_begun(shape):
-    lags = dict.fromkeys(map(tuple, np.eye(len(shape), dtype=int)), 0.1)
+@pytest.mark.parametrize(("shape", "reach"), [((128, 128), 2), ((20, 20, 20), 1)])
+def test_a_factor_that_would_be_slower_than_nuts_is_not_begun(shape, reach):
+    lags = dict.fromkeys(map(tuple, reach * np.eye(len(shape), dtype=int)), 0.1)
     with pm.Model() as model:
         x = pml.CARMA("x", torus(shape), lags, lags)
         pm.Poisson("y", pm.math.exp(x[:3]), observed=np.ones((3, *shape[1:])))
@@ -141,8 +141,7 @@ def test_a_fit_of_counts_can_be_predicted_from_and_checked():
     assert (abs(means - rates) < 4.5 * np.sqrt(rates / 2000)).all()
     assert (pml.diagnostics.loo(idata, model).pareto_k < 0.7).all()
     check = pml.diagnostics.check_fit(idata, pml.Grid((12, 12)), model, random_seed=1)
-    print(check)
-    assert not check.problems
+    assert check.findings["passed"].fillna(False).all(), check
 
 
 @pytest.mark.long
