@@ -43,14 +43,22 @@ def noisy_image(name, sigma=lambda: 1.5):
     return model, y.ravel(), covariance(shape, options["ar"], options["ma"])[np.ix_(sites, sites)]
 
 
-def counts(side=12, rate=4.0):
-    field = 0.4 * TRUTH.simulate((side, side), random_seed=1)
+def counts(*, for_nuts=False):
+    """Near A's bound the intercept and the field's level make a funnel, which NUTS cannot enter.
+
+    So it gets the same posterior with their sum for a coordinate.
+    """
+    field = 0.4 * TRUTH.simulate((12, 12), random_seed=1)
     with pm.Model() as model:
         ar, ma = pml.CARMACoefficients("theta", 1, 1)
         options = {"likelihood": "embedded", "padding": 6, "centered": False}
         x = pml.CARMA("x", pml.Grid(field.shape), ar, ma, sigma=pm.HalfNormal("sigma"), **options)
-        y = np.random.default_rng(1).poisson(rate * np.exp(field))
-        pm.Poisson("y", pm.math.exp(pm.Normal("intercept", 0, 3) + x), observed=y)
+        if for_nuts:
+            intercept = pm.Deterministic("intercept", pm.Normal("level", x.mean(), 3) - x.mean())
+        else:
+            intercept = pm.Normal("intercept", 0, 3)
+        y = np.random.default_rng(1).poisson(4 * np.exp(field))
+        pm.Poisson("y", pm.math.exp(intercept + x), observed=y)
     return model
 
 
@@ -146,8 +154,7 @@ def test_a_fit_of_counts_can_be_predicted_from_and_checked():
 
 @pytest.mark.long
 def test_counts_agree_with_nuts(like_nuts):
-    model = counts()
-    assert_like_nuts = like_nuts(model, ["theta", "sigma", "intercept", "x"])
-    assert_like_nuts(
-        pml.sample(4000, chains=4, model=model, sampler="block", random_seed=2, quiet=True)
-    )
+    assert_like_nuts = like_nuts(counts(for_nuts=True), ["theta", "sigma", "intercept", "x"])
+    ours = pml.sample(4000, chains=4, model=counts(), sampler="block", random_seed=2, quiet=True)
+    assert_like_nuts(ours)
+    assert not ours["sample_stats"]["diverging"].any()
