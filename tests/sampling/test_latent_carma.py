@@ -43,14 +43,22 @@ def noisy_image(name, sigma=lambda: 1.5):
     return model, y.ravel(), covariance(shape, options["ar"], options["ma"])[np.ix_(sites, sites)]
 
 
-def counts(side=12, rate=4.0):
-    field = 0.4 * TRUTH.simulate((side, side), random_seed=1)
+def counts(*, for_nuts=False):
+    """Near A's bound the intercept and the field's level make a funnel, which NUTS cannot enter.
+
+    So it gets the same posterior with their sum for a coordinate.
+    """
+    field = 0.4 * TRUTH.simulate((12, 12), random_seed=1)
     with pm.Model() as model:
         ar, ma = pml.CARMACoefficients("theta", 1, 1)
         options = {"likelihood": "embedded", "padding": 6, "centered": False}
         x = pml.CARMA("x", pml.Grid(field.shape), ar, ma, sigma=pm.HalfNormal("sigma"), **options)
-        y = np.random.default_rng(1).poisson(rate * np.exp(field))
-        pm.Poisson("y", pm.math.exp(pm.Normal("intercept", 0, 3) + x), observed=y)
+        if for_nuts:
+            intercept = pm.Deterministic("intercept", pm.Normal("level", x.mean(), 3) - x.mean())
+        else:
+            intercept = pm.Normal("intercept", 0, 3)
+        y = np.random.default_rng(1).poisson(4 * np.exp(field))
+        pm.Poisson("y", pm.math.exp(intercept + x), observed=y)
     return model
 
 
@@ -101,9 +109,9 @@ def test_leave_one_out_integrates_the_field_out(name):
     assert_allclose(found, expected, rtol=1e-5)  # the quadrature's accuracy
 
 
-@pytest.mark.parametrize("shape", [(600, 600), (24, 24, 24)])
-def test_a_factor_that_would_be_slower_than_nuts_is_not_begun(shape):
-    lags = dict.fromkeys(map(tuple, np.eye(len(shape), dtype=int)), 0.1)
+@pytest.mark.parametrize(("shape", "reach"), [((128, 128), 2), ((20, 20, 20), 1)])
+def test_a_factor_that_would_be_slower_than_nuts_is_not_begun(shape, reach):
+    lags = dict.fromkeys(map(tuple, reach * np.eye(len(shape), dtype=int)), 0.1)
     with pm.Model() as model:
         x = pml.CARMA("x", torus(shape), lags, lags)
         pm.Poisson("y", pm.math.exp(x[:3]), observed=np.ones((3, *shape[1:])))
@@ -141,14 +149,12 @@ def test_a_fit_of_counts_can_be_predicted_from_and_checked():
     assert (abs(means - rates) < 4.5 * np.sqrt(rates / 2000)).all()
     assert (pml.diagnostics.loo(idata, model).pareto_k < 0.7).all()
     check = pml.diagnostics.check_fit(idata, pml.Grid((12, 12)), model, random_seed=1)
-    print(check)
-    assert not check.problems
+    assert check.findings["passed"].fillna(False).all(), check
 
 
 @pytest.mark.long
 def test_counts_agree_with_nuts(like_nuts):
-    model = counts()
-    assert_like_nuts = like_nuts(model, ["theta", "sigma", "intercept", "x"])
-    assert_like_nuts(
-        pml.sample(4000, chains=4, model=model, sampler="block", random_seed=2, quiet=True)
-    )
+    assert_like_nuts = like_nuts(counts(for_nuts=True), ["theta", "sigma", "intercept", "x"])
+    ours = pml.sample(4000, chains=4, model=counts(), sampler="block", random_seed=2, quiet=True)
+    assert_like_nuts(ours)
+    assert not ours["sample_stats"]["diverging"].any()
