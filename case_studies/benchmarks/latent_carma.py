@@ -1,7 +1,7 @@
 """A latent CARMA(1,1) under counts, beside the same model under nutpie.
 
-nutpie gets the non-centred field and its diagonal mass matrix. On counts of about 5, the centred
-field was 15 times slower, and the low-rank matrix 4 times.
+nutpie gets the non-centred field and its diagonal mass matrix. The centred field and the low-rank
+matrix were several times slower.
 """
 
 import numpy as np
