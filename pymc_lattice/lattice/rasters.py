@@ -45,9 +45,11 @@ def decoded(raster: xr.DataArray) -> xr.DataArray:
     values = stored.astype(float)
     if stored.dtype.kind == "i" and str(raster.attrs.get("_Unsigned")).lower() == "true":
         values %= 2.0 ** (8 * stored.itemsize)
-    values[_is_nodata(stored, raster.attrs)] = np.nan
-    values *= _of_each_band(raster, "scale_factor", "scales", 1.0)
-    values += _of_each_band(raster, "add_offset", "offsets", 0.0)
+    # A comparison such as `raster > 0` inherits attributes that do not apply to it.
+    if stored.dtype.kind != "b":
+        values[_is_nodata(stored, raster.attrs)] = np.nan
+        values *= _of_each_band(raster, "scale_factor", "scales", 1.0)
+        values += _of_each_band(raster, "add_offset", "offsets", 0.0)
     stale = (*_NODATA, *_PACKING, *_STORED_RANGE, "grid_mapping")
     result = raster.copy(data=values)
     result.attrs = {k: v for k, v in raster.attrs.items() if not str(k).startswith(stale)}

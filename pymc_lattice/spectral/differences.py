@@ -67,11 +67,16 @@ class DifferencedWindow(Window):
 
 def needs_differences(values: Vector, seen: np.ndarray) -> bool:
     """Whether neighbours are strongly correlated, and enough pairs of them are seen."""
-    pairs = _pairs(seen)
-    if min(mask.sum() for mask in pairs) < _FEWEST_PAIRS * seen.sum():
+    if has_few_pairs(seen):
         return False
+    pairs = _pairs(seen)
     squares = [np.mean((np.roll(values, -1, a) - values)[m] ** 2) for a, m in enumerate(pairs)]
     return bool(1 - np.mean(squares) / (2 * values[seen].var()) > _STRONG_CORRELATION)
+
+
+def has_few_pairs(seen: np.ndarray) -> bool:
+    """Whether, along some axis, hardly any neighbours are seen together."""
+    return bool(min(mask.sum() for mask in _pairs(seen)) < _FEWEST_PAIRS * seen.sum())
 
 
 def _pairs(seen: np.ndarray) -> list[np.ndarray]:

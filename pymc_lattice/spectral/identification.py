@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from pymc_lattice.linalg.jit import Vector
-from pymc_lattice.spectral.images import Covariates, read_image
+from pymc_lattice.spectral.images import Covariates, read_image, require_known_signs
 from pymc_lattice.spectral.imputation import total_variance, with_gaps
 from pymc_lattice.spectral.lags import lags_within, per_axis, whole_number
 from pymc_lattice.spectral.leakage import moving_average, needed_taper, usual_half_width
@@ -184,6 +184,7 @@ def identify(
     if data.mask is None:
         (found, density), between = estimates(values), 0.0
     else:
+        require_known_signs(data.mask)
         found, density, between = with_gaps(values, data.mask, estimates, boundary, rng)
     replicates = [estimates(draw_on_torus(density, rng))[0] for _ in range(count)]
     within = np.var(replicates, axis=0, ddof=1) if count > 1 else np.full(len(found), np.nan)

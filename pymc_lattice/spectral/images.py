@@ -1,9 +1,11 @@
 """An image as the spectral methods read it: values, gaps, and the columns of its mean."""
 
+import functools
 import itertools
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from numpy.typing import ArrayLike
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.lattice.raster_axes import positions_in, step_of
+from pymc_lattice.lattice.raster_layout import RasterLayout
 from pymc_lattice.lattice.rasters import decoded, raster_values
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.lags import whole_number
@@ -94,14 +97,19 @@ def read_image(
     image: ArrayLike, mask: Any = None, covariates: Covariates = None, trend: int = 0
 ) -> Image:
     """NaN, nodata and the cells outside the mask are gaps."""
-    raster = raster_values(image) if isinstance(image, xr.DataArray) else xr.DataArray(_real(image))
+    is_labelled = isinstance(image, xr.DataArray)
+    raster = raster_values(image) if is_labelled else xr.DataArray(_real(image, "image"))
+    if "band" in raster.dims:
+        raise ValueError(
+            f"The raster has {raster.sizes['band']} bands, which would count as an axis in space. "
+            "Choose one, as with .sel(band=1), or rename that dimension if it is such an axis."
+        )
     values = raster.to_numpy()
     if values.size < 2:
         raise ValueError(f"An image needs at least two sites, but its shape is {values.shape}.")
     seen = ~np.isnan(values)
     if mask is not None:
-        cells = _on_cells_of(raster, mask, "mask") if isinstance(mask, xr.DataArray) else mask
-        seen &= _checked_mask(cells, values.shape)
+        seen &= _checked_mask(mask, raster)
     if not seen.any():
         raise ValueError("Every cell of the image is a gap. Check its nodata value and the mask.")
     if np.isinf(values[seen]).any():
@@ -138,15 +146,47 @@ def require_independent(columns: dict[str, Vector], seen: np.ndarray) -> None:
             )
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | bool:
-    checked = Grid(shape, mask=mask).mask
+def require_known_signs(seen: np.ndarray, symmetry: str = "none") -> None:
+    """Refuse seen cells that would look the same if every other cell had its sign reversed."""
+    positions = [x % 2 == 1 for x in np.indices(seen.shape, sparse=True)]
+    for count in [seen.ndim] if symmetry == "complete" else range(1, seen.ndim + 1):
+        for axes in itertools.combinations(positions, count):
+            is_odd = functools.reduce(np.logical_xor, axes)
+            if np.sum(seen & is_odd) in (0, seen.sum()):
+                raise ValueError(
+                    "Every other row, column or cell is a gap, so the seen cells cannot tell "
+                    "whether neighbours are alike or opposed. Leave out the empty rows or columns, "
+                    "or fit a fuller image and predict this one from that fit."
+                )
+
+
+def _checked_mask(mask: Any, raster: xr.DataArray) -> np.ndarray | bool:
+    if isinstance(mask, xr.DataArray):
+        mask = np.nan_to_num(_on_cells_of(raster, mask, "mask"))
+    checked = Grid(raster.shape, mask=_without_band(np.asarray(mask), raster)).mask
     return True if checked is None else checked
 
 
-def _real(values: Any) -> Vector:
+def _without_band(values: np.ndarray, raster: xr.DataArray) -> np.ndarray:
+    """An array may still have the lone band that the raster was opened with."""
+    return values[0] if values.shape == (1, *raster.shape) else values
+
+
+def _real(values: Any, what: str) -> Vector:
+    if isinstance(values, xr.Dataset | str | PathLike):
+        raise TypeError(
+            f"The {what} must be an array, not a {type(values).__name__}. Select one variable of a "
+            "Dataset, or open a file with rioxarray.open_rasterio."
+        )
     if np.iscomplexobj(values):
-        raise ValueError("The image is complex. Give real values.")
-    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        raise ValueError(f"The {what} is complex. Give real values.")
+    try:
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The {what} must hold numbers. For categories, give a covariate of 0 and 1 for each "
+            "but the first."
+        ) from error
 
 
 def _monomials(raster: xr.DataArray, trend: int) -> dict[str, Vector]:
@@ -185,6 +225,7 @@ def _on_cells_of(raster: xr.DataArray, given: Any, what: str) -> Vector:
     """Values for the raster's cells: by their coordinates if both have them, or else in order."""
     if isinstance(given, xr.DataArray):
         given = decoded(given)
+        RasterLayout(raster).require_same_system(given, f"The {what}")
         if raster.dims[0] != "dim_0":
             if not set(given.dims) <= set(raster.dims):
                 raise ValueError(
@@ -200,7 +241,7 @@ def _on_cells_of(raster: xr.DataArray, given: Any, what: str) -> Vector:
                 given = given.isel({dim: at})
             absent = {dim: size for dim, size in raster.sizes.items() if dim not in given.dims}
             given = given.expand_dims(absent).transpose(*raster.dims)
-    if (values := _real(given)).shape != raster.shape:
+    if (values := _without_band(_real(given, what), raster)).shape != raster.shape:
         raise ValueError(
             f"The {what} has shape {values.shape}, but the image has {raster.shape}. Give one "
             "value for each cell."

@@ -54,6 +54,7 @@ class Regression:
         if np.linalg.eigvalsh(products := products / units / units.T)[0] < 1e-12:
             raise ValueError(
                 "A covariate changes only across gaps, or in step with the others, so differences "
-                "do not show its effect. Leave it out, or use likelihood='debiased_whittle'."
+                "do not show its effect. Leave it out, or call fit with "
+                "likelihood='debiased_whittle'."
             )
         return (np.linalg.solve(products, raw / units) / units).reshape(self._columns.shape)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_lattice._messages import warn
 from pymc_lattice.spectral.completion import UnsolvedError
-from pymc_lattice.spectral.images import Covariates, read_image
+from pymc_lattice.spectral.images import Covariates, Image, read_image, require_known_signs
 from pymc_lattice.spectral.lags import whole_number
 from pymc_lattice.spectral.orders import best_nested, checked_orders, start_from
 from pymc_lattice.spectral.prediction import Jobs
@@ -24,6 +25,9 @@ _ORDERS_WITH_A_NUGGET = (1, 0), (2, 0), (3, 0), (3, 2), (4, 3), (5, 4)
 _CELLS_FOR_A_COEFFICIENT = 500
 #: Shares of the seen cells.
 _LEAST_HELD_OUT, _MOST_HELD_OUT = 0.1, 1 / 3
+_MOST_PLACINGS = 30
+#: Intervals of 95% would cover about 80% of the held-out cells.
+_TOO_CONFIDENT = 1.5
 
 
 def select_order(
@@ -83,8 +87,7 @@ def select_order(
     rngs = rng.spawn(whole_number(folds, "folds", 1))
 
     def sums_of_squares(rng: np.random.Generator) -> np.ndarray:
-        held = gaps_like(data.seen, rng)
-        rest = WhittleFitter(data.without(held), None, None, None)
+        held, rest = _fold(data, symmetry, rng)
         sums, seed = np.full((len(pairs), 2), np.nan), rng.integers(2**63)
         for order, fit in fits.items():
             try:
@@ -119,7 +122,32 @@ def select_order(
             f"None of the orders {pairs} can predict, since each fit failed or lay on the bound of "
             "the valid coefficients. Try lower orders, or a nugget."
         )
-    return replace(fits[table["rmse"].idxmin()], comparison=table)
+    best = fits[table["rmse"].idxmin()]
+    rmse, expected = table.loc[(best.p, best.q)]
+    if rmse > _TOO_CONFIDENT * expected:
+        warn(
+            f"The best order, CARMA({best.p}, {best.q}), missed the held-out cells by "
+            f"{rmse / expected:.1f} times what its standard deviations promised, so do not "
+            "trust those of predict. Try other orders, a transformation or covariates."
+        )
+    return replace(best, comparison=table)
+
+
+def _fold(
+    image: Image, symmetry: str, rng: np.random.Generator
+) -> tuple[np.ndarray, WhittleFitter]:
+    """Cells to hold out, placed so that the rest still shows all that is to be estimated."""
+    for _ in range(_MOST_PLACINGS):
+        held = gaps_like(image.seen, rng)
+        try:
+            rest = WhittleFitter(image.without(held), None, None, None)
+            rest.regression.residuals()
+            require_known_signs(rest.image.seen, symmetry)
+        except ValueError as error:
+            fault = error
+        else:
+            return held, rest
+    raise ValueError(f"Wherever further gaps were put, the rest could not be fitted. {fault}")
 
 
 def gaps_like(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -9,8 +9,9 @@ import pandas as pd
 from pymc_lattice._messages import warn
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.completion import UnsolvedError
-from pymc_lattice.spectral.differences import DifferencedWindow, needs_differences
-from pymc_lattice.spectral.images import Image
+from pymc_lattice.spectral.differences import DifferencedWindow, has_few_pairs, needs_differences
+from pymc_lattice.spectral.images import Image, require_known_signs
+from pymc_lattice.spectral.lags import free_lags
 from pymc_lattice.spectral.leakage import fill_zero_frequency, needed_taper
 from pymc_lattice.spectral.padding import check_padding, padding_for_fit, padding_for_grid
 from pymc_lattice.spectral.rational_form import RationalForm
@@ -79,6 +80,11 @@ class WhittleFitter:
         self.check_size(p, q, symmetry)
         power = self.window.periodogram(self.regression.residuals())
         points = [np.zeros(form.size), *(_as_start(form, start) for start in starts)]
+        if form.size and has_few_pairs(self.image.seen):
+            require_known_signs(self.image.seen, symmetry)
+            # Without neighbours, the deviance is flat at white noise and the search stays there.
+            alike = dict.fromkeys(free_lags(1, power.ndim), 0.45 / power.ndim)
+            points.append(form.vector(alike, {}) if p else form.vector({}, alike))
         for orders in [(p, 0), (0, q)] if p and q else []:
             part = RationalForm.of_order(*orders, power.ndim, symmetry)
             c = minimise(self._scout(part, power), np.zeros(part.size)).coefficients

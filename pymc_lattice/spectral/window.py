@@ -105,7 +105,9 @@ class Window:
             h, (H, of_mean) = self.weights, self._transforms
             with_mean = self.covary(density, of_mean)
             leak = H.conj() * (self.mean(with_mean) * H - 2 * fft.fftn(h * with_mean))
-            expected.flat[1:] += leak.real.flat[1:] / h.size
+            # Under regular stripes, other waves too are level at the seen cells, and are emptied.
+            is_level = abs(H) > (1 - 1e-9) * abs(H.flat[0])
+            expected += np.where(is_level, 0, leak.real) / h.size
         return expected.ravel()
 
     def crop(self, field: Vector) -> Vector:

@@ -35,6 +35,15 @@ def test_a_field_has_the_dimensions_of_the_raster(field, observed):
     assert_array_equal([model.coords["lat"], model.coords["lon"]], [LAT, LON])
 
 
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_binary_raster_may_have_gaps():
+    with pm.Model() as model:
+        surveyed = BINARY.where(HOLED.notnull())
+        pml.Autologistic("f", GRID, 0.1, [0.2, 0.3], by_axis=True, observed=surveyed)
+    assert tuple(model.named_vars_to_dims["f"]) == ("lat", "lon")
+    assert model.initial_point()["f_unobserved"].shape == (3,)
+
+
 def test_sums_products_and_batches_have_them_too():
     with pm.Model(coords={"year": [2001, 2002]}) as model:
         pml.BYM2("sum", GRID, 1, 0.5)

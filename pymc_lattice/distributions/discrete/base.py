@@ -60,7 +60,8 @@ class DiscreteField(pm.Discrete):
             if observed is not None and shape != values.shape:
                 raise ValueError(f"observed has shape {values.shape}; dims give {shape}.")
         else:
-            whole = rv if observed is None else pt.as_tensor(observed)
+            data = observed.data if np.ma.isMaskedArray(observed) else observed
+            whole = rv if observed is None else pt.as_tensor(data)
             dims = raster_dims(pm.modelcontext(None), name, field.axes, whole)
         return super().__new__(cls, name, *args, dims=dims, observed=observed, **kwargs)
 
