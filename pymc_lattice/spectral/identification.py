@@ -181,8 +181,9 @@ def identify(
         return np.r_[direct[1:] / direct[0], inverse[1:] / inverse[0], F], density
 
     rng, count = np.random.default_rng(random_seed), whole_number(n_bootstrap, "n_bootstrap", 0)
+    between: Vector | float = 0.0
     if data.mask is None:
-        (found, density), between = estimates(values), 0.0
+        found, density = estimates(values)
     else:
         require_known_signs(data.mask)
         found, density, between = with_gaps(values, data.mask, estimates, boundary, rng)

@@ -1,6 +1,5 @@
 """An image as the spectral methods read it: values, gaps, and the columns of its mean."""
 
-import functools
 import itertools
 import math
 from collections.abc import Hashable, Mapping
@@ -97,8 +96,10 @@ def read_image(
     image: ArrayLike, mask: Any = None, covariates: Covariates = None, trend: int = 0
 ) -> Image:
     """NaN, nodata and the cells outside the mask are gaps."""
-    is_labelled = isinstance(image, xr.DataArray)
-    raster = raster_values(image) if is_labelled else xr.DataArray(_real(image, "image"))
+    if isinstance(image, xr.DataArray):
+        raster = raster_values(image)
+    else:
+        raster = xr.DataArray(_real(image, "image"))
     if "band" in raster.dims:
         raise ValueError(
             f"The raster has {raster.sizes['band']} bands, which would count as an axis in space. "
@@ -148,10 +149,10 @@ def require_independent(columns: dict[str, Vector], seen: np.ndarray) -> None:
 
 def require_known_signs(seen: np.ndarray, symmetry: str = "none") -> None:
     """Refuse seen cells that would look the same if every other cell had its sign reversed."""
-    positions = [x % 2 == 1 for x in np.indices(seen.shape, sparse=True)]
+    positions = np.ix_(*(np.arange(side) for side in seen.shape))
     for count in [seen.ndim] if symmetry == "complete" else range(1, seen.ndim + 1):
         for axes in itertools.combinations(positions, count):
-            is_odd = functools.reduce(np.logical_xor, axes)
+            is_odd = sum(axes) % 2 == 1
             if np.sum(seen & is_odd) in (0, seen.sum()):
                 raise ValueError(
                     "Every other row, column or cell is a gap, so the seen cells cannot tell "
