@@ -23,7 +23,7 @@ class Kriging:
     """Predicts the image's values, less white noise of standard deviation `nugget`.
 
     The spectrum is that of the values, noise and all. The mean and the coefficients of the image's
-    columns have flat priors. Methods take and give fields along a first axis.
+    columns have flat priors. `widening` multiplies every error, and leaves the mean as it is.
     """
 
     def __init__(
@@ -32,11 +32,12 @@ class Kriging:
         image: Image,
         nugget: float = 0.0,
         padding: int | Sequence[int] | None = None,
+        widening: float = 1.0,
     ) -> None:
         self.is_noisy = nugget > 0
         self.shape, self.torus = image.seen.shape, torus_round(image.seen, spectrum, padding)
         self._cells = (slice(None), *map(slice, self.shape))
-        density = spectrum.fourier_density(self.torus)
+        density, nugget = widening**2 * spectrum.fourier_density(self.torus), widening * nugget
         density.flat[0] = np.inf  # The flat prior of the mean.
         precision = 1 / density[..., : self.torus[-1] // 2 + 1]
         self._completion = Completion(precision, self._embed(image.seen[None])[0] == 0)

@@ -47,6 +47,8 @@ class SpectralFit:
         The log-likelihood's expected curvature in the free coefficients, with sigma unknown.
     comparison : pandas.DataFrame or None
         The scores of the orders, if `select_order` chose this one.
+    widening : float
+        What `predict` multiplies its errors by. It is 1 unless `select_order` found them too small.
     """
 
     p: int
@@ -65,6 +67,7 @@ class SpectralFit:
     nugget: float = 0.0
     is_intrinsic: bool = False
     comparison: pd.DataFrame | None = field(default=None, repr=False)
+    widening: float = 1.0
     _sandwich: Sandwich | None = field(default=None, repr=False)
     _layout: Layout | None = field(default=None, repr=False)
     #: The spectrum without the nugget.
@@ -163,4 +166,4 @@ class SpectralFit:
                 "coefficients, so it takes some wave to be absent, or to go on for ever. That can "
                 "make predictions wild. Use another order, or let select_order choose one."
             )
-        return Kriging(self.spectrum, image, nugget, padding)
+        return Kriging(self.spectrum, image, nugget, padding, self.widening)

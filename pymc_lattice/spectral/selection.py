@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_lattice._messages import warn
 from pymc_lattice.spectral.completion import UnsolvedError
 from pymc_lattice.spectral.images import Covariates, Image, read_image, require_known_signs
 from pymc_lattice.spectral.lags import whole_number
@@ -26,8 +25,6 @@ _CELLS_FOR_A_COEFFICIENT = 500
 #: Shares of the seen cells.
 _LEAST_HELD_OUT, _MOST_HELD_OUT = 0.1, 1 / 3
 _MOST_PLACINGS = 30
-#: Intervals of 95% would cover about 80% of the held-out cells.
-_TOO_CONFIDENT = 1.5
 
 
 def select_order(
@@ -68,8 +65,8 @@ def select_order(
     SpectralFit
         The fit to all seen cells of the order with the least error. Its ``comparison`` has a row
         for each order: the held-out ``rmse``, and the ``expected_rmse`` that the fit's standard
-        deviations promise. If the two differ much, those are not to be trusted. Both are NaN for
-        an order that could not predict, with the whole image or in some fold.
+        deviations promise. Both are NaN for an order that could not predict, with the whole image
+        or in some fold. If the first is the larger, their ratio is the fit's ``widening``.
 
     Examples
     --------
@@ -124,13 +121,7 @@ def select_order(
         )
     best = fits[table["rmse"].idxmin()]
     rmse, expected = table.loc[(best.p, best.q)]
-    if rmse > _TOO_CONFIDENT * expected:
-        warn(
-            f"The best order, CARMA({best.p}, {best.q}), missed the held-out cells by "
-            f"{rmse / expected:.1f} times what its standard deviations promised, so do not "
-            "trust those of predict. Try other orders, a transformation or covariates."
-        )
-    return replace(best, comparison=table)
+    return replace(best, comparison=table, widening=max(rmse / expected, 1.0))
 
 
 def _fold(

@@ -43,6 +43,11 @@ class WhittleFitter:
         values, mask, shape = image.values, image.mask, image.seen.shape
         if image.columns:
             values = Regression(image, Window(shape, mask)).residuals()
+            if values[image.seen].std() < 1e-10 * image.values[image.seen].std():
+                raise ValueError(
+                    "The trend and covariates explain the image exactly, so it has no spectrum. "
+                    "Check that the image itself is not among them."
+                )
         if likelihood is None and mask is not None:
             is_smooth = needs_differences(values, mask)
             likelihood = "differenced_whittle" if is_smooth else "debiased_whittle"

@@ -1,5 +1,7 @@
 """Striped gaps, rare covariates, and rasters that carry more than their values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import rioxarray  # noqa: F401
@@ -43,11 +45,18 @@ def test_holding_out_spares_a_rare_covariate():
     assert best.comparison["rmse"].item() == pytest.approx(FIELD.std(), rel=0.2)
 
 
-def test_standard_deviations_that_fail_the_held_out_cells_are_reported():
+def test_standard_deviations_that_fail_the_held_out_cells_are_widened():
     smooth = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=FIELD.shape), 2)
     image = np.where((abs(ROW - 12) < 6) & (abs(COL - 12) < 6), np.nan, smooth)
-    with pytest.warns(UserWarning, match="do not trust"):
-        spectral.select_order(image, [(1, 0)], folds=1, **QUIET)
+    best = spectral.select_order(image, [(1, 0)], folds=1, **QUIET)
+    wide, plain = (x.predict(image, **QUIET) for x in (best, replace(best, widening=1.0)))
+    assert best.widening > 1.5
+    np.testing.assert_allclose(wide["mean"], plain["mean"], atol=1e-8)
+    np.testing.assert_allclose(wide["sd"], best.widening * plain["sd"], rtol=1e-3)
+    before, after = (
+        ((x["mean"] - smooth) ** 2).sum() / (x["sd"] ** 2).sum() for x in (plain, wide)
+    )
+    assert abs(np.log(after)) < abs(np.log(before))
 
 
 def opened(values, crs=32632, **attrs):

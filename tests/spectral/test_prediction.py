@@ -139,9 +139,8 @@ def test_a_fit_at_the_intrinsic_limit_predicts_with_honest_errors():
 
 
 def test_another_bound_and_an_unfinished_solve_are_refused(monkeypatch):
-    image = np.cos(np.arange(24) * 11 * np.pi / 24) + 0.02 * np.random.default_rng(0).normal(
-        size=24
-    )
+    noise = np.random.default_rng(0).normal(0, 0.02, 24)
+    image = np.cos(np.arange(24) * 11 * np.pi / 24) + noise
     image = np.fft.ifft(abs(np.fft.fft(image)) * (1 + 9 * np.isin(range(24), (5, 6, 18, 19)))).real
     with pytest.warns(UserWarning, match="Try a lower order"):
         fit = spectral.fit(image, 2)
@@ -210,6 +209,7 @@ WHOLE, ONES = gappy(ROW < 0), np.ones(SHAPE)
         (lambda: spectral.fit(WHOLE, 1).predict(WHOLE, draws=-1), "draws must be"),
         (lambda: spectral.fit(WHOLE, 1).predict(WHOLE, draws=10**12), "memory"),
         (lambda: spectral.fit(WHOLE, 1, 1, nugget=True), "cannot be told from the field"),
+        (lambda: spectral.fit(WHOLE, 1, covariates={"a": 2 * WHOLE}), "exactly"),
         (lambda: spectral.fit(WHOLE, 1, trend=9), "degree"),
         (lambda: spectral.fit(WHOLE, 1, trend=1, covariates={"a": ROW}), "sum of the trend"),
         (lambda: spectral.fit(WHOLE, 1, covariates={"a": 0.1 * ONES}), "is constant"),

@@ -126,7 +126,7 @@ class CARMACoefficients(pm.Continuous):
         else:
             raise ValueError(
                 f"start must be the result of pml.spectral.fit(image, {p}, {q}, "
-                f"symmetry={symmetry!r}) for an image of {ndim} axes."
+                f"symmetry={symmetry!r}) for an image of {ndim} axes, without a nugget."
             )
         return super().dist([sigma], free=transform, **kwargs)
 
