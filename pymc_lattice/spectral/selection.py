@@ -117,7 +117,8 @@ def select_order(
     if table["rmse"].isna().all():
         raise ValueError(
             f"None of the orders {pairs} can predict, since each fit failed or lay on the bound of "
-            "the valid coefficients. Try lower orders, or a nugget."
+            "the valid coefficients. Try lower orders or, for a very smooth image, "
+            "symmetry='complete'."
         )
     best = fits[table["rmse"].idxmin()]
     rmse, expected = table.loc[(best.p, best.q)]

@@ -11,6 +11,7 @@ from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.completion import UnsolvedError
 from pymc_lattice.spectral.differences import DifferencedWindow, has_few_pairs, needs_differences
 from pymc_lattice.spectral.images import Image, require_known_signs
+from pymc_lattice.spectral.lag_arrays import on_torus
 from pymc_lattice.spectral.lags import free_lags
 from pymc_lattice.spectral.leakage import fill_zero_frequency, needed_taper
 from pymc_lattice.spectral.padding import check_padding, padding_for_fit, padding_for_grid
@@ -28,7 +29,7 @@ _LIKELIHOODS = (*WHITTLE_LIKELIHOODS, "differenced_whittle")
 _NO_MARGIN = 1e-4
 #: A fall in the deviance that moves no estimate by over a thirtieth of its standard error.
 _SETTLED = 1e-3
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _COARSE_SIDE = 30, 8
 
 
 class WhittleFitter:
@@ -211,7 +212,11 @@ class WhittleFitter:
         """Whether only A touches zero, at a wave too long for the image to tell from a level."""
         margin, frequency = signal._lowest("A")
         is_level = (abs(np.angle(np.exp(1j * frequency))) * self.window.shape < np.pi / 2).all()
-        return bool(margin < _NO_MARGIN and is_level and spectrum._lowest("B")[0] > _NO_MARGIN)
+        # A whole line of zeros would leave the rows, say, with levels of their own.
+        A = signal._ratio(len(frequency))[1]
+        elsewhere = on_torus(A, (_COARSE_SIDE,) * len(frequency)).flat[1:].min()
+        others = min(elsewhere, spectrum._lowest("B")[0])
+        return bool(margin < _NO_MARGIN < others and is_level)
 
     def check_size(self, p: int, q: int, symmetry: str) -> None:
         """Refuse orders that the image is too small for."""

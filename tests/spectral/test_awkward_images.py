@@ -45,18 +45,30 @@ def test_holding_out_spares_a_rare_covariate():
     assert best.comparison["rmse"].item() == pytest.approx(FIELD.std(), rel=0.2)
 
 
-def test_standard_deviations_that_fail_the_held_out_cells_are_widened():
+def test_a_fit_whose_polynomial_vanishes_along_a_line_is_not_intrinsic():
+    """A CAR cannot be as smooth as this, and ends with next to no noise and free rows."""
     smooth = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=FIELD.shape), 2)
     image = np.where((abs(ROW - 12) < 6) & (abs(COL - 12) < 6), np.nan, smooth)
-    best = spectral.select_order(image, [(1, 0)], folds=1, **QUIET)
-    wide, plain = (x.predict(image, **QUIET) for x in (best, replace(best, widening=1.0)))
-    assert best.widening > 1.5
+    with pytest.raises(ValueError, match="None of the orders"):
+        spectral.select_order(image, [(1, 0)], folds=1, **QUIET)
+
+
+def test_standard_deviations_that_fail_the_held_out_cells_are_widened():
+    smooth, clouds = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=(2, 64, 64)), (0, 2, 2)
+    )
+    image = np.where(clouds > np.quantile(clouds, 0.7), np.nan, smooth)
+    best = spectral.select_order(image, [(1, 0)], symmetry="complete", folds=1, **QUIET)
+    wide, plain = (
+        x.predict(image, n_simulations=4, **QUIET) for x in (best, replace(best, widening=1.0))
+    )
+    assert best.widening > 1
     np.testing.assert_allclose(wide["mean"], plain["mean"], atol=1e-8)
     np.testing.assert_allclose(wide["sd"], best.widening * plain["sd"], rtol=1e-3)
     before, after = (
         ((x["mean"] - smooth) ** 2).sum() / (x["sd"] ** 2).sum() for x in (plain, wide)
     )
-    assert abs(np.log(after)) < abs(np.log(before))
+    assert abs(np.log(after)) < abs(np.log(before)) / 2
 
 
 def opened(values, crs=32632, **attrs):
