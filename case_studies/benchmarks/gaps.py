@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -61,7 +62,8 @@ def growth(side: int) -> dict[str, float]:
     clouds = ndimage.gaussian_filter(rng.normal(size=(side, side)), 8)
     image = spectrum.simulate((side, side), padding=250, random_seed=rng)
     image[clouds > np.quantile(clouds, 0.7)] = np.nan
-    fit = pml.spectral.fit(image[:250, :250], 1, 1)
+    with warnings.catch_warnings(action="ignore"):  # It may be intrinsic.
+        fit = pml.spectral.fit(image[:250, :250], 1, 1)
     start = time.perf_counter()
     fit.predict(image, n_simulations=SIMULATIONS, random_seed=1, progressbar=False)
     return {"seconds": time.perf_counter() - start}
