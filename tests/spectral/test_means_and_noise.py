@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from pymc_lattice import spectral
 from pymc_lattice.spectral import RationalSpectrum
 from pymc_lattice.spectral.differences import DifferencedWindow
+from pymc_lattice.spectral.rational_form import RationalForm
+from pymc_lattice.spectral.scoring import WhittleDeviance
 from tests.spectral.test_prediction import CARMA, lags_between
 
 SMOOTH = RationalSpectrum({(1, 0): 0.3, (0, 1): 0.195}, {(1, 0): 0.15, (0, 1): 0.25})
@@ -56,10 +58,21 @@ def assert_calibrated(fits, truth):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit of CARMA")
 def test_differences_give_a_nearer_spectrum_for_a_smooth_image_with_gaps():
-    images = [with_gaps(x) for x in SMOOTH.simulate((64, 64), draws=30, random_seed=0)]
-    fits = [spectral.fit(image, 1, 1) for image in images]
+    images = [with_gaps(x) for x in SMOOTH.simulate((64, 64), draws=600, random_seed=0)]
+    fits, truth = (
+        [spectral.fit(x, 1, 1) for x in images[:30]],
+        np.array([0.3, 0.195, 0.15, 0.25, 1]),
+    )
     assert {fit.likelihood for fit in fits} == {"differenced_whittle"}
-    assert_calibrated(fits, [0.3, 0.195, 0.15, 0.25, 1])
+    # One scoring step from the truth is cheap, and gives the spread from all the images.
+    window = DifferencedWindow(~np.isnan(images[0]), 0.0, None)
+    form = RationalForm.of_order(1, 1, 2, "none")
+    s, slopes = WhittleDeviance(form, window, np.ones(64**2), debiased=True).slopes(truth[:4])
+    ratios = [window.periodogram(np.nan_to_num(x)).ravel() / s for x in images]
+    spread = np.linalg.lstsq(np.c_[slopes.T, 2 + 0 * s], np.transpose(ratios), None)[0].std(axis=1)
+    estimates, errors = np.array([fit.estimates.drop("mu").to_numpy() for fit in fits]).T
+    assert (abs(estimates.mean(axis=1) - truth) < 4 * spread / np.sqrt(30)).all()
+    assert_allclose(np.nanmedian(errors, axis=1), spread, rtol=0.15)
 
     def divergence(fit):
         ratios = SMOOTH.fourier_density((64, 64)) / fit.spectrum.fourier_density((64, 64))
