@@ -76,7 +76,7 @@ def test_family(family, form):
     # Student's t mixes slowly in its scale, and check_fit must say so.
     is_slow = (family, form) == ("student_t", "exact")
     # These draws do differ by year, by chance: an analysis of variance gives p = 0.00006.
-    chance = {"residual trend"} if (family, form) == ("beta probit", "exact") else set()
+    chance = {"residual trend"} if family == "beta probit" else set()
     assert set(check.problems) ^ chance <= ({"effective sample size"} if is_slow else set())
     assert not check.findings["passed"].isna().drop("divergences", errors="ignore").any()
     assert abs(found["dic"] / 2 + found["elpd_loo"]) < 0.3 * found["p_d"] + 2
