@@ -57,7 +57,7 @@ def read_points(points: Any, crs: str | None = None, name: str = "points") -> Po
     return Points(xy, labels, crs)
 
 
-def read_outline(boundary: Any, crs: str | None) -> tuple[Any, str | None]:
+def read_outline(boundary: Any, crs: str | None, name: str = "boundary") -> tuple[Any, str | None]:
     """One shapely geometry from polygons or a ring of corners, and the reference system."""
     shapely = require("shapely", "geo")
     if isinstance(boundary, shapely.Geometry):
@@ -65,9 +65,9 @@ def read_outline(boundary: Any, crs: str | None) -> tuple[Any, str | None]:
     elif isinstance(boundary, list | tuple) and all(hasattr(x, "geom_type") for x in boundary):
         shapes = np.array([*boundary, None])
     elif hasattr(boundary, "geom_type"):
-        boundary = _in_plane(boundary.geometry, crs, "boundary")
+        boundary = _in_plane(boundary.geometry, crs, name)
         shapes, crs = np.asarray(boundary), crs or (boundary.crs and boundary.crs.to_wkt())
-    elif len(corners := read_points(boundary, name="boundary").xy) >= 3:
+    elif len(corners := read_points(boundary, name=name).xy) >= 3:
         shapes = np.array([shapely.Polygon(corners)])
     else:
         shapes = np.array([None])
@@ -75,7 +75,7 @@ def read_outline(boundary: Any, crs: str | None) -> tuple[Any, str | None]:
     outline = shapely.union_all(shapely.make_valid(shapely.force_2d(shapes)))
     if not outline.area > 0:
         raise GraphError(
-            "The boundary encloses nothing. Give a polygon, a GeoDataFrame of polygons, or an "
+            f"The {name} encloses nothing. Give a polygon, a GeoDataFrame of polygons, or an "
             "array of three or more corners in order."
         )
     return outline, crs

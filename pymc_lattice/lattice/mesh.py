@@ -18,7 +18,7 @@ from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build.meshing.triangulation import triangulate
 from pymc_lattice.lattice.coordinates import Points, read_outline, read_points, unmasked
 from pymc_lattice.lattice.errors import GraphError
-from pymc_lattice.lattice.triangles import checked_triangles, locate, sides
+from pymc_lattice.lattice.triangles import checked_triangles, locate, opposite_sides, sides
 
 _SAMPLE_DIMS = ("chain", "draw")
 _VALUES_AT_ONCE = 2**22
@@ -52,7 +52,14 @@ class Mesh(Lattice):
 
     @classmethod
     def from_points(
-        cls, points: Any, *, max_edge: float, margin: float | None = None, boundary: Any = None
+        cls,
+        points: Any,
+        *,
+        max_edge: float,
+        margin: float | None = None,
+        boundary: Any = None,
+        barrier: Any = None,
+        gap_edge: float | None = None,
     ) -> "Mesh":
         """A mesh that is fine over the data, and grows coarser in a margin round them.
 
@@ -87,7 +94,11 @@ class Mesh(Lattice):
         xy, _, crs = read_points(points)
         if boundary is not None:
             boundary, crs = read_outline(boundary, crs)
-        mesh = cls(*triangulate(xy, float(max_edge), margin, boundary))
+        if barrier is not None:
+            barrier, crs = read_outline(barrier, crs, "barrier")
+        if not (gap_edge is None or (_is_length(gap_edge) and gap_edge >= max_edge)):
+            raise GraphError(f"gap_edge must be one length of max_edge or more, not {gap_edge!r}.")
+        mesh = cls(*triangulate(xy, float(max_edge), margin, boundary, barrier, gap_edge))
         mesh._crs = crs
         return mesh
 
@@ -167,9 +178,31 @@ class Mesh(Lattice):
         return f"Mesh({self.n_nodes} vertices, {len(self._triangles)} triangles)"
 
 
+def located(mesh: Mesh, xy: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+    """The three vertices round each point, and their weights, which are NaN outside the mesh."""
+    return locate(mesh._vertices, mesh._triangles, xy)
+
+
+def facing_sides(mesh: Mesh) -> NDArray[np.float64]:
+    """The side that faces each corner, in its triangle's plane, as (triangle, corner, 2)."""
+    return opposite_sides(mesh._vertices, mesh._triangles)
+
+
+def stored_parts(mesh: Mesh) -> list[Any]:
+    """What `restored` takes."""
+    return [mesh.vertices, mesh.triangles, mesh._crs]
+
+
+def restored(vertices: ArrayLike, triangles: ArrayLike, crs: str | None) -> Mesh:
+    """The mesh of a saved fit."""
+    mesh = Mesh(vertices, triangles)
+    mesh._crs = crs
+    return mesh
+
+
 def barycentric(mesh: Mesh, points: Points) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
     """The three vertices round each point, and their weights."""
-    corners, weights = locate(mesh._vertices, mesh._triangles, points.xy)
+    corners, weights = located(mesh, points.xy)
     if (outside := np.flatnonzero(np.isnan(weights[:, 0]))).size:
         (x, y), (west, south), (east, north) = (
             points.xy[outside[0]],

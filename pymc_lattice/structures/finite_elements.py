@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_lattice.lattice.grid import Grid, fast_basis, lag_adjacency
-from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.lattice.triangles import opposite_sides, signed_areas
+from pymc_lattice.lattice.mesh import Mesh, facing_sides
+from pymc_lattice.lattice.triangles import cross
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.linalg.laplacian import laplacian, laplacian_eigenvalues
 from pymc_lattice.linalg.pencil import Pencil
@@ -51,8 +51,8 @@ def finite_elements(lattice: Mesh | Grid) -> Elements:
 
 
 def _assemble(mesh: Mesh) -> tuple[Vector, sparse.csr_array]:
-    vertices, triangles = mesh.vertices, mesh.triangles
-    areas, facing = signed_areas(vertices, triangles), opposite_sides(vertices, triangles)
+    triangles, facing = mesh.triangles, facing_sides(mesh)
+    areas = cross(facing[:, 0], facing[:, 1]) / 2
     # The gradient of a corner's hat function is the side that faces it, turned, over 2 × area.
     local = facing @ facing.mT / (4 * areas[:, None, None])
     places = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.graph import Graph
-from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.models.effects.areas import SPATIAL, Areas, is_of_areas
 from pymc_lattice.models.effects.base import Effect
 from pymc_lattice.models.effects.cells import GridAxis, grid_axes
@@ -94,7 +93,7 @@ class Shared(NamedTuple):
     """What all the formulas of a model share. `layouts` are a saved fit's, one for each effect."""
 
     maps: dict[str, Areas]
-    meshes: dict[str, Mesh]
+    meshes: dict[str, Any]
     layouts: Iterator[Any]
     dimensions: Dimensions
     names: set[str]
@@ -230,8 +229,7 @@ class TermReader:
             effect = SPATIAL[call.kind](self._maps[_column(call)], **options)
         elif kind is Surface:
             axes = [Quantity([x], columns, _NOT_A_PLACE) for x in call.arguments]
-            mesh = layout or self._meshes.get(call.text)
-            effect = Surface(axes, columns, mesh, **{} if layout else options)
+            effect = Surface.of(axes, columns, self._meshes.get(call.text), layout, **options)
         else:
             effect = _OF_GROUPS[call.kind](_column(call), columns, self._maps.get(_column(call)))
         return effect

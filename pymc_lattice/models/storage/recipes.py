@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_lattice.diagnostics.rows.placement import mark_as_loaded
 from pymc_lattice.lattice.graph import Graph
-from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.lattice.mesh import Mesh, restored, stored_parts
 from pymc_lattice.models.building.disease_mapping import disease_map
 from pymc_lattice.models.building.regression_model import regression_of
 from pymc_lattice.models.formula.allowed_code import only_allowed_code
@@ -68,7 +68,7 @@ def write_value(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, TensorVariable):
         return {"prior": write_value(describe_prior(value), arrays)}
     if isinstance(value, Mesh):
-        return {"mesh": write_value([value.vertices, value.triangles, value._crs], arrays)}
+        return {"mesh": write_value(stored_parts(value), arrays)}
     if isinstance(value, Graph):
         W, ids = value.adjacency.tocoo(), value.ids if value.has_ids else None
         return {"graph": write_value([value.n_nodes, *W.coords, W.data, ids], arrays)}
@@ -91,13 +91,7 @@ def read_value(stored: Any, arrays: Arrays) -> Any:
     parts = read_value(content, arrays)
     if kind == "prior":
         return make_prior(**parts)
-    return _mesh(*parts) if kind == "mesh" else _graph(*parts)
-
-
-def _mesh(vertices: np.ndarray, triangles: np.ndarray, crs: str | None) -> Mesh:
-    mesh = Mesh(vertices, triangles)
-    mesh._crs = crs
-    return mesh
+    return restored(*parts) if kind == "mesh" else _graph(*parts)
 
 
 def _graph(n: int, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, ids: Any) -> Graph:

@@ -35,7 +35,12 @@ _FINEST_DETAIL, _SHARPEST_CORNER, _SLACK = 0.05, np.radians(5), 0.15
 
 
 def triangulate(
-    points: Points, max_edge: float, margin: float | None, boundary: Any
+    points: Points,
+    max_edge: float,
+    margin: float | None,
+    boundary: Any,
+    barrier: Any = None,
+    gap_edge: float | None = None,
 ) -> tuple[Points, Indices]:
     """The vertices and the anticlockwise triangles of a mesh around the points.
 
