@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_lattice._extras import require
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.models.tables.columns import Columns
 
@@ -41,6 +42,8 @@ def write_cell(cell: Any) -> Any:
         return None
     if isinstance(cell, str | int | Real):
         return cell if isinstance(cell, str | int) else float(cell)
+    if type(cell).__module__.startswith("shapely."):
+        return ["shape", cell.wkb_hex]
     for name, (kind, parts, _) in _TYPES.items():
         if isinstance(cell, kind):
             return [name, *map(write_cell, parts(cell))]
@@ -51,6 +54,8 @@ def read_cell(stored: Any) -> Any:
     """The inverse of `write_cell`."""
     if not isinstance(stored, list):
         return stored
+    if stored[0] == "shape":
+        return require("shapely", "geo").from_wkb(stored[1])
     return _TYPES[stored[0]][2](*map(read_cell, stored[1:]))
 
 
