@@ -21,9 +21,8 @@ def edge_lengths(vertices, triangles):
     return np.linalg.norm(vertices[triangles] - vertices[np.roll(triangles, 1, axis=1)], axis=2)
 
 
-def checked(points, max_edge, margin, boundary=None, least_angle=20):
-    """Check what every mesh promises, and return the ground that it covers."""
-    vertices, triangles = triangulate(np.array(points, float), max_edge, margin, boundary)
+def conforming(vertices, triangles):
+    """Check that the triangles fit together, and return them and the ground that they cover."""
     assert_array_equal(np.unique(triangles), np.arange(len(vertices)))
     assert len(np.unique(vertices, axis=0)) == len(vertices)
     cells = shapely.polygons(vertices[triangles])
@@ -35,7 +34,13 @@ def checked(points, max_edge, margin, boundary=None, least_angle=20):
     pairs = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2).reshape(-1, 2))
     euler = len(vertices) - len(np.unique(pairs, axis=0)) + len(triangles)
     assert euler == sum(1 - len(part.interiors) for part in shapely.get_parts(ground))
+    return cells, ground
 
+
+def checked(points, max_edge, margin, boundary=None, least_angle=20):
+    """Check what every mesh promises, and return the ground that it covers."""
+    vertices, triangles = triangulate(np.array(points, float), max_edge, margin, boundary)
+    cells, ground = conforming(vertices, triangles)
     a, b, c = np.sort(edge_lengths(vertices, triangles)).T
     assert np.degrees(np.arccos((b**2 + c**2 - a**2) / (2 * b * c))).min() > least_angle
 

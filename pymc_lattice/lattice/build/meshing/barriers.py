@@ -11,17 +11,16 @@ from numpy.typing import NDArray
 from pymc_lattice._extras import require
 from pymc_lattice.lattice.build.meshing.regions import Shape, polygon_rings
 from pymc_lattice.lattice.build.meshing.rings import Points
+from pymc_lattice.lattice.build.meshing.shore import HAIRLINE
 from pymc_lattice.lattice.errors import GraphError
 
-# A narrower gap is a flaw in the drawing, as between polygons that were merged.
-_HAIRLINE = 1 / 500
 # Smoothing closes gaps of four times its slack. Less slack needs more and smaller triangles.
 _SHARES_OF_SLACK = (1, 1 / 3, 1 / 10, 1 / 30)
 
 
 def outline_with_barriers(region: Shape, margin: float, slack: float) -> list[Points]:
     """The smoothest outline that keeps every barrier that is longer than an edge."""
-    drawn = region.widened(margin + _HAIRLINE / 2, _HAIRLINE / 10)
+    drawn = region.widened(margin + HAIRLINE / 2, HAIRLINE / 10)
     for share in _SHARES_OF_SLACK:
         smoothed = region.smoothed(margin, share * slack)
         if not (_fills_a_barrier(drawn, smoothed) or _bridges_a_barrier(drawn, smoothed)):

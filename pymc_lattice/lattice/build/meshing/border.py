@@ -4,9 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import Delaunay
 
-from pymc_lattice.lattice.build.meshing.rings import Indices, Points, end_angles, length, subdivide
+from pymc_lattice.lattice.build.meshing.rings import (
+    Indices,
+    Points,
+    end_angles,
+    length,
+    subdivide,
+    within_circles,
+)
 from pymc_lattice.lattice.triangles import cross
 
 Mask = NDArray[np.bool_]
@@ -62,9 +69,7 @@ class Border:
     def encroached(self, points: Points) -> tuple[Indices, Indices]:
         """The segments that would face an obtuse angle at one of the points, and those points."""
         start, end = self.vertices, self.vertices[self.following]
-        near = KDTree(points).query_ball_point((start + end) / 2, length(end - start) / 2)
-        segment = np.repeat(np.arange(len(near)), [len(found) for found in near])
-        point = np.concatenate(near).astype(np.intp)
+        segment, point = within_circles(start, end, points)
         step = (end - start)[segment]
         # A point across a narrow bay does no harm. One on the segment itself does.
         left = cross(step, points[point] - start[segment]) > -1e-3 * length(step) ** 2

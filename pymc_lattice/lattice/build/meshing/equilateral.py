@@ -3,11 +3,15 @@
 The vertex with whole coordinates (i, j) is at (i + j / 2, j √3 / 2).
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_lattice.lattice.build.meshing.rings import Indices, Points, runs, sides, subdivide
 
 ROW_HEIGHT = np.sqrt(3) / 2
+#: No point of a triangle is further from its nearest corner.
+RADIUS = 1 / np.sqrt(3)
 _STEP = 0.1
 
 
@@ -18,16 +22,22 @@ def inside(rings: list[Points]) -> Points:
 
 def covering(rings: list[Points]) -> Points:
     """The vertices of all triangles that meet the rings or their interior."""
-    border = _oblique(subdivide(rings, _STEP)[0])
-    cell = np.floor(border).astype(np.intp)
-    found = [_between_crossings(rings)]
+    return _positions(np.vstack([_between_crossings(rings), *_near(subdivide(rings, _STEP)[0])]))
+
+
+def around(points: Points) -> Points:
+    """The vertices of all triangles that hold a point, or nearly do."""
+    return _positions(np.vstack([*_near(points)]))
+
+
+def _near(points: Points) -> Iterator[Indices]:
+    oblique = _oblique(points)
+    cell = np.floor(oblique).astype(np.intp)
     for shift in np.ndindex(4, 4):
         vertex = cell + shift - 1
-        i, j = (vertex - border).T
+        i, j = (vertex - oblique).T
         # The six triangles at a vertex form a hexagon, widened here for the gaps between samples.
-        near = np.max(np.abs([i, j, i + j]), axis=0) <= 1 + _STEP / 2 / ROW_HEIGHT
-        found.append(vertex[near])
-    return _positions(np.vstack(found))
+        yield vertex[np.max(np.abs([i, j, i + j]), axis=0) <= 1 + _STEP / 2 / ROW_HEIGHT]
 
 
 def _between_crossings(rings: list[Points]) -> Indices:

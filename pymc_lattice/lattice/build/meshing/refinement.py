@@ -3,65 +3,84 @@
 This is Ruppert's algorithm, with many vertices added in a round.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree
 
 from pymc_lattice.lattice.build.meshing.border import Border
+from pymc_lattice.lattice.build.meshing.equilateral import RADIUS
 from pymc_lattice.lattice.build.meshing.rings import Indices, Points, length
+from pymc_lattice.lattice.build.meshing.shore import SHORTEST, EdgeLimit, Shore
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.triangles import cross, opposite_sides
 
-# The longest edge allowed to a triangle, from its centroid.
-EdgeLimit = Callable[[Points], NDArray[np.float64]]
-
-_LEAST_ANGLE = np.radians(22)
+# A shore has so much detail that the better angle would cost a fifth more vertices.
+_LEAST_ANGLE, _LEAST_ANGLE_BY_A_SHORE = np.radians(22), np.radians(15)
 # Triangles with a shorter edge keep their shape, so that refinement ends whatever the border is.
 _SHORTEST_EDGE = 2e-3
-_LATTICE_RADIUS = 1 / np.sqrt(3)
 _MOST_ROUNDS = 500
 
 
+def longest_edge(distance: Any) -> Any:
+    """The limit away from the data. The average edge ends at about two thirds of it."""
+    return 1.5 + 0.7 * distance
+
+
 def refine(
-    border: Border, lattice: Points, depth: NDArray[np.float64], limit: EdgeLimit
+    border: Border,
+    lattice: Points,
+    depth: NDArray[np.float64],
+    limit: EdgeLimit,
+    shore: Shore | None = None,
+    further: Points | None = None,
 ) -> tuple[Points, Indices]:
     """The vertices and the anticlockwise triangles of a mesh that contains the lattice.
 
     `depth` is the distance of each lattice vertex from the border of the region that it fills.
+    The mesh also follows the `shore`, and has any `further` vertices.
     """
-    added = np.empty((0, 2))
+    shore, added = shore or Shore.none(), np.empty((0, 2)) if further is None else further
     # Refinement reaches only the lattice's border, so the first rounds leave out its interior.
     if not (rim := depth < 4.5).all():
-        added = _rounds(border, lattice[rim], depth[rim] > 3, added, limit)[0]
-    added, triangles = _rounds(border, lattice, np.zeros(len(lattice), bool), added, limit)
+        added = _rounds(border, shore, lattice[rim], depth[rim] > 3, added, limit)[0]
+    added, triangles = _rounds(border, shore, lattice, np.zeros(len(lattice), bool), added, limit)
     used, triangles = np.unique(triangles, return_inverse=True)
-    return np.vstack([border.vertices, lattice, added])[used], triangles.reshape(-1, 3)
+    vertices = np.vstack([border.vertices, shore.vertices, lattice, added])
+    return vertices[used], triangles.reshape(-1, 3)
 
 
 def _rounds(
-    border: Border, lattice: Points, settled: NDArray[np.bool_], added: Points, limit: EdgeLimit
+    border: Border,
+    shore: Shore,
+    lattice: Points,
+    settled: NDArray[np.bool_],
+    added: Points,
+    limit: EdgeLimit,
 ) -> tuple[Points, Indices]:
     """Add vertices until all triangles are good, apart from those among `settled` vertices."""
     # Without a frame, Qhull joins the vertices of a straight border into triangles of no area.
     frame = 2 * abs(border.vertices).max() * np.array([[-1, -1], [1, -1.1], [1.1, 1], [-1, 1.2]])
     for _ in range(_MOST_ROUNDS):
-        vertices = np.vstack([border.vertices, lattice, added, frame])
-        triangles, to_split = border.enclosed(Delaunay(vertices))
-        if not len(to_split):
-            padding = (len(border.vertices), len(added))
+        vertices = np.vstack([border.vertices, shore.vertices, lattice, added, frame])
+        triangles, to_split = border.enclosed(delaunay := Delaunay(vertices))
+        to_cut = shore.missing(delaunay, len(border.vertices), limit)
+        if not len(to_split) and not len(to_cut):
+            padding = (len(border.vertices) + len(shore.vertices), len(added))
             active = triangles[~np.pad(settled, padding)[triangles].all(axis=1)]
             regular = np.pad(np.ones(len(lattice), bool), padding)[active].all(axis=1)
             regular &= length(opposite_sides(vertices, active)).max(axis=1) < 1.1
-            faulty = _faulty(vertices, active[~regular], border, limit)
+            faulty = _faulty(vertices, active[~regular], border, limit, bool(len(shore.vertices)))
             if not len(faulty):
                 return added, triangles
             centres, radii = _circumcircles(vertices[faulty])
             centres = _spaced(_sparing(centres, vertices[active[regular]]), radii)
             to_split, too_close = border.encroached(centres)
-            added = np.vstack([added, np.delete(centres, too_close, axis=0)])
+            to_cut, ashore = shore.encroached(centres, limit)
+            added = np.vstack([added, np.delete(centres, np.r_[too_close, ashore], axis=0)])
         border.split(to_split)
+        shore.split(to_cut)
     raise GraphError(
         "No mesh of well-shaped triangles was found for this region. Simplify the boundary, or "
         "use a margin of at least twice max_edge."
@@ -75,15 +94,19 @@ def _circumcircles(corners: Points) -> tuple[Points, NDArray[np.float64]]:
     return corners[:, 0] + offset, length(offset)
 
 
-def _faulty(vertices: Points, triangles: Indices, border: Border, limit: EdgeLimit) -> Indices:
+def _faulty(
+    vertices: Points, triangles: Indices, border: Border, limit: EdgeLimit, has_shore: bool
+) -> Indices:
     """The triangles that are too large, or too thin where that can be mended."""
     corners = vertices[triangles]
     edges = length(opposite_sides(vertices, triangles))
     shortest, tip, rows = edges.min(axis=1), edges.argmin(axis=1), np.arange(len(edges))
-    thin = shortest < 2 * _circumcircles(corners)[1] * np.sin(_LEAST_ANGLE)
-    thin &= shortest > _SHORTEST_EDGE
-    thin &= ~border.spans_corner(triangles[rows, tip - 1], triangles[rows, tip - 2], _LEAST_ANGLE)
-    return triangles[thin | (edges.max(axis=1) > limit(corners.mean(axis=1)) + 1e-9)]
+    allowed = limit(corners.mean(axis=1))
+    angle = _LEAST_ANGLE_BY_A_SHORE if has_shore else _LEAST_ANGLE
+    thin = shortest < 2 * _circumcircles(corners)[1] * np.sin(angle)
+    thin &= shortest > (SHORTEST / 2 * allowed if has_shore else _SHORTEST_EDGE)
+    thin &= ~border.spans_corner(triangles[rows, tip - 1], triangles[rows, tip - 2], angle)
+    return triangles[thin | (edges.max(axis=1) > allowed + 1e-9)]
 
 
 def _sparing(points: Points, equilateral: Points) -> Points:
@@ -95,7 +118,7 @@ def _sparing(points: Points, equilateral: Points) -> Points:
     if not len(equilateral):
         return points
     tree = KDTree(equilateral.mean(axis=1))
-    distance, nearest = tree.query(points, distance_upper_bound=_LATTICE_RADIUS + 1e-6)
+    distance, nearest = tree.query(points, distance_upper_bound=RADIUS + 1e-6)
     breaking = np.isfinite(distance)
     corners = equilateral[nearest[breaking]]
     furthest = length(corners - points[breaking, None]).argmax(axis=1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from pymc_lattice.lattice.triangles import cross
 
@@ -46,6 +47,13 @@ def subdivide(rings: list[Points], step: float) -> tuple[Points, Indices]:
     pieces = np.maximum(np.ceil(length(end - start) / step), 1).astype(np.intp)
     side, place = runs(pieces)
     return start[side] + (place / pieces[side])[:, None] * (end - start)[side], side
+
+
+def within_circles(start: Points, end: Points, points: Points) -> tuple[Indices, Indices]:
+    """Each pair of a segment and a point in the circle of which it is a diameter."""
+    near = KDTree(points).query_ball_point((start + end) / 2, length(end - start) / 2)
+    segment = np.repeat(np.arange(len(near)), [len(found) for found in near])
+    return segment, np.concatenate([[], *near]).astype(np.intp)
 
 
 def simplify(ring: Points, tolerance: float) -> Points:

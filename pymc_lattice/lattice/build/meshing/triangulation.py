@@ -9,9 +9,10 @@ from scipy.spatial import KDTree
 from pymc_lattice._extras import require
 from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice.build.meshing import equilateral
+from pymc_lattice.lattice.build.meshing.adapted import GAP_SPACING, adapted
 from pymc_lattice.lattice.build.meshing.barriers import outline_with_barriers
 from pymc_lattice.lattice.build.meshing.border import Border
-from pymc_lattice.lattice.build.meshing.refinement import refine
+from pymc_lattice.lattice.build.meshing.refinement import longest_edge, refine
 from pymc_lattice.lattice.build.meshing.regions import Hull, Shape, polygon_rings, valid_polygon
 from pymc_lattice.lattice.build.meshing.rings import (
     Indices,
@@ -26,6 +27,8 @@ from pymc_lattice.lattice.errors import GraphError
 
 # What a fit holds: 4,000 draws, and several copies of the precision's sparse factor.
 _BYTES_PER_VERTEX = 40_000
+# The vertices round a lone point, between which the edges grow to gap_edge.
+_LEAST_FOR_A_CLUSTER = 20
 # Qhull squares the coordinates, and loses the fine triangles in a mesh that is wider than this.
 _WIDEST = 2e5
 # A narrower margin has no room for coarse triangles.
@@ -46,7 +49,8 @@ def triangulate(
 
     Edges are at most `max_edge` long over the shapely polygon `boundary`, or over the points'
     convex hull if that is None. They grow with distance in a margin, which by default is half the
-    region's diameter and at least five edges wide.
+    region's diameter and at least five edges wide. With a `gap_edge`, that is the limit away from
+    the points. The edges follow the outline of the polygon `barrier`, and grow within it.
     """
     polygon = None if boundary is None else valid_polygon(boundary)
     corners = points if polygon is None else np.vstack(polygon_rings(polygon))
@@ -54,7 +58,9 @@ def triangulate(
     rings = Hull(points - origin).rings if polygon is None else _shifted(polygon, origin, max_edge)
     if margin is None:
         margin = max(diameter(np.vstack(rings)) / 2, 5 * max_edge)
-    _check_size(rings, max_edge, margin)
+    # One lattice is then coarser than two would be.
+    gap_edge = gap_edge if gap_edge and GAP_SPACING * gap_edge > max_edge else None
+    _check_size(points, rings, max_edge, margin, gap_edge)
     if polygon is None and margin == 0 and not area(rings) > 1e-9 * perimeter(rings) ** 2:
         raise GraphError(
             "The points lie on one line, so with margin=0 the mesh would have no area. "
@@ -66,38 +72,41 @@ def triangulate(
         region = Hull(rings[0] / unit)
     else:
         outside = _points_outside(points, polygon, max_edge, rounding=(max_edge - unit) / 4)
-        scaled = require("shapely", "geo").transform(polygon, lambda xy: (xy - origin) / unit)
-        region = Shape(valid_polygon(scaled), (outside - origin) / unit)
-    build = _graded if margin >= _LEAST_GRADED_MARGIN * max_edge else _uniform
-    vertices, triangles = build(region, margin / unit)
+        region = Shape(valid_polygon(_scaled(polygon, origin, unit)), (outside - origin) / unit)
+    is_graded, margin = margin >= _LEAST_GRADED_MARGIN * max_edge, margin / unit
+    outline = _outline(region, margin, is_graded)
+    if barrier is None and gap_edge is None:
+        vertices, triangles = _graded(region, outline, margin) if is_graded else _uniform(outline)
+    else:
+        land = None if barrier is None else _scaled(barrier, origin, unit)
+        gap, sites = gap_edge and gap_edge / max_edge, (points - origin) / unit
+        step = max(gap or 1.0, 0.8 * longest_edge(margin) * is_graded)
+        vertices, triangles = adapted(region.rings, outline, step, sites, land, gap)
     return origin + unit * vertices, triangles
 
 
-def _graded(region: Hull | Shape, margin: float) -> tuple[Points, Indices]:
+def _outline(region: Hull | Shape, margin: float, is_graded: bool) -> list[Points]:
+    if margin == 0 and _is_plain(region):
+        return region.rings
+    if isinstance(region, Shape) and margin < _SLACK:
+        return outline_with_barriers(region, margin, _SLACK)
+    return region.grown(margin, _SLACK + 0.08 * margin * is_graded)
+
+
+def _graded(region: Hull | Shape, outline: list[Points], margin: float) -> tuple[Points, Indices]:
     """A lattice that covers the region, and ever larger triangles around it."""
     shore = KDTree(subdivide(region.rings, 0.5)[0])
 
     def limit(centroids: Points) -> NDArray[np.float64]:
-        return _longest_edge(shore.query(centroids, eps=0.02)[0])
+        return longest_edge(shore.query(centroids, eps=0.02)[0])
 
     lattice = equilateral.covering(region.rings)
-    border = Border(region.grown(margin, _SLACK + 0.08 * margin), 0.8 * _longest_edge(margin))
+    border = Border(outline, 0.8 * longest_edge(margin))
     return refine(border, lattice, shore.query(lattice, distance_upper_bound=5)[0], limit)
 
 
-def _longest_edge(distance: Any) -> Any:
-    """The limit in the margin. Refinement leaves the average edge at about two thirds of it."""
-    return 1.5 + 0.7 * distance
-
-
-def _uniform(region: Hull | Shape, margin: float) -> tuple[Points, Indices]:
+def _uniform(outline: list[Points]) -> tuple[Points, Indices]:
     """Fine triangles right up to the outline."""
-    if margin == 0 and _is_plain(region):
-        outline = region.rings
-    elif isinstance(region, Shape) and margin < _SLACK:
-        outline = outline_with_barriers(region, margin, _SLACK)
-    else:
-        outline = region.grown(margin, _SLACK)
     lattice = equilateral.inside(outline)
     depth = KDTree(subdivide(outline, 0.2)[0]).query(lattice, distance_upper_bound=5)[0]
     clear = depth > 0.45
@@ -111,6 +120,10 @@ def _is_plain(region: Hull | Shape) -> bool:
         and region.clearance() >= _FINEST_DETAIL
         and end_angles(region.rings).min() >= _SHARPEST_CORNER
     )
+
+
+def _scaled(polygon: Any, origin: Points, unit: float) -> Any:
+    return require("shapely", "geo").transform(polygon, lambda xy: (xy - origin) / unit)
 
 
 def _shifted(polygon: Any, origin: Points, max_edge: float) -> list[Points]:
@@ -129,22 +142,30 @@ def _unit(max_edge: float, largest: float) -> float:
     return max_edge * (1 - 1e-8) - rounding
 
 
-def _check_size(rings: list[Points], max_edge: float, margin: float) -> None:
-    width = float(np.ptp(np.vstack(rings), axis=0).max())
-    n = area(rings) / max_edge / max_edge / float(equilateral.ROW_HEIGHT)
-    n += 2 * perimeter(rings) / max_edge
+def _check_size(
+    points: Points, rings: list[Points], max_edge: float, margin: float, gap_edge: float | None
+) -> None:
+    def lattice(spacing: float) -> float:
+        in_rows = area(rings) / spacing / spacing / float(equilateral.ROW_HEIGHT)
+        return in_rows + 2 * perimeter(rings) / spacing
+
+    width, n = float(np.ptp(np.vstack(rings), axis=0).max()), lattice(max_edge)
+    if gap_edge:
+        n_clusters = len(np.unique(points // (3 * max_edge) @ [1, 1j]))
+        n = min(n, lattice(GAP_SPACING * gap_edge) + _LEAST_FOR_A_CLUSTER * n_clusters)
     count = f"{float(f'{n:.2g}'):,.0f}" if n < 1e12 else f"{n:.2g}"
-    remedy = f"Raise max_edge, which is in the units of the coordinates: they span {width:.6g}."
+    gaps = f" and gap_edge={gap_edge:g}" if gap_edge else ""
+    units = f"which is in the units of the coordinates: they span {width:.6g}."
     require_memory(
         _BYTES_PER_VERTEX * n,
-        f"With max_edge={max_edge:g} the mesh would have about {count} vertices. Fitting it",
-        remedy,
+        f"With max_edge={max_edge:g}{gaps} the mesh would have about {count} vertices. Fitting it",
+        f"Raise max_edge, {units} {'Or raise' if gap_edge else 'For clusters, give'} gap_edge.",
     )
     if width + 2 * margin > _WIDEST * max_edge:
         raise GraphError(
             f"With margin={margin:g} the mesh would be over {_WIDEST:,.0f} times as wide as "
-            f"max_edge={max_edge:g}, which is too wide to triangulate accurately. {remedy} "
-            "Or lower margin."
+            f"max_edge={max_edge:g}, which is too wide to triangulate accurately. Raise max_edge, "
+            f"{units} Or lower margin."
         )
 
 
