@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from scipy import special
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 from shapely import MultiPoint, Point, Polygon, affinity, box
 
 import pymc_lattice as pml
@@ -141,5 +141,5 @@ def test_a_field_with_gaps_has_the_matern_covariance_in_and_between_clusters():
     places = np.vstack([villages, (villages + np.roll(villages, 1, axis=0)) / 2])
     Q = pml.fields.precision_matrix(pml.Matern.dist(mesh, range_, 1.0)).toarray()
     A = mesh.project(np.eye(mesh.n_nodes), places)
-    scaled = np.sqrt(8) / range_ * distance_matrix(places, places) + 1e-12
+    scaled = np.sqrt(8) / range_ * cdist(places, places) + 1e-12
     assert abs(A.T @ np.linalg.solve(Q, A) - scaled * special.k1(scaled)).max() < 0.06
