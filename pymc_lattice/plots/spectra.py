@@ -76,7 +76,8 @@ def plot_spectra(data: Any = None, models: Any = ()) -> "Figure":
 def plot_lag_tables(data: Any = None, models: Any = ()) -> "Figure":
     """Tables of correlations and inverse correlations by lag, for the data and each model.
 
-    Sample values within two bootstrap errors of zero are in brackets.
+    Sample values within two bootstrap errors of zero are in brackets. If `identify` has left out a
+    nugget, so do the tables of fits that have one.
 
     Parameters
     ----------
@@ -91,7 +92,8 @@ def plot_lag_tables(data: Any = None, models: Any = ()) -> "Figure":
     matplotlib.figure.Figure
     """
     plt = require("matplotlib.pyplot", "plots")
-    found, spectra, ndim = _read(data, models, max_lag=3, n_bootstrap=100)
+    is_denoised = isinstance(data, Identification) and data.nugget > 0
+    found, spectra, ndim = _read(data, models, is_denoised, max_lag=3, n_bootstrap=100)
     reach = 3 if found is None else max(map(max, found.lags.index))
     steps = np.arange(reach + 1)
     rows, columns = (steps, np.arange(-reach, reach + 1)) if ndim == 2 else (steps[:1], steps)
@@ -105,7 +107,8 @@ def plot_lag_tables(data: Any = None, models: Any = ()) -> "Figure":
         tables: list[Any] = [(name, getattr(f, quantity)(lags), np.nan) for name, f in spectra]
         if found is not None:
             values = _by_lag(found.lags[quantity], lags, 1.0)
-            tables.insert(0, ("data", values, _by_lag(found.lags[f"{quantity}_error"], lags, 0.0)))
+            errors = _by_lag(found.lags[f"{quantity}_error"], lags, 0.0)
+            tables.insert(0, ("data less noise" if is_denoised else "data", values, errors))
         for ax, (name, values, errors) in zip(row, tables, strict=True):
             _draw_table(ax, values, np.abs(values) < 2 * errors)
             ax.set_title(f"{name}: {quantity.replace('_', ' ')}", parse_math=False, fontsize=10)
@@ -118,7 +121,7 @@ def plot_lag_tables(data: Any = None, models: Any = ()) -> "Figure":
 
 
 def _read(
-    data: Any, models: Any, **options: int
+    data: Any, models: Any, is_denoised: bool = False, **options: int
 ) -> tuple[Identification | None, list[tuple[str, RationalSpectrum]], int]:
     """The estimates from the data, the named spectra, and their dimension."""
     if isinstance(models, RationalSpectrum | SpectralFit):
@@ -129,7 +132,7 @@ def _read(
         default = f"model {k + 1}"
         if isinstance(model, SpectralFit):
             default = f"CARMA({model.p},{model.q})" if model.q else f"CAR({model.p})"
-            model = model.spectrum
+            model = model._signal if is_denoised else model.spectrum
         if not isinstance(model, RationalSpectrum):
             raise TypeError(f"A model must be a RationalSpectrum or a fit, not {type(model)}.")
         spectra.append((default if name is None else str(name), model))

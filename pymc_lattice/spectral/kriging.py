@@ -11,7 +11,6 @@ from pymc_lattice.spectral.completion import Completion, filtered
 from pymc_lattice.spectral.images import Image
 from pymc_lattice.spectral.lag_arrays import require_torus_memory
 from pymc_lattice.spectral.lags import per_axis
-from pymc_lattice.spectral.simulation import sufficient_padding
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 
 _SITES_ALWAYS_PADDED, _PADDING_IN_DEPTHS = 2**14, 8
@@ -34,7 +33,6 @@ class Kriging:
         padding: int | Sequence[int] | None = None,
         widening: float = 1.0,
     ) -> None:
-        self.is_noisy = nugget > 0
         self.shape, self.torus = image.seen.shape, torus_round(image.seen, spectrum, padding)
         self._cells = (slice(None), *map(slice, self.shape))
         density, nugget = widening**2 * spectrum.fourier_density(self.torus), widening * nugget
@@ -42,7 +40,7 @@ class Kriging:
         precision = 1 / density[..., : self.torus[-1] // 2 + 1]
         self._completion = Completion(precision, self._embed(image.seen[None])[0] == 0)
         # Wiener's filter, for a whole torus.
-        self._nugget, self._gain = nugget, np.maximum(1 - nugget**2 * precision, 0)
+        self.nugget, self._gain = nugget, np.maximum(1 - nugget**2 * precision, 0)
         #: The variance of a site given the values at all others, and at itself if there is noise.
         self.least_variance = (
             nugget**2 * np.mean(1 - nugget**2 / density) if nugget else 1 / np.mean(1 / density)
@@ -55,9 +53,9 @@ class Kriging:
         What a site adds given all the others is known, so only the rest is simulated.
         """
         error = self._completion.errors(rng.standard_normal((1, *self.torus)))
-        if self._nugget:
+        if self.nugget:
             shared = filtered(error, self._gain)
-            own = filtered(rng.standard_normal(error.shape), self._nugget * np.sqrt(self._gain))
+            own = filtered(rng.standard_normal(error.shape), self.nugget * np.sqrt(self._gain))
             error, variance = shared + own, shared**2 + self.least_variance
         else:
             shared = error - self.least_variance * filtered(error, self._completion.precision)
@@ -71,7 +69,7 @@ class Kriging:
         units[(np.arange(len(cells)), *np.unravel_index(cells, self.shape))] = 1
         weights = self._denoise(units)
         products = weights * self._completion.solve(weights, _ENOUGH_FOR_A_VARIANCE)
-        own = self.least_variance if self._nugget else 0.0
+        own = self.least_variance if self.nugget else 0.0
         return products.reshape(len(cells), -1).sum(axis=1) + own + self._trend_variance.flat[cells]
 
     def _regress(self, image: Image) -> None:
@@ -89,7 +87,7 @@ class Kriging:
         self.mean = level + kriged[0] + np.tensordot(root @ energies[:, 0], self._slopes, 1)
 
     def _denoise(self, fields: Vector) -> Vector:
-        return filtered(fields, self._gain) if self._nugget else fields
+        return filtered(fields, self._gain) if self.nugget else fields
 
     def _embed(self, images: np.ndarray) -> Vector:
         fields = np.zeros((len(images), *self.torus))
@@ -104,13 +102,10 @@ def torus_round(
     depth = int(ndimage.distance_transform_cdt(~seen).max())
     if padding is None:
         # Nearer cells screen a gap from the opposite border, however long the range.
-        most = max(_PADDING_IN_DEPTHS * depth, round(_SITES_ALWAYS_PADDED ** (1 / seen.ndim)))
-        reach = np.abs([(0,) * seen.ndim, *spectrum.ar, *spectrum.ma]).max(axis=0)
-        most = min(most, max(2 * max(seen.shape), round(_SITES_ALWAYS_PADDED ** (1 / seen.ndim))))
+        screening = min(_PADDING_IN_DEPTHS * depth, 2 * max(seen.shape))
+        most = max(screening, round(_SITES_ALWAYS_PADDED ** (1 / seen.ndim)))
         try:
-            needed = sufficient_padding(
-                spectrum.fourier_density, reach, most_sites=(2 * most) ** seen.ndim
-            )
+            needed = spectrum._sufficient_padding(seen.ndim, most_sites=(2 * most) ** seen.ndim)
         except ValueError:
             needed = [most] * seen.ndim
         padding = np.minimum(needed, most).tolist()

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from pymc_lattice.spectral.simulation import sufficient_padding
 from pymc_lattice.spectral.spectrum import RationalSpectrum
 
 #: The correlation across the gap that a default padding leaves, and the most that a given one may.
@@ -26,18 +25,18 @@ def padding_for_spectrum(
     spectrum: RationalSpectrum, shape: Sequence[int], most_sites: int = _MOST_SITES_SEARCHED
 ) -> tuple[int, ...]:
     """The grid's own sides, or more where the correlations reach further."""
-    reach = np.abs([(0,) * len(shape), *spectrum.ar, *spectrum.ma]).max(axis=0)
-    needed = sufficient_padding(spectrum.fourier_density, reach, _SMALL_CORRELATION, most_sites)
+    needed = spectrum._sufficient_padding(
+        len(shape), negligible=_SMALL_CORRELATION, most_sites=most_sites
+    )
     return tuple(map(max, shape, needed))
 
 
 def padding_for_range(spectrum: RationalSpectrum, shape: Sequence[int]) -> tuple[int, ...]:
     """As `padding_for_spectrum`, but no more than the range, for a torus that is to be sampled."""
     most = padding_for_spectrum(spectrum, shape)
-    reach = np.abs([(0,) * len(shape), *spectrum.ar, *spectrum.ma]).max(axis=0)
     try:
-        beyond = sufficient_padding(
-            spectrum.fourier_density, reach, _NEGLIGIBLE_CORRELATION, _MOST_SITES_SEARCHED
+        beyond = spectrum._sufficient_padding(
+            len(shape), negligible=_NEGLIGIBLE_CORRELATION, most_sites=_MOST_SITES_SEARCHED
         )
     except ValueError:
         return most

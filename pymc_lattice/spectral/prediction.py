@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_lattice._memory import available_cores, require_memory
+from pymc_lattice._progress import Bars
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.spectral.images import Image
 from pymc_lattice.spectral.kriging import Kriging
@@ -22,12 +22,11 @@ _WORK_FOR_EXACT_VARIANCES, _WORK_IN_A_BATCH = 2**23, 2**17
 _MOST_THREADS = 4
 
 
-class Jobs(Progress):
+class Jobs(Bars):
     """Runs jobs in threads, with a bar for each kind."""
 
     def __init__(self, cores: int | None, progressbar: bool) -> None:
-        columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
-        super().__init__(*columns, console=Console(quiet=not progressbar), disable=not progressbar)
+        super().__init__(console=Console(quiet=not progressbar), disable=not progressbar)
         usual = min(available_cores(), _MOST_THREADS)
         self._threads = usual if cores is None else whole_number(cores, "cores", 1)
 
@@ -59,7 +58,7 @@ def prediction(
     draws, variance, simulated = np.empty(size), np.zeros(size[1:]), np.zeros(size[1:])
     with Jobs(cores, progressbar) as jobs:
         (kriging,) = jobs.each("Kriging", lambda _: solve(), [None])
-        is_known = image.seen & (not kriging.is_noisy)
+        is_known = image.seen & (not kriging.nugget)
         cells, sites = np.flatnonzero(~is_known), math.prod(kriging.torus)
         is_exact = len(cells) <= max(count, _WORK_FOR_EXACT_VARIANCES // sites)
         if is_exact and len(cells):

@@ -180,8 +180,7 @@ class RationalSpectrum:
         if boundary == "free" and padding is not None:
             torus = tuple(np.add(shape, per_axis(padding, len(shape), "padding", 0)))
         elif boundary == "free":
-            reach = np.maximum(*map(lag_arrays.reach, self._ratio(len(shape))))
-            least = np.add(shape, sufficient_padding(self.fourier_density, reach))
+            least = np.add(shape, self._sufficient_padding(len(shape)))
             torus = tuple(fft.next_fast_len(int(side), real=True) for side in least)
         density, rng = self.fourier_density(torus), np.random.default_rng(random_seed)
         size = (1 if draws is None else operator.index(draws), *shape)
@@ -192,6 +191,11 @@ class RationalSpectrum:
         for field in fields:
             field[...] = draw_on_torus(density, rng)[tuple(map(slice, shape))]
         return fields[0] if draws is None else fields
+
+    def _sufficient_padding(self, ndim: int, **limits: Any) -> list[int]:
+        """For each axis, a lag beyond which the correlations are negligible."""
+        reach = np.abs([(0,) * ndim, *self._ar, *self._ma]).max(axis=0)
+        return sufficient_padding(self.fourier_density, reach, **limits)
 
     def add_noise(self, sigma: float) -> "RationalSpectrum":
         """The spectrum after adding white noise with standard deviation `sigma`."""

@@ -15,6 +15,7 @@ from pymc_lattice.diagnostics.rows.left_out import Fit, LeftOut
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, where_possible
 from pymc_lattice.diagnostics.rows.placement import row_labels
 from pymc_lattice.diagnostics.scores.leave_one_out import scored, untied
+from pymc_lattice.distributions.responses.residual_field import residual_field_of
 
 LEAVE_ONE_OUT = "leave-one-out"
 _HIGHEST_LIMIT, _FEWEST_DRAWS = 0.7, 100
@@ -22,7 +23,7 @@ _HIGHEST_LIMIT, _FEWEST_DRAWS = 0.7, 100
 _MOST_COSTLY_DRAWS = 4400
 _ADVICE = (
     "Each is an outlier, or says much about a hyperparameter. Check their data, and compare models "
-    "by refitting with block_cv."
+    "by {}."
 )
 
 
@@ -77,7 +78,9 @@ def _influence(left_out: LeftOut) -> Finding:
             found,
             "Take more." if draws.sizes == left_out.draws.sizes else "Use loo on all.",
         )
-    return Finding(LEAVE_ONE_OUT, passed, found, _ADVICE)
+    has_nugget = residual_field_of(left_out.observed.rv) is None
+    remedy = "refitting with block_cv" if has_nugget else "marginal_likelihood"
+    return Finding(LEAVE_ONE_OUT, passed, found, _ADVICE.format(remedy))
 
 
 def _pareto_k(values: np.ndarray, chains: int) -> np.ndarray:

@@ -6,8 +6,9 @@ from typing import Any
 
 from numba.core import event
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.theme import Theme
+
+from pymc_lattice._progress import Bars
 
 _COMPILING = "Compiling. Later fits reuse this work"
 
@@ -33,10 +34,7 @@ class Display:
     @contextmanager
     def bars(self, labels: Sequence[str], total: int) -> Iterator[Callable[[Sequence[int]], None]]:
         """Gives a function that shows how far each bar has come."""
-        columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
-        bar = Progress(
-            *columns, console=self._console, disable=not self._is_shown, auto_refresh=False
-        )
+        bar = Bars(console=self._console, disable=not self._is_shown, auto_refresh=False)
         tasks = [bar.add_task(label, total=total) for label in labels]
         note = bar.add_task(_COMPILING, total=None, visible=False)
 
