@@ -24,12 +24,13 @@ def term_images(
     across, up = effect.axes[effect.across], effect.axes[1 - effect.across]
     mean = mean.transpose(..., dims[1 - effect.across], dims[effect.across])
     x, y, images = mean[mean.dims[-1]].to_numpy(), mean[mean.dims[-2]].to_numpy(), mean.to_numpy()
-    norm, shape = style.scale(images, 0, False), style.map_shape(np.c_[x[[0, -1]], y[[0, -1]]])
-    is_to_scale = 1 / _MOST_STRETCH <= np.ptp(y) / np.ptp(x) <= _MOST_STRETCH
+    norm, corners = style.scale(images, 0, False), np.c_[x[[0, -1]], effect.aspect * y[[0, -1]]]
+    shape, (width, height) = style.map_shape(corners), np.ptp(corners, axis=0)
+    is_to_scale = 1 / _MOST_STRETCH <= height / width <= _MOST_STRETCH
 
     def draw(own: Any, image: np.ndarray) -> Any:
         cells = own.pcolormesh(x, y, image, norm=norm, cmap=style.DIVERGING, rasterized=True)
-        own.set_aspect(1 if is_to_scale else "auto")
+        own.set_aspect(effect.aspect if is_to_scale else "auto")
         own.yaxis.set_inverted(effect.is_numbered)
         own.locator_params(integer=effect.is_numbered, nbins=5)
         own.ticklabel_format(useOffset=False, scilimits=(-4, 8))

@@ -247,6 +247,25 @@ def test_pictures_put_each_cell_in_its_place(columns, across, up):
     plt.close("all")
 
 
+@pytest.mark.parametrize(
+    ("up", "values", "aspect"),
+    [
+        ("lat", NORTH, 1.6316),
+        ("Latitude", -NORTH, 1.6316),
+        ("lat", 1e3 + NORTH, 1),
+        ("y", NORTH, 1),
+    ],
+)
+def test_a_picture_in_degrees_keeps_its_shape(up, values, aspect):
+    table = TABLE.assign(**{up: values[TABLE["i"]], "along": 0.1 * TABLE["j"]})
+    for columns in f"{up}, along", f"along, {up}":
+        model = regression(f"icar({columns}, name='f')", table)
+        ax = pml.plots.plot_term(made_up_fit(model), model, "f")
+        assert ax.get_ylabel() == up and not ax.yaxis_inverted()
+        assert ax.get_aspect() == pytest.approx(aspect, abs=1e-3)
+    plt.close("all")
+
+
 def test_a_picture_of_a_product_has_its_levels_and_planes():
     idata = made_up_fit(model := regression("iid(year):rw2(i, j)", priors={"intercept": 0}))
     raster = xr.Dataset(coords={"year": YEARS, "i": range(4), "j": range(5)})

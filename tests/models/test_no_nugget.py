@@ -9,6 +9,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_lattice as pml
+from pymc_lattice.diagnostics.checks import influence
+from pymc_lattice.diagnostics.rows.left_out import Fit
+from pymc_lattice.diagnostics.rows.observed import observed_variables
 from pymc_lattice.diagnostics.rows.left_out import GivenTheOtherSites
 from pymc_lattice.diagnostics.rows.observed import observed_variables
 from pymc_lattice.inference.explore.atlas import MOST_LANES
@@ -225,6 +228,14 @@ def test_checks_pass_a_true_model_and_fail_one_without_correlation():
         assert check.findings.loc["residual pattern", "passed"] == is_true
         assert check.findings.loc["leave-one-out", "passed"]
         assert not (is_true and check.problems)
+
+
+def test_the_advice_on_outliers_names_a_score_that_takes_the_fit(monkeypatch):
+    monkeypatch.setattr(influence, "judged", lambda *_: False)
+    idata, model = fitted()
+    (finding,) = influence.influence_findings(observed_variables(model, None), Fit(idata))
+    assert finding.advice.endswith("by marginal_likelihood.")
+    assert np.isfinite(pml.diagnostics.marginal_likelihood(idata, model, random_seed=1)).all()
 
 
 def test_a_saved_fit_predicts_the_same(tmp_path):

@@ -39,6 +39,15 @@ def test_lag_tables_show_the_estimates_and_bracket_the_doubtful():
     assert not labels[1, 2].startswith("(") and labels[2, 4].startswith("(")
 
 
+def test_lag_tables_leave_a_nugget_out_of_the_fit_if_it_is_out_of_the_data():
+    noisy = IMAGE + np.random.default_rng(0).normal(0, 0.7, IMAGE.shape)
+    fit = spectral.fit(noisy, 2, nugget=True)
+    for nugget, title in (0.7, "data less noise"), (False, "data"):
+        axes = plot_lag_tables(spectral.identify(noisy, 2, nugget=nugget, n_bootstrap=0), fit).axes
+        assert axes[0].get_title() == f"{title}: correlation"
+        assert (abs(axes[3].images[0].get_array()[2]).max() < 1e-9) == bool(nugget)
+
+
 def test_series_and_models_without_data():
     series = SERIES_MODEL.simulate(200, random_seed=0)
     _, line = plot_spectra(series, SERIES_MODEL).axes[0].lines

@@ -1,8 +1,10 @@
 """The grid whose cells two columns of a table number, or give the centres of."""
 
 import math
+import re
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +20,17 @@ _MOST_CELLS = 5_000_000
 _FEW_CELLS, _LEAST_SHARE = 10_000, 0.05
 # Coordinates that agree to this share of their size were meant to be equal.
 _LAST_DIGITS = 1e-13
+_LATITUDE = re.compile(r"lat(itude)?(_.*)?", re.IGNORECASE)
 _FOR_POINTS = "For scattered points, use matern(x, y), or round the coordinates to coarser cells."
 
 
 class GridAxis:
-    """Evenly spaced centres, which ascend from the least of the values to the greatest."""
+    """Evenly spaced centres, which ascend from the least of the values to the greatest.
 
-    def __init__(self, quantity: Quantity, values: Vector, text: str) -> None:
+    `latitude` is any column that is known to be one, whatever its name.
+    """
+
+    def __init__(self, quantity: Quantity, values: Vector, text: str, latitude: Any) -> None:
         self.quantity, self.column, distinct = quantity, quantity.text, np.unique(values)
         if len(distinct):
             size = np.maximum(abs(distinct), np.quantile(abs(distinct), 0.5, method="lower"))
@@ -44,6 +50,7 @@ class GridAxis:
             )
         self._distinct, self.count = distinct, round(np.ptp(distinct) / step) + 1
         self._step = np.ptp(distinct) / (self.count - 1)
+        self.is_latitude = self.column == latitude or bool(_LATITUDE.fullmatch(self.column))
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -94,7 +101,8 @@ def grid_axes(quantities: Sequence[Quantity], columns: Columns, text: str) -> li
     anywhere = np.zeros(len(columns.labels), bool)
     places = np.column_stack([x.values(columns, anywhere) for x in quantities])
     places = places[~np.isnan(places).any(axis=1)]
-    axes = [GridAxis(x, values, text) for x, values in zip(quantities, places.T, strict=True)]
+    latitude = columns.table.attrs.get("latitude")
+    axes = [GridAxis(*pair, text, latitude) for pair in zip(quantities, places.T, strict=True)]
     if (count := math.prod(axis.count for axis in axes)) <= _FEW_CELLS:
         return axes
     size = f"{text} would have {count:,} cells, with {' and '.join(x.describe() for x in axes)}"

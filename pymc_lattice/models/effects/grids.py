@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_lattice.distributions.gaussian.igmrf import IGMRF
 from pymc_lattice.lattice.grid import Grid
+from pymc_lattice.lattice.raster_axes import narrowing
 from pymc_lattice.models.effects.base import Line, Places, Planar, Request
 from pymc_lattice.models.effects.cells import GridAxis
 from pymc_lattice.models.effects.naming import as_name
@@ -43,7 +45,15 @@ class Gridded(Planar):
     def across(self) -> int:
         """The axis that runs across a map: the second, unless the names say otherwise."""
         first, second = (_ACROSS.fullmatch(axis.column) for axis in self._axes)
-        return 0 if first and not second else 1
+        is_up = [bool(_UPWARDS.fullmatch(axis.column)) for axis in self._axes]
+        return 0 if (first and not second) or is_up == [False, True] else 1
+
+    @property
+    def aspect(self) -> float:
+        """The length of a unit upwards over that of one across, in the middle of a map."""
+        up = self._axes[1 - self.across]
+        strip = xr.DataArray(np.zeros((up.count, 1)), {"lat": up.labels}, ["lat", "lon"])
+        return 1 / narrowing(strip) if up.is_latitude else 1.0
 
     @property
     def is_numbered(self) -> bool:

@@ -93,13 +93,11 @@ class Term:
 
     def add(self, priors: Priors, parameters: dict[str, TensorVariable]) -> TensorVariable:
         """Add it to the current model, and its parameters to `parameters` too."""
-        parameter = partial(self._add_parameter, priors, parameters)
         if len(self.effects) == 1 and not self.zero_sum:
+            parameter = partial(self._add_parameter, priors, parameters)
             own = self.spread, self.has_level, self.held_lines
             return self.effects[0].add(Request(self.name, tuple(self.dims), parameter, *own))
-        widest = max(self.effects, key=lambda effect: effect.n_columns)
-        sigma = parameter("sigma", widest.scale_prior(self.spread))
-        of_each = [self._add_own(effect, priors, parameters) for effect in self.effects]
+        sigma, of_each = self._add_parameters(priors, parameters)
         units = (effect.unit_field(**x) for effect, x in zip(self.effects, of_each, strict=True))
         factors = [distribution.dist(**arguments) for distribution, arguments in units]
         if self.zero_sum:
@@ -111,9 +109,8 @@ class Term:
         self, priors: Priors, parameters: dict[str, TensorVariable]
     ) -> tuple[TensorVariable, list[tuple[Any, dict[str, Any]]]]:
         """Add only its parameters. Returns its scale, and each effect's `unit_field`."""
-        widest = max(self.effects, key=lambda effect: effect.n_columns)
-        sigma = self._add_parameter(priors, parameters, "sigma", widest.scale_prior(self.spread))
-        return sigma, [x.unit_field(**self._add_own(x, priors, parameters)) for x in self.effects]
+        sigma, of_each = self._add_parameters(priors, parameters)
+        return sigma, [x.unit_field(**own) for x, own in zip(self.effects, of_each, strict=True)]
 
     def places(self, columns: Columns, required: Mask) -> Places:
         """Each row's place among the term's values, when they are laid out flat."""
@@ -139,10 +136,8 @@ class Term:
 
         With the same seed and rows, its copies get the same new values.
         """
-        x, required = (
-            draws_of(self.name).reshape(-1, *self.sizes),
-            np.ones(len(columns.labels), bool),
-        )
+        x = draws_of(self.name).reshape(-1, *self.sizes)
+        required = np.ones(len(columns.labels), bool)
         places = [effect.new_places(columns) for effect in self.effects]
         reaches = [
             (max(-int(own.at.min()), 0), max(int(own.at.max()) + 1 - n, 0))
@@ -186,6 +181,14 @@ class Term:
             count = len(effect.axes)
             values = pt.moveaxis(effect.filtered(values, **own), range(-count, 0), range(count))
         return pm.Deterministic(name, values, dims=tuple(self.dims))
+
+    def _add_parameters(
+        self, priors: Priors, parameters: dict[str, TensorVariable]
+    ) -> tuple[TensorVariable, list[dict[str, TensorVariable]]]:
+        """The scale that the effects share, and the parameters of each."""
+        widest = max(self.effects, key=lambda effect: effect.n_columns)
+        sigma = self._add_parameter(priors, parameters, "sigma", widest.scale_prior(self.spread))
+        return sigma, [self._add_own(effect, priors, parameters) for effect in self.effects]
 
     def _add_parameter(
         self,
