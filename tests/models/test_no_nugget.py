@@ -10,9 +10,7 @@ from scipy import special, stats
 
 import pymc_lattice as pml
 from pymc_lattice.diagnostics.checks import influence
-from pymc_lattice.diagnostics.rows.left_out import Fit
-from pymc_lattice.diagnostics.rows.observed import observed_variables
-from pymc_lattice.diagnostics.rows.left_out import GivenTheOtherSites
+from pymc_lattice.diagnostics.rows.left_out import Fit, GivenTheOtherSites
 from pymc_lattice.diagnostics.rows.observed import observed_variables
 from pymc_lattice.inference.explore.atlas import MOST_LANES
 from pymc_lattice.inference.explore.landscape import LOG_PRIOR
