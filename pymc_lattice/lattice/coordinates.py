@@ -1,4 +1,4 @@
-"""Reads points and outlines in the plane, and refuses longitude and latitude."""
+"""Reads points and outlines. Longitude and latitude are refused where lengths are needed."""
 
 import re
 from collections.abc import Sequence
@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.reference_systems import DEGREES, local_name, reprojected
 
 # The start or end of a word, as in lat_dd, LONGNUM, INTPTLAT or decimalLongitude.
 _LATITUDE = re.compile(r"\blat(?!er|ent|tice)|lat(itude?)?\b|\bbreite(ngrad)?\b")
 _LONGITUDE = re.compile(r"\b(lon(?!gitudinal)|lng)|(lon|long|lng|longitude?)\b|l(ä|ae)ngengrad")
 _ANGLE = re.compile(r"\b(deg|degrees?|dd|wgs)\b")
 HOW_TO_PROJECT = "Project them first, as in gdf.to_crs(gdf.estimate_utm_crs())"
+_OR_AS_THEY_ARE = "Or keep the degrees, with pml.Mesh.sphere or a formula's matern(geometry)."
 
 
 class Points(NamedTuple):
@@ -28,33 +30,67 @@ class Points(NamedTuple):
 
 
 def read_points(points: Any, crs: str | None = None, name: str = "points") -> Points:
-    """From an array, a table of two columns, or geometries, which are converted to `crs`."""
+    """From an array, a table of two columns, or geometries, which are converted to `crs`.
+
+    If that is `DEGREES`, bare numbers are longitude and latitude.
+    """
+    is_spherical = crs == DEGREES
     labels = points.index if isinstance(points, pd.DataFrame | pd.Series) else None
     if hasattr(points, "geom_type") and labels is not None:
-        table, points = points, _in_plane(points.geometry, crs, name)
+        table, points = points, points.geometry
         if (is_other := (points.geom_type.fillna("Point") != "Point").to_numpy()).any():
             raise GraphError(
                 f"The rows {listing(labels[is_other])} of {name} are not points. Use their "
                 ".centroid or .representative_point(), or give polygons as the boundary."
             )
+        table = table if isinstance(table, pd.DataFrame) else None
+        if is_spherical if points.crs is None else points.crs.is_geographic:
+            check_degrees((), points.bounds.to_numpy()[:, :2], labels, table)
+        points = shapes_in(points, crs, name)
         xy, crs = points.bounds.to_numpy()[:, :2], points.crs and points.crs.to_wkt()
-        if crs is None and isinstance(table, pd.DataFrame) and seem_degrees((), xy, table):
-            raise GraphError(
-                f"The geometry of {name} repeats its columns of longitude and latitude, which are "
-                f"not distances. {HOW_TO_PROJECT}, after gdf = gdf.set_crs(4326). If they are "
-                "projected already, give gdf.geometry alone."
-            )
+        if crs is None and not is_spherical:
+            check_bare_geometry(name, xy, table)
     else:
         xy, crs = _as_pairs(points, name), None
-        if isinstance(points, pd.DataFrame):
+        labels = pd.RangeIndex(len(xy)) if labels is None else labels
+        if is_spherical:
+            check_degrees(getattr(points, "columns", ()), xy, labels)
+        elif isinstance(points, pd.DataFrame):
             check_columns(points.columns, xy)
-    labels = pd.RangeIndex(len(xy)) if labels is None else labels
     if (is_unknown := ~np.isfinite(xy).all(axis=1)).any():
         raise GraphError(
             f"The rows {listing(labels[is_unknown])} of {name} have no location: it is empty, NaN "
             "or infinite. Give them one, or drop them."
         )
-    return Points(xy, labels, crs)
+    return Points(xy, labels, DEGREES if is_spherical else crs)
+
+
+def shapes_in(shapes: Any, crs: str | None, name: str) -> Any:
+    """A GeoSeries in a mesh's own system, `crs`. If either has none, they are taken to agree."""
+    if crs is not None and shapes.crs is not None:
+        return reprojected(shapes, crs)
+    if shapes.crs is not None and shapes.crs.is_geographic:
+        raise GraphError(
+            f"The coordinates of {name} are longitude and latitude, which are not distances. "
+            f"{HOW_TO_PROJECT}, and give lengths in metres. {_OR_AS_THEY_ARE}"
+        )
+    return shapes
+
+
+def as_user_gave(shapes: Any, crs: str | None) -> Any:
+    """Points or polygons, marked as degrees if they are bare and `crs` is a local map of ours.
+
+    The user never saw that map's coordinates, so cannot have meant those.
+    """
+    if shapes is None or isinstance(shapes, str) or not local_name(crs):
+        return shapes
+    GeoSeries = require("geopandas", "geo").GeoSeries
+    if hasattr(shapes, "set_crs"):
+        return shapes.set_crs(shapes.crs or DEGREES)
+    if hasattr(shapes, "geom_type") or hasattr(next(iter(shapes), None), "geom_type"):
+        return GeoSeries(shapes, crs=DEGREES)
+    xy, labels, _ = read_points(shapes, DEGREES)
+    return GeoSeries.from_xy(*xy.T, crs=DEGREES).set_axis(labels)
 
 
 def read_outline(boundary: Any, crs: str | None, name: str = "boundary") -> tuple[Any, str | None]:
@@ -65,7 +101,7 @@ def read_outline(boundary: Any, crs: str | None, name: str = "boundary") -> tupl
     elif isinstance(boundary, list | tuple) and all(hasattr(x, "geom_type") for x in boundary):
         shapes = np.array([*boundary, None])
     elif hasattr(boundary, "geom_type"):
-        boundary = _in_plane(boundary.geometry, crs, name)
+        boundary = shapes_in(boundary.geometry, crs, name)
         shapes, crs = np.asarray(boundary), crs or (boundary.crs and boundary.crs.to_wkt())
     elif len(corners := read_points(boundary, name=name).xy) >= 3:
         shapes = np.array([shapely.Polygon(corners)])
@@ -101,8 +137,45 @@ def check_columns(names: Sequence[Any], xy: NDArray[np.float64], table: Any = No
         raise GraphError(
             f"The columns {listing(names)} seem to be degrees, which are not distances. "
             f"{HOW_TO_PROJECT}, where gdf = geopandas.GeoSeries.from_xy(longitude, latitude, "
-            "crs=4326). If they are projected already, rename them and any copies of them."
+            "crs=4326). If they are projected already, rename them and any copies of them. "
+            + _OR_AS_THEY_ARE
         )
+
+
+def check_bare_geometry(name: str, xy: NDArray[np.float64], table: Any) -> None:
+    """Refuse points without a reference system, if their table shows them to be degrees."""
+    if table is not None and seem_degrees((), xy, table):
+        raise GraphError(
+            f"The geometry of {name} repeats its columns of longitude and latitude, which are "
+            f"not distances. Say so with gdf = gdf.set_crs(4326). {HOW_TO_PROJECT}. "
+            f"{_OR_AS_THEY_ARE} If they are projected already, set that reference system."
+        )
+
+
+def check_degrees(
+    names: Sequence[Any], xy: NDArray[np.float64], labels: pd.Index, table: Any = None
+) -> None:
+    """Refuse what cannot be longitude and then latitude, by its names, its table or its values."""
+    names = list(names) or _named_copies(xy, table)
+    is_swapped = [str(name).lower() for name in names] == ["y", "x"]
+    if is_swapped or (names and (_kind(names[0]) == "latitude" or _kind(names[1]) == "longitude")):
+        raise GraphError(
+            f"The coordinates are in the order {listing(names)}. Give the longitude first."
+        )
+    if (is_beyond := (abs(xy) > [360.001, 90.001]).any(axis=1)).any():
+        x, y = xy[is_beyond][0]
+        raise GraphError(
+            f"The rows {listing(labels[is_beyond])} are not a longitude and then a latitude, which "
+            f"lies from -90 to 90: the first is ({x:.8g}, {y:.8g}). Check their order, and give "
+            "projected points as a GeoDataFrame with their reference system."
+        )
+
+
+def degree_columns(names: Sequence[Any]) -> list[Any]:
+    """The longitude and the latitude, if just one name is plainly each. Otherwise nothing."""
+    plain = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
+    found = [[name for name in names if str(name).lower() in own] for own in plain]
+    return [own[0] for own in found] if all(len(own) == 1 for own in found) else []
 
 
 def seem_degrees(names: Sequence[Any], xy: NDArray[np.float64], table: Any = None) -> bool:
@@ -132,6 +205,19 @@ def _words(name: Any) -> str:
     return re.sub(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", " ", str(name)).lower().strip()
 
 
+def _kind(name: Any) -> str | None:
+    is_north, is_east = is_latitude(name), _LONGITUDE.search(_words(name)) is not None
+    return None if is_north == is_east else "latitude" if is_north else "longitude"
+
+
+def _named_copies(xy: NDArray[np.float64], table: Any) -> list[Any]:
+    """The table's columns that are named as degrees and equal x and y, unless those are equal."""
+    named = [] if table is None else [(k, x) for k, x in table.items() if _kind(k)]
+    numbers = [(k, x.to_numpy(float, na_value=np.nan)) for k, x in named if x.dtype.kind in "iuf"]
+    found = [[k for k, x in numbers if np.array_equal(x, own, equal_nan=True)] for own in xy.T]
+    return [own[0] for own in found] if all(found) and found[0] != found[1] else []
+
+
 def _name_degrees(names: Sequence[Any]) -> bool:
     words = [_words(name) for name in names]
     is_pair = any(map(_LATITUDE.search, words)) and any(map(_LONGITUDE.search, words))
@@ -156,17 +242,6 @@ def _lie_within_degrees(xy: NDArray[np.float64], table: Any) -> bool:
             low, high = column.array.total_bounds.reshape(2, 2) + np.c_[[-0.01, 0.01]]
             return any(((low <= own) & (own <= high)).all() for own in (xy, xy[:, ::-1]))
     return False
-
-
-def _in_plane(shapes: Any, crs: str | None, name: str) -> Any:
-    if crs is not None and shapes.crs is not None:
-        return shapes.to_crs(crs)
-    if shapes.crs is not None and shapes.crs.is_geographic:
-        raise GraphError(
-            f"The coordinates of {name} are longitude and latitude, which are not distances. "
-            f"{HOW_TO_PROJECT}, and give lengths in metres."
-        )
-    return shapes
 
 
 def _as_pairs(points: Any, name: str) -> NDArray[np.float64]:

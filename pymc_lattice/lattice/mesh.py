@@ -12,23 +12,25 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import listing, quote
+from pymc_lattice.lattice import globe
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build.meshing.triangulation import triangulate
+from pymc_lattice.lattice.build.sphere.geodesic import geodesic_mesh
 from pymc_lattice.lattice.coordinates import Points, read_outline, read_points, unmasked
 from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.interpolation import interpolated
+from pymc_lattice.lattice.reference_systems import DEGREES
 from pymc_lattice.lattice.triangles import checked_triangles, locate, opposite_sides, sides
 
 _SAMPLE_DIMS = ("chain", "draw")
-_VALUES_AT_ONCE = 2**22
 
 
 class Mesh(Lattice):
-    """An immutable mesh of triangles in the plane, on which a `Matern` field has its values.
+    """An immutable mesh of triangles, on which a `Matern` field has its values.
 
     A field has one value for each vertex, and is linear within each triangle. Most meshes come
-    from `from_points`; this constructor takes one that was made elsewhere.
+    from `from_points` or `sphere`; this constructor takes a plane one that was made elsewhere.
 
     Parameters
     ----------
@@ -69,7 +71,7 @@ class Mesh(Lattice):
         ----------
         points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame
             Projected coordinates. Longitude and latitude are refused where a reference system or
-            the columns' names show them.
+            the columns' names show them. For those, see `sphere`.
         max_edge : float
             The longest side of a triangle over the data, in the units of the coordinates. It
             should be under a fifth of the field's range.
@@ -87,8 +89,7 @@ class Mesh(Lattice):
         >>> sales = pml.datasets.baltimore()
         >>> mesh = pml.Mesh.from_points(sales[["X", "Y"]], max_edge=4, margin=40)
         """
-        if not (_is_length(max_edge) and max_edge > 0):
-            raise GraphError(f"max_edge must be one positive length, not {max_edge!r}.")
+        _check_edges(max_edge, gap_edge)
         if not (margin is None or _is_length(margin)):
             raise GraphError(f"margin must be one length of 0 or more, not {margin!r}.")
         xy, _, crs = read_points(points)
@@ -96,15 +97,54 @@ class Mesh(Lattice):
             boundary, crs = read_outline(boundary, crs)
         if barrier is not None:
             barrier, crs = read_outline(barrier, crs, "barrier")
-        if not (gap_edge is None or (_is_length(gap_edge) and gap_edge >= max_edge)):
-            raise GraphError(f"gap_edge must be one length of max_edge or more, not {gap_edge!r}.")
         mesh = cls(*triangulate(xy, float(max_edge), margin, boundary, barrier, gap_edge))
         mesh._crs = crs
         return mesh
 
+    @classmethod
+    def sphere(
+        cls, points: Any = None, *, max_edge: float, gap_edge: float | None = None
+    ) -> "Mesh":
+        """A mesh of the whole Earth, which is taken as a sphere of radius 6,371 km.
+
+        Places on it are longitude and latitude. Lengths, such as a field's range, are in km. It has
+        no border, and so needs no margin.
+
+        Parameters
+        ----------
+        points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame, optional
+            Longitude and then latitude, or points in any reference system. The mesh is fine over
+            their convex hull, and grows coarser beyond it. Without points, or if no hemisphere
+            holds them, that hull is the whole sphere.
+        max_edge : float
+            The longest side of a triangle over the data, in km. It should be under a fifth of the
+            field's range.
+        gap_edge : float, optional
+            The longest side in the gaps between the points, such as the oceans between stations on
+            land. By default it is `max_edge`.
+
+        Examples
+        --------
+        >>> mesh = pml.Mesh.sphere(max_edge=1000)
+        >>> latitude = mesh.vertices[:, 1]
+        >>> mesh.project(latitude, [[179.5, -17.0], [-179.5, -17.0]]).round()
+        array([-17., -17.])
+        """
+        _check_edges(max_edge, gap_edge)
+        if points is None and gap_edge is not None:
+            raise GraphError("gap_edge is for the gaps between points. Give them, or leave it out.")
+        places = None if points is None else globe.in_space(read_points(points, DEGREES).xy)
+        vertices, triangles = geodesic_mesh(places, float(max_edge), gap_edge)
+        return restored(globe.in_degrees(vertices), triangles, DEGREES)
+
+    @property
+    def is_spherical(self) -> bool:
+        """Whether the mesh is from `sphere`."""
+        return self._crs == DEGREES
+
     @property
     def vertices(self) -> NDArray[np.float64]:
-        """A copy of the vertices' coordinates, of shape (n, 2)."""
+        """A copy of the vertices' x and y, or longitude and latitude, of shape (n, 2)."""
         return self._vertices.copy()
 
     @property
@@ -126,7 +166,8 @@ class Mesh(Lattice):
             With the vertices along its last axis. Other axes, such as time or draws, are kept.
         points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame
             A GeoDataFrame is converted to the mesh's reference system, if both have one. A point
-            outside the mesh raises `GraphError`.
+            outside the mesh raises `GraphError`. On the sphere, the longitude comes first, and may
+            run from -180 or from 0.
 
         Returns
         -------
@@ -138,7 +179,7 @@ class Mesh(Lattice):
         corners, weights = barycentric(self, given)
         if isinstance(field, xr.DataArray):
             field = self._with_vertices_last(field)
-            values = _weighted(field.to_numpy(), corners, weights)
+            values = interpolated(field.to_numpy(), corners, weights)
             dims, labels = (*field.dims[:-1], "point"), given.labels.to_flat_index().to_numpy()
             kept = field.isel({field.dims[-1]: 0}, drop=True).coords
             return xr.DataArray(values, {**kept, "point": labels}, dims, field.name)
@@ -146,7 +187,7 @@ class Mesh(Lattice):
             field = self._with_vertices_last(xr.DataArray(field)).to_numpy()
         if not hasattr(field, "owner"):
             self._require_vertices(np.shape(field))
-            return _weighted(unmasked(field), corners, weights)
+            return interpolated(unmasked(field), corners, weights)
         self._require_vertices(_shape_of(field))
         terms = (w * field[..., k] for k, w in zip(corners.T, weights.T, strict=True))
         return reduce(add, terms)
@@ -175,17 +216,29 @@ class Mesh(Lattice):
         return sparse.csr_array(one_way.maximum(one_way.T))
 
     def __repr__(self) -> str:
-        return f"Mesh({self.n_nodes} vertices, {len(self._triangles)} triangles)"
+        where = ", on the sphere" * self.is_spherical
+        return f"Mesh({self.n_nodes} vertices, {len(self._triangles)} triangles{where})"
+
+
+def cartesian(mesh: Mesh) -> NDArray[np.float64]:
+    """The vertices in coordinates that give lengths. On the sphere those are three, in km."""
+    return globe.in_space(mesh._vertices) if mesh.is_spherical else mesh.vertices
 
 
 def located(mesh: Mesh, xy: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
     """The three vertices round each point, and their weights, which are NaN outside the mesh."""
-    return locate(mesh._vertices, mesh._triangles, xy)
+    return locate(cartesian(mesh), mesh._triangles, globe.in_space(xy) if mesh.is_spherical else xy)
 
 
 def facing_sides(mesh: Mesh) -> NDArray[np.float64]:
-    """The side that faces each corner, in its triangle's plane, as (triangle, corner, 2)."""
-    return opposite_sides(mesh._vertices, mesh._triangles)
+    """The side that faces each corner, in its triangle's plane, as (triangle, corner, 2).
+
+    On the sphere it is in km, east and north.
+    """
+    facing = opposite_sides(cartesian(mesh), mesh._triangles)
+    if not mesh.is_spherical:
+        return facing
+    return facing @ globe.east_and_north(np.cross(facing[:, 0], facing[:, 1])).mT
 
 
 def stored_parts(mesh: Mesh) -> list[Any]:
@@ -194,9 +247,10 @@ def stored_parts(mesh: Mesh) -> list[Any]:
 
 
 def restored(vertices: ArrayLike, triangles: ArrayLike, crs: str | None) -> Mesh:
-    """The mesh of a saved fit."""
-    mesh = Mesh(vertices, triangles)
-    mesh._crs = crs
+    """A mesh from its parts, as a saved fit has them."""
+    mesh = Mesh.__new__(Mesh)
+    mesh._vertices, mesh._crs = read_points(vertices, name="vertices").xy.copy(), crs
+    mesh._triangles = checked_triangles(cartesian(mesh), triangles)
     return mesh
 
 
@@ -218,29 +272,19 @@ def barycentric(mesh: Mesh, points: Points) -> tuple[NDArray[np.intp], NDArray[n
     return corners, weights
 
 
-def _weighted(
-    values: NDArray[np.float64], corners: NDArray[np.intp], weights: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    flat, n_points = values.reshape(-1, values.shape[-1]), len(corners)
-    require_memory(
-        8 * len(flat) * n_points,
-        f"A value for each of {len(flat):,} fields and {n_points:,} points",
-        "Project fewer points at a time, or fewer draws, or only the mean.",
-    )
-    starts = np.arange(0, corners.size + 1, 3)
-    A = sparse.csr_array((weights.ravel(), corners.ravel(), starts), (n_points, flat.shape[1]))
-    result, step = np.empty((len(flat), n_points)), max(1, _VALUES_AT_ONCE // max(A.shape))
-    for start in range(0, len(flat), step):
-        result[start : start + step] = (A @ flat[start : start + step].T).T
-    return result.reshape(*values.shape[:-1], n_points)
-
-
 def _shape_of(tensor: Any) -> tuple[int | None, ...]:
     """As far as it is known. A length that comes from a model's dims must be computed."""
     if tensor.ndim and tensor.type.shape[-1] is None:
         with suppress(Exception):  # PyTensor's, for a free input; this layer cannot import it
             return tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
     return tensor.type.shape
+
+
+def _check_edges(max_edge: Any, gap_edge: Any) -> None:
+    if not (_is_length(max_edge) and max_edge > 0):
+        raise GraphError(f"max_edge must be one positive length, not {max_edge!r}.")
+    if not (gap_edge is None or (_is_length(gap_edge) and gap_edge >= max_edge)):
+        raise GraphError(f"gap_edge must be one length of max_edge or more, not {gap_edge!r}.")
 
 
 def _is_length(value: Any) -> bool:

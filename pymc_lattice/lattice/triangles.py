@@ -1,4 +1,7 @@
-"""The geometry of a set of triangles: checks, sides, and the triangle that holds a point."""
+"""The geometry of a set of triangles: checks, sides, and the triangle that holds a point.
+
+Vertices with three coordinates lie on a sphere about the origin, which is seen from outside.
+"""
 
 from itertools import chain
 from typing import Any
@@ -74,7 +77,7 @@ def border_sides(triangles: Positions) -> Positions:
 
 
 def opposite_sides(vertices: Floats, triangles: Positions) -> Floats:
-    """The side that faces each corner, as a vector. The shape is (triangle, corner, 2)."""
+    """The side that faces each corner, as a vector. The shape is (triangle, corner, axis)."""
     return vertices[np.roll(triangles, 1, axis=1)] - vertices[np.roll(triangles, -1, axis=1)]
 
 
@@ -91,13 +94,15 @@ def cross(a: Floats, b: Floats) -> Floats:
 def signed_areas(vertices: Floats, triangles: Positions) -> Floats:
     """Positive for a triangle that runs anticlockwise."""
     facing = opposite_sides(vertices, triangles)
-    return cross(facing[:, 0], facing[:, 1]) / 2
+    return _turn(facing[:, 0], facing[:, 1], vertices[triangles[:, 0]]) / 2
 
 
 def locate(vertices: Floats, triangles: Positions, points: Floats) -> tuple[Positions, Floats]:
     """The corners round each point, and its barycentric weights, which are NaN if it is outside."""
     corners = vertices[triangles]
     centres = corners.mean(axis=1)
+    if vertices.shape[1] == 3:
+        centres *= np.linalg.norm(vertices[0]) / np.linalg.norm(centres, axis=1, keepdims=True)
     radii = np.linalg.norm(corners - centres[:, None], axis=-1).max(axis=1) * (1 + 10 * _SLACK)
     found, weights = np.zeros(len(points), np.intp), np.full((len(points), 3), np.nan)
     for start in range(0, len(points), _POINTS_AT_ONCE):
@@ -106,9 +111,16 @@ def locate(vertices: Floats, triangles: Positions, points: Floats) -> tuple[Posi
         point = np.fromiter(chain.from_iterable(near), np.intp)
         triangle = np.repeat(np.arange(len(near)), list(map(len, near)))
         spokes = corners[triangle] - own[point, None]
-        shares = cross(np.roll(spokes, -1, axis=1), np.roll(spokes, 1, axis=1))
+        shares = _turn(np.roll(spokes, -1, axis=1), np.roll(spokes, 1, axis=1), own[point, None])
         shares /= shares.sum(axis=1, keepdims=True)
         inside = np.flatnonzero(shares.min(axis=1) >= -_SLACK)
         first = inside[np.unique(point[inside], return_index=True)[1]]
         found[start + point[first]], weights[start + point[first]] = triangle[first], shares[first]
     return triangles[found], weights
+
+
+def _turn(a: Floats, b: Floats, at: Floats) -> Floats:
+    """As `cross`. On a sphere, for the two vectors as they look from above the place `at`."""
+    if a.shape[-1] == 2:
+        return cross(a, b)
+    return np.vecdot(np.cross(a, b), at) / np.linalg.norm(at, axis=-1)

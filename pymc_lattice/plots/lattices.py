@@ -14,7 +14,7 @@ from pymc_lattice.lattice.graph import as_lattice
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.lattice.ids import column_or_index
 from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.plots import style
+from pymc_lattice.plots import globes, style
 from pymc_lattice.plots.grids import Cells
 from pymc_lattice.plots.polygons import area_of_each, as_paths, frame, height_over_width
 
@@ -56,7 +56,10 @@ def plot_graph(
         ax.set_aspect(1 if grid is None else Cells.of(grid).aspect)
         ax.set_axis_off()
     ends = np.column_stack(sparse.triu(lattice.adjacency + lattice.adjacency.T).nonzero())
-    ax.add_collection(drawing.LineCollection(xy[ends], color="0.4", linewidth=0.5), autolim=False)
+    lines = xy[ends]
+    if locations is None and isinstance(lattice, Mesh) and lattice.is_spherical:
+        lines = globes.great_circles(lattice, ends, -180)
+    ax.add_collection(drawing.LineCollection(lines, color="0.4", linewidth=0.5), autolim=False)
     components = lattice.component_labels
     sizes = np.bincount(components)
     is_isolate = sizes[components] == 1

@@ -6,10 +6,11 @@ import numpy as np
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
-from pymc_lattice.lattice.coordinates import read_points
-from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.lattice.triangles import border_sides, locate, sides
-from pymc_lattice.plots import style
+from pymc_lattice.lattice.coordinates import as_user_gave, read_points
+from pymc_lattice.lattice.mesh import Mesh, located
+from pymc_lattice.lattice.reference_systems import local_name
+from pymc_lattice.lattice.triangles import border_sides, sides
+from pymc_lattice.plots import globes, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,8 @@ def plot_mesh(
     mesh : Mesh or pymc.Model
         A mesh, or a model with a `Matern` field or a ``matern`` term.
     points : array of shape (n, 2), DataFrame of two columns, or GeoDataFrame, optional
+        On the sphere, or where ``matern(geometry)`` made the projection, bare numbers are longitude
+        and latitude.
     var_name : str, optional
         The field, if the model has several meshes.
     ax : matplotlib.axes.Axes, optional
@@ -43,17 +46,22 @@ def plot_mesh(
     if var_name is not None and var_name not in (terms := term_meshes(mesh)):
         raise ValueError(f"{var_name!r} is not one of the Matern fields, [{listing(terms)}].")
     mesh = mesh_of(mesh, var_name)
-    xy = None if points is None else read_points(points, mesh._crs).xy
+    xy = None if points is None else read_points(as_user_gave(points, mesh._crs), mesh._crs).xy
     vertices, triangles = mesh.vertices, mesh.triangles
-    ax = style.axes_or_new(ax, (6.5, 0.9 + 5.8 * style.map_shape(vertices)))
-    Lines = require("matplotlib.collections", "plots").LineCollection
     edges = np.unique(np.sort(sides(triangles)), axis=0)
+    lines = vertices[edges]
+    if mesh.is_spherical:
+        west = globes.western_edge(globes.fine_vertices(mesh)[:, 0])
+        lines = globes.great_circles(mesh, edges, west)
+        xy = None if xy is None else globes.counted_from(west, xy)
+    ax = style.axes_or_new(ax, (6.5, 0.9 + 5.8 * style.map_shape(lines[:, 0])))
+    Lines = require("matplotlib.collections", "plots").LineCollection
     width = float(np.clip(18 / np.sqrt(len(vertices)), 0.1, 0.6))
     label = f"{len(vertices):,} vertices"
-    ax.add_collection(Lines(vertices[edges], color="0.5", linewidth=width, label=label))
+    ax.add_collection(Lines(lines, color="0.5", linewidth=width, label=label))
     ax.add_collection(Lines(vertices[border_sides(triangles)], color="0.2", linewidth=0.9))
     if xy is not None:
-        is_outside = np.isnan(locate(vertices, triangles, xy)[1][:, 0])
+        is_outside = np.isnan(located(mesh, xy)[1][:, 0])
         kinds: list[Any] = [
             ("points", ~is_outside, "o", style.BLUE, np.clip(3000 / len(xy), 0.5, 12)),
             ("outside the mesh", is_outside, "X", style.VERMILION, 50),
@@ -67,6 +75,10 @@ def plot_mesh(
     ax.margins(0.02)
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     ax.locator_params(nbins=5)
+    if mesh.is_spherical:
+        globes.label_degrees(ax)
+    elif units := local_name(mesh._crs):
+        ax.set_ylabel(units)
     place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 2.2}
     ax.legend(**place, ncols=3, fontsize="small", frameon=False)
     return ax

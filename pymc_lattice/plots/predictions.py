@@ -9,9 +9,10 @@ import xarray as xr
 
 from pymc_lattice._messages import choice, listing
 from pymc_lattice.lattice.raster_axes import compass_dims, narrowing
-from pymc_lattice.plots import style
+from pymc_lattice.lattice.reference_systems import DEGREES, is_geographic, text_of
+from pymc_lattice.plots import globes, style
 from pymc_lattice.plots.choropleths import fill
-from pymc_lattice.plots.polygons import as_paths, aspect_of, height_over_width
+from pymc_lattice.plots.polygons import as_paths, height_over_width
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -90,14 +91,14 @@ def plot_prediction(
     if "prob" in options and name not in ("lower", "upper"):
         raise ValueError("prob is for statistic='lower' or 'upper'. Leave it out.")
     outcome = outcome_of(model, options.get("outcome"))
-    planar = next((x for x in planar_effects(outcome.terms) if x.coordinate_columns), None)
-    coordinates = planar.coordinate_columns if planar else []
-    also = coordinates + [by] * (by is not None)
+    effects = planar_effects(outcome.terms)
+    planar = next((x for x in effects if x.coordinate_columns or x.point_column), None)
+    also = (planar.sources if planar else []) + [by] * (by is not None)
     columns = NewData(new_data, outcome, options.get("without", ()), also).columns
     codes, titles = np.zeros(len(columns.labels), int), pd.Index([""])
     if by is not None:
         codes, titles = Division.of_column(columns, by)
-    paint, shape, places = _painter(new_data, columns, coordinates, by)
+    paint, shape, places = _painter(new_data, columns, planar, by)
     if pd.DataFrame(places).assign(map=codes).dropna().duplicated().any():
         raise ValueError(
             "Several rows lie at one place. Name what tells them apart in by=, such as the year, "
@@ -151,7 +152,7 @@ def response_label(outcome: Any, kind: str = "mean") -> str:
 
 
 def _painter(
-    data: Any, columns: Any, axes: list[Any], by: Hashable
+    data: Any, columns: Any, planar: Any, by: Hashable
 ) -> tuple[Painter, float, np.ndarray]:
     """Also the map's height over its width, and numbers that are alike for rows at one place."""
     kinds = set(map(str, getattr(data, "geom_type", []))) if hasattr(data, "to_crs") else set()
@@ -162,9 +163,12 @@ def _painter(
             return fill(ax, data, [paths[k] for k in rows], values, *scale)
 
         return paint, height_over_width(data), np.c_[boxes, [len(path) for path in paths]]
-    axes = [name for name in axes if name in columns.names]
-    aspect = 1.0
-    if not axes and isinstance(data, xr.Dataset):
+    axes = [name for name in (planar.coordinate_columns if planar else ()) if name in columns.names]
+    aspect, points = 1.0, data.geometry if "Point" in kinds else None
+    are_degrees = bool(axes and planar.locations and planar.locations.crs == DEGREES)
+    if planar and planar.point_column:
+        points = columns.cells(planar.point_column)
+    elif not axes and isinstance(data, xr.Dataset):
         axes = [name for name in columns.labels.names if name != by]
         if len(axes) >= 2:
             blank = np.broadcast_to(0, [data.sizes[name] for name in axes])
@@ -173,23 +177,24 @@ def _painter(
             axes, aspect = list(compass_dims(raster) or axes)[:-3:-1], 1 / narrowing(raster)
     if len(axes) == 2:
         xy = np.column_stack([columns.numbers(name, "Give coordinates.") for name in axes])
-    elif "Point" in kinds:
-        xy = data.bounds.to_numpy()[:, :2]
-        aspect = aspect_of(data)
+    elif points is not None:
+        xy, are_degrees = points.array.bounds[:, :2], is_geographic(text_of(points))
     else:
         raise ValueError(
             f"Nothing places these rows on a map: they have {listing(columns.names, 30)}. Pass a "
             "GeoDataFrame, or a Dataset with two dimensions."
         )
+    if are_degrees:
+        xy, aspect = globes.in_one_piece(xy), globes.aspect_between(xy[:, 1])
     shape = style.map_shape(xy[np.isfinite(xy).all(axis=1)] * [1, aspect])
-    return _Places(xy, aspect), shape, xy
+    return _Places(xy, aspect, are_degrees and planar is not None), shape, xy
 
 
 class _Places:
     """Paints the cells of a raster, or else dots."""
 
-    def __init__(self, xy: np.ndarray, aspect: float) -> None:
-        self._aspect = aspect
+    def __init__(self, xy: np.ndarray, aspect: float, has_degree_ticks: bool) -> None:
+        self._aspect, self._has_degree_ticks = aspect, has_degree_ticks
         self._xy, self._is_known = xy, np.isfinite(xy).all(axis=1)
         known = np.unique(xy[self._is_known], axis=0)
         self._axes = [np.unique(axis) for axis in known.T]
@@ -210,4 +215,6 @@ class _Places:
             artist = ax.scatter(x, y, self._size, values, norm=norm, cmap=cmap, linewidths=0)
         ax.set_aspect(self._aspect)
         ax.set_axis_off()
+        if self._has_degree_ticks:
+            globes.label_degrees(ax)
         return artist

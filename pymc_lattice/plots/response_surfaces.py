@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lattice._compat import group_of
+from pymc_lattice._extras import require
 from pymc_lattice._messages import choice, listing
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.plots.meshes import term_meshes
@@ -65,9 +66,10 @@ def _at_vertices(idata: Any, model: Any, select: Any) -> tuple[xr.DataArray, Mes
     if others or designs[0].family.classes is not None:
         return "The model has a mean for each of several outcomes or classes."
     is_one_mesh = len({(x.column, x.mesh.vertices.tobytes()) for x in surfaces}) == 1
-    if not (is_one_mesh and surfaces[0].coordinate_columns and isinstance(select, Mapping)):
+    has_columns = is_one_mesh and (surfaces[0].coordinate_columns or surfaces[0].point_column)
+    if not (has_columns and isinstance(select, Mapping)):
         return "The model's surfaces do not lie on one mesh over two columns."
-    mesh, axes = surfaces[0].mesh, surfaces[0].coordinate_columns
+    mesh, axes = surfaces[0].mesh, surfaces[0].sources
     of_groups = [
         term
         for term in outcome.terms
@@ -82,7 +84,10 @@ def _at_vertices(idata: Any, model: Any, select: Any) -> tuple[xr.DataArray, Mes
     if lacking := [name for name in dict.fromkeys(needed) if name not in (*axes, *select)]:
         return f"The prediction needs {listing(lacking)} too, which select= can hold at one value."
     per_unit = [OFFSET] * (designs[-1].has_offset and not any(x.offset for x in designs))
-    table = pd.DataFrame(mesh.vertices, columns=axes).assign(**select)
+    places: Any = mesh.vertices.T
+    if surfaces[0].point_column:
+        places = [require("geopandas", "geo").points_from_xy(*places, crs=mesh._crs)]
+    table = pd.DataFrame(dict(zip(axes, places, strict=True))).assign(**select)
     draws = predict(idata, model, table, without=[term.name for term in of_groups] + per_unit)
     name = response_label(outcome) + " per unit of exposure" * bool(per_unit)
     return draws.rename(row="vertex").rename(name), mesh

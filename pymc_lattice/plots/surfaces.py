@@ -10,9 +10,11 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import choice, warn
 from pymc_lattice.diagnostics.draws import site_blocks
 from pymc_lattice.diagnostics.summaries.areas import exceedance
+from pymc_lattice.lattice.coordinates import as_user_gave
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.triangles import Floats
 from pymc_lattice.plots import style
+from pymc_lattice.plots.globes import GlobeRaster
 from pymc_lattice.plots.rasters import Raster
 from pymc_lattice.plots.response_surfaces import response_draws
 from pymc_lattice.plots.vertex_draws import vertex_draws
@@ -64,8 +66,8 @@ def plot_surface(
         linear predictor, and then take a `threshold` only with ``"linear"``.
     region : polygons, points or "mesh", optional
         Show only a polygon, a GeoDataFrame of polygons, or the convex hull of some points. By
-        default the coarse margin of `Mesh.from_points` is left out, and any other mesh is shown
-        whole, as with ``"mesh"``. The colour scales cover only what is shown.
+        default the coarse outer part of `Mesh.from_points` or `Mesh.sphere` is left out, and any
+        other mesh is shown whole, as with ``"mesh"``. The colour scales cover only what is shown.
     select : dict, optional
         One label for each further dimension or covariate, as in ``{"year": 2020}``.
     ax : matplotlib.axes.Axes or a sequence of them, optional
@@ -92,7 +94,7 @@ def plot_surface(
     names = _chosen(statistic, ax, has_draws)
     if threshold is not None and "exceedance" not in names:
         warn("threshold has no effect without statistic='exceedance'. Add that, or leave it out.")
-    raster, (mean, sd) = Raster(mesh, region), _moments(draws)
+    raster, (mean, sd) = _raster(mesh, region), _moments(draws)
     images = {"mean": raster.image(mean), "sd": raster.image(sd)}
     name = style.in_words(draws.name) if label is None else label
     labels = {"mean": f"mean of {name}" if has_draws else name, "sd": f"sd of {name}"}
@@ -130,7 +132,7 @@ def term_surfaces(mean: xr.DataArray, mesh: Mesh, region: Any, ax: "Axes | None"
             f"{mean.name!r} needs several maps, so it makes its own figure. Leave out ax, or draw "
             "one with plot_surface(..., select=...)."
         )
-    mean, raster = mesh._with_vertices_last(mean), Raster(mesh, region)
+    mean, raster = mesh._with_vertices_last(mean), _raster(mesh, region)
     images = np.array([raster.image(values) for values in mean.to_numpy()], np.float32)
     axes, scale = style.panels(len(images), raster.shape), _scale(images, center=0)
     for own, title, image in zip(axes, mean.get_index(mean.dims[0]), images, strict=True):
@@ -138,6 +140,10 @@ def term_surfaces(mean: xr.DataArray, mesh: Mesh, region: Any, ax: "Axes | None"
         own.title.set(**style.literal(title))
     style.add_colour_bar(picture, list(axes), mean.name, images)
     return axes
+
+
+def _raster(mesh: Mesh, region: Any) -> Raster:
+    return (GlobeRaster if mesh.is_spherical else Raster)(mesh, as_user_gave(region, mesh._crs))
 
 
 def _chosen(statistic: str | Sequence[str] | None, ax: Any, has_draws: bool) -> list[str]:

@@ -58,7 +58,7 @@ def test_what_is_no_mesh(vertices, triangles, message):
 
 def test_projection_of_arrays_and_tensors(monkeypatch):
     monkeypatch.setattr("pymc_lattice.lattice.triangles._POINTS_AT_ONCE", 7)
-    monkeypatch.setattr("pymc_lattice.lattice.mesh._VALUES_AT_ONCE", 200)
+    monkeypatch.setattr("pymc_lattice.lattice.interpolation._VALUES_AT_ONCE", 200)
     for field in FIELDS, FIELDS[0, 0, 0]:
         assert MESH.project(field, POINTS) == pytest.approx(field @ A.T)
         assert dense.value(MESH.project(pt.as_tensor(field), POINTS)) == pytest.approx(field @ A.T)

@@ -21,6 +21,7 @@ from pymc_lattice.diagnostics.rows.observed import (
 )
 from pymc_lattice.diagnostics.rows.placement import Placement, placements
 from pymc_lattice.diagnostics.summaries.autocorrelation import morans_i
+from pymc_lattice.lattice import globe
 
 # Each band reaches half as far as the next, and the last a third of the way across the points.
 _N_BANDS, _REACH = 7, 1 / 3
@@ -53,7 +54,8 @@ def residual_variogram(
     idata : DataTree or InferenceData
     model, var_name, points, random_seed
         As in `check_fit`. A formula with ``matern``, or with a series along both the rows and the
-        columns of a trial, knows its points.
+        columns of a trial, knows its points. Between longitudes and latitudes, distances are in km
+        along great circles.
 
     Returns
     -------
@@ -97,13 +99,15 @@ def variogram_of(residuals: Residuals, points: np.ndarray, are_independent: bool
 def _bands(points: np.ndarray) -> Iterator[Band]:
     """A band with too few pairs joins the next. Where there are many, a subset of points serves."""
     n, shuffled = len(points), np.random.default_rng(0).permutation(len(points))
-    reaches, start = _REACH * np.hypot(*np.ptp(points, axis=0)) / 2.0 ** np.arange(_N_BANDS), 0.0
-    for reach in reaches[::-1]:
-        used = shuffled[:2000]
-        count = KDTree(points[used]).count_neighbors(KDTree(points[used]), reach) - len(used) + 2
+    is_global, start = points.shape[1] == 3, 0.0
+    width = globe.greatest_distance(points) if is_global else np.hypot(*np.ptp(points, axis=0))
+    for reach in _REACH * width / 2.0 ** np.arange(_N_BANDS)[::-1]:
+        used, chord = shuffled[:2000], globe.chord_of(reach) if is_global else reach
+        count = KDTree(points[used]).count_neighbors(KDTree(points[used]), chord) - len(used) + 2
         used = shuffled[: int(len(used) * (2 * _MOST_PAIRS / count) ** 0.5)]
-        i, j = used[KDTree(points[used]).query_pairs(reach, output_type="ndarray").T]
-        distances = np.hypot(*(points[i] - points[j]).T)
+        i, j = used[KDTree(points[used]).query_pairs(chord, output_type="ndarray").T]
+        distances = np.linalg.norm(points[i] - points[j], axis=1)
+        distances = globe.arc_of(distances) if is_global else distances
         if (is_beyond := distances > start).sum() >= _FEWEST_PAIRS:
             ends = np.r_[i[is_beyond], j[is_beyond]], np.r_[j[is_beyond], i[is_beyond]]
             pairs = sparse.csr_array((np.ones(len(ends[0])), ends), (n, n))

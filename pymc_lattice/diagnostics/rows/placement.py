@@ -15,12 +15,15 @@ from pymc_lattice.diagnostics.rows.layers import MOST_OUTCOMES, Layers
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel
 from pymc_lattice.diagnostics.rows.source_table import SourceTable
 from pymc_lattice.distributions.core.random_variable import is_field
+from pymc_lattice.distributions.gaussian.matern_factors import matern_factors
+from pymc_lattice.lattice import globe
 from pymc_lattice.lattice.alignment import rows_in
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.coordinates import read_points
+from pymc_lattice.lattice.coordinates import degree_columns, read_points
 from pymc_lattice.lattice.graph import Graph, as_lattice
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.lattice.reference_systems import DEGREES, local_name
 
 _ATTRIBUTE = "_pymc_lattice_placement"
 _N_NEAREST = 6
@@ -31,6 +34,7 @@ class Placement(NamedTuple):
 
     lattice: Lattice | None = None
     sites: np.ndarray | None = None
+    #: Two coordinates on a plane, or three on the globe, in km from its centre.
     points: np.ndarray | None = None
     periods: Sequence[Layers] = ()
     outcomes: Sequence[Layers] = ()
@@ -155,7 +159,7 @@ def _placement(
         rows = own.of_rows(
             observed, "points", points if hasattr(points, "iloc") else np.asarray(points)
         )
-        own = own._replace(points=read_points(rows).xy)
+        own = own._replace(points=_read_places(rows, observed.model, lattice))
     if isinstance(lattice, Mesh) and areas is None and not is_field(observed.rv):
         if own.points is None:
             raise CannotCheck(
@@ -184,6 +188,19 @@ def _placement(
             raise ValueError("periods= has a missing value. Give each observation its period.")
         own = own._replace(periods=[Layers.of(getattr(periods, "name", None) or "period", values)])
     return own
+
+
+def _read_places(points: Any, model: pm.Model, lattice: Lattice | None) -> np.ndarray:
+    """On the globe if they show that they are degrees, or if the model's mesh is the sphere."""
+    lattices = [lattice, *(x.lattice for rv in model.free_RVs for x in matern_factors(rv))]
+    meshes = [x for x in lattices if isinstance(x, Mesh)]
+    if hasattr(points, "geom_type"):
+        are_degrees = points.crs is not None and points.crs.is_geographic
+    else:
+        are_degrees = bool(degree_columns(getattr(points, "columns", ())))
+    if are_degrees or (meshes and all(x.is_spherical or local_name(x._crs) for x in meshes)):
+        return globe.in_space(read_points(points, DEGREES).xy)
+    return read_points(points).xy
 
 
 def _on_lattice(observed: ObservedModel, own: Placement, lattice: Lattice, areas: Any) -> Placement:

@@ -16,6 +16,7 @@ from pymc_lattice.distributions.core.precision import SparsePrecision
 from pymc_lattice.distributions.core.zero_sum import FactoredZeroSumPrecision
 from pymc_lattice.linalg.structure import Structure
 from pymc_lattice.models.formula.covariates import Quantity
+from pymc_lattice.models.formula.locations import Coordinate, PointColumn
 from pymc_lattice.models.priors import Default, VectorDefault
 from pymc_lattice.models.tables.columns import Columns, Mask
 
@@ -181,12 +182,24 @@ class Effect(ABC):
 
 
 class Planar(Effect):
-    """An effect over two coordinates."""
+    """An effect over two coordinates, or over the `locations` that its quantities come from."""
 
     n_columns = 2
 
     def __init__(self, quantities: Sequence[Quantity]) -> None:
-        self._quantities, self.column = quantities, ", ".join(x.text for x in quantities)
+        self._quantities, first = quantities, quantities[0]
+        self.locations = first.locations if isinstance(first, Coordinate) else None
+        self._names = self.locations.names if self.locations else [x.text for x in quantities]
+        self.column = ", ".join(self._names)
+
+    @property
+    def sources(self) -> list[Hashable]:
+        return self.locations.sources if self.locations else super().sources
+
+    @property
+    def point_column(self) -> str | None:
+        """The name of the column of points, if that places the rows."""
+        return self.column if isinstance(self.locations, PointColumn) else None
 
     @property
     def quantities(self) -> Sequence[Quantity]:
@@ -200,8 +213,7 @@ class Planar(Effect):
     @property
     def coordinate_columns(self) -> list[str]:
         """The names of x and y, unless they are computed from columns."""
-        names = [x.text for x in self._quantities]
-        return names if names == self.sources else []
+        return list(self._names) if self._names == self.sources and not self.point_column else []
 
 
 def planar_effects(terms: Sequence[Any]) -> list[Planar]:

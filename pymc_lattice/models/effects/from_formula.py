@@ -21,6 +21,7 @@ from pymc_lattice.models.effects.positions import position_of
 from pymc_lattice.models.effects.rational import Rational
 from pymc_lattice.models.effects.series import SERIES
 from pymc_lattice.models.effects.slopes import Slope
+from pymc_lattice.models.effects.surface_meshes import surface_axes
 from pymc_lattice.models.effects.surfaces import Surface
 from pymc_lattice.models.effects.term import Term
 from pymc_lattice.models.formula.code import column_of
@@ -47,7 +48,6 @@ _NOT_A_SLOPE = (
     "Only a number can multiply an effect. For a separate effect in each group, write "
     "iid(group) in place of the group."
 )
-_NOT_A_PLACE = "Give projected coordinates, such as metres east and north."
 _NOT_A_CELL = (
     "Give the numbers of the grid's rows and columns, or the centres of its cells. Convert "
     "categories that are such numbers with .astype(float)."
@@ -228,7 +228,7 @@ class TermReader:
         elif call.kind in SPATIAL:
             effect = SPATIAL[call.kind](self._maps[_column(call)], **options)
         elif kind is Surface:
-            axes = [Quantity([x], columns, _NOT_A_PLACE) for x in call.arguments]
+            axes = surface_axes(call, columns, layout or self._meshes.get(call.text))
             effect = Surface.of(axes, columns, self._meshes.get(call.text), layout, **options)
         else:
             effect = _OF_GROUPS[call.kind](_column(call), columns, self._maps.get(_column(call)))

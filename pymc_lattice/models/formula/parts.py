@@ -173,6 +173,8 @@ def _call(code: Code, n_columns: int, grid_columns: Collection[Any] | None) -> C
         if len(values) == 2:
             strays = [x.expr for x in values if known.isdisjoint(dict(Code(x).columns(known)))]
             n_columns = n_columns if strays else 2
+    if code.function == "matern" and len(values) == 1:  # a column of points
+        n_columns = 1
     if n_columns == 2 and len(values) != 2:
         raise ValueError(
             f"{code.text} needs two columns of coordinates, as in {code.function}(x, y), and its "

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.coordinates import read_points
 from pymc_lattice.lattice.rasters import with_decoded_variables
-from pymc_lattice.models.effects.surfaces import surfaces_of
+from pymc_lattice.models.effects.surfaces import Surface, surfaces_of
 from pymc_lattice.models.origin import Outcome
 from pymc_lattice.models.questions.row_draws import needed_columns
+from pymc_lattice.models.tables.cell_points import CellPoints
 from pymc_lattice.models.tables.columns import Columns, as_table
 
 # A variable that holds the dimensions' order.
@@ -27,8 +28,12 @@ class NewData:
         self._raster = None
         #: A Dataset's other dimensions.
         self.idle_dims: list[Hashable] = []
+        needed, cells = [*needed_columns(outcome, without), *also], None
+        surfaces = [x for x in surfaces_of(outcome.terms) if set(x.sources) <= set(needed)]
         if isinstance(data, xr.Dataset):
-            self._raster = _used_part(data, [*needed_columns(outcome, without), *also])
+            if any(_lacks_places(x, list(data.variables)) for x in surfaces):
+                cells = CellPoints.of_raster(data)
+            self._raster = _used_part(data, needed + (cells.names if cells else []))
             self.idle_dims = [
                 x for x, n in data.sizes.items() if n > 1 and x not in self._raster.dims
             ]
@@ -36,7 +41,7 @@ class NewData:
             data = values.to_dataframe(list(self._raster.sizes)).drop(columns=_CELLS)
         table = as_table(data)
         self._shapes = getattr(table, "geometry", None) if hasattr(table, "to_crs") else None
-        self.columns = Columns(self._with_coordinates(table, outcome), table.index)
+        self.columns = Columns(self._with_places(table, surfaces, cells), table.index)
 
     def draws(
         self, values: NDArray[Any], samples: Mapping[str, Any], name: str, last: pd.Index | None
@@ -68,17 +73,34 @@ class NewData:
             table if self._shapes is None else table.set_geometry(self._shapes.array.repeat(count))
         )
 
-    def _with_coordinates(self, table: pd.DataFrame, outcome: Outcome) -> pd.DataFrame:
-        if self._shapes is None or self._shapes.crs is None:
-            return table
-        for surface in surfaces_of(outcome.terms):
-            names, crs = surface.coordinate_columns, surface.mesh._crs
-            if names and crs and set(names).isdisjoint(Columns(table, table.index).names):
-                is_given = ~(self._shapes.isna() | self._shapes.is_empty).to_numpy()
+    def _with_places(
+        self, table: pd.DataFrame, surfaces: Sequence[Surface], cells: CellPoints | None
+    ) -> pd.DataFrame:
+        """With the columns that a surface reads, where the data give its places in another way."""
+        columns, shapes = Columns(table, table.index), self._shapes
+        for surface in (x for x in surfaces if _lacks_places(x, columns.names)):
+            if shapes is None and (cells := cells or CellPoints.of_table(columns.names)):
+                shapes = cells.shapes(columns)
+            if surface.point_column:
+                if shapes is None:
+                    raise ValueError(
+                        f"matern({surface.column}) needs the places of the new data. Pass a "
+                        "GeoDataFrame of points, a table with the columns lon and lat, or a raster "
+                        "along lon and lat, or along x and y."
+                    )
+                table = table.assign(**{surface.point_column: shapes.array})
+            elif shapes is not None and shapes.crs is not None:
+                is_given = ~(shapes.isna() | shapes.is_empty).to_numpy()
                 xy = np.full((len(table), 2), np.nan)
-                xy[is_given] = read_points(self._shapes[is_given], crs, "the new data").xy
-                table = table.assign(**dict(zip(names, xy.T, strict=True)))
+                xy[is_given] = read_points(shapes[is_given], surface.mesh._crs, "the new data").xy
+                table = table.assign(**dict(zip(surface.coordinate_columns, xy.T, strict=True)))
         return table
+
+
+def _lacks_places(surface: Surface, names: Sequence[Hashable]) -> bool:
+    """Whether none of the surface's columns is among these, though points could stand for them."""
+    takes_points = surface.point_column or (surface.coordinate_columns and surface.mesh._crs)
+    return bool(takes_points) and set(surface.sources).isdisjoint(names)
 
 
 def with_last_axis(sizes: Any, coords: Any, last: pd.Index | None) -> tuple[Any, Any]:

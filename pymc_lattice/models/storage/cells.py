@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from pymc_lattice._extras import require
 from pymc_lattice.lattice.ids import as_labels
+from pymc_lattice.lattice.reference_systems import text_of
 from pymc_lattice.models.tables.columns import Columns
 
 _NULLABLE = {"boolean", "Float32", "Float64"} | {
@@ -64,6 +65,9 @@ def write_column(column: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Any]
     stored, dtype = {"name": write_cell(column.name)}, column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return stored | {"numbers": arrays.put(column.astype("f4") if dtype == "f2" else column)}
+    if dtype.name == "geometry":
+        shapes = pd.Series(column.array.to_wkb(hex=True), name=column.name, dtype=object)
+        return stored | {"shapes": write_column(shapes, arrays), "crs": text_of(column)}
     if isinstance(dtype, pd.CategoricalDtype):
         codes, levels = pd.Categorical(column).codes, write_column(dtype.categories, arrays)
         return stored | {"codes": arrays.put(codes), "levels": levels, "ordered": dtype.ordered}
@@ -80,6 +84,11 @@ def read_column(stored: dict[str, Any], arrays: Arrays) -> pd.Index:
     name = read_cell(stored["name"])
     if "numbers" in stored:
         return pd.Index(arrays.all[stored["numbers"]], name=name)
+    if "shapes" in stored:
+        shapes = require("shapely", "geo").from_wkb(
+            read_column(stored["shapes"], arrays).to_numpy()
+        )
+        return pd.Index(require("geopandas", "geo").GeoSeries(shapes, crs=stored["crs"]), name=name)
     codes = arrays.all[stored["codes"]]
     if "levels" in stored:
         levels = read_column(stored["levels"], arrays)

@@ -114,6 +114,8 @@ class Columns:
         Among other words, None is a level. So is a word such as NA in a categorical column.
         """
         cells = self.cells(name)
+        if cells.dtype.name == "geometry":
+            return cells.array.isna() | cells.array.is_empty
         if cells.dtype.kind != "O":
             return cells.isna().to_numpy()
         codes, distinct = pd.factorize(cells)
@@ -203,7 +205,8 @@ class Columns:
         if cells.dtype.name == "geometry":
             raise ValueError(
                 f"The column {name!r} holds shapes, not numbers. Put what you need in columns of "
-                "its own, as in data.assign(x=data.centroid.x, y=data.centroid.y), and name those."
+                "its own, as in data.assign(x=data.centroid.x, y=data.centroid.y), and name those. "
+                f"For a surface over points, write matern({name})."
             )
         if cells.dtype.kind in "biuf":
             values = np.where(skip, np.nan, cells.to_numpy(dtype=float, na_value=np.nan))

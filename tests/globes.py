@@ -1,0 +1,31 @@
+"""Places on the sphere, and the continuous Matérn field there."""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+RADIUS = 6371.0088
+
+
+def angles(a, b):
+    """Between each pair of longitudes and latitudes, by the haversine formula."""
+    (x, y), (u, v) = np.radians(a).T[..., None], np.radians(b).T[:, None]
+    half = np.sin((y - v) / 2) ** 2 + np.cos(y) * np.cos(v) * np.sin((x - u) / 2) ** 2
+    return 2 * np.arcsin(np.sqrt(np.minimum(half, 1)))
+
+
+def covariance(angle, range_, terms=3000):
+    """The Legendre series, for a range in km and a sigma of 1."""
+    squared, degree = 8 * (RADIUS / range_) ** 2, np.arange(terms)
+    weights = squared * (2 * degree + 1) / (squared + degree * (degree + 1)) ** 2
+    return legendre.legval(np.cos(angle), weights)
+
+
+def cap(centre, radius, count, seed=0):
+    """Places spread evenly within `radius` km of a centre, with longitudes from -180 to 180."""
+    rng, (x, y) = np.random.default_rng(seed), np.radians(centre)
+    far = np.arccos(rng.uniform(np.cos(radius / RADIUS), 1, count))
+    bearing = rng.uniform(0, 2 * np.pi, count)
+    east, north, up = np.sin(far) * np.sin(bearing), np.sin(far) * np.cos(bearing), np.cos(far)
+    out, z = up * np.cos(y) - north * np.sin(y), up * np.sin(y) + north * np.cos(y)
+    longitude = np.degrees(x + np.arctan2(east, out))
+    return np.c_[(longitude + 180) % 360 - 180, np.degrees(np.arcsin(z))]

@@ -1,0 +1,219 @@
+"""`matern(geometry)`, and `matern(lon, lat)` on the sphere."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import rioxarray  # noqa: F401
+import xarray as xr
+
+import pymc_lattice as pml
+from pymc_lattice.diagnostics.checks.variogram import _bands
+from pymc_lattice.diagnostics.rows.observed import observed_variables
+from pymc_lattice.diagnostics.rows.placement import placements
+from pymc_lattice.diagnostics.scores.blocks import blocks_of_points
+from pymc_lattice.plots.meshes import mesh_of
+from tests import dense
+from tests.globes import RADIUS, angles, cap, covariance
+from tests.models.panel import log_density, result_of
+
+SPHERE = pml.Mesh.sphere(max_edge=2000)
+FIXED = {"intercept": 0.0, "f_sigma": 1.0, "f_range": 900.0}
+
+
+def survey(centre=(180, -17), radius=400, count=40):
+    places = cap(centre, radius, count)
+    shapes = gpd.points_from_xy(*places.T, crs=4326)
+    return gpd.GeoDataFrame({"count": np.arange(count) % 4}, geometry=shapes)
+
+
+def with_columns(table):
+    return pd.DataFrame(table.assign(lon=table.geometry.x, lat=table.geometry.y)).drop(
+        columns="geometry"
+    )
+
+
+def regression(table, arguments="geometry", priors=FIXED, **options):
+    formula = f"count ~ matern({arguments}, name='f')"
+    return pml.models.regression(formula, table, family="poisson", priors=priors, **options)
+
+
+def fitted(table, arguments="geometry", **options):
+    model = regression(table, arguments, **options)
+    x = np.random.default_rng(0).normal(size=(4, len(model.coords["vertex"])))
+    return result_of(model, {"f": x}), model, x
+
+
+def linear(idata, model, data):
+    return pml.models.predict(idata, model, data, kind="linear").to_numpy()[0]
+
+
+CASES = {
+    "date line": (survey(), "geometry, max_edge=100", None),
+    "pole": (survey((0, 90)), "geometry, max_edge=100", None),
+    "projected": (survey().to_crs(3832), "geometry, max_edge=1e5", None),
+    "wide": (survey(radius=4000), "geometry, max_edge=900", None),
+    "projected, on a sphere": (survey().to_crs(3832), "geometry", SPHERE),
+    "columns": (with_columns(survey()), "lon, lat", SPHERE),
+}
+
+
+def test_projected_points_are_used_as_they_are():
+    table = survey().to_crs(3832).rename_geometry("site")
+    by_hand = table.assign(x=table.geometry.x, y=table.geometry.y)
+    priors = {"intercept": 0.0, "f_sigma": 1.0}
+    ours, theirs = (regression(by_hand, x, priors) for x in ("site", "x, y"))
+    point = {"f": np.sin(np.arange(len(ours.coords["vertex"]))) / 9, "f_range": 3e5}
+    assert log_density(ours, point) == pytest.approx(log_density(theirs, point))
+
+
+@pytest.mark.parametrize(("radius", "is_spherical"), [(1400, False), (1900, True), (20_000, True)])
+def test_the_defaults_are_in_km(radius, is_spherical):
+    model = regression(table := survey(radius=radius), priors={})
+    places = table.get_coordinates().to_numpy()
+    width = RADIUS * angles(places, places).max()
+    assert mesh_of(model, None).is_spherical == is_spherical
+    assert np.exp(dense.value(pm.logcdf(model["f_range"], width / 20))) == pytest.approx(0.05, 0.04)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_form_of_new_data_and_a_saved_fit(case, tmp_path):
+    table, arguments, W = CASES[case]
+    idata, model, x = fitted(table, arguments, W=W)
+    lon, lat = np.array([179, 179.5, 180.5]), np.array([0, 0.5]) + (88 if case == "pole" else -17)
+    raster = xr.Dataset(coords={"lat": lat, "lon": lon})
+    cells = raster.assign(a=raster.lat + raster.lon).to_dataframe().reset_index()
+    points = gpd.GeoDataFrame(geometry=gpd.points_from_xy(cells.lon, cells.lat), crs=4326)
+    expected = mesh_of(model, None).project(x, points)
+    forms = [points, points.to_crs(3995).rename_geometry("other"), cells, raster]
+    forms.append(raster.rename(lon="x", lat="y").rio.write_crs(4326))
+    pml.save(tmp_path / "fit.nc", idata, model)
+    for fit in (idata, model), pml.load(tmp_path / "fit.nc"):
+        for form in forms:
+            assert linear(*fit, form).reshape(4, -1) == pytest.approx(expected, abs=1e-6)
+        total = pml.models.aggregate(*fit, raster, weights=2.0)
+        assert total.to_numpy()[0] == pytest.approx(2 * np.exp(expected).sum(axis=1))
+
+
+def test_rasters_in_other_coordinates():
+    idata, model, x = fitted(survey().to_crs(3832), "geometry, max_edge=1e5")
+    for crs, centre in (3832, (3.34e6, -1.9e6)), (32760, (8e5, 8.1e6)):
+        raster = xr.Dataset(coords={"y": [centre[1]], "x": centre[0] + np.array([0, 5e4])})
+        points = gpd.GeoSeries.from_xy(raster.x, [centre[1]] * 2, crs=crs)
+        labelled = raster.rio.write_crs(crs)
+        degrees = points.to_crs(4326).get_coordinates()
+        curved = xr.Dataset({"lon": ("k", degrees.x), "lat": ("k", degrees.y)})
+        for form in [labelled, labelled.reset_coords(), curved] + [raster] * (crs == 3832):
+            expected = mesh_of(model, None).project(x, points)
+            assert linear(idata, model, form).reshape(4, 2) == pytest.approx(expected, abs=1e-6)
+
+
+def test_bare_points_are_in_the_system_of_the_fitted_ones():
+    idata, model, _ = fitted(table := survey(), "geometry, max_edge=100")
+    bare = table.set_crs(None, allow_override=True)
+    assert linear(idata, model, bare) == pytest.approx(linear(idata, model, table))
+    with pytest.raises(ValueError, match="not a longitude"):
+        linear(idata, model, table.to_crs(3832).set_crs(None, allow_override=True))
+    with pytest.raises(ValueError, match="needs the places"):
+        linear(idata, model, {"east": [1.0]})
+
+
+def test_rows_without_a_place(tmp_path):
+    table = survey().astype({"count": float})
+    table.loc[3, ["count", "geometry"]] = np.nan, None
+    idata, model, _ = fitted(table, "geometry, max_edge=100")
+    pml.save(tmp_path / "fit.nc", idata, model)
+    with pytest.warns(UserWarning, match="NaN"):
+        found = linear(*pml.load(tmp_path / "fit.nc"), table)
+    assert np.flatnonzero(np.isnan(found[0])).tolist() == [3]
+    with pytest.raises(ValueError, match="no value in rows that need one"):
+        regression(table.fillna({"count": 1}))
+
+
+def test_a_surface_that_two_tables_share(tmp_path):
+    tables = [survey(), survey((178, -17)).rename(columns={"count": "other"})]
+    formulas = ["count ~ matern(geometry, max_edge=100, name='f')", "other ~ copy('f')"]
+    model = pml.models.regression(formulas, tables, family="poisson")
+    mesh = mesh_of(model, None)
+    assert abs(mesh.project(mesh.vertices.T, pd.concat(tables))).max() < 600
+
+
+def far_row():
+    table = survey((-1, 7), 150)
+    table.loc[5, "geometry"] = gpd.points_from_xy([0], [0])[0]
+    return table
+
+
+BARE = survey().join(with_columns(survey())[["lon", "lat"]]).set_crs(None, allow_override=True)
+
+
+@pytest.mark.parametrize(
+    ("table", "arguments", "W", "message"),
+    [
+        (survey(radius=4000), "geometry, margin=500", None, "whole sphere.*'margin'"),
+        (far_row(), "geometry", None, r"rows 5 lie far.*\(0, 0\).* km"),
+        (BARE, "geometry", None, "set_crs"),
+        (BARE, "lon, lat", None, r"Mesh.sphere.*matern\(geometry\)"),
+        (BARE, "lat, lon", SPHERE, "longitude first"),
+        (BARE.assign(a=BARE.lat, b=BARE.lon), "a, b", SPHERE, "Check their order"),
+        (
+            survey().to_crs(3832).pipe(lambda x: x.set_geometry(x.buffer(9))),
+            "geometry",
+            None,
+            "cen",
+        ),
+        (survey(), "geometry", pml.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]), "no reference"),
+        (survey().iloc[[0, 0]].assign(count=[1, 2]), "geometry", None, "two or more places"),
+    ],
+)
+def test_refusals(table, arguments, W, message):
+    with pytest.raises(ValueError, match=message):
+        regression(table, arguments, W=W)
+
+
+@pytest.mark.parametrize("case", ["date line", "pole", "wide", "columns", "by hand"])
+def test_the_checks_use_distances_along_the_globe(case):
+    table, arguments, W = CASES.get(case, CASES["wide"])
+    degrees = (table[["lon", "lat"]] if case == "columns" else table.get_coordinates()).to_numpy()
+    if case == "by hand":
+        with pm.Model() as model:
+            field = SPHERE.project(pml.Matern("f", SPHERE, 900, 1), degrees)
+            pm.Normal("y", field, 1, observed=table["count"])
+    else:
+        model = regression(table, arguments, W=W)
+    given = degrees if case == "by hand" else None
+    (own,) = placements(observed_variables(model, None), points=given).values()
+    true, start = RADIUS * angles(degrees, degrees), 0
+    bands = list(_bands(own.points))
+    assert bands[-1].reach == pytest.approx(true.max() / 3, rel=0.01)
+    for reach, distance, pairs in bands:
+        assert np.array_equal(pairs.toarray(), (start < true) & (true <= reach))
+        assert distance == pytest.approx(true[pairs.nonzero()].mean())
+        start = reach
+
+
+def test_blocks_reach_across_the_date_line():
+    table = pd.concat([survey((x, 0), 900) for x in (180, 0)], ignore_index=True)
+    (own,) = placements(observed_variables(regression(table, W=SPHERE), None)).values()
+    blocks = blocks_of_points(own.points, 2)
+    assert np.array_equal(blocks == blocks[0], np.arange(80) < 40)
+
+
+def simulated(table, range_):
+    places, rng = table.get_coordinates().to_numpy(), np.random.default_rng(1)
+    grid = np.linspace(0, np.pi**0.5, 2000) ** 2
+    C = np.interp(angles(places, places), grid, covariance(grid, range_))
+    return table.assign(y=np.linalg.cholesky(C + 0.09 * np.eye(len(C))) @ rng.normal(size=len(C)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["sample", "approximate"])
+def test_a_fit_on_the_sphere_recovers_the_field(engine):
+    table = simulated(survey(radius=20_000, count=500), 5000)
+    model = pml.models.regression("y ~ matern(geometry, max_edge=800)", table, family="normal")
+    options = {"draws": 300, "chains": 2} if engine == "sample" else {}
+    draws = getattr(pml, engine)(model=model, random_seed=1, **options)["posterior"]
+    for name, truth in ("range", 5000), ("sigma", 1):
+        low, high = np.quantile(draws[f"matern_geometry_{name}"], [0.005, 0.995])
+        assert truth / 2 < low < truth < high < 2 * truth
