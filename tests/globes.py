@@ -1,7 +1,12 @@
 """Places on the sphere, and the continuous Matérn field there."""
 
+import geopandas as gpd
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.sparse.linalg import splu
+
+from pymc_lattice.lattice.mesh import located
+from pymc_lattice.structures.finite_elements import finite_elements
 
 RADIUS = 6371.0088
 
@@ -29,3 +34,24 @@ def cap(centre, radius, count, seed=0):
     out, z = up * np.cos(y) - north * np.sin(y), up * np.sin(y) + north * np.cos(y)
     longitude = np.degrees(x + np.arctan2(east, out))
     return np.c_[(longitude + 180) % 360 - 180, np.degrees(np.arcsin(z))]
+
+
+def covariance_error(mesh, places, range_):
+    """The largest among these places, of the mesh's field against the series."""
+    unit, mass, root, _ = finite_elements(mesh)
+    squared, (corners, weights) = 8 * (unit / range_) ** 2, located(mesh, places)
+    A = np.zeros((mesh.n_nodes, len(places)))
+    A[corners.T, np.arange(len(places))] = weights.T
+    half = splu((squared * root.terms[0] + root.terms[1]).tocsc()).solve(A)
+    found = 4 * np.pi * squared * half.T @ (mass[:, None] * half)
+    return abs(found - covariance(angles(places, places), range_)).max()
+
+
+def simulated(places, range_, seed=1):
+    """Points with a value of the continuous field, plus noise with an sd of 0.3."""
+    between = angles(places, places)
+    grid = np.linspace(0, between.max() ** 0.5, 1000) ** 2
+    C = np.interp(between, grid, covariance(grid, range_, int(600 * RADIUS / range_)))
+    noise = np.random.default_rng([seed, 1]).normal(size=len(C))
+    value = np.linalg.cholesky(C + 0.09 * np.eye(len(C))) @ noise
+    return gpd.GeoDataFrame({"value": value}, geometry=gpd.points_from_xy(*places.T), crs=4326)

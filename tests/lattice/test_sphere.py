@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from scipy.sparse.linalg import splu
 
 import pymc_lattice as pml
 from pymc_lattice.lattice import globe
@@ -15,8 +14,7 @@ from pymc_lattice.lattice.coordinates import read_outline
 from pymc_lattice.lattice.mesh import facing_sides, located
 from pymc_lattice.lattice.reference_systems import DEGREES, system_for, transformed
 from pymc_lattice.lattice.triangles import border_sides, cross
-from pymc_lattice.structures.finite_elements import finite_elements
-from tests.globes import RADIUS, angles, cap, covariance
+from tests.globes import RADIUS, angles, cap, covariance, covariance_error
 
 CENTRES = [(20, 35), (180, -17), (0, 90), (0, -90)]
 MESH = pml.Mesh.sphere(max_edge=1000)
@@ -138,16 +136,6 @@ def test_bad_sizes(points, options, message):
 def test_the_series_has_its_reference_values():
     expected = [1.043925, 0.484862, 0.167788]
     assert covariance(np.array([0, 0.5, 1]), RADIUS) == pytest.approx(expected, abs=2e-6)
-
-
-def covariance_error(mesh, places, range_):
-    unit, mass, root, _ = finite_elements(mesh)
-    squared, (corners, weights) = 8 * (unit / range_) ** 2, located(mesh, places)
-    A = np.zeros((mesh.n_nodes, len(places)))
-    A[corners.T, np.arange(len(places))] = weights.T
-    half = splu((squared * root.terms[0] + root.terms[1]).tocsc()).solve(A)
-    found = 4 * np.pi * squared * half.T @ (mass[:, None] * half)
-    return abs(found - covariance(angles(places, places), range_)).max()
 
 
 @pytest.mark.parametrize("centre", CENTRES[:3])

@@ -15,7 +15,7 @@ from pymc_lattice.diagnostics.rows.placement import placements
 from pymc_lattice.diagnostics.scores.blocks import blocks_of_points
 from pymc_lattice.plots.meshes import mesh_of
 from tests import dense
-from tests.globes import RADIUS, angles, cap, covariance
+from tests.globes import RADIUS, angles, cap, simulated
 from tests.models.panel import log_density, result_of
 
 SPHERE = pml.Mesh.sphere(max_edge=2000)
@@ -200,20 +200,29 @@ def test_blocks_reach_across_the_date_line():
     assert np.array_equal(blocks == blocks[0], np.arange(80) < 40)
 
 
-def simulated(table, range_):
-    places, rng = table.get_coordinates().to_numpy(), np.random.default_rng(1)
-    grid = np.linspace(0, np.pi**0.5, 2000) ** 2
-    C = np.interp(angles(places, places), grid, covariance(grid, range_))
-    return table.assign(y=np.linalg.cholesky(C + 0.09 * np.eye(len(C))) @ rng.normal(size=len(C)))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["sample", "approximate"])
 def test_a_fit_on_the_sphere_recovers_the_field(engine):
-    table = simulated(survey(radius=20_000, count=500), 5000)
-    model = pml.models.regression("y ~ matern(geometry, max_edge=800)", table, family="normal")
+    table = simulated(cap((180, -17), 20_000, 500), 5000)
+    model = pml.models.regression("value ~ matern(geometry, max_edge=800)", table, family="normal")
     options = {"draws": 300, "chains": 2} if engine == "sample" else {}
     draws = getattr(pml, engine)(model=model, random_seed=1, **options)["posterior"]
     for name, truth in ("range", 5000), ("sigma", 1):
         low, high = np.quantile(draws[f"matern_geometry_{name}"], [0.005, 0.995])
         assert truth / 2 < low < truth < high < 2 * truth
+
+
+@pytest.mark.slow
+def test_degrees_agree_with_a_projection_by_hand():
+    table = simulated(cap((180, -17), 200, 200), 150)
+    projected = table.to_crs(32760)
+    by_hand = projected.assign(x=projected.geometry.x / 1000, y=projected.geometry.y / 1000)
+    found = []
+    for arguments, data in ("geometry", table), ("x, y", by_hand):
+        formula = f"value ~ matern({arguments}, name='f')"
+        model = pml.models.regression(formula, data, family="normal")
+        idata = pml.approximate(model=model, random_seed=1)
+        means = pml.models.predict(idata, model, data, summary=True)["mean"]
+        found.append(([idata["posterior"][x].median() for x in ("f_range", "f_sigma")], means))
+    np.testing.assert_allclose(found[0][0], found[1][0], rtol=0.05)
+    assert (found[0][1] - found[1][1]).std() < 0.05

@@ -10,7 +10,7 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice import globe
 from pymc_lattice.lattice.build.meshing.rings import diameter
-from pymc_lattice.lattice.coordinates import check_bare_geometry, check_columns
+from pymc_lattice.lattice.coordinates import as_user_gave, check_bare_geometry, check_columns
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.reference_systems import (
     DEGREES,
@@ -42,6 +42,13 @@ def surface_axes(call: Call, columns: Columns, given: Any) -> Sequence[Quantity]
     if axes[0].text == axes[1].text:
         raise ValueError(f"{call.text} uses one column twice. For a curve, use rw2.")
     return Coordinate.all_of(DegreeColumns(axes)) if mesh and mesh.is_spherical else axes
+
+
+def given_shapes(axes: Sequence[Quantity], shapes: Any) -> Any:
+    """Polygons as the user gave them. Bare ones beside points in degrees are in degrees too."""
+    return (
+        as_user_gave(shapes, axes[0].locations.crs) if isinstance(axes[0], Coordinate) else shapes
+    )
 
 
 def coordinates(effect: Planar, columns: Columns, required: Mask) -> NDArray[np.float64]:
