@@ -5,8 +5,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse.linalg import splu
 
+import pymc_lattice as pml
 from pymc_lattice.lattice.mesh import located
-from pymc_lattice.structures.finite_elements import finite_elements
 
 RADIUS = 6371.0088
 
@@ -38,12 +38,10 @@ def cap(centre, radius, count, seed=0):
 
 def covariance_error(mesh, places, range_):
     """The largest among these places, of the mesh's field against the series."""
-    unit, mass, root, _ = finite_elements(mesh)
-    squared, (corners, weights) = 8 * (unit / range_) ** 2, located(mesh, places)
-    A = np.zeros((mesh.n_nodes, len(places)))
+    Q = pml.fields.precision_matrix(pml.Matern.dist(mesh, range_, 1.0))
+    A, (corners, weights) = np.zeros((mesh.n_nodes, len(places))), located(mesh, places)
     A[corners.T, np.arange(len(places))] = weights.T
-    half = splu((squared * root.terms[0] + root.terms[1]).tocsc()).solve(A)
-    found = 4 * np.pi * squared * half.T @ (mass[:, None] * half)
+    found = A.T @ splu(Q.tocsc()).solve(A)
     return abs(found - covariance(angles(places, places), range_)).max()
 
 
