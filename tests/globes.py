@@ -45,11 +45,16 @@ def covariance_error(mesh, places, range_):
     return abs(found - covariance(angles(places, places), range_)).max()
 
 
-def simulated(places, range_, seed=1):
-    """Points with a value of the continuous field, plus noise with an sd of 0.3."""
+def covariance_matrix(places, range_):
+    """Of the continuous field."""
     between = angles(places, places)
     grid = np.linspace(0, between.max() ** 0.5, 1000) ** 2
-    C = np.interp(between, grid, covariance(grid, range_, int(600 * RADIUS / range_)))
+    return np.interp(between, grid, covariance(grid, range_, int(600 * RADIUS / range_)))
+
+
+def simulated(places, range_, seed=1):
+    """Points with a value of the continuous field, plus noise with an sd of 0.3."""
+    C = covariance_matrix(places, range_)
     noise = np.random.default_rng([seed, 1]).normal(size=len(C))
     value = np.linalg.cholesky(C + 0.09 * np.eye(len(C))) @ noise
     return gpd.GeoDataFrame({"value": value}, geometry=gpd.points_from_xy(*places.T), crs=4326)

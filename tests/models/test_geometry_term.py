@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 import rioxarray  # noqa: F401
 import xarray as xr
+from scipy import special
 
 import pymc_lattice as pml
 from pymc_lattice.diagnostics.checks.variogram import _bands
@@ -15,7 +16,7 @@ from pymc_lattice.diagnostics.rows.placement import placements
 from pymc_lattice.diagnostics.scores.blocks import blocks_of_points
 from pymc_lattice.plots.meshes import mesh_of
 from tests import dense
-from tests.globes import RADIUS, angles, cap, simulated
+from tests.globes import RADIUS, angles, cap, covariance_matrix, simulated
 from tests.models.panel import log_density, result_of
 
 SPHERE = pml.Mesh.sphere(max_edge=2000)
@@ -200,16 +201,38 @@ def test_blocks_reach_across_the_date_line():
     assert np.array_equal(blocks == blocks[0], np.arange(80) < 40)
 
 
+@pytest.fixture(scope="module")
+def on_the_globe():
+    """A model, and the posterior quartiles of the continuous field's range and sigma."""
+    table = simulated(places := cap((180, -17), 20_000, 500), 5000)
+    ranges, sigmas, logs = np.geomspace(2000, 40_000, 50), np.geomspace(0.5, 5, 200), []
+    for range_ in ranges:
+        values, vectors = np.linalg.eigh(covariance_matrix(places, range_))
+        variances = sigmas[:, None] ** 2 * values + 0.09
+        logs.append(
+            -(np.log(variances) + (table["value"].values @ vectors) ** 2 / variances).sum(1) / 2
+        )
+    # The priors below, as densities of the logarithms.
+    logs += (-np.log(ranges) - 3000 / ranges)[:, None] + np.log(sigmas) - sigmas
+    weights, exact = special.softmax(logs), {}
+    for name, grid, p in ("f_range", ranges, weights.sum(1)), ("f_sigma", sigmas, weights.sum(0)):
+        exact[name] = np.interp([0.25, 0.5, 0.75], p.cumsum() - p / 2, grid)
+    priors = {"f_range": pm.InverseGamma.dist(1, 3000), "f_sigma": pm.Exponential.dist(1)}
+    priors |= {"intercept": 0.0, "noise_sigma": 0.3}
+    formula = "value ~ matern(geometry, name='f')"
+    return pml.models.regression(formula, table, family="normal", priors=priors), exact
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["sample", "approximate"])
-def test_a_fit_on_the_sphere_recovers_the_field(engine):
-    table = simulated(cap((180, -17), 20_000, 500), 5000)
-    model = pml.models.regression("value ~ matern(geometry, max_edge=800)", table, family="normal")
-    options = {"draws": 300, "chains": 2} if engine == "sample" else {}
-    draws = getattr(pml, engine)(model=model, random_seed=1, **options)["posterior"]
-    for name, truth in ("range", 5000), ("sigma", 1):
-        low, high = np.quantile(draws[f"matern_geometry_{name}"], [0.005, 0.995])
-        assert truth / 2 < low < truth < high < 2 * truth
+def test_a_fit_on_the_sphere_recovers_the_field(engine, on_the_globe):
+    model, exact = on_the_globe
+    draws = getattr(pml, engine)(model=model, random_seed=1)["posterior"]
+    for name, truth in ("f_range", 5000), ("f_sigma", 1):
+        low, *quartiles, high = np.quantile(draws[name], [0.005, 0.25, 0.5, 0.75, 0.995])
+        print(name, low, quartiles, high, exact[name])
+        assert low < truth < high
+        assert quartiles == pytest.approx(exact[name], rel=0.05)
 
 
 @pytest.mark.slow

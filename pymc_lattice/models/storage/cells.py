@@ -66,7 +66,9 @@ def write_column(column: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Any]
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return stored | {"numbers": arrays.put(column.astype("f4") if dtype == "f2" else column)}
     if dtype.name == "geometry":
-        shapes = pd.Series(column.array.to_wkb(hex=True), name=column.name, dtype=object)
+        shapes = pd.Series(
+            require("shapely", "geo").to_wkb(np.asarray(column), hex=True), dtype=object
+        )
         return stored | {"shapes": write_column(shapes, arrays), "crs": text_of(column)}
     if isinstance(dtype, pd.CategoricalDtype):
         codes, levels = pd.Categorical(column).codes, write_column(dtype.categories, arrays)
