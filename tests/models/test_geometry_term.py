@@ -230,7 +230,6 @@ def test_a_fit_on_the_sphere_recovers_the_field(engine, on_the_globe):
     draws = getattr(pml, engine)(model=model, random_seed=1)["posterior"]
     for name, truth in ("f_range", 5000), ("f_sigma", 1):
         low, *quartiles, high = np.quantile(draws[name], [0.005, 0.25, 0.5, 0.75, 0.995])
-        print(name, low, quartiles, high, exact[name])
         assert low < truth < high
         assert quartiles == pytest.approx(exact[name], rel=0.05)
 

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from pymc_lattice._extras import require
 from pymc_lattice._memory import memory_limit, require_memory
 from pymc_lattice._messages import listing
+from pymc_lattice.lattice import globe
 from pymc_lattice.lattice.base import Lattice
 from pymc_lattice.lattice.build.sources import as_numbers
 from pymc_lattice.lattice.coordinates import is_latitude, seem_degrees
@@ -21,7 +22,6 @@ from pymc_lattice.lattice.weights import BYTES_PER_LINK, undirected_matrix
 
 # Distances that agree to this relative precision are equal, as on a grid with spacing 0.1.
 _ROUNDING = 1e-9
-_EARTH_RADIUS_KM = 6371.0088
 
 
 def nearest_matrix(
@@ -62,7 +62,7 @@ def band_matrix(
     points, ids = _coordinates(locations, ids, degrees)
     tree, n, reach = KDTree(points), len(points), threshold * (1 + _ROUNDING)
     if degrees:
-        reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2)
+        reach = 2 * np.sin(min(reach / globe.RADIUS, np.pi) / 2)
     if BYTES_PER_LINK * n**2 > memory_limit():
         n_links = int(tree.count_neighbors(tree, reach)) - n
         require_memory(
@@ -74,7 +74,7 @@ def band_matrix(
     if len(a) == 0:
         enough = tree.query(points, 2)[0][:, 1].max()
         if degrees:
-            enough = 2 * _EARTH_RADIUS_KM * np.arcsin(min(enough / 2, 1))
+            enough = 2 * globe.RADIUS * np.arcsin(min(enough / 2, 1))
         raise GraphError(
             f"No two sites are within {threshold:g}. Every site has a neighbour within "
             f"{enough:.4g}; check the units."

@@ -178,7 +178,9 @@ def _call(code: Code, n_columns: int, grid_columns: Collection[Any] | None) -> C
     if n_columns == 2 and len(values) != 2:
         raise ValueError(
             f"{code.text} needs two columns of coordinates, as in {code.function}(x, y), and its "
-            "options by name." + " A mesh is given in W=." * (grid_columns is None)
+            "options by name."
+            + " Or name a GeoDataFrame's column of points. A mesh is given in W=."
+            * (grid_columns is None)
         )
     if len(values) != n_columns:
         example = column_of(values[0]) if values else None

@@ -108,7 +108,8 @@ def _divided(n: int) -> Positions:
 def _placed(faces: Positions, corners: Positions) -> Floats:
     """The sines space the vertices evenly. One that two faces share rounds alike in both."""
     weights = np.sin(corners / corners.sum(axis=-1, keepdims=True) * _EDGE)
-    return globe.on_surface(sum(weights[..., [k]] * _faces()[faces, None, k] for k in range(3))) + 0
+    a, b, c = (weights[..., [k]] * _faces()[faces, None, k] for k in range(3))
+    return globe.on_surface(a + b + c + 0.0)
 
 
 @cache
