@@ -164,7 +164,7 @@ def _painter(
 
         return paint, height_over_width(data), np.c_[boxes, [len(path) for path in paths]]
     axes = [name for name in (planar.coordinate_columns if planar else ()) if name in columns.names]
-    aspect, points = 1.0, data.geometry if "Point" in kinds else None
+    aspect, points = planar.aspect if axes else 1.0, data.geometry if "Point" in kinds else None
     are_degrees = bool(axes and planar.locations and planar.locations.crs == DEGREES)
     if planar and planar.point_column:
         points = columns.cells(planar.point_column)

@@ -266,6 +266,16 @@ def test_a_picture_in_degrees_keeps_its_shape(up, values, aspect):
     plt.close("all")
 
 
+@pytest.mark.parametrize(("system", "aspect"), [("GEOGCRS[]", 1.6316), ("PROJCRS[]", 1)])
+def test_pictures_of_a_raster_follow_its_reference_system(system, aspect):
+    coords = {"y": NORTH, "x": 0.1 * np.arange(5), "crs": ((), 0, {"crs_wkt": system})}
+    raster = xr.Dataset({"count": (("y", "x"), np.arange(20).reshape(SHAPE) % 7)}, coords)
+    idata = made_up_fit(model := regression("icar(y, x, name='f')", raster))
+    plots = pml.plots.plot_term(idata, model, "f"), pml.plots.plot_prediction(idata, model, raster)
+    assert [ax.get_aspect() for ax in plots] == pytest.approx([aspect] * 2, abs=1e-3)
+    plt.close("all")
+
+
 def test_a_picture_of_a_product_has_its_levels_and_planes():
     idata = made_up_fit(model := regression("iid(year):rw2(i, j)", priors={"intercept": 0}))
     raster = xr.Dataset(coords={"year": YEARS, "i": range(4), "j": range(5)})

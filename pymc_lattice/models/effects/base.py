@@ -206,6 +206,11 @@ class Planar(Effect):
         return self._quantities
 
     @property
+    def aspect(self) -> float:
+        """The length of a unit upwards over that of one across, in the middle of a map."""
+        return 1.0
+
+    @property
     def is_numbered(self) -> bool:
         """Whether the coordinates count rows and columns, so that a map has row 0 on top."""
         return False

@@ -50,7 +50,6 @@ class Gridded(Planar):
 
     @property
     def aspect(self) -> float:
-        """The length of a unit upwards over that of one across, in the middle of a map."""
         up = self._axes[1 - self.across]
         strip = xr.DataArray(np.zeros((up.count, 1)), {"lat": up.labels}, ["lat", "lon"])
         return 1 / narrowing(strip) if up.is_latitude else 1.0

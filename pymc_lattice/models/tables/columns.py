@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.lattice.numerals import is_numeral, parse_numerals
+from pymc_lattice.lattice.raster_axes import compass_dims, latitudes
 from pymc_lattice.lattice.rasters import with_decoded_variables
 from pymc_lattice.models.tables.levels import find_levels
 from pymc_lattice.models.tables.spelling import did_you_mean
@@ -57,7 +58,12 @@ def _cells_as_rows(data: xr.Dataset) -> pd.DataFrame:
             f"{listing(data.sizes)}, so it is not clear what a row is. Choose the variables of the "
             "formula, and pass data[names].to_dataframe()."
         )
-    return with_decoded_variables(data).to_dataframe()
+    table = with_decoded_variables(data).to_dataframe()
+    # The rows lose the reference system, which alone may tell that y is a latitude.
+    raster: Any = data.set_coords([name for name, x in data.items() if not x.ndim])
+    if (dims := compass_dims(raster)) and latitudes(raster) is not None:
+        table.attrs["latitude"] = dims[0]
+    return table
 
 
 def as_names(names: Any) -> list[Hashable]:
