@@ -1,6 +1,7 @@
 """Whole models from a table and a graph, and the questions that their fits answer."""
 
 from pymc_lattice.models.building.disease_mapping import disease_map
+from pymc_lattice.models.building.point_process import point_process
 from pymc_lattice.models.building.regression_model import regression
 from pymc_lattice.models.questions.aggregation import aggregate
 from pymc_lattice.models.questions.marginal_means import MarginalMeans, marginal_means
@@ -15,6 +16,7 @@ __all__ = [
     "disease_map",
     "expected_counts",
     "marginal_means",
+    "point_process",
     "predict",
     "prior_table",
     "regression",

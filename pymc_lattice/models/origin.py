@@ -15,6 +15,7 @@ from pymc_lattice.models.design import Design, Inputs
 from pymc_lattice.models.effects.areas import Areas
 from pymc_lattice.models.effects.naming import as_name
 from pymc_lattice.models.effects.term import Term
+from pymc_lattice.models.patterns.pattern import Pattern
 from pymc_lattice.models.responses.values import Sample
 from pymc_lattice.models.tables.columns import Columns, Mask
 
@@ -121,6 +122,8 @@ class Origin(NamedTuple):
     outcomes: Sequence[Outcome]
     recipe: Recipe
     priors: Mapping[str, str]
+    #: A point process's.
+    pattern: Pattern | None = None
 
     @property
     def parts(self) -> list[Part]:
@@ -133,7 +136,7 @@ class Origin(NamedTuple):
 
 
 def has_origin(model: pm.Model) -> bool:
-    """Whether `regression` or `disease_map` built it."""
+    """Whether `regression`, `disease_map` or `point_process` built it."""
     return hasattr(model, _ATTRIBUTE)
 
 
@@ -141,8 +144,8 @@ def origin_of(model: pm.Model) -> Origin:
     """Refuses any other model."""
     if not has_origin(model):
         raise TypeError(
-            "This needs the model that pml.models.regression or disease_map returned, not a copy "
-            "or one written by hand."
+            "This needs the model that pml.models.regression, disease_map or point_process "
+            "returned, not a copy or one written by hand."
         )
     return getattr(model, _ATTRIBUTE)
 

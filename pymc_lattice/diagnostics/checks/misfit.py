@@ -83,11 +83,12 @@ def residual_findings(
             )
         except CannotCheck as reason:
             unplaced.append(str(reason))
-        if isinstance(own, Placement) and own.may_have_periods:
+        if isinstance(own, Placement) and observed.cells is None and own.may_have_periods:
             undated.append(observed.name)
         name = f"{observed.name!r}: " * (len(places) > 1)
         own = own.of_residuals(observed) if isinstance(own, Placement) else Placement()
-        for part, found in _by_part(evidence, own):
+        by_part = _by_part if observed.cells is None else _by_cell
+        for part, found in by_part(evidence, own):
             for test in found:
                 words = (name + part + x for x in test[2:])
                 tests[test.check].append(Test(*test[:2], *words))
@@ -154,6 +155,23 @@ def _by_part(evidence: _Evidence, placement: Placement) -> Iterator[tuple[str, I
         for code, label in enumerate(labels):
             rows = np.flatnonzero(codes == code)
             yield f"{name} {quote(label)}: ", _of_a_map(evidence.take(rows), placement, rows)
+
+
+def _by_cell(evidence: _Evidence, placement: Placement) -> Iterator[tuple[str, Iterator[Test]]]:
+    """The tests of a point pattern."""
+    clustered = (
+        "The points cluster more than the model allows. Add matern(x, y) or a covariate, or refine "
+        "the mesh."
+    )
+    regular = (
+        "The points are more evenly spread than a Cox process can be, as when they compete for "
+        "room. Its intervals are then too wide."
+    )
+    neighbours = placement.neighbours(np.arange(evidence.residuals.observed.shape[1]))
+    yield "", _spread(SPREAD, evidence, "cell", clustered, regular)
+    yield "", _likeness(PATTERN, evidence, neighbours, " of the cells", clustered)
+    if placement.points is not None:
+        yield "", _by_distance(evidence, placement.points)
 
 
 def _of_a_map(evidence: _Evidence, placement: Placement, rows: np.ndarray) -> Iterator[Test]:

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import sparse
+from scipy import sparse, stats
 
 from pymc_lattice.diagnostics.draws import thinned
 from pymc_lattice.diagnostics.rows.conditionals import Conditionals, RowConditionals
 from pymc_lattice.diagnostics.rows.copies import checked_rows, require_whole_weights
 from pymc_lattice.diagnostics.rows.observed import CannotCheck, ObservedModel, Point
-from pymc_lattice.diagnostics.rows.quantiles import quantile_residuals
-from pymc_lattice.diagnostics.rows.tuned import tuned_parameters
+from pymc_lattice.diagnostics.rows.pattern_cells import PatternCells
+from pymc_lattice.diagnostics.rows.quantiles import normal_scores, quantile_residuals
+from pymc_lattice.diagnostics.rows.tuned import log_means, tuned_parameters
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.distributions.responses.residual_field import ResidualField, residual_field_of
 from pymc_lattice.linalg.jit import Vector
@@ -50,7 +51,9 @@ def in_batches(
     """Those of all the draws, or of fewer if they are slow; and those draws."""
     require_whole_weights(observed)
     rows = checked_rows(observed)
-    if is_field(observed.rv):
+    if observed.cells is not None:
+        by_draw = _of_cells(observed, observed.cells, draws, rng)
+    elif is_field(observed.rv):
         by_draw = _given_the_other_sites(observed, draws, rng)
     elif (own := residual_field_of(observed.rv)) is not None:
         by_draw = _given_the_other_cells(observed, own, draws, rng)
@@ -93,6 +96,20 @@ def _weights(observed: ObservedModel) -> Callable[[Point], Vector]:
         return lambda point: np.ones(observed.y.size)
     family, parameters = tuned
     return lambda point: np.sqrt(np.nan_to_num(family.information(*parameters(point)))) + 1e-100
+
+
+def _of_cells(
+    observed: ObservedModel, cells: PatternCells, draws: xr.Dataset, rng: np.random.Generator
+) -> Iterator[tuple[Vector, Vector, Vector]]:
+    counts, predictor = cells.summed(observed.y), log_means(observed)
+    for point in observed.points(draws):
+        means = cells.summed(np.exp(predictor(point)))
+        below, up_to = stats.poisson.cdf([counts - 1, counts], means)
+        yield (
+            normal_scores(below, up_to, rng),
+            rng.normal(size=len(counts)),
+            np.sqrt(means) + 1e-100,
+        )
 
 
 def _given_the_other_sites(

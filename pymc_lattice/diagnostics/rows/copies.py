@@ -21,6 +21,8 @@ def scored_rows(observed: ObservedModel) -> np.ndarray:
 
 def checked_rows(observed: ObservedModel) -> np.ndarray:
     """The row of each residual or PIT. Fractions are carried on from row to row."""
+    if observed.cells is not None:
+        return observed.cells.first
     totals = np.cumsum(observed.weights / min(observed.weights.mean(), 1))
     return _repeated(observed, np.diff(np.floor(totals + 0.5), prepend=0))
 

@@ -303,6 +303,7 @@ class Fit:
 
     def left_out(self, observed: ObservedModel) -> LeftOut:
         """With as much integrated out as can be."""
+        observed.require_rows()
         if observed not in self._found:
             self._found[observed] = self._best(observed, observed.draws(self.idata))
         return self._found[observed]

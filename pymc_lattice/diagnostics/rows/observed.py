@@ -23,6 +23,7 @@ from pymc_lattice.diagnostics.draws import (
     thinned,
 )
 from pymc_lattice.diagnostics.rows.imputation import as_given, unused_imputations
+from pymc_lattice.diagnostics.rows.pattern_cells import cells_of
 from pymc_lattice.distributions.responses.weighted import unweighted
 from pymc_lattice.lattice.ids import as_labels
 from pymc_lattice.model_reader.batches import Batched, RandomShape
@@ -52,6 +53,8 @@ class ObservedModel:
         self.name, self.seen = as_given(graph, rv)
         #: Whether its values are independent given the unknowns, as those of a field are not.
         self.are_independent = not getattr(rv.owner.op, "ndim_supp", 0)
+        #: If it is a point pattern, the cells in which it is checked.
+        self.cells = cells_of(self.model, rv)
         unused = {*find_predictions(graph), *unused_imputations(graph)}
         #: The free variables on which some density depends.
         self.unknowns = [rv for rv in self.model.free_RVs if rv not in unused]
@@ -143,6 +146,14 @@ class ObservedModel:
             progressbar=False,
         )
         return new["posterior_predictive"][self.rv.name].values.reshape(-1, self.y.size)
+
+    def require_rows(self) -> None:
+        """Refuse to score the pieces of a point pattern's window as if they were observations."""
+        if self.cells is not None:
+            raise CannotCheck(
+                "A point pattern has no single observations to leave out. Compare its models by "
+                "block_cv or marginal_likelihood."
+            )
 
     def require_memory_for(self, draws: xr.Dataset) -> int:
         """The number of draws, if a value for each draw and observation fits in memory."""

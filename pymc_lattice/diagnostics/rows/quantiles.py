@@ -44,7 +44,7 @@ def quantile_residuals(
     def within(interval: Interval) -> Callable[[Point], tuple[Vector, Vector]]:
         def at(point: Point) -> tuple[Vector, Vector]:
             below, up_to = interval(point)
-            return _scores(below[rows], up_to[rows], rng), rng.normal(size=len(rows))
+            return normal_scores(below[rows], up_to[rows], rng), rng.normal(size=len(rows))
 
         return at
 
@@ -104,7 +104,7 @@ def _from_family(observed: ObservedModel) -> Interval | None:
     return lambda point: tuple(tuned_chances(family, observed.y.ravel(), *parameters(point))[:2])
 
 
-def _scores(below: Vector, up_to: Vector, rng: np.random.Generator) -> Vector:
+def normal_scores(below: Vector, up_to: Vector, rng: np.random.Generator) -> Vector:
     u = below + rng.random(len(below)) * (up_to - below)
     return special.ndtri(u.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
 
@@ -149,7 +149,7 @@ def _from_draws(
 
         def ranked(x: Vector) -> Vector:
             below, up_to = (drawn[1:] < x).sum(axis=0), (drawn[1:] <= x).sum(axis=0) + 1
-            return _scores(below / (_N_RANKED + 1), up_to / (_N_RANKED + 1), rng)
+            return normal_scores(below / (_N_RANKED + 1), up_to / (_N_RANKED + 1), rng)
 
         return ranked(observed.y.ravel()), ranked(drawn[0])
 

@@ -25,6 +25,13 @@ def tuned_parameters(
     return None
 
 
+def log_means(observed: ObservedModel) -> Callable[[Point], Vector]:
+    """Those of the rows of a point pattern, for one draw."""
+    tuned = tuned_parameters(observed)
+    assert tuned is not None
+    return lambda point: tuned[1](point)[0]
+
+
 def tuned_logp(family: TunedFamily, observed: Vector, eta: Vector, *d: Vector) -> Vector:
     """The arguments broadcast."""
     y = family.datum(observed)

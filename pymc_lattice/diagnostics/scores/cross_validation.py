@@ -26,6 +26,7 @@ from pymc_lattice.diagnostics.rows.observed import (
     observed_variables,
     where_possible,
 )
+from pymc_lattice.diagnostics.rows.pattern_cells import PatternCells
 from pymc_lattice.diagnostics.rows.placement import (
     Placement,
     completed_by,
@@ -34,6 +35,7 @@ from pymc_lattice.diagnostics.rows.placement import (
     row_labels,
 )
 from pymc_lattice.diagnostics.rows.quantiles import replicator
+from pymc_lattice.diagnostics.rows.tuned import log_means
 from pymc_lattice.diagnostics.scores.blocks import blocks_of_points, spatial_blocks
 from pymc_lattice.diagnostics.scores.holding_out import held_out_name, without
 from pymc_lattice.diagnostics.scores.predictions import prediction_scores, summary_of
@@ -52,6 +54,8 @@ _ABOUT_THE_RESULT = (
 )
 
 _MOST_PREDICTING_DRAWS, _N_REPLICATES = 1000, 4
+# NumPy draws no Poisson count beyond 9e18.
+_LARGEST_MEAN = 1e18
 
 #: The log-densities of some rows, for each draw of a refit.
 Scorer = Callable[[xr.Dataset, np.ndarray], np.ndarray]
@@ -81,8 +85,8 @@ def block_cv(
         A formula's model knows its map or its points.
     blocks : int, Series, DataArray or array_like, default 5
         A number of blocks, or each site's block, or a column of a formula's table; for points, each
-        observation's block. One with a missing block is never held out. A map is cut by
-        `spatial_blocks`, and points by straight lines.
+        observation's block, and for a point pattern each cell's. One with a missing block is never
+        held out. A map is cut by `spatial_blocks`, and points by straight lines.
     var_name, areas, points
         As in `check_fit`. Without `var_name`, a block is held out of every observed variable.
     approximate : bool, default False
@@ -107,7 +111,9 @@ def block_cv(
         score; and whether it is ``covered``. Those from ``mean`` on are missing for censored data,
         or without random draws. ``attrs`` has ``elpd``, ``rmse``, ``crps`` and ``coverage`` in all.
         With several variables, the index has the levels ``variable`` and ``observation``, and
-        ``attrs`` has a dict for each, and one with the ``elpd`` of a whole hurdle.
+        ``attrs`` has a dict for each, and one with the ``elpd`` of a whole hurdle. A point
+        pattern has a row for each cell, under the ``x`` and ``y`` of its centre. Its ``elpd`` is
+        that of the cell's count and of the places of its points.
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1, but is {prob}.")
@@ -121,6 +127,8 @@ def block_cv(
         )
     if points is not None and not any(part.placement.is_scattered for part in parts.values()):
         raise ValueError("The blocks are cut from the model's map, so points= has no use. Omit it.")
+    if (cells := variables[0].cells) is not None and np.ndim(blocks):
+        blocks = cells.of_rows("blocks", blocks)
     codes, names = _blocks(blocks, {x: part.placement for x, part in parts.items()})
     every = np.concatenate(list(codes.values()))
     if every.max() < 0 or np.ptp(every) == 0:
@@ -145,10 +153,13 @@ def block_cv(
             raise RuntimeError(f"The fit without block {names[k]} did not finish: {fit}") from fit
         draws = joint_draws(fit, kept)
         for observed, rows in block.items():
-            logp = parts[observed].logp(draws, rows)
+            if observed.cells is None:
+                logp, y = parts[observed].logp(draws, rows), observed.y.ravel()[rows]
+                new = _predictions(observed, draws, rows, rng)
+            else:
+                rows, y, logp, new = _by_cell(observed, observed.cells, draws, rows, rng)
             own = _scores(logp.reshape(draws.sizes["chain"], -1, len(rows)))
             own = {name: observed.weights[rows] * x for name, x in own.items()}
-            new, y = _predictions(observed, draws, rows, rng), observed.y.ravel()[rows]
             scores[observed].append(pd.DataFrame(own | prediction_scores(y, new, prob), rows))
         has_chains = not approximate or draws.sizes["chain"] > 1
         if has_chains and any(mixing_table(x)["r_hat"].max() > GRAVE_R_HAT for x in draws.values()):
@@ -166,9 +177,13 @@ def block_cv(
         table.insert(0, "block", pd.Categorical.from_codes(codes[x], names))
         if lattice is not None and not parts[x].placement.is_scattered:
             table.insert(0, "area", lattice.ids[sites])
+        if x.cells is not None:
+            table = table.iloc[x.cells.first].set_axis(x.cells.labels)
+            table["observed"] = x.cells.summed(x.y).astype(int)
         tables[x] = table
     result = by_variable(tables, len(variables))
-    totals = {x.name: summary_of(table, x.weights) for x, table in tables.items()}
+    weights = {x: x.weights if x.cells is None else x.weights[x.cells.first] for x in tables}
+    totals = {x.name: summary_of(table, weights[x]) for x, table in tables.items()}
     for presence in tables:
         if (pair := completed_by(presence, tables)) is not None:
             totals[pair[0]] = {"elpd": totals[presence.name]["elpd"] + totals[pair[1].name]["elpd"]}
@@ -275,6 +290,24 @@ def _predictions(
     if not draw:
         return np.full((2, len(rows)), np.nan)
     return np.vstack([draw(point)[:, rows] for point in points])
+
+
+def _by_cell(
+    observed: ObservedModel,
+    cells: PatternCells,
+    draws: xr.Dataset,
+    rows: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For the cells of these rows: their first rows, counts, log-densities and new counts."""
+    own, y = np.unique(cells.codes[rows]), observed.y
+    constants = cells.constants(y)[own]
+    logp, means = [], []
+    for eta in map(log_means(observed), observed.points(draws)):
+        means.append(cells.summed(np.exp(eta))[own])
+        logp.append(cells.summed(y * eta)[own] - means[-1] + constants)
+    new = rng.poisson(np.minimum(means, _LARGEST_MEAN))
+    return cells.first[own], cells.summed(y)[own], np.array(logp), new
 
 
 def _is_censored(observed: ObservedModel) -> bool:

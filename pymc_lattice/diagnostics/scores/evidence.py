@@ -13,6 +13,7 @@ from pytensor.graph import Variable
 from pymc_lattice._messages import listing
 from pymc_lattice.diagnostics.draws import joint_draws
 from pymc_lattice.diagnostics.rows.observed import unconstrained
+from pymc_lattice.diagnostics.rows.pattern_cells import cells_of
 from pymc_lattice.inference.errors import Unreliable
 from pymc_lattice.inference.exact.annealing import log_marginal_likelihood
 from pymc_lattice.inference.explore.atlas import MOST_LANES
@@ -78,7 +79,11 @@ def marginal_likelihood(
             f"The marginal likelihood of this model cannot be found: {reason}. Compare models by "
             "loo or block_cv."
         ) from reason.__cause__
-    return pd.Series(found, ["log_ml", "se"], float)
+    result = pd.Series(found, ["log_ml", "se"], float)
+    for rv in model.observed_RVs:
+        if (cells := cells_of(model, rv)) is not None:
+            result["log_ml"] += cells.excess(problem.latent.graph.value(rv))
+    return result
 
 
 def _require_normalised(latent: LatentModel) -> None:

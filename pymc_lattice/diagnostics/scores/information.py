@@ -59,6 +59,7 @@ def criteria(
 
 def _of_one(observed: ObservedModel, idata: Any) -> np.ndarray:
     """DIC, pD, WAIC and its number of parameters. Nothing is stored for each draw."""
+    observed.require_rows()
     logp, predictors = pointwise_logp(observed), list(dict.fromkeys(_predictors(observed)))
     function = observed.compile([logp, *predictors])
     means: list[Any] = [0.0] * (1 + len(predictors))

@@ -14,17 +14,24 @@ from scipy import sparse
 
 from pymc_lattice._messages import choice, listing, warn
 from pymc_lattice.models.effects.base import planar_effects
-from pymc_lattice.models.origin import Outcome, outcome_of
+from pymc_lattice.models.origin import Outcome, origin_of, outcome_of
+from pymc_lattice.models.patterns.pattern import Pattern
 from pymc_lattice.models.questions.groups import Division, Groups, group_names
+from pymc_lattice.models.questions.intensity import (
+    NewPlaces,
+    Summands,
+    are_regions,
+    pieces_of_regions,
+)
 from pymc_lattice.models.questions.new_data import NewData
-from pymc_lattice.models.questions.row_draws import Predictions
+from pymc_lattice.models.questions.row_draws import Predictions, required_rows
 from pymc_lattice.models.tables.columns import Columns
 
 
 def aggregate(
     idata: Any,
     model: pm.Model,
-    data: Any,
+    data: Any = None,
     *,
     by: str | Sequence[str] | None = None,
     weights: str | float | None = None,
@@ -34,6 +41,7 @@ def aggregate(
     times: Any = None,
     without: str | Sequence[str] = (),
     extend: Literal["constant", "linear", "walk"] | None = None,
+    clip: bool | None = None,
     random_seed: Any = None,
 ) -> xr.DataArray:
     """Draws of a weighted sum or mean of predictions, such as an abundance index for each year.
@@ -46,7 +54,10 @@ def aggregate(
     idata, model
         As in `predict`.
     data : DataFrame, GeoDataFrame, dict of columns or xarray Dataset
-        The rows or cells to add up, as `predict` takes them.
+        The rows or cells to add up, as `predict` takes them. For a `point_process`, a polygon or a
+        GeoDataFrame of polygons, by default the window: the sum is then the expected number of
+        points there, and the mean is their intensity. Polygons in one group are joined, and `by`
+        may also name a covariate.
     by : str or sequence of str, optional
         The columns that make the groups. By default all rows are one. A row with an empty cell
         there is in no group, and a warning counts those.
@@ -57,6 +68,9 @@ def aggregate(
         A mean is the sum over the group's total weight.
     outcome, kind, times, without, extend, random_seed
         As in `predict`. For the binomial families the mean is that of one trial.
+    clip : bool, optional
+        Whether a region of a `point_process` is cut to the window. By default it is, with a
+        warning. False extrapolates, as far as the covariates and the mesh reach.
 
     Returns
     -------
@@ -80,17 +94,19 @@ def aggregate(
     >>> table = pml.diagnostics.area_table(deaths)
     """
     how, names = choice("how", how, ["sum", "mean"]), group_names("by", by)
-    chosen = outcome_of(model, outcome)
-    new = NewData(data, chosen, without, names + [weights] * isinstance(weights, str))
-    if new.idle_dims and how == "sum":
-        raise ValueError(
-            f"The prediction does not vary along the Dataset's {listing(new.idle_dims)}, so it is "
-            "not clear what a cell is. Drop that with drop_dims, or name it in by, or name in "
-            "weights a variable that has it."
-        )
-    columns = new.columns
-    groups = Groups({x: Division.of_column(columns, x) for x in names}, len(columns.labels))
-    weight, codes = _weights(columns, weights), groups.codes
+    chosen, pattern = outcome_of(model, outcome), origin_of(model).pattern
+    is_count = pattern is not None and str(kind).lower() == "observation"
+    if is_count and how == "mean":
+        raise ValueError("A new count of points is a sum. Leave out how=.")
+    if pattern is not None and are_regions(data):
+        if weights is not None:
+            raise ValueError("A region is weighted by its own area. Leave out weights=.")
+        columns, groups, weight = pieces_of_regions(data, pattern, names, clip)
+    elif clip is not None:
+        raise ValueError("clip= is for the polygons of a point process. Leave it out.")
+    else:
+        columns, groups, weight = _summands(data, chosen, pattern, names, weights, how, without)
+    codes, kind = groups.codes, "mean" if is_count else kind
     if not (wanted := (codes >= 0) & (weight > 0)).any():
         raise ValueError("No row has both a group and a weight above 0. Check by= and weights=.")
     options = {"kind": kind, "times": times, "without": without, "extend": extend}
@@ -104,6 +120,8 @@ def aggregate(
         present, own = np.unique(codes[positions], return_inverse=True)
         adding = sparse.csr_array((weight[positions], (own, range(len(own)))))
         totals[present] += adding @ block.swapaxes(0, 1).reshape(len(own), width)
+    if is_count:
+        totals = np.random.default_rng(random_seed).poisson(totals).astype(float)
     if how == "mean":
         with np.errstate(invalid="ignore"):
             totals /= np.bincount(codes[wanted], weight[wanted], groups.count)[:, None]
@@ -121,6 +139,36 @@ def aggregate(
     values = totals.reshape(groups.count, rows.draws.count, -1).swapaxes(0, 1)
     areas = _area_column(groups, columns, chosen)
     return groups.labelled(values, rows.draws.samples, name, areas, rows.last_axis)
+
+
+def _summands(
+    data: Any,
+    outcome: Outcome,
+    pattern: Pattern | None,
+    names: list[Hashable],
+    weights: Any,
+    how: str,
+    without: Any,
+) -> Summands:
+    also = names + [weights] * isinstance(weights, str)
+    if pattern is None:
+        new = NewData(required_rows("data", data), outcome, without, also)
+    elif weights is None and how == "sum":
+        raise ValueError(
+            "A sum of intensities is not a number of points. Pass polygons, or give the area that "
+            "each row stands for in weights=."
+        )
+    else:
+        new = NewPlaces(data, pattern, outcome, without, also)
+    if new.idle_dims and how == "sum":
+        raise ValueError(
+            f"The prediction does not vary along the Dataset's {listing(new.idle_dims)}, so it is "
+            "not clear what a cell is. Drop that with drop_dims, or name it in by, or name in "
+            "weights a variable that has it."
+        )
+    columns = new.columns
+    groups = Groups({x: Division.of_column(columns, x) for x in names}, len(columns.labels))
+    return Summands(columns, groups, _weights(columns, weights))
 
 
 def _area_column(groups: Groups, columns: Columns, outcome: Outcome) -> Hashable | None:

@@ -14,15 +14,16 @@ from pymc_lattice._memory import require_memory
 from pymc_lattice._messages import warn
 from pymc_lattice.diagnostics.draws import SAMPLE_DIMS
 from pymc_lattice.diagnostics.summaries.areas import exceedance, moments_and_interval
-from pymc_lattice.models.origin import outcome_of
+from pymc_lattice.models.origin import origin_of, outcome_of
+from pymc_lattice.models.questions.intensity import NewPlaces
 from pymc_lattice.models.questions.new_data import NewData
-from pymc_lattice.models.questions.row_draws import Predictions
+from pymc_lattice.models.questions.row_draws import Predictions, required_rows
 
 
 def predict(
     idata: Any,
     model: pm.Model,
-    new_data: Any,
+    new_data: Any = None,
     *,
     outcome: str | None = None,
     kind: Literal["mean", "linear", "observation", "survival"] = "mean",
@@ -44,12 +45,14 @@ def predict(
     ----------
     idata : DataTree or InferenceData
     model : pymc.Model
-        From `regression` or `disease_map`: the one that was sampled, or one built again from the
-        same table and arguments. One that would predict otherwise is refused.
+        From `regression`, `disease_map` or `point_process`: the one that was sampled, or one built
+        again from the same table and arguments. One that would predict otherwise is refused.
     new_data : DataFrame, GeoDataFrame, dict of columns or xarray Dataset
         With every column on the right of the formula, the offset's too. A row with an empty cell
         there, or off the mesh or grid, gets NaN, and a warning counts those. Points stand in for
-        absent coordinates, if they and the mesh have a reference system.
+        absent coordinates, if they and the mesh have a reference system. A `point_process` gives
+        its intensity, and needs only places: points or a raster, by default one over its window.
+        It looks up the covariates that they lack.
     outcome : str, optional
         The response's name, if the model has several. ``"presence"`` or ``"positive"`` is one part
         of a hurdle, as ``"density_presence"`` is among several outcomes.
@@ -101,16 +104,26 @@ def predict(
     if not summary and (threshold is not None or prob is not None):
         raise ValueError("threshold and prob describe a summary. Pass summary=True with them.")
     chosen = outcome_of(model, outcome)
-    new = NewData(new_data, chosen, without)
+    new: NewData
+    if (pattern := origin_of(model).pattern) is None:
+        new = NewData(required_rows("new_data", new_data), chosen, without)
+        wanted = np.ones(len(new.columns.labels), bool)
+    elif str(kind).lower() == "observation":
+        raise ValueError("A place has an intensity, and no count. For a new count, use aggregate.")
+    else:
+        new = NewPlaces(new_data, pattern, chosen, without)
+        wanted = new.wanted
     options: dict[str, Any] = {"kind": kind, "times": times, "without": without, "extend": extend}
-    rows = Predictions(idata, model, chosen, new.columns, random_seed=random_seed, **options)
+    rows = Predictions(
+        idata, model, chosen, new.columns, random_seed=random_seed, wanted=wanted, **options
+    )
     if summary:
         table = _summary(rows, threshold, 0.95 if prob is None else prob)
         found = new.summary(table, rows.last_axis)
     else:
         found = new.draws(_all_draws(rows), rows.draws.samples, rows.kind, rows.last_axis)
-    if (count := np.count_nonzero(~rows.is_predicted)) > 0:
-        warn(f"{rows.describe(~rows.is_predicted)} Their predictions are NaN.")
+    if (count := np.count_nonzero(lacking := wanted & ~rows.is_predicted)) > 0:
+        warn(f"{rows.describe(lacking)} Their predictions are NaN.")
     found.attrs["n_missing"] = int(count)
     return found
 

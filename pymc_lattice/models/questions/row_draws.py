@@ -90,6 +90,13 @@ class Predictions:
         )
 
 
+def required_rows(argument: str, data: Any) -> Any:
+    """Only a point process has rows of its own to predict."""
+    if data is None:
+        raise TypeError(f"Pass {argument}, the rows to predict. They may be the model's own table.")
+    return data
+
+
 def last_axis(outcome: Outcome, kind: str, times: Any) -> pd.Index | None:
     """As `Predictions.last_axis`. Refuses a kind that the outcome lacks."""
     family = outcome.designs[0].family

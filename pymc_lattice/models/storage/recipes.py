@@ -13,6 +13,7 @@ from pymc_lattice.diagnostics.rows.placement import mark_as_loaded
 from pymc_lattice.lattice.graph import Graph
 from pymc_lattice.lattice.mesh import Mesh, restored, stored_parts
 from pymc_lattice.models.building.disease_mapping import disease_map
+from pymc_lattice.models.building.point_process import point_process_of
 from pymc_lattice.models.building.regression_model import regression_of
 from pymc_lattice.models.formula.allowed_code import only_allowed_code
 from pymc_lattice.models.origin import origin_of
@@ -20,7 +21,11 @@ from pymc_lattice.models.storage import cells
 from pymc_lattice.models.storage.cells import Arrays
 from pymc_lattice.models.storage.given_priors import describe_prior, make_prior
 
-_BUILDERS: dict[str, Any] = {"regression": regression_of, "disease_map": disease_map}
+_BUILDERS: dict[str, Any] = {
+    "regression": regression_of,
+    "disease_map": disease_map,
+    "point_process": point_process_of,
+}
 
 
 def write_recipe(model: pm.Model, further: Sequence[Hashable], arrays: Arrays) -> dict[str, Any]:

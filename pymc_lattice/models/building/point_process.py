@@ -1,0 +1,223 @@
+"""A log-Gaussian Cox process, as a Poisson regression on the pieces of its window."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_lattice._extras import require
+from pymc_lattice._messages import choice, listing, quote
+from pymc_lattice.diagnostics.rows.pattern_cells import PatternCells
+from pymc_lattice.diagnostics.rows.placement import Placement
+from pymc_lattice.diagnostics.rows.source_table import SourceTable
+from pymc_lattice.lattice.build.meshing.rings import diameter
+from pymc_lattice.lattice.mesh import Mesh, facing_sides, located
+from pymc_lattice.models.building.pattern_formula import PatternFormula
+from pymc_lattice.models.building.regression_model import regression_of
+from pymc_lattice.models.building.trust import trusted
+from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.patterns import planes
+from pymc_lattice.models.patterns.layers import layer_of, sources_of, system_of_source
+from pymc_lattice.models.patterns.pattern import AREA, CELL, COUNT, Pattern
+from pymc_lattice.models.patterns.pieces import NEGLIGIBLE, Pieces, Tiling
+from pymc_lattice.models.patterns.planes import Floats, Plane
+
+# The default step, as shares of the window's width and of the side of a triangle.
+_STEP, _STEP_IN_A_SIDE = 1 / 100, 1 / 2
+_POINTS_IN_A_CELL, _FEWEST_CELLS, _MOST_CELLS = 4, 25, 900
+_MOST_REPEATS, _N_PROBES = 0.1, 2000
+# The centre of a piece's cell.
+_CENTRE = [f"{CELL}_x", f"{CELL}_y"]
+
+
+def point_process(
+    formula: str,
+    points: Any,
+    *,
+    window: Any,
+    covariates: Any = None,
+    W: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    nodata: Literal["refuse", "nearest", "exclude"] = "refuse",
+    step: float | None = None,
+    trust: str | Sequence[str] = (),
+) -> pm.Model:
+    r"""A log-Gaussian Cox process, for the places of all nests, trees or cases in a window.
+
+    The formula gives the log of the intensity :math:`\lambda`, the expected number of points in a
+    unit of area. The log-likelihood is
+
+    .. math:: \sum_i \log \lambda(s_i) - \int_{\text{window}} \lambda(s) \, ds.
+
+    It is an **approximation** in one respect. The window is cut into small pieces, along the
+    borders of every covariate, and a field or a coordinate is taken as constant within each. The
+    points and the integral both see those values.
+
+    **A formula is Python code**, so never take one from someone you do not trust.
+
+    Parameters
+    ----------
+    formula : str
+        As in `regression`, with nothing before the ``~``:
+        ``"~ elevation + C(vegetation) + offset(log(effort)) + matern(x, y)"``.
+    points : DataFrame, GeoDataFrame or array of shape (n, 2)
+        A table has the columns that ``matern`` names, or else ``x`` and ``y``. A point outside the
+        window is refused. Each of several points at one place counts.
+    window : polygon, GeoDataFrame of polygons, or array of corners
+        Where points were looked for. It may have holes and several parts.
+    covariates : DataArray, Dataset, GeoDataFrame, or a list or a dict by name of these, optional
+        Rasters of any resolution, or columns of polygons. All inputs are converted to the first
+        projected reference system among those of the mesh, the points, the window and the
+        covariates. If all are in degrees, areas are in km² on the globe.
+    W, priors
+        As in `regression`.
+    nodata : {"refuse", "nearest", "exclude"}
+        For any part of the window where a covariate has no value: an error; the nearest value; or
+        a window without that part.
+    step : float, optional
+        The longest side of a piece. By default it is half the side of the mesh's triangles, or
+        1/100 of the window's width. To measure the error, halve it and fit again.
+    trust : str or sequence of str, optional
+        ``"repeats"``, to take a pattern in which over a tenth of the points repeat another's place;
+        or ``"graph"``, as in `regression`.
+
+    Returns
+    -------
+    pymc.Model
+        With the names of `regression`. Its observed variable ``count`` has a row for each piece.
+        `predict` gives the intensity, and `aggregate` the number in a region.
+
+    See Also
+    --------
+    predict, aggregate, regression
+
+    Examples
+    --------
+    >>> points = np.random.default_rng(0).beta(2, 3, size=(200, 2))
+    >>> square = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    >>> model = pml.models.point_process("~ matern(x, y, max_edge=0.1)", points, window=square)
+    """
+    nodata = choice("nodata", nodata, ["refuse", "nearest", "exclude"])
+    vouched = trusted(trust, ("repeats", "graph"))
+    if not (step is None or (isinstance(step, Real) and 0 < float(step) < np.inf)):
+        raise ValueError(f"step must be one positive length, not {step!r}.")
+    written = PatternFormula.of(formula, sources_of(covariates))
+    meshes = [x for x in (W.values() if isinstance(W, Mapping) else [W]) if isinstance(x, Mesh)]
+    systems = [*(x._crs for x in meshes), planes.system_of(points), planes.system_of(window)]
+    places, labels = written.places(points)
+    plane = Plane.of(places, [*systems, *map(system_of_source, written.sources.values())])
+    written.require_coordinates_in(plane)
+    xy, outline = plane.points(places, "points"), plane.window(window)
+    if "repeats" not in vouched:
+        _require_few_repeats(xy, labels)
+
+    n_cells = np.clip(len(xy) / _POINTS_IN_A_CELL, _FEWEST_CELLS, _MOST_CELLS)
+    tiling = Tiling.over(outline, n_cells, np.inf)
+    fills_gaps = nodata == "nearest"
+    pattern = Pattern(
+        plane, outline, xy, written.axes, {}, tiling, fills_gaps, written.has_geometry
+    )
+    _require_inside(pattern, labels, "Check their coordinates, drop them, or widen the window.")
+    step = float(step or _default_step(pattern, written.edges, meshes))
+    layers = {name: layer_of(x, name, plane, outline) for name, x in written.sources.items()}
+    pattern = pattern._replace(layers=layers, tiling=tiling._replace(step=step))
+    pattern, table = _counted_pieces(pattern, labels, nodata)
+    given = {"formula": written.text, "family": "poisson", "adjust_for": None, "priors": priors}
+    trust = ["counts", *vouched - {"repeats"}]
+    return point_process_of(table, pattern=pattern.stored(), W=W, trust=trust, **given)
+
+
+def point_process_of(table: pd.DataFrame, *, pattern: Sequence[Any], **given: Any) -> pm.Model:
+    """From the table of pieces, a stored `Pattern`, and the arguments of `regression_of`."""
+    model = regression_of(table, **given)
+    origin = origin_of(model)
+    (part,), (_, arguments, (used,)) = origin.parts, origin.recipe
+    recipe = "point_process", arguments | {"pattern": pattern}, [[*used, *_CENTRE]]
+    origin._replace(
+        recipe=origin.recipe._make(recipe), pattern=Pattern.restored(pattern)
+    ).attach_to(model)
+    rv, centres = model[part.settings.response], table[_CENTRE].to_numpy()[part.counted]
+    PatternCells.of(centres, table[AREA].to_numpy()[part.counted]).attach_to(model, rv)
+    source = SourceTable(pd.Series(part.counted, table.index), is_of_a_formula=True)
+    Placement(points=centres, table=source).attach_to(model, rv)
+    return model
+
+
+def _counted_pieces(pattern: Pattern, labels: pd.Index, nodata: str) -> tuple[Pattern, Any]:
+    """The pattern with its final window, and a row for each piece, labelled by its place."""
+    pieces, cells = pattern.pieces(np.array([pattern.window]))
+    xy, areas = pieces.centres, pieces.areas
+    table = pattern.covariates_at(xy)
+    is_gap = table.isna().any(axis=1).to_numpy()
+    if areas[is_gap].sum() > NEGLIGIBLE * areas.sum():
+        if nodata != "exclude" or is_gap.all():
+            raise _gap_error(table, xy, areas)
+        pattern = _without(pattern, pieces.take(is_gap))
+        remedy = "A covariate has no value there. Drop them, or pass nodata='nearest'."
+        _require_inside(pattern, labels, remedy)
+    pieces, xy, table = pieces.take(~is_gap), xy[~is_gap], table[~is_gap].copy()
+    table[COUNT] = np.bincount(pattern.pieces_of_points(pieces), minlength=len(table))
+    table[AREA], table[_CENTRE] = areas[~is_gap], cells[pieces.cell]
+    digits = 2 - int(np.floor(np.log10(pattern.tiling.step)))
+    return pattern, pattern.placed(
+        table.set_axis(pd.MultiIndex.from_arrays(xy.round(digits).T)), xy
+    )
+
+
+def _without(pattern: Pattern, gaps: Pieces) -> Pattern:
+    """The gaps are widened by a hair, since rounding would leave threads between them."""
+    shapely, hair = require("shapely", "geo"), 1e-9 * planes.width_of(pattern.window)
+    holes = shapely.union_all(shapely.buffer(gaps.shapes, hair, join_style="mitre"))
+    return pattern._replace(window=planes.joined(pattern.window.difference(holes)))
+
+
+def _gap_error(table: pd.DataFrame, xy: Floats, areas: Floats) -> ValueError:
+    gaps = table.isna().mul(areas / areas.sum(), axis=0)
+    name = gaps.sum().idxmax()
+    x, y = xy[gaps[name].argmax()]
+    return ValueError(
+        f"{name!r} has no value in {100 * gaps[name].sum():.2g}% of the window, as at ({x:.8g}, "
+        f"{y:.8g}). Pass nodata='nearest' to take the nearest value, which suits a ragged border, "
+        "or nodata='exclude' to leave that part out of the window."
+    )
+
+
+def _require_inside(pattern: Pattern, labels: pd.Index, remedy: str) -> None:
+    if len(outside := np.flatnonzero(~pattern.holds(pattern.points))):
+        (x, y), (west, south, east, north) = pattern.points[outside[0]], pattern.window.bounds
+        raise ValueError(
+            f"The rows {listing(labels[outside])} of points are outside the window, or in one of "
+            f"its holes: {quote(labels[outside[0]])} is at ({x:.8g}, {y:.8g}), and the window lies "
+            f"within x from {west:.8g} to {east:.8g} and y from {south:.8g} to {north:.8g}. {remedy}"
+        )
+
+
+def _require_few_repeats(xy: Floats, labels: pd.Index) -> None:
+    if (is_repeat := pd.DataFrame(xy).duplicated().to_numpy()).mean() > _MOST_REPEATS:
+        raise ValueError(
+            f"{is_repeat.sum()} of the {len(xy)} points repeat an earlier one's place, as the rows "
+            f"{listing(labels[is_repeat])} do, and would be taken for clustering. Drop any that "
+            "were recorded twice. If they were moved to the centres of areas, fit counts with "
+            "regression. If they are distinct, and only rounded, pass trust='repeats'."
+        )
+
+
+def _default_step(pattern: Pattern, edges: Sequence[Any], meshes: Sequence[Mesh]) -> float:
+    """`edges` has each Matérn term's max_edge, or None."""
+    shapely = require("shapely", "geo")
+    sides = [x for x in edges if isinstance(x, Real) and 0 < float(x) < np.inf]
+    probes = pattern.points[:: 1 + len(pattern.points) // _N_PROBES]
+    for mesh in meshes:
+        lengths = np.linalg.norm(facing_sides(mesh), axis=-1).max(axis=1)
+        at_vertex = np.zeros(mesh.n_nodes)
+        np.maximum.at(at_vertex, mesh.triangles, lengths[:, None])
+        corners, weights = located(mesh, planes.converted(probes, pattern.plane.crs, mesh._crs))
+        if (is_on := ~np.isnan(weights[:, 0])).any():
+            sides.append(np.quantile(at_vertex[corners[is_on]].min(axis=1), 0.25))
+    steps = [_STEP_IN_A_SIDE * float(x) for x in sides]
+    if len(sides) < max(len(edges), 1):
+        steps.append(_STEP * diameter(shapely.get_coordinates(pattern.window)))
+    return min(steps)

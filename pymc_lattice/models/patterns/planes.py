@@ -1,0 +1,137 @@
+"""The plane in which a pattern's areas are measured, and the way into it from other systems."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_lattice._extras import require
+from pymc_lattice._messages import listing
+from pymc_lattice.lattice.coordinates import read_outline, read_points
+
+Floats = NDArray[np.float64]
+#: An array of shapely's geometries.
+Shapes = NDArray[Any]
+
+# A straight side is curved in another system, so it is first cut into this share of the width.
+_LONGEST_SIDE = 1 / 200
+# In km: where a quarter of a great circle ends, on the map of equal areas.
+_HEMISPHERE = 9020
+
+
+class Plane(NamedTuple):
+    """`crs` is the plane's own system, and `given` that of any input which names none."""
+
+    crs: str | None
+    given: str | None
+    #: Whether all came in degrees, so that the plane is a map of equal areas in km.
+    is_globe: bool = False
+
+    @classmethod
+    def of(cls, points: Any, systems: list[str | None]) -> "Plane":
+        """The first of these systems that is projected, or else one round the points."""
+        known = [x for x in systems if x is not None]
+        given = system_of(points) or next(iter(known), None)
+        if not known or (flat := [x for x in known if not is_in_degrees(x)]):
+            return cls(flat[0] if known else None, given)
+        east, north = np.radians(Plane(given, given).points(points, "points").T)
+        if abs(north).max() > np.pi / 2:
+            raise ValueError(
+                "The only reference system that is given is in degrees, and the points are not. "
+                "Pass them as a GeoDataFrame with its own."
+            )
+        across = (np.cos(north) * np.exp(1j * east)).mean()
+        lon, lat = np.degrees([np.angle(across), np.arctan2(np.sin(north).mean(), abs(across))])
+        text = f"+proj=laea +lon_0={lon:.1f} +lat_0={lat:.1f} +datum=WGS84 +units=km"
+        return cls(require("pyproj", "geo").CRS(text).to_wkt(), given, True)
+
+    def points(self, points: Any, name: str) -> Floats:
+        """From an array, a table of two columns, or geometries."""
+        own = system_of(points)
+        xy = read_points(points, own, name).xy
+        return converted(xy, own or self.given, self.crs)
+
+    def shapes(self, polygons: Any, name: str) -> Shapes:
+        """One for each row of a GeoDataFrame. Any other polygons, or a ring of corners, are one."""
+        shapely, own = require("shapely", "geo"), system_of(polygons) or self.given
+        if is_map(polygons):
+            shapes = shapely.force_2d(np.asarray(polygons.geometry))
+            if (is_flat := ~(shapely.area(shapes) > 0)).any():
+                raise ValueError(
+                    f"The rows {listing(polygons.index[is_flat])} of {name} are not polygons. "
+                    "Drop them, or give lines and points a width with .buffer."
+                )
+        else:
+            shapes = np.array([read_outline(polygons, None, name)[0]])
+        if not are_same(own, self.crs):
+            longest = _LONGEST_SIDE * width_of(shapes)
+            shapes = shapely.segmentize(shapes, longest)
+            shapes = shapely.transform(shapes, partial(converted, source=own, target=self.crs))
+        if not np.isfinite(shapely.get_coordinates(shapes)).all():
+            raise ValueError(f"Some coordinates of {name} are lost. Check its reference system.")
+        return shapely.make_valid(shapes)
+
+    def window(self, polygons: Any) -> Any:
+        """One geometry."""
+        shapely = require("shapely", "geo")
+        window = joined(self.shapes(polygons, "window"))
+        if self.is_globe and np.hypot(*shapely.get_coordinates(window).T).max() > _HEMISPHERE:
+            raise ValueError(
+                "A window in degrees must lie within a quarter of a great circle of the points' "
+                "centre. Fit its parts one by one."
+            )
+        return window
+
+
+def is_map(value: Any) -> bool:
+    """Whether it is a GeoDataFrame or a GeoSeries."""
+    return isinstance(value, pd.DataFrame | pd.Series) and hasattr(value, "geom_type")
+
+
+def system_of(value: Any) -> str | None:
+    """That of a GeoDataFrame or a GeoSeries."""
+    return value.crs.to_wkt() if is_map(value) and value.crs is not None else None
+
+
+def is_in_degrees(system: str | None) -> bool:
+    """Whether it is of longitude and latitude."""
+    return system is not None and require("pyproj", "geo").CRS(system).is_geographic
+
+
+def are_same(a: str | None, b: str | None) -> bool:
+    """An unknown system is taken for any."""
+    return a is None or b is None or a == b or require("pyproj", "geo").CRS(a).equals(b)
+
+
+def transformer(source: str | None, target: str | None) -> Any:
+    """pyproj's, with x first."""
+    return require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
+
+
+def converted(xy: Floats, source: str | None, target: str | None) -> Floats:
+    """Coordinates in another system."""
+    if are_same(source, target):
+        return xy
+    return np.column_stack(transformer(source, target).transform(*xy.T.tolist()))
+
+
+def width_of(shapes: Any) -> float:
+    """The longer side of their bounding box."""
+    west, south, east, north = require("shapely", "geo").total_bounds(shapes)
+    return float(max(east - west, north - south))
+
+
+def polygons_in(shapes: Any) -> tuple[Shapes, NDArray[np.intp]]:
+    """Their simple polygons, without stray lines and points, and the shape that each is from."""
+    shapely = require("shapely", "geo")
+    members, first = shapely.get_parts(shapes, return_index=True)
+    parts, second = shapely.get_parts(members, return_index=True)
+    is_polygon = shapely.area(parts) > 0
+    return parts[is_polygon], first[second][is_polygon]
+
+
+def joined(shapes: Any) -> Any:
+    """The union of their polygons."""
+    return require("shapely", "geo").union_all(polygons_in(shapes)[0])
