@@ -115,5 +115,5 @@ def _require_covariates(needed: list[Any], unknown: list[Any], known: list[Any])
             "be known all over the window, and not only at the points, so pass it as in "
             f"covariates={{{unknown[0]!r}: raster}}."
         )
-    if taken := [name for name in needed if name in (COUNT, AREA) or name.startswith(CELL)]:
+    if taken := [name for name in needed if name in (COUNT, AREA, *CELL)]:
         raise ValueError(f"The model has its own {listing(taken)}. Rename that covariate.")

@@ -29,8 +29,8 @@ from pymc_lattice.models.patterns.planes import Floats, Plane
 _STEP, _STEP_IN_A_SIDE = 1 / 100, 1 / 2
 _POINTS_IN_A_CELL, _FEWEST_CELLS, _MOST_CELLS = 4, 25, 900
 _MOST_REPEATS, _N_PROBES = 0.1, 2000
-# The centre of a piece's cell.
-_CENTRE = [f"{CELL}_x", f"{CELL}_y"]
+# The share of the window that stands for the area of a point itself.
+_SPECK = 1e-15
 
 
 def point_process(
@@ -43,6 +43,7 @@ def point_process(
     priors: Mapping[str, Any] | None = None,
     nodata: Literal["refuse", "nearest", "exclude"] = "refuse",
     step: float | None = None,
+    quadrature: Literal["centres", "vertices"] = "centres",
     trust: str | Sequence[str] = (),
 ) -> pm.Model:
     r"""A log-Gaussian Cox process, for the places of all nests, trees or cases in a window.
@@ -80,6 +81,10 @@ def point_process(
     step : float, optional
         The longest side of a piece. By default it is half the side of the mesh's triangles, or
         1/100 of the window's width. To measure the error, halve it and fit again.
+    quadrature : {"centres", "vertices"}
+        Where the integral reads the field: at the pieces' centres or, as inlabru does by default,
+        at the vertices of the mesh in `W`. The points then keep their exact places. That overstates
+        the integral of a rough field, so use it only to repeat such an analysis.
     trust : str or sequence of str, optional
         ``"repeats"``, to take a pattern in which over a tenth of the points repeat another's place;
         or ``"graph"``, as in `regression`.
@@ -106,6 +111,9 @@ def point_process(
         raise ValueError(f"step must be one positive length, not {step!r}.")
     written = PatternFormula.of(formula, sources_of(covariates))
     meshes = [x for x in (W.values() if isinstance(W, Mapping) else [W]) if isinstance(x, Mesh)]
+    is_at_vertices = choice("quadrature", quadrature, ["centres", "vertices"]) == "vertices"
+    if is_at_vertices and (len(meshes) != 1 or written.has_geometry):
+        raise ValueError("quadrature='vertices' needs matern(x, y), and its one mesh in W.")
     systems = [*(x._crs for x in meshes), planes.system_of(points), planes.system_of(window)]
     places, labels = written.places(points)
     plane = Plane.of(places, [*systems, *map(system_of_source, written.sources.values())])
@@ -123,7 +131,8 @@ def point_process(
     _require_inside(pattern, labels, "Check their coordinates, drop them, or widen the window.")
     step = float(step or _default_step(pattern, written.edges, meshes))
     layers = {name: layer_of(x, name, plane, outline) for name, x in written.sources.items()}
-    pattern = pattern._replace(layers=layers, tiling=tiling._replace(step=step))
+    mesh = meshes[0] if is_at_vertices else None
+    pattern = pattern._replace(layers=layers, tiling=tiling._replace(step=step), mesh=mesh)
     pattern, table = _counted_pieces(pattern, labels, nodata)
     given = {"formula": written.text, "family": "poisson", "adjust_for": None, "priors": priors}
     trust = ["counts", *vouched - {"repeats"}]
@@ -135,11 +144,11 @@ def point_process_of(table: pd.DataFrame, *, pattern: Sequence[Any], **given: An
     model = regression_of(table, **given)
     origin = origin_of(model)
     (part,), (_, arguments, (used,)) = origin.parts, origin.recipe
-    recipe = "point_process", arguments | {"pattern": pattern}, [[*used, *_CENTRE]]
+    recipe = "point_process", arguments | {"pattern": pattern}, [[*used, *CELL]]
     origin._replace(
         recipe=origin.recipe._make(recipe), pattern=Pattern.restored(pattern)
     ).attach_to(model)
-    rv, centres = model[part.settings.response], table[_CENTRE].to_numpy()[part.counted]
+    rv, centres = model[part.settings.response], table[CELL].to_numpy()[part.counted]
     PatternCells.of(centres, table[AREA].to_numpy()[part.counted]).attach_to(model, rv)
     source = SourceTable(pd.Series(part.counted, table.index), is_of_a_formula=True)
     Placement(points=centres, table=source).attach_to(model, rv)
@@ -158,13 +167,20 @@ def _counted_pieces(pattern: Pattern, labels: pd.Index, nodata: str) -> tuple[Pa
         pattern = _without(pattern, pieces.take(is_gap))
         remedy = "A covariate has no value there. Drop them, or pass nodata='nearest'."
         _require_inside(pattern, labels, remedy)
-    pieces, xy, table = pieces.take(~is_gap), xy[~is_gap], table[~is_gap].copy()
-    table[COUNT] = np.bincount(pattern.pieces_of_points(pieces), minlength=len(table))
-    table[AREA], table[_CENTRE] = areas[~is_gap], cells[pieces.cell]
+    table[CELL], pieces = cells[pieces.cell], pieces.take(~is_gap)
+    table, own = table[~is_gap], pattern.pieces_of_points(pieces)
+    piece, xy, areas = pattern.nodes(xy[~is_gap], areas[~is_gap])
+    if pattern.mesh is None:
+        table = table.assign(**{COUNT: np.bincount(own, minlength=len(xy)), AREA: areas})
+    else:
+        keys = [*(pd.factorize(x)[0][piece] for _, x in table.items()), *xy.T]
+        _, first, alike = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        areas = np.r_[np.bincount(alike.ravel(), areas), np.full(len(own), _SPECK * areas.sum())]
+        counts, xy = np.repeat([0, 1], [len(first), len(own)]), np.r_[xy[first], pattern.points]
+        table = table.iloc[np.r_[piece[first], own]].assign(**{COUNT: counts, AREA: areas})
     digits = 2 - int(np.floor(np.log10(pattern.tiling.step)))
-    return pattern, pattern.placed(
-        table.set_axis(pd.MultiIndex.from_arrays(xy.round(digits).T)), xy
-    )
+    table = table.set_axis(pd.MultiIndex.from_arrays(xy.round(digits).T))
+    return pattern, pattern.placed(table, xy)
 
 
 def _without(pattern: Pattern, gaps: Pieces) -> Pattern:
@@ -191,7 +207,8 @@ def _require_inside(pattern: Pattern, labels: pd.Index, remedy: str) -> None:
         raise ValueError(
             f"The rows {listing(labels[outside])} of points are outside the window, or in one of "
             f"its holes: {quote(labels[outside[0]])} is at ({x:.8g}, {y:.8g}), and the window lies "
-            f"within x from {west:.8g} to {east:.8g} and y from {south:.8g} to {north:.8g}. {remedy}"
+            f"within x from {west:.8g} to {east:.8g} and y from {south:.8g} to {north:.8g}. "
+            + remedy
         )
 
 

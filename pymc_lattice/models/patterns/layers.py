@@ -203,7 +203,7 @@ def layer_of(source: Any, name: str, plane: Plane, window: Any) -> Layer:
     layer = read(name, plane, window)
     if not len(known := layer.values.dropna()):
         raise ValueError(f"{name!r} has no value in the window. Check their reference systems.")
-    if known.dtype.kind == "f" and (known == np.round(known)).all() and abs(known).max() < 2**53:
+    if known.dtype.kind in "iuf" and (known == np.round(known)).all() and abs(known).max() < 2**53:
         return layer._replace(values=layer.values.astype("Int64"))
     return layer
 

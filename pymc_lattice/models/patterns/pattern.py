@@ -8,21 +8,22 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lattice._extras import require
+from pymc_lattice.lattice.coordinates import Points
+from pymc_lattice.lattice.mesh import Mesh, barycentric
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.layers import Layer, Polygons, Raster
 from pymc_lattice.models.patterns.pieces import Pieces, Tiling, require_few_pieces
 from pymc_lattice.models.patterns.planes import Floats, Plane, Shapes
 
-#: The columns of each piece's number of points, its area, and the cell that is checked.
-COUNT, AREA, CELL = "count", "piece_area", "piece_cell"
-GEOMETRY = "geometry"
+#: The columns of a piece's number of points, its area, its place, and the centre of its cell.
+COUNT, AREA, GEOMETRY, CELL = "count", "piece_area", "geometry", ["piece_cell_x", "piece_cell_y"]
 # As shares of the window's width. A point on a border between cells belongs, as in GDAL, to the one
 # east or south of it; and one that rounding put just outside the window is in it.
 _NUDGE, _SLACK = np.array([2e-8, -1e-8]), 1e-6
 
 
 class Pattern(NamedTuple):
-    """The `window` and the `points` lie in the plane. `axes` are the formula's names for x and y."""
+    """The `window` and the `points` lie in the plane. `axes` are the formula's x and y."""
 
     plane: Plane
     window: Any
@@ -34,6 +35,8 @@ class Pattern(NamedTuple):
     fills_gaps: bool
     #: Whether the formula reads the places from a GeoDataFrame.
     has_geometry: bool
+    #: The one at whose vertices the integral is taken, if it is not at the pieces' centres.
+    mesh: Mesh | None = None
 
     def pieces(self, regions: Shapes) -> tuple[Pieces, Floats]:
         """Those within which every covariate is constant, and the centre of each cell."""
@@ -51,6 +54,16 @@ class Pattern(NamedTuple):
             pieces = pieces.cut_by(shapes)
         require_few_pieces(len(pieces.shapes))
         return pieces, cells
+
+    def nodes(self, centres: Floats, areas: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:
+        """The piece, the place and the weight of each term of the integral."""
+        pieces = np.arange(len(areas))
+        if self.mesh is None:
+            return pieces, centres, areas
+        corners, shares = barycentric(self.mesh, Points(centres, pd.Index(pieces)))
+        piece, corner = np.nonzero(shares > 0)
+        weights = areas[piece] * shares[piece, corner]
+        return piece, self.mesh.vertices[corners[piece, corner]], weights
 
     def holds(self, xy: Floats) -> NDArray[np.bool_]:
         """Whether each point is in the window, or on its border."""
@@ -79,8 +92,7 @@ class Pattern(NamedTuple):
                 gaps = np.flatnonzero((rows < 0) | layer.values.isna()[rows])
                 if len(gaps := gaps[self.holds(xy[gaps])]):
                     rows[gaps] = layer.nearest(xy[gaps], self.plane)
-            values = pd.Series(layer.values).convert_dtypes(False, False, True, True, False)
-            found[name] = values.array.take(rows, allow_fill=True)
+            found[name] = layer.values.array.take(rows, allow_fill=True)
         return pd.DataFrame(found, range(len(xy)))
 
     def placed(self, table: pd.DataFrame, xy: Floats) -> pd.DataFrame:
@@ -103,12 +115,12 @@ class Pattern(NamedTuple):
     @classmethod
     def restored(cls, stored: Sequence[Any]) -> "Pattern":
         """The inverse of `stored`."""
-        plane, window, points, axes, own, tiling, *flags = stored
+        plane, window, points, axes, own, tiling, *rest = stored
         layers: dict[str, Layer] = {
             name: Polygons(*x) if len(x) == len(Polygons._fields) else Raster(*x)
             for name, x in own.items()
         }
-        return cls(Plane(*plane), window, points, axes, layers, Tiling(*tiling), *flags)
+        return cls(Plane(*plane), window, points, axes, layers, Tiling(*tiling), *rest)
 
     def _nudged(self, xy: Floats) -> Floats:
         return xy + _NUDGE * planes.width_of(self.window)

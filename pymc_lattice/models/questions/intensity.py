@@ -120,7 +120,7 @@ class Summands(NamedTuple):
 def pieces_of_regions(
     data: Any, pattern: Pattern, by: Sequence[Hashable], clip: bool | None
 ) -> Summands:
-    """Each of `by` is a column of the regions, or else a covariate. A group's polygons are joined."""
+    """Each of `by` is a column of the regions, or a covariate. A group's polygons are joined."""
     shapes = np.array([pattern.window]) if data is None else pattern.plane.shapes(data, "regions")
     table = pd.DataFrame(data) if planes.is_map(data) else pd.DataFrame(index=[0])
     given = Columns(table, table.index)
@@ -136,9 +136,12 @@ def pieces_of_regions(
     xy, areas = pieces.centres, pieces.areas
     found = pattern.covariates_at(xy)
     areas[_are_slivers(found.isna().any(axis=1).to_numpy(), areas, pieces.region, xy, pattern)] = 0
-    found = pattern.placed(found, xy).assign(**{AREA: 1.0})
+    piece, xy, areas = pattern.nodes(xy, areas)
+    found = pattern.placed(found.iloc[piece], xy).assign(**{AREA: 1.0})
     columns = Columns(found, pd.MultiIndex.from_arrays(xy.T))
-    divisions = {k: x._replace(codes=x.codes[first[pieces.region]]) for k, x in divisions.items()}
+    divisions = {
+        k: x._replace(codes=x.codes[first[pieces.region[piece]]]) for k, x in divisions.items()
+    }
     divisions = {x: divisions[x] if x in divisions else Division.of_column(columns, x) for x in by}
     return Summands(columns, Groups(divisions, len(xy)), areas)
 
