@@ -98,7 +98,7 @@ class Pattern(NamedTuple):
     def placed(self, table: pd.DataFrame, xy: Floats) -> pd.DataFrame:
         """The table, with these places in the form that the formula reads."""
         table = pd.DataFrame(table).assign(**dict(zip(self.axes, xy.T, strict=True)))
-        if not self.has_geometry:
+        if not (self.has_geometry or self.plane.is_globe):
             return table
         crs = self.plane.given if self.plane.is_globe else self.plane.crs
         geopandas, xy = require("geopandas", "geo"), planes.converted(xy, self.plane.crs, crs)

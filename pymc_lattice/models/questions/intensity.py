@@ -15,7 +15,7 @@ from pymc_lattice.lattice.rasters import without_lone_band
 from pymc_lattice.models.origin import Outcome
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.layers import raster_system
-from pymc_lattice.models.patterns.pattern import AREA, Pattern
+from pymc_lattice.models.patterns.pattern import AREA, GEOMETRY, Pattern
 from pymc_lattice.models.patterns.pieces import NEGLIGIBLE
 from pymc_lattice.models.patterns.planes import Floats, Shapes
 from pymc_lattice.models.questions.groups import Division, Groups
@@ -45,16 +45,13 @@ class NewPlaces(NewData):
             axes, crs, ones = _axes_of_raster(data, pattern)
             data, also = data.assign({AREA: ones}), [*also, AREA]
         else:
-            is_array = isinstance(data, np.ndarray | list | tuple)
-            data = pd.DataFrame(np.atleast_2d(data), columns=pattern.axes) if is_array else data
-            is_series = planes.is_map(data) and isinstance(data, pd.Series)
-            data, axes = data.to_frame("geometry") if is_series else as_table(data), pattern.axes
+            data, axes = _as_rows(data, pattern), pattern.axes
         super().__init__(data, outcome, without, also)
         table, labels = self.columns.table, self.columns.labels
         if planes.is_map(data):
             xy, crs = _coordinates_of_points(data), planes.system_of(data)
         else:
-            xy = np.column_stack([self.columns.numbers(x, "Give coordinates.") for x in axes])
+            xy = _numbers(self.columns, axes)
         if crs is None and pattern.plane.is_globe:
             raise ValueError("The fit is in degrees, so give the places a reference system.")
         xy = planes.converted(xy, crs, pattern.plane.crs)
@@ -64,6 +61,23 @@ class NewPlaces(NewData):
         found = {name: x.array for name, x in pattern.covariates_at(xy, skip).items()}
         self.columns = Columns(pattern.placed(table, xy).assign(**found, **{AREA: 1.0}), labels)
         self.wanted = pattern.holds(xy) if is_default else np.ones(len(xy), bool)
+
+
+def _as_rows(data: Any, pattern: Pattern) -> pd.DataFrame:
+    """A GeoDataFrame, if there are points or the formula needs them."""
+    if isinstance(data, np.ndarray | list | tuple):
+        data = pd.DataFrame(np.atleast_2d(data), columns=pattern.axes)
+    if planes.is_map(data):
+        return data.to_frame(GEOMETRY) if isinstance(data, pd.Series) else data
+    if GEOMETRY in (table := as_table(data)) and table[GEOMETRY].dtype.name == "geometry":
+        return require("geopandas", "geo").GeoDataFrame(table)
+    if not pattern.has_geometry or pattern.plane.is_globe:
+        return table
+    return pattern.placed(table, _numbers(Columns(table, table.index), pattern.axes))
+
+
+def _numbers(columns: Columns, axes: Sequence[Hashable]) -> Floats:
+    return np.column_stack([columns.numbers(name, "Give coordinates.") for name in axes])
 
 
 def _over_window(pattern: Pattern) -> xr.Dataset:
