@@ -45,15 +45,15 @@ sectors = gpd.GeoDataFrame(
     geometry=[shapely.box(0, 0, 6, 8), shapely.box(6, 0, 10, 8)],
 )
 
-x, y = (xr.DataArray(side * rng.random(80 * 400)) for side in (10, 8))  # 400 candidates a km²
+x, y = (side * rng.random(80 * 400) for side in (10, 8))  # 400 candidates a km²
 height, cover, hidden = (
-    raster.sel(x=x, y=y, method="nearest").to_numpy()
+    raster.sel(x=xr.DataArray(x), y=xr.DataArray(y), method="nearest").to_numpy()
     for raster in (elevation, vegetation, landscape(0.05, 0.7))
 )
 intensity = 12 * np.exp(0.003 * (height - 900) - 1.0 * (cover == "scrub") + 0.7 * hidden)
 assert intensity.max() < 400
 is_nest = (400 * rng.random(len(x)) < intensity) & shapely.contains_xy(reserve, x, y)
-is_east = x.to_numpy() > 6
+is_east = x > 6
 is_found = is_nest & (rng.random(len(x)) < np.where(is_east, 0.3, 0.9))
 nests = np.c_[x, y][is_found]
 print(f"{len(nests)} nests were found.")

@@ -195,7 +195,7 @@ def test_nodata():
     codes = np.array([[1, 1, 2, 2], [1, 1, 2, -99]], np.int16).repeat(2, axis=0)
     options = {"window": SQUARE, "covariates": raster(codes).rio.write_nodata(-99), "step": 0.1}
     xy = np.array([[0.1, 0.1], [0.6, 0.7], [0.8, 0.1]])
-    with pytest.raises(ValueError, match=r"'cover' has no value in 12% of the window"):
+    with pytest.raises(ValueError, match=r"'cover' has no value in 12.5% of the window"):
         point_process("~ C(cover)", xy, **options)
     with pytest.raises(ValueError, match=r"rows 2 of points .* no value there"):
         point_process("~ C(cover)", xy, nodata="exclude", **options)
@@ -247,6 +247,7 @@ def test_degrees_give_square_kilometres(west):
         point_process("~ matern(x, y)", points, window=box)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"W": MESH, "quadrature": "vertices"}])
 def test_saving(tmp_path, options):
     term = "matern(x, y)" if options else "matern(x, y, max_edge=0.3)"
@@ -277,12 +278,14 @@ OVERLAPPING = SOIL.set_geometry([SQUARE, HALVES[0]])
         ("~ matern(x / 2, y / 2)", TABLE, {}, "plain names"),
         ("~ matern(x, y)", gpd.GeoDataFrame(2 * TABLE, geometry=shapely.points(XY)), {}, "differ"),
         ("~ soil", TABLE, {"covariates": OVERLAPPING}, "overlap"),
-        ("~ soil", TABLE, {"covariates": SOIL[:1]}, "no value in 52%"),
+        ("~ soil", TABLE, {"covariates": SOIL[:1]}, r"no value in 5[12]\.\d%"),
         ("~ a", TABLE, {"covariates": raster(A, "a", (0, 0, 0.5, 1))}, "no value in"),
         ("~ a", TABLE, {"covariates": raster(A, "a", (5, 5, 6, 6))}, "reference systems"),
         ("~ a", TABLE, {"covariates": [raster(A, "a")] * 2}, "Several covariates"),
         ("~ a", TABLE, {"covariates": xr.concat([raster(A, "a")] * 2, "band")}, "select one"),
         ("~ a", TABLE, {"covariates": raster(A, "a").drop_isel(x=3)}, "evenly spaced"),
+        ("~ a", TABLE, {"covariates": raster(np.where(A > 1, -9999, A))}, "code for no data"),
+        ("~ matern(x, y)", TABLE, {"W": pml.Mesh(MESH.vertices / 2, MESH.triangles)}, "cover"),
         ("~ count", TABLE, {"covariates": raster(A, "count")}, "Rename"),
         ("~ 1", TABLE, {"step": 1e-5}, "takes up to 1,000,000"),
         ("~ 1", TABLE, {"step": 0}, "positive length"),

@@ -133,7 +133,7 @@ def point_process(
     layers = {name: layer_of(x, name, plane, outline) for name, x in written.sources.items()}
     mesh = meshes[0] if is_at_vertices else None
     pattern = pattern._replace(layers=layers, tiling=tiling._replace(step=step), mesh=mesh)
-    pattern, table = _counted_pieces(pattern, labels, nodata)
+    pattern, table = _counted_pieces(pattern, labels, nodata, meshes)
     given = {"formula": written.text, "family": "poisson", "adjust_for": None, "priors": priors}
     trust = ["counts", *vouched - {"repeats"}]
     return point_process_of(table, pattern=pattern.stored(), W=W, trust=trust, **given)
@@ -155,7 +155,9 @@ def point_process_of(table: pd.DataFrame, *, pattern: Sequence[Any], **given: An
     return model
 
 
-def _counted_pieces(pattern: Pattern, labels: pd.Index, nodata: str) -> tuple[Pattern, Any]:
+def _counted_pieces(
+    pattern: Pattern, labels: pd.Index, nodata: str, meshes: Sequence[Mesh]
+) -> tuple[Pattern, Any]:
     """The pattern with its final window, and a row for each piece, labelled by its place."""
     pieces, cells = pattern.pieces(np.array([pattern.window]))
     xy, areas = pieces.centres, pieces.areas
@@ -163,10 +165,12 @@ def _counted_pieces(pattern: Pattern, labels: pd.Index, nodata: str) -> tuple[Pa
     is_gap = table.isna().any(axis=1).to_numpy()
     if areas[is_gap].sum() > NEGLIGIBLE * areas.sum():
         if nodata != "exclude" or is_gap.all():
-            raise _gap_error(table, xy, areas)
+            raise _gap_error(table, xy, areas, pattern.plane)
         pattern = _without(pattern, pieces.take(is_gap))
         remedy = "A covariate has no value there. Drop them, or pass nodata='nearest'."
         _require_inside(pattern, labels, remedy)
+    for mesh in meshes:
+        _require_on_mesh(mesh, xy[~is_gap], pattern.plane)
     table[CELL], pieces = cells[pieces.cell], pieces.take(~is_gap)
     table, own = table[~is_gap], pattern.pieces_of_points(pieces)
     piece, xy, areas = pattern.nodes(xy[~is_gap], areas[~is_gap])
@@ -178,9 +182,7 @@ def _counted_pieces(pattern: Pattern, labels: pd.Index, nodata: str) -> tuple[Pa
         areas = np.r_[np.bincount(alike.ravel(), areas), np.full(len(own), _SPECK * areas.sum())]
         counts, xy = np.repeat([0, 1], [len(first), len(own)]), np.r_[xy[first], pattern.points]
         table = table.iloc[np.r_[piece[first], own]].assign(**{COUNT: counts, AREA: areas})
-    digits = 2 - int(np.floor(np.log10(pattern.tiling.step)))
-    table = table.set_axis(pd.MultiIndex.from_arrays(xy.round(digits).T))
-    return pattern, pattern.placed(table, xy)
+    return pattern, pattern.placed(table.set_axis(pattern.labels(xy)), xy)
 
 
 def _without(pattern: Pattern, gaps: Pieces) -> Pattern:
@@ -190,25 +192,34 @@ def _without(pattern: Pattern, gaps: Pieces) -> Pattern:
     return pattern._replace(window=planes.joined(pattern.window.difference(holes)))
 
 
-def _gap_error(table: pd.DataFrame, xy: Floats, areas: Floats) -> ValueError:
+def _gap_error(table: pd.DataFrame, xy: Floats, areas: Floats, plane: Plane) -> ValueError:
     gaps = table.isna().mul(areas / areas.sum(), axis=0)
     name = gaps.sum().idxmax()
-    x, y = xy[gaps[name].argmax()]
     return ValueError(
-        f"{name!r} has no value in {100 * gaps[name].sum():.2g}% of the window, as at ({x:.8g}, "
-        f"{y:.8g}). Pass nodata='nearest' to take the nearest value, which suits a ragged border, "
-        "or nodata='exclude' to leave that part out of the window."
+        f"{name!r} has no value in {100 * gaps[name].sum():.3g}% of the window, as at "
+        f"{plane.words(xy[gaps[name].argmax()])}. Pass nodata='nearest' to take the nearest value, "
+        "which suits a ragged border, or nodata='exclude' to leave that part out of the window."
     )
 
 
 def _require_inside(pattern: Pattern, labels: pd.Index, remedy: str) -> None:
     if len(outside := np.flatnonzero(~pattern.holds(pattern.points))):
-        (x, y), (west, south, east, north) = pattern.points[outside[0]], pattern.window.bounds
+        plane, first = pattern.plane, outside[0]
+        west, south, east, north = plane.bounds_in(plane.shown, pattern.window)
         raise ValueError(
             f"The rows {listing(labels[outside])} of points are outside the window, or in one of "
-            f"its holes: {quote(labels[outside[0]])} is at ({x:.8g}, {y:.8g}), and the window lies "
-            f"within x from {west:.8g} to {east:.8g} and y from {south:.8g} to {north:.8g}. "
-            + remedy
+            f"its holes: {quote(labels[first])} is at {plane.words(pattern.points[first])}, and "
+            f"the window lies within x from {west:.8g} to {east:.8g} and y from {south:.8g} to "
+            f"{north:.8g}. {remedy}"
+        )
+
+
+def _require_on_mesh(mesh: Mesh, xy: Floats, plane: Plane) -> None:
+    weights = located(mesh, planes.converted(xy, plane.crs, mesh._crs))[1]
+    if (is_off := np.isnan(weights[:, 0])).any():
+        raise ValueError(
+            f"The mesh must cover the whole window, but does not reach {plane.words(xy[is_off][0])}"
+            ". Build it with pml.Mesh.from_points(points, max_edge=..., boundary=window)."
         )
 
 

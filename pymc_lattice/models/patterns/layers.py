@@ -1,7 +1,6 @@
 """Covariates that are constant within the cells of a raster, or within polygons."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,8 @@ from pymc_lattice.lattice.rasters import decoded, require_placed, without_lone_b
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.pieces import NEGLIGIBLE, require_few_pieces
 from pymc_lattice.models.patterns.planes import Floats, Plane, Shapes
+
+_NODATA_CODES = (-999, -9999, -99999, -32767, -32768, 65535, -(2**31))
 
 
 class Raster(NamedTuple):
@@ -45,10 +46,8 @@ class Raster(NamedTuple):
                 "y, each with the coordinates of two or more cells. Rename them, or select one "
                 "band or time."
             )
-        crs, bounds = raster_system(raster) or plane.given, window.bounds
-        if not planes.are_same(crs, plane.crs):
-            bounds = planes.transformer(plane.crs, crs).transform_bounds(*bounds)
-        west, south, east, north = bounds
+        crs = raster_system(raster) or plane.given
+        west, south, east, north = plane.bounds_in(crs, window)
         steps = [abs(raster_axes.step_of(index)) for index in indexes]
         centres = [index.to_numpy(float) for index in indexes]
         if planes.is_in_degrees(crs):
@@ -115,6 +114,10 @@ class Polygons(NamedTuple):
     @classmethod
     def of(cls, table: Any, name: str, plane: Plane, window: Any) -> "Polygons":
         """Only those that meet the window's bounding box are kept."""
+        west, south, east, north = plane.bounds_in(planes.system_of(table) or plane.given, window)
+        # A polygon far away may have no place in the plane.
+        if west < east and len(around := table.cx[west:east, south:north]):
+            table = around
         shapely, shapes = require("shapely", "geo"), plane.shapes(table, f"the covariate {name!r}")
         near = np.flatnonzero(shapely.intersects(shapes, window.envelope))
         shapes, labels = shapes[near], table.index[near]
@@ -199,13 +202,28 @@ def raster_system(raster: xr.DataArray) -> str | None:
 
 def layer_of(source: Any, name: str, plane: Plane, window: Any) -> Layer:
     """Whole numbers stay whole beside nodata, since they may be the codes of categories."""
-    read = partial(Raster.of if isinstance(source, xr.DataArray) else Polygons.of, source)
-    layer = read(name, plane, window)
+    kind = Raster if isinstance(source, xr.DataArray) else Polygons
+    layer = kind.of(source, name, plane, window)
     if not len(known := layer.values.dropna()):
         raise ValueError(f"{name!r} has no value in the window. Check their reference systems.")
-    if known.dtype.kind in "iuf" and (known == np.round(known)).all() and abs(known).max() < 2**53:
+    if known.dtype.kind not in "iuf":
+        return layer
+    numbers = known.to_numpy(float)
+    _require_no_code(numbers, name)
+    if (numbers == numbers.round()).all() and abs(numbers).max() < 2**53:
         return layer._replace(values=layer.values.astype("Int64"))
     return layer
+
+
+def _require_no_code(values: Floats, name: str) -> None:
+    """Refuse a usual code for nodata that is far from all the other values."""
+    is_code = np.isin(values, _NODATA_CODES) | (abs(values) > 1e30)
+    if is_code.any() and abs(values[is_code]).max() > 3 * abs(values[~is_code]).max(initial=0):
+        code = values[is_code][abs(values[is_code]).argmax()]
+        raise ValueError(
+            f"{name!r} has the value {code:.8g}, which seems to be a code for no data. Declare it, "
+            "as with raster.rio.write_nodata, or make it NaN. If it is a real value, rescale it."
+        )
 
 
 def _crossings(x: Floats, y: Floats) -> Floats:

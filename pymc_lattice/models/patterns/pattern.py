@@ -95,12 +95,18 @@ class Pattern(NamedTuple):
             found[name] = layer.values.array.take(rows, allow_fill=True)
         return pd.DataFrame(found, range(len(xy)))
 
+    def labels(self, xy: Floats) -> pd.Index:
+        """For pieces, their rounded places, so that a message about a row says where it is."""
+        digits = 4 if self.plane.is_globe else 2 - int(np.floor(np.log10(self.tiling.step)))
+        shown = planes.converted(xy, self.plane.crs, self.plane.shown)
+        return pd.MultiIndex.from_arrays(shown.round(digits).T)
+
     def placed(self, table: pd.DataFrame, xy: Floats) -> pd.DataFrame:
         """The table, with these places in the form that the formula reads."""
         table = pd.DataFrame(table).assign(**dict(zip(self.axes, xy.T, strict=True)))
         if not (self.has_geometry or self.plane.is_globe):
             return table
-        crs = self.plane.given if self.plane.is_globe else self.plane.crs
+        crs = self.plane.shown
         geopandas, xy = require("geopandas", "geo"), planes.converted(xy, self.plane.crs, crs)
         points = geopandas.points_from_xy(*xy.T, crs=crs)
         points[~np.isfinite(xy).all(axis=1)] = None

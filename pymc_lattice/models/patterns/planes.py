@@ -47,6 +47,15 @@ class Plane(NamedTuple):
         text = f"+proj=laea +lon_0={lon:.1f} +lat_0={lat:.1f} +datum=WGS84 +units=km"
         return cls(require("pyproj", "geo").CRS(text).to_wkt(), given, True)
 
+    @property
+    def shown(self) -> str | None:
+        """The system in which the user is told of a place."""
+        return self.given if self.is_globe else self.crs
+
+    def words(self, xy: Floats) -> str:
+        """A place, for a message."""
+        return "({:.8g}, {:.8g})".format(*converted(xy[None], self.crs, self.shown)[0])
+
     def points(self, points: Any, name: str) -> Floats:
         """From an array, a table of two columns, or geometries."""
         own = system_of(points)
@@ -72,6 +81,12 @@ class Plane(NamedTuple):
         if not np.isfinite(shapely.get_coordinates(shapes)).all():
             raise ValueError(f"Some coordinates of {name} are lost. Check its reference system.")
         return shapely.make_valid(shapes)
+
+    def bounds_in(self, system: str | None, shape: Any) -> tuple[float, ...]:
+        """West, south, east and north. Across the date line, the west is the greater."""
+        if are_same(system, self.crs):
+            return shape.bounds
+        return _transformer(self.crs, system).transform_bounds(*shape.bounds)
 
     def window(self, polygons: Any) -> Any:
         """One geometry."""
@@ -105,8 +120,7 @@ def are_same(a: str | None, b: str | None) -> bool:
     return a is None or b is None or a == b or require("pyproj", "geo").CRS(a).equals(b)
 
 
-def transformer(source: str | None, target: str | None) -> Any:
-    """pyproj's, with x first."""
+def _transformer(source: str | None, target: str | None) -> Any:
     return require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
 
 
@@ -114,7 +128,7 @@ def converted(xy: Floats, source: str | None, target: str | None) -> Floats:
     """Coordinates in another system."""
     if are_same(source, target):
         return xy
-    return np.column_stack(transformer(source, target).transform(*xy.T.tolist()))
+    return np.column_stack(_transformer(source, target).transform(*xy.T.tolist()))
 
 
 def width_of(shapes: Any) -> float:

@@ -152,7 +152,7 @@ def pieces_of_regions(
     areas[_are_slivers(found.isna().any(axis=1).to_numpy(), areas, pieces.region, xy, pattern)] = 0
     piece, xy, areas = pattern.nodes(xy, areas)
     found = pattern.placed(found.iloc[piece], xy).assign(**{AREA: 1.0})
-    columns = Columns(found, pd.MultiIndex.from_arrays(xy.T))
+    columns = Columns(found, pattern.labels(xy))
     divisions = {
         k: x._replace(codes=x.codes[first[pieces.region[piece]]]) for k, x in divisions.items()
     }
