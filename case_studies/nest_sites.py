@@ -108,4 +108,10 @@ print(table.to_string())
 # %% [markdown]
 # ## Answer
 #
-# ANSWER
+# The east holds about 220 nests, with a 95% interval from 170 to 270, of which the survey found 64.
+# The simulation put 216 there. That estimate rests on the stated effort: the data alone cannot tell
+# few nests from a poor search.
+#
+# Nests are about 1.4 times as dense for each 100 m of height, and a third as dense in scrub, near
+# the true values. The model without a field finds like slopes, but fails its checks, and its
+# interval for elevation is little over half as wide, since it takes each nest for fresh evidence.

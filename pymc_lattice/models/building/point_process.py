@@ -18,7 +18,7 @@ from pymc_lattice.lattice.mesh import Mesh, facing_sides, located
 from pymc_lattice.models.building.pattern_formula import PatternFormula
 from pymc_lattice.models.building.regression_model import regression_of
 from pymc_lattice.models.building.trust import trusted
-from pymc_lattice.models.origin import origin_of
+from pymc_lattice.models.origin import Recipe, origin_of
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.layers import layer_of, sources_of, system_of_source
 from pymc_lattice.models.patterns.pattern import AREA, CELL, COUNT, Pattern
@@ -144,10 +144,8 @@ def point_process_of(table: pd.DataFrame, *, pattern: Sequence[Any], **given: An
     model = regression_of(table, **given)
     origin = origin_of(model)
     (part,), (_, arguments, (used,)) = origin.parts, origin.recipe
-    recipe = "point_process", arguments | {"pattern": pattern}, [[*used, *CELL]]
-    origin._replace(
-        recipe=origin.recipe._make(recipe), pattern=Pattern.restored(pattern)
-    ).attach_to(model)
+    recipe = Recipe("point_process", arguments | {"pattern": pattern}, [[*used, *CELL]])
+    origin._replace(recipe=recipe, pattern=Pattern.restored(pattern)).attach_to(model)
     rv, centres = model[part.settings.response], table[CELL].to_numpy()[part.counted]
     PatternCells.of(centres, table[AREA].to_numpy()[part.counted]).attach_to(model, rv)
     source = SourceTable(pd.Series(part.counted, table.index), is_of_a_formula=True)
@@ -236,7 +234,7 @@ def _require_few_repeats(xy: Floats, labels: pd.Index) -> None:
 def _default_step(pattern: Pattern, edges: Sequence[Any], meshes: Sequence[Mesh]) -> float:
     """`edges` has each Matérn term's max_edge, or None."""
     shapely = require("shapely", "geo")
-    sides = [x for x in edges if isinstance(x, Real) and 0 < float(x) < np.inf]
+    sides = [float(x) for x in edges if isinstance(x, Real) and 0 < float(x) < np.inf]
     probes = pattern.points[:: 1 + len(pattern.points) // _N_PROBES]
     for mesh in meshes:
         lengths = np.linalg.norm(facing_sides(mesh), axis=-1).max(axis=1)
@@ -245,7 +243,7 @@ def _default_step(pattern: Pattern, edges: Sequence[Any], meshes: Sequence[Mesh]
         corners, weights = located(mesh, planes.converted(probes, pattern.plane.crs, mesh._crs))
         if (is_on := ~np.isnan(weights[:, 0])).any():
             sides.append(np.quantile(at_vertex[corners[is_on]].min(axis=1), 0.25))
-    steps = [_STEP_IN_A_SIDE * float(x) for x in sides]
+    steps = [_STEP_IN_A_SIDE * x for x in sides]
     if len(sides) < max(len(edges), 1):
         steps.append(_STEP * diameter(shapely.get_coordinates(pattern.window)))
     return min(steps)

@@ -35,7 +35,7 @@ class Raster(NamedTuple):
         """Only the part round the window is read."""
         require_placed(raster)
         raster, dims = without_lone_band(raster), raster_axes.compass_dims(raster)
-        indexes = [raster.indexes.get(dim) for dim in dims or ()]
+        indexes: list[Any] = [raster.indexes.get(dim) for dim in dims or ()]
         if (
             not dims
             or raster.ndim != 2

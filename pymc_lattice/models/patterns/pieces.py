@@ -89,7 +89,7 @@ class Tiling(NamedTuple):
         shapes, box, part = _common(np.concatenate(boxes), parts)
         return Pieces(shapes, np.repeat(used, counts)[box], region[part]), (low + high) / 2
 
-    def _under(self, bounds: Floats) -> Floats:
+    def _under(self, bounds: Floats) -> NDArray[Any]:
         """The column and row of each cell under a box."""
         first, last = np.floor((bounds.reshape(2, 2) - self.origin) / self.cell_size)
         require_few_pieces((last - first + 1).prod())
