@@ -65,9 +65,8 @@ def plot_intensity(
         ax.plot(*shapely.get_coordinates(ring).T, color="black", linewidth=0.8)
     if points:
         size = float(np.clip(4000 / len(pattern.points), 1, 14))
-        ax.scatter(
-            *pattern.points.T, s=size, c="white", edgecolors="black", linewidths=size**0.5 / 7
-        )
+        x, y = pattern.points.T
+        ax.scatter(x, y, size, "white", edgecolors="black", linewidths=size**0.5 / 7)
     ax.set_aspect(1)
     ax.set_axis_off()
     unit = "points per km²" if pattern.plane.is_globe else "points per unit of area"
