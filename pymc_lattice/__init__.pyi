@@ -11,6 +11,7 @@ from .distributions.carma.field import CARMA as CARMA
 from .distributions.carma.prior import CARMACoefficients as CARMACoefficients
 from .distributions.discrete.autologistic import Autologistic as Autologistic
 from .distributions.discrete.autopoisson import AutoPoisson as AutoPoisson
+from .distributions.gaussian.anisotropy import Anisotropy as Anisotropy
 from .distributions.gaussian.ar1 import AR1 as AR1
 from .distributions.gaussian.autonormal import AutoNormal as AutoNormal
 from .distributions.gaussian.autonormal_prior import (

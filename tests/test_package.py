@@ -11,8 +11,8 @@ import pymc_lattice as pml
 
 # Each of these names is a promise to users. Add to them; never remove one.
 PUBLIC = {
-    "": """AR1 AutoNormal AutoNormalCoefficients AutoPoisson Autologistic BYM2 BlockStep CAR CARMA
-        CARMACoefficients
+    "": """AR1 Anisotropy AutoNormal AutoNormalCoefficients AutoPoisson Autologistic BYM2 BlockStep
+        CAR CARMA CARMACoefficients
         DiscreteGibbsStep ExchangeStep GMRF GibbsStep Graph GraphError Grid ICAR IGMRF Kronecker
         Leroux MCAR Matern Mesh PCMixing SAR SpaceTime approximate load moran sample sample_many
         save datasets diagnostics fields kunsch models plots spectral theory""",
@@ -27,7 +27,7 @@ PUBLIC = {
         prior_table regression relative_risks summary""",
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
         plot_mesh plot_moran plot_overview plot_pit plot_risk plot_spectra plot_surface plot_term
-        plot_prediction plot_trends plot_uncertainty small_multiples""",
+        plot_anisotropy plot_prediction plot_trends plot_uncertainty small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
         select_order
         daniell diagonalization_error fit free_lags identify periodogram""",

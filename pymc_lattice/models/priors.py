@@ -39,12 +39,18 @@ class Default(NamedTuple):
 
 
 class VectorDefault(NamedTuple):
-    """An unnamed distribution of one value for each label. `check` may refuse another."""
+    """An unnamed distribution of one value for each label. `check` may refuse another.
+
+    `derive` adds any functions of it that results should show, given how to name a parameter.
+    """
 
     prior: TensorVariable
     labels: Sequence[str]
     words: str
     check: Callable[[TensorVariable], None]
+    #: What the labels are, as the end of their dimension's name.
+    along: str = "lag"
+    derive: Callable[[TensorVariable, Callable[[str], str]], Mapping[str, Any]] | None = None
 
 
 class Priors:
@@ -111,7 +117,7 @@ class Priors:
 
     def vector(self, name: str, default: VectorDefault) -> TensorVariable:
         """Values with a joint prior, along a dimension of their own."""
-        pm.modelcontext(None).add_coord(dim := f"{name}_lag", default.labels)
+        pm.modelcontext(None).add_coord(dim := f"{name}_{default.along}", default.labels)
         if (key := self._key(name)) is None:
             made = self._given(name, default.prior, dim)
             self.described[name] = default.words

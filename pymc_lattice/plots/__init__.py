@@ -2,6 +2,7 @@
 
 from pymc_lattice.plots.calibration import plot_pit
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
+from pymc_lattice.plots.ellipses import plot_anisotropy
 from pymc_lattice.plots.grids import plot_field
 from pymc_lattice.plots.lattices import plot_graph
 from pymc_lattice.plots.maps import plot_convergence, plot_exceedance, plot_risk, plot_uncertainty
@@ -16,6 +17,7 @@ from pymc_lattice.plots.trends import plot_trends
 
 __all__ = [
     "choropleth",
+    "plot_anisotropy",
     "plot_convergence",
     "plot_exceedance",
     "plot_field",

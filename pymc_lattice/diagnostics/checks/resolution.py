@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.gradient import NullTypeGradError
+from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from pymc_lattice._compat import substituted
@@ -19,10 +22,11 @@ from pymc_lattice.diagnostics.rows.observed import (
     observed_variables,
 )
 from pymc_lattice.distributions.gaussian.matern_factors import MaternFactor, matern_factors
-from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.lattice.triangles import border_sides, side_lengths
+from pymc_lattice.lattice.mesh import Mesh, facing_sides
+from pymc_lattice.lattice.triangles import border_sides, sides
 from pymc_lattice.model_reader.density import log_density
 from pymc_lattice.ops.constants import PYTHON_MODE
+from pymc_lattice.structures.land import Land
 
 # The advice is five sides to a range, and a margin of one range. These leave some slack. At a
 # range of 1.5 margins, the variance of the outermost data is 6% too high.
@@ -47,21 +51,24 @@ def mesh_findings(idata: Any, model: pm.Model) -> Iterator[Finding]:
         if not (is_seen := _seen_vertices(factor, variables, points[0])).any():
             yield Finding(f"mesh{of_it}", None, "It is not clear where the data lie on the mesh.")
             continue
-        range_at = first.function(factor.range, mode=PYTHON_MODE)
-        medians = np.median([range_at(point) for point in points], axis=0)
-        yield _resolution(f"mesh resolution{of_it}", factor, is_seen, medians.min())
+        range_at = first.function(pt.stack(factor.extremes), mode=PYTHON_MODE)
+        shortest, longest = np.median([range_at(point) for point in points], axis=0)
+        yield _resolution(f"mesh resolution{of_it}", factor, is_seen, shortest.min())
         if isinstance(factor.lattice, Mesh):
-            yield _margin(f"mesh margin{of_it}", factor.lattice, is_seen, medians.max())
+            yield _margin(f"mesh margin{of_it}", factor, is_seen, longest.max())
+        if factor.land is not None and factor.land.is_cut.any():
+            yield _shore(f"mesh shore{of_it}", factor.lattice, factor.land, is_seen)
 
 
 def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: float) -> Finding:
     if isinstance(mesh := factor.lattice, Mesh):
-        side = float(np.median(side_lengths(mesh.vertices, _holding(mesh, is_seen)).max(axis=1)))
+        side = float(np.median(_lengths(mesh)[_holding(factor, is_seen)].max(axis=1)))
         remedy = f"Refit with max_edge={_rough(range_ / 6)}"
     else:
         side, remedy = max(mesh.cell_size), "Use a finer grid"
     found = (
-        f"The range is about {_rough(range_)}, and the sides under the data about {_rough(side)}."
+        f"The {'shortest ' * bool(factor.stretch)}range is about {_rough(range_)}, and the sides "
+        f"under the data about {_rough(side)}."
     )
     advice = (
         "The range is too short for them, so it and sigma are biased, and detail is lost. "
@@ -70,12 +77,16 @@ def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: floa
     return Finding(check, bool(range_ >= _LEAST_SIDES * side), found, advice)
 
 
-def _margin(check: str, mesh: Mesh, is_seen: NDArray, range_: float) -> Finding:
-    vertices = mesh.vertices
-    start, end = vertices[border_sides(mesh.triangles).T]
-    border = np.concatenate([start + share * (end - start) for share in np.arange(8) / 8])
-    margin = float(KDTree(border).query(vertices[_holding(mesh, is_seen)].mean(axis=1))[0].min())
-    found = f"The range is about {_rough(range_)}, and the margin about {_rough(margin)}."
+def _margin(check: str, factor: MaternFactor, is_seen: NDArray, range_: float) -> Finding:
+    mesh: Any = factor.lattice
+    holding = mesh.triangles[_holding(factor, is_seen)]
+    margin = _by_water(mesh, factor.land, holding) if factor.land else _straight(mesh, holding)
+    if margin == np.inf:
+        return Finding(check, True, "No water leads from the data to a border of the mesh.")
+    found = (
+        f"The {'longest ' * bool(factor.stretch)}range is about {_rough(range_)}, and the margin "
+        f"about {_rough(margin)}{' by water' * bool(factor.land)}."
+    )
     advice = (
         "The range is too long for the margin, so the variance is too high near the border. "
         f"Refit with margin={_rough(1.5 * range_)}, unless the border is a real barrier."
@@ -83,10 +94,44 @@ def _margin(check: str, mesh: Mesh, is_seen: NDArray, range_: float) -> Finding:
     return Finding(check, bool(range_ <= _MOST_MARGINS * margin), found, advice)
 
 
-def _holding(mesh: Mesh, is_seen: NDArray) -> NDArray[np.intp]:
-    """The triangles under the data. Data on vertices or sides leave some corners unseen."""
-    n_seen = is_seen[mesh.triangles].sum(axis=1)
-    return mesh.triangles[n_seen == n_seen.max()]
+def _straight(mesh: Mesh, holding: NDArray[np.intp]) -> float:
+    """The distance from these triangles to the border."""
+    vertices = mesh.vertices
+    start, end = vertices[border_sides(mesh.triangles).T]
+    border = np.concatenate([start + share * (end - start) for share in np.arange(8) / 8])
+    return float(KDTree(border).query(vertices[holding].mean(axis=1))[0].min())
+
+
+def _by_water(mesh: Mesh, land: Land, holding: NDArray[np.intp]) -> float:
+    """The same along the triangles' sides, to where the border is not land."""
+    wet, n = mesh.triangles[land.is_water], mesh.n_nodes
+    lengths = np.roll(_lengths(mesh)[land.is_water], 1, axis=1)  # in the order of `sides`
+    paths = sparse.csr_matrix((lengths.ravel(), tuple(sides(wet).T)), (n, n))
+    distances = csgraph.dijkstra(paths, False, np.unique(holding), min_only=True)
+    border = border_sides(mesh.triangles)
+    is_open = np.isin(border @ [n, 1], sides(wet) @ [n, 1])
+    return float(distances[border[is_open]].min(initial=np.inf))
+
+
+def _shore(check: str, mesh: Any, land: Land, is_seen: NDArray) -> Finding:
+    count = int(is_seen[mesh.triangles[land.is_cut]].all(axis=1).sum())
+    found = f"Land runs through {count} of the triangles under the data."
+    advice = (
+        "Data in those share their vertices with the other shore. Refit on a mesh that follows the "
+        "land, from pml.Mesh.from_points(points, max_edge=..., barrier=land), or on a finer one."
+    )
+    return Finding(check, count == 0, found, advice)
+
+
+def _lengths(mesh: Mesh) -> NDArray[np.float64]:
+    return np.linalg.norm(facing_sides(mesh), axis=-1)
+
+
+def _holding(factor: MaternFactor, is_seen: NDArray) -> NDArray[np.bool_]:
+    """Which triangles are under the data. Data on vertices or sides leave some corners unseen."""
+    mesh: Any = factor.lattice
+    n_seen = is_seen[mesh.triangles].sum(axis=1) * (factor.land.is_water if factor.land else 1)
+    return n_seen == n_seen.max()
 
 
 def _seen_vertices(factor: MaternFactor, variables: list[ObservedModel], point: Point) -> NDArray:

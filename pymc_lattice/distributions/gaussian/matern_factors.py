@@ -8,10 +8,12 @@ from pytensor.tensor import TensorVariable
 from pymc_lattice.distributions.core.precision import Precision
 from pymc_lattice.distributions.core.random_variable import is_field
 from pymc_lattice.distributions.core.zero_sum import ZeroSumPrecision
+from pymc_lattice.distributions.gaussian.anisotropy import Stretch
 from pymc_lattice.distributions.gaussian.kronecker import KroneckerPrecision
 from pymc_lattice.distributions.gaussian.matern import MaternPrecision
 from pymc_lattice.lattice.grid import Grid
 from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.structures.land import Land
 
 
 class MaternFactor(NamedTuple):
@@ -21,6 +23,14 @@ class MaternFactor(NamedTuple):
     lattice: Mesh | Grid
     range: TensorVariable
     stride: int
+    stretch: Stretch | None
+    land: Land | None
+
+    @property
+    def extremes(self) -> tuple[TensorVariable, TensorVariable]:
+        """The shortest range and the longest."""
+        root = 1 if self.stretch is None else self.stretch.ratio**0.5
+        return self.range / root, self.range * root
 
 
 def matern_factors(rv: TensorVariable) -> Iterator[MaternFactor]:
@@ -28,7 +38,8 @@ def matern_factors(rv: TensorVariable) -> Iterator[MaternFactor]:
 
     def within(precision: Precision, theta: Sequence, stride: int) -> Iterator[MaternFactor]:
         if isinstance(precision, MaternPrecision):
-            yield MaternFactor(rv, precision.lattice, theta[0], stride)
+            stretch = precision.stretch(*theta)
+            yield MaternFactor(rv, precision.lattice, theta[0], stride, stretch, precision.land)
         elif isinstance(precision, ZeroSumPrecision):
             yield from within(precision.whole, theta, stride)
         elif isinstance(precision, KroneckerPrecision):

@@ -83,7 +83,8 @@ def regression(
         ``"probit"`` or ``"cloglog"`` in place of ``"logit"``, for shares, ordered classes and a
         hurdle's presence; or ``"log"`` in place of ``"identity"``.
     W : Graph, anything that Graph takes, Mesh, or a dict of these by column, optional
-        Without a mesh, ``matern`` builds its own. A term on a grid takes none.
+        Without a mesh, ``matern`` builds its own. A term on a grid takes none. The dict also holds
+        the polygons of any barrier: ``matern(x, y, barrier='land')`` takes ``W={"land": land}``.
     priors : dict, optional
         Replaces defaults, by the names in `prior_table`, with a ``.dist()`` or with a number that
         fixes the parameter. Write ``tau`` for a final ``sigma`` to put the prior on the precision.

@@ -195,9 +195,12 @@ class Term:
         default: Default | VectorDefault,
     ) -> TensorVariable:
         if isinstance(default, VectorDefault):
-            return parameters.setdefault(
-                self.prefix + ending, priors.vector(self.prefix + ending, default)
-            )
+            name = self.prefix + ending
+            vector = parameters.setdefault(name, priors.vector(name, default))
+            if default.derive:
+                of_effect = "".join(ending.partition("_")[1:])  # as `_ending` gives in a product
+                parameters |= default.derive(vector, lambda word: self.prefix + word + of_effect)
+            return vector
         add = priors.real if default.distribution is pm.Normal else priors.bounded
         return parameters.setdefault(self.prefix + ending, add(self.prefix + ending, default))
 

@@ -1,0 +1,134 @@
+"""Which triangles of a mesh are land, and which points the mesh holds in the water."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_lattice._extras import require
+from pymc_lattice.lattice.coordinates import read_outline
+from pymc_lattice.lattice.errors import GraphError
+from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.linalg.jit import Vector
+
+Mask = NDArray[np.bool_]
+
+#: The range on land, over that on water.
+FRACTION = 0.1
+# Below this, the precision's entries differ by more than rounding can bear.
+_LEAST_FRACTION = 1e-3
+# Shares of a triangle: what is only rounding, and the least that counts as a body of water.
+_ROUNDING, _POOL = 1e-6, 0.1
+# The shares of a point's value that may come from inland, and from across a strip of land.
+_MOST_INLAND, _MOST_ACROSS = 0.5, 0.1
+
+
+class Land(NamedTuple):
+    """For each triangle, `shapes` has its polygon, and `squares` its (range / range on water)²."""
+
+    outline: Any
+    shapes: NDArray[Any]
+    squares: Vector
+    is_water: Mask
+    #: The triangles that are mostly water, but that a strip of land runs through.
+    is_cut: Mask
+
+
+def land_on(mesh: Mesh, barrier: Any, fraction: float | None = None) -> Land:
+    """A triangle is land or water as most of it is, unless that would open a gap in the land."""
+    fraction = FRACTION if fraction is None else fraction
+    is_number = isinstance(fraction, Real) and not isinstance(fraction, bool)
+    if not (is_number and _LEAST_FRACTION <= fraction <= 1):
+        raise ValueError(
+            "barrier_fraction is the range on land over that on water, and must be one fixed "
+            f"number from {_LEAST_FRACTION} to 1, not {fraction!r}."
+        )
+    outline = read_outline(barrier, mesh._crs, "barrier")[0]
+    require("shapely", "geo").prepare(outline)
+    shapes, shares = land_shares(mesh, outline)
+    is_land = shares > 0.5
+    is_cut = _cut_through(mesh.triangles, shapes, outline, shares, is_land)
+    is_water = ~(is_land | is_cut)
+    _require_land_and_water(mesh, outline, is_water)
+    # Across a strip, land and water are resistances in series.
+    shares = np.where(is_cut, shares, is_land)
+    return Land(outline, shapes, 1 / (1 + shares * (fraction**-2 - 1)), is_water, is_cut)
+
+
+def land_shares(mesh: Mesh, outline: Any) -> tuple[NDArray[Any], Vector]:
+    """Each triangle as a polygon in the outline's coordinates, and the share that is land."""
+    shapely = require("shapely", "geo")
+    shapes = shapely.polygons(mesh.vertices[mesh.triangles])
+    shares = shapely.covers(outline, shapes).astype(float)
+    mixed = shapely.intersects(outline, shapes) & (shares == 0)
+    on_land = shapely.intersection(shapes[mixed], outline)
+    shares[mixed] = shapely.area(on_land) / shapely.area(shapes[mixed])
+    return shapes, shares
+
+
+def are_ashore(land: Land, xy: Vector) -> Mask:
+    """Whether each point is on land. One on the shore is not, despite rounding."""
+    shapely = require("shapely", "geo")
+    is_ashore = shapely.contains_xy(land.outline, *xy.T)
+    step = 1e-10 * np.abs(land.outline.bounds).max()
+    for shift in step * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]):
+        is_ashore[is_ashore] = shapely.contains_xy(land.outline, *(xy[is_ashore] + shift).T)
+    return is_ashore
+
+
+def are_unresolved(
+    mesh: Mesh, land: Land, xy: Vector, corners: NDArray[np.intp], weights: Vector
+) -> Mask:
+    """Whether each point takes too much of its value from vertices inland, or in other water."""
+    shapely, triangles, first_side = require("shapely", "geo"), mesh.triangles, [mesh.n_nodes, 1, 0]
+    is_inland = ~np.isin(corners, triangles[land.is_water | land.is_cut])
+    is_unresolved = (weights * is_inland).sum(axis=1) > _MOST_INLAND
+    is_in_doubt = np.isin(corners @ first_side, triangles[~land.is_water] @ first_side)
+    rows = np.flatnonzero(is_in_doubt & ~is_unresolved & ~np.isnan(weights[:, 0]))
+    near, points, across = corners[rows], shapely.points(xy[rows]), np.zeros(len(rows))
+    for vertex in np.unique(near):
+        waters = _waters(land.shapes[(triangles == vertex).any(axis=1)], land.outline)
+        if len(waters) > 1:
+            (k, corner), areas = np.nonzero(near == vertex), shapely.area(waters)
+            own = shapely.distance(points[k, None], waters).argmin(axis=1)
+            across[k] += weights[rows[k], corner] * (1 - areas[own] / areas.sum())
+    is_unresolved[rows] = across > _MOST_ACROSS
+    return is_unresolved
+
+
+def _cut_through(
+    triangles: NDArray[np.intp], shapes: NDArray[Any], outline: Any, shares: Vector, is_land: Mask
+) -> Mask:
+    """The triangles with some land, round each vertex that would join two bodies of water."""
+    area = require("shapely", "geo").area
+    is_mixed, is_cut = ~is_land & (shares > _ROUNDING), np.zeros(len(triangles), bool)
+    wet = np.flatnonzero(~is_land & np.isin(triangles, triangles[is_mixed]).any(axis=1))
+    for vertex in np.unique(triangles[is_mixed]):
+        star = wet[(triangles[wet] == vertex).any(axis=1)]
+        if (area(_waters(shapes[star], outline)) > _POOL * area(shapes[star]).min()).sum() > 1:
+            is_cut[star] = is_mixed[star]
+    return is_cut
+
+
+def _waters(shapes: NDArray[Any], outline: Any) -> NDArray[Any]:
+    """The separate bodies of water in these triangles."""
+    shapely = require("shapely", "geo")
+    return shapely.get_parts(shapely.union_all(shapes).difference(outline))
+
+
+def _require_land_and_water(mesh: Mesh, outline: Any, is_water: Mask) -> None:
+    if is_water.any() and not is_water.all():
+        return
+    box = "x from {0:.8g} to {2:.8g} and y from {1:.8g} to {3:.8g}".format
+    found, otherwise = (
+        ("none", "If its islands are all smaller than a triangle, refine the mesh or leave it out.")
+        if is_water.all()
+        else ("all", "The barrier is the land, not the water.")
+    )
+    raise GraphError(
+        f"The barrier covers {found} of the mesh's triangles. It lies within "
+        f"{box(*outline.bounds)}, and the mesh within "
+        f"{box(*mesh.vertices.min(axis=0), *mesh.vertices.max(axis=0))}. Check their units and "
+        f"reference systems. {otherwise}"
+    )
