@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import shapely
 
@@ -10,12 +11,12 @@ import pymc_lattice as pml
 from case_studies.benchmarks import points
 from case_studies.benchmarks.harness import row, table
 
-N_POINTS, RANGE, MAX_EDGE = 800, 0.3, 0.04
+N_POINTS, RANGE, MAX_EDGE = 1500, 0.3, 0.025
 PLAIN = ""
 #: Each term's options, and the most that its time may be over the plain one's.
 TARGETS = {PLAIN: "", "barrier='land'": "1.5", "anisotropy=True": "3"}
 ENGINES = {"pml.approximate": {}, "pml.sample": {"cores": 1}}
-SEEDS = 1, 2
+SEEDS = 1, 2, 3
 
 
 def coast() -> tuple[pd.DataFrame, Any]:
@@ -27,28 +28,31 @@ def coast() -> tuple[pd.DataFrame, Any]:
     return rows[~shapely.contains_xy(land.buffer(0.01), *survey.points.T)], land
 
 
-def fit(engine: str, options: str, seed: int) -> tuple[float, int]:
-    """The processor's seconds from the table to the draws, and the number of vertices."""
+def fit(engine: str, options: str, seed: int) -> tuple[float, int, float]:
+    """The processor's seconds from table to draws; the vertices; the parameters' least ESS."""
     rows, land = coast()
     formula = f"cases ~ matern(x, y, max_edge={MAX_EDGE}, {options})"
     start = time.process_time()
     W = {"land": land} if "barrier" in options else None
     model = pml.models.regression(formula, rows, family="poisson", W=W)
     run = getattr(pml, engine.removeprefix("pml."))
-    run(model=model, random_seed=seed, quiet=True, **ENGINES[engine])
-    return time.process_time() - start, len(model.coords["vertex"])
+    idata = run(model=model, random_seed=seed, quiet=True, **ENGINES[engine])
+    seconds = time.process_time() - start
+    return seconds, len(model.coords["vertex"]), pml.models.summary(idata, model)["ess_bulk"].min()
 
 
 def main() -> None:
-    table("Engine", "`matern(x, y, ...)`", "Vertices", "Time", "Ratio", "Target")
+    table("Engine", "`matern(x, y, ...)`", "Vertices", "Least ESS", "Time", "Ratio", "Target")
     for engine in ENGINES:
         seconds = {}
         for options, target in TARGETS.items():
-            # The shorter run is free of compiling.
-            seconds[options], size = min(fit(engine, options, seed) for seed in SEEDS)
+            # The median leaves out the run that compiles.
+            runs = [fit(engine, options, seed) for seed in SEEDS]
+            seconds[options], size, ess = np.median(runs, axis=0)
             ratio = f"{seconds[options] / seconds[PLAIN]:.2f}"
             term = f"`{options}`" if options else "plain"
-            row(f"`{engine}`", term, f"{size:,}", f"{seconds[options]:.1f} s", ratio, target)
+            cells = f"{size:,.0f}", f"{ess:,.0f}", f"{seconds[options]:.1f} s"
+            row(f"`{engine}`", term, *cells, ratio, target)
 
 
 if __name__ == "__main__":

@@ -48,11 +48,12 @@ def land_on(mesh: Mesh, barrier: Any, fraction: float | None = None) -> Land:
     require("shapely", "geo").prepare(outline)
     shapes, shares = land_shares(mesh, outline)
     is_land = shares > 0.5
-    is_cut = _cut_through(mesh.triangles, shapes, outline, shares, is_land)
+    strips = _strips(mesh.triangles, shapes, outline, shares, is_land)
+    is_cut = strips > 0
     is_water = ~(is_land | is_cut)
     _require_land_and_water(mesh, outline, is_water)
     # Across a strip, land and water are resistances in series.
-    shares = np.where(is_cut, shares, is_land)
+    shares = strips + is_land
     return Land(outline, shapes, 1 / (1 + shares * (fraction**-2 - 1)), is_water, is_cut)
 
 
@@ -97,18 +98,21 @@ def are_unresolved(
     return is_unresolved
 
 
-def _cut_through(
+def _strips(
     triangles: NDArray[np.intp], shapes: NDArray[Any], outline: Any, shares: Vector, is_land: Mask
-) -> Mask:
-    """The triangles with some land, round each vertex that would join two bodies of water."""
+) -> Vector:
+    """The share of land in the triangles round each vertex that would join two bodies of water.
+
+    Those with any land all get the largest share, or the one with the least would be a gap.
+    """
     area = require("shapely", "geo").area
-    is_mixed, is_cut = ~is_land & (shares > _ROUNDING), np.zeros(len(triangles), bool)
+    is_mixed, strips = ~is_land & (shares > _ROUNDING), np.zeros(len(triangles))
     wet = np.flatnonzero(~is_land & np.isin(triangles, triangles[is_mixed]).any(axis=1))
     for vertex in np.unique(triangles[is_mixed]):
         star = wet[(triangles[wet] == vertex).any(axis=1)]
         if (area(_waters(shapes[star], outline)) > _POOL * area(shapes[star]).min()).sum() > 1:
-            is_cut[star] = is_mixed[star]
-    return is_cut
+            strips[star] = np.maximum(strips[star], is_mixed[star] * shares[star].max())
+    return strips
 
 
 def _waters(shapes: NDArray[Any], outline: Any) -> NDArray[Any]:

@@ -1,0 +1,197 @@
+"""A formula's `matern` with a barrier or an anisotropy, and what is asked of its fit."""
+
+import geopandas as gpd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import shapely
+from scipy import stats
+
+import pymc_lattice as pml
+from pymc_lattice.diagnostics.checks.resolution import mesh_findings
+from tests import coasts, dense, meshes
+from tests.models import panel
+from tests.models.panel import GRAPH, ar1, log_density, made_up_fit, result_of
+
+MESH, LAND = coasts.squares(0.25, 0.5), shapely.box(0, -9, 0.25, 0.25)
+PLACES = np.random.default_rng(3).uniform(-0.5, 0.25, (len(panel.TABLE), 2))
+PLACES[:, 0] += 0.25 * (PLACES[:, 0] > 0)
+TABLE = panel.TABLE.assign(east=PLACES[:, 0], north=PLACES[:, 1])
+W = {("east", "north"): MESH, "land": LAND}
+A = meshes.projection(MESH, PLACES)
+Q = coasts.precision(MESH, 0.6, 0.7, 2, 0.5, lambda x, y: 0.1 if 0 < x < 0.25 > y else 1)
+VECTOR = np.log(2) * np.array([np.cos(1), np.sin(1)])
+BOTH = "barrier='land', anisotropy=True"
+
+
+def regression(options, before="", table=TABLE, W=W, **others):
+    formula = f"count ~ {before}matern(east, north, name='f', {options})"
+    return pml.models.regression(formula, table, family="poisson", W=W, **others)
+
+
+@pytest.mark.filterwarnings("ignore:ValuedVar")  # from the oracle's constants
+@pytest.mark.parametrize("is_estimated", [False, True])
+@pytest.mark.parametrize("form", ["plain", "zero_sum", "product"])
+def test_density(form, is_estimated):
+    options = BOTH if is_estimated else "barrier='land', anisotropy=(2, 0.5)"
+    options += ", zero_sum=True" * (form == "zero_sum")
+    precision, design = dense.given_zero_sum(Q) if form == "zero_sum" else Q, A
+    before, end, fixed = "", "", {"intercept": 1.0, "f_sigma": 0.7}
+    if form == "product":
+        before, end, fixed["f_rho_year"] = "ar1(year):", "_east_north", 0.4
+        precision = np.kron(ar1(5, 0.4), Q)
+        design = np.einsum("ri,rj->rij", np.eye(5)[TABLE["year"] - 2001], A).reshape(len(A), -1)
+    model = regression(options, before, priors=fixed | {f"f_range{end}": 0.6})
+    x = np.sin(np.arange(len(precision))) / 4
+    x -= x.mean()
+    expected = dense.logp(x, precision)
+    expected += stats.poisson(np.exp(1 + design @ x)).logpmf(TABLE["count"]).sum()
+    point = {"f": x.reshape(model["f"].type.shape)}
+    if is_estimated:
+        point[f"f_anisotropy{end}"] = VECTOR
+        expected += stats.norm(0, 0.5).logpdf(VECTOR).sum()
+        assert {f"f_ratio{end}", f"f_angle{end}"} <= set(model.named_vars)
+    assert log_density(model, point) == pytest.approx(expected)
+
+
+def test_a_forecast_has_the_land_and_the_anisotropy():
+    fixed = {"intercept": 0.0, "f_sigma": 0.7, "f_rho_year": 0.0, "f_range_east_north": 0.6}
+    model, count = regression(BOTH, "ar1(year):", priors=fixed), 600
+    draws = {"f": np.zeros((count, 5, 25)), "f_anisotropy_east_north": np.tile(VECTOR, (count, 1))}
+    draws |= {"f_ratio_east_north": np.full(count, 2), "f_angle_east_north": np.full(count, 0.5)}
+    new = TABLE[:6].assign(year=2006)
+    found = np.log(pml.models.predict(result_of(model, draws), model, new, random_seed=1).values[0])
+    z = np.linalg.solve(np.linalg.cholesky(A[:6] @ np.linalg.inv(Q) @ A[:6].T), found.T)
+    assert abs(z @ z.T / count - np.eye(6)).max() < 5 / np.sqrt(count)
+
+
+def test_rows_on_land_are_refused_and_not_predicted():
+    moved = TABLE.copy()
+    moved.loc[moved.index[4], ["east", "north"]] = 0.1, 0
+    with pytest.raises(ValueError, match=r"rows 4 lie on the barrier.*\(0.1, 0\)"):
+        regression(BOTH, table=moved)
+    regression(BOTH, table=moved.assign(count=moved["count"].where(moved["east"] != 0.1)))
+    fit = made_up_fit(model := regression(BOTH))
+    new = pd.DataFrame({"east": [-0.1, 1e-13, 0.1, 0.3], "north": 0.0})
+    with pytest.warns(UserWarning, match="predictions are NaN"):
+        found = pml.models.predict(fit, model, new, summary=True)["mean"]
+    assert found.isna().tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("land", "place"),
+    [
+        (shapely.box(0.11, -9, 0.13, 9), (0.1, 0.1)),  # beside a wall that no triangle follows
+        (shapely.box(-9, 0.25, 9, 9) - shapely.box(-0.02, 0, 0.02, 9), (0, 0.45)),  # up a creek
+    ],
+)
+def test_rows_in_water_that_the_mesh_lacks_are_refused(land, place):
+    regression(BOTH, W=W | {"land": land})
+    moved = TABLE.copy()
+    moved.loc[moved.index[4], ["east", "north"]] = place
+    with pytest.raises(ValueError, match="rows 4 lie in water that the mesh does not tell"):
+        regression(BOTH, table=moved, W=W | {"land": land})
+
+
+def test_the_default_mesh_is_given_the_barrier(monkeypatch):
+    def from_points(points, **options):
+        given.update(options)
+        return MESH
+
+    given = {}
+    monkeypatch.setattr(pml.Mesh, "from_points", from_points)
+    regression("barrier='land', max_edge=0.2", "icar(zone) + ", W={"land": LAND, "zone": GRAPH})
+    assert given == {"max_edge": 0.2, "barrier": LAND}
+
+
+@pytest.mark.parametrize(
+    "options", [BOTH, "barrier='land', barrier_fraction=0.3, anisotropy=(2, 1)"]
+)
+@pytest.mark.filterwarnings("ignore:.*predictions are NaN")
+def test_a_saved_fit_keeps_them(options, tmp_path):
+    land = gpd.GeoDataFrame(geometry=[LAND])
+    priors = {"f_anisotropy": pm.Normal.dist(0, 0.2)} if options == BOTH else None
+    model = regression(f"{options}, max_edge=0.1", W={"land": land}, priors=priors)
+    pml.save(tmp_path / "fit.nc", fit := made_up_fit(model), model)
+    loaded, again = pml.load(tmp_path / "fit.nc")
+    new = pd.DataFrame({"east": [-0.1, 0.1, 0.3], "north": 0.0})
+    expected = pml.models.predict(fit, model, new, summary=True)
+    pd.testing.assert_frame_equal(pml.models.predict(loaded, again, new, summary=True), expected)
+    assert expected["mean"].isna().tolist() == [False, True, False]
+
+
+def test_a_fit_belongs_to_its_barrier_and_its_anisotropy():
+    fit = made_up_fit(regression("barrier='land', anisotropy=(2, 1)"))
+    for aspect, other in [
+        ("barrier", regression("anisotropy=(2, 1)", W=MESH)),
+        ("barrier", regression("barrier='land', barrier_fraction=0.2, anisotropy=(2, 1)")),
+        ("anisotropy", regression("barrier='land', anisotropy=(2, -1)")),
+    ]:
+        with pytest.raises(ValueError, match=f"differ in the .?{aspect} of f"):
+            pml.models.summary(fit, other)
+
+
+@pytest.mark.parametrize(
+    ("options", "others", "words"),
+    [
+        ("barrier='coast'", {"W": MESH}, "no polygons under that name"),
+        ("barrier='land'", {"W": LAND}, "Name a barrier in both places"),
+        ("", {}, "No term uses the polygons"),
+        ("barrier=True", {}, "must be a name"),
+        ("barrier_fraction=0.2", {"W": MESH}, "needs a barrier"),
+        ("anisotropy=2", {"W": MESH}, "a pair"),
+        ("anisotropy=(2, 30)", {"W": MESH}, "radians"),
+        (BOTH, {"priors": {"f_anisotropy": [2, 0.5]}}, "To fix it"),
+        (BOTH, {"priors": {"f_anisotropy": pm.LogNormal.dist()}}, "any real values"),
+        (BOTH, {"priors": {"f_ratio": 2}}, "f_anisotropy"),
+    ],
+)
+def test_bad_options(options, others, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        regression(options, **others)
+
+
+def failures(range_, **arguments):
+    mesh = coasts.squares(0.125, 1.5)
+    with pm.Model() as model:
+        x = pml.Matern("x", mesh, pm.Exponential("range"), dims="vertex", **arguments)
+        pm.Normal("y", mesh.project(x, PLACES), observed=TABLE["count"])
+    fit = result_of(model, {"range": np.full(3, range_), "x": np.zeros((3, mesh.n_nodes))})
+    return [x.check for x in mesh_findings(fit, model) if not x.passed]
+
+
+def test_the_mesh_is_held_against_the_shortest_range_and_the_longest():
+    assert failures(1.0) == []
+    assert failures(0.8, anisotropy=(2, 0)) == ["mesh resolution"]
+    assert failures(1.3, anisotropy=(2, 0)) == ["mesh margin"]
+
+
+def test_a_border_behind_land_needs_no_margin():
+    shore = shapely.box(-0.75, -0.75, 0.75, 0.75) - shapely.box(-0.5, -0.5, 0.5, 0.5)
+    assert failures(3.0) == ["mesh margin"]
+    assert failures(3.0, barrier=shore) == []
+    assert failures(3.0, barrier=shore - shapely.box(0, -0.25, 9, 0.25)) == ["mesh margin"]
+
+
+def test_data_beside_a_strip_that_the_mesh_does_not_follow_are_found():
+    assert failures(1.0, barrier=shapely.box(-0.2, -9, -0.18, 9)) == ["mesh shore"]
+    assert failures(1.0, barrier=shapely.box(-1.2, -9, -1.18, 9)) == []
+
+
+def test_the_ellipse():
+    model = regression(BOTH, priors={"intercept": 0, "f_sigma": 1})
+    ranges = np.linspace(1, 3, 101)
+    draws = {"f_range": ranges, "f_anisotropy": np.tile(VECTOR, (101, 1)), "f": np.zeros((101, 25))}
+    ax = pml.plots.plot_anisotropy(result_of(model, draws), model, prob=0.5)
+    median, band = ax.lines[-1].get_xydata(), ax.patches[0].get_xy()
+    plt.close(ax.figure)
+
+    def in_ranges(xy):
+        return np.linalg.norm(xy @ coasts.rotation(0.5) * [2**-0.5, 2**0.5], axis=1)
+
+    assert in_ranges(median) == pytest.approx(2)
+    assert set(in_ranges(band).round(6)) == {1.5, 2.5}
+    with pytest.raises(ValueError, match="no field with an anisotropy"):
+        pml.plots.plot_anisotropy(None, regression("barrier='land'"))
