@@ -63,7 +63,7 @@ def plot_anisotropy(
     ax.plot(few.real.T, few.imag.T, color=style.BLUE, alpha=0.25, linewidth=0.5)
     ax.plot(circle.real, circle.imag, "--", color="0.3", linewidth=1, label="ratio of 1")
     ax.plot(middle.real, middle.imag, color=style.BLUE, linewidth=2, label="median")
-    ax.set(aspect=1, xlabel="distance along x", ylabel="distance along y")
+    ax.set(aspect=1, adjustable="datalim", xlabel="distance along x", ylabel="distance along y")
     ax.title.set(**style.literal(f"Range of {name}"))
     style.add_key(ax)
     return ax

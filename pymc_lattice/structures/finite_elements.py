@@ -74,6 +74,7 @@ def _factored(mass: Vector, noise: Vector, stiffnesses: Sequence[sparse.csr_arra
     area = float(np.median(mass))
     terms = [sparse.diags_array(mass / area), *stiffnesses]
     halves = [sparse.diags_array((noise / area) ** -0.5) @ term for term in terms]
-    products = (A.T @ B for A, B in combinations_with_replacement(halves, 2))
+    pairs = combinations_with_replacement(halves, 2)
+    products = [A.T @ A if A is B else (A.T @ B + B.T @ A) / 2 for A, B in pairs]
     root = Pencil(terms, ends=np.eye(2)) if len(terms) == 2 else Structure(terms)
-    return Elements(area**0.5, noise / area, root, Structure([(P + P.T) / 2 for P in products]))
+    return Elements(area**0.5, noise / area, root, Structure(products))

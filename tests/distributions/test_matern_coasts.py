@@ -223,3 +223,16 @@ def test_a_grid_is_refused():
     for arguments in {"barrier": LAND}, {"anisotropy": (2, 0)}:
         with pytest.raises(ValueError, match="need a mesh"):
             pml.Matern.dist(pml.Grid((4, 4)), 2.0, **arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_islands", "median", "highest"), [(25, 1.1, 1.7), (120, 1.5, 3.1)])
+def test_the_standard_deviation_among_islands_is_as_the_manual_says(n_islands, median, highest):
+    rng = np.random.default_rng(0)
+    land = shapely.union_all(
+        shapely.buffer(shapely.points(rng.uniform(-1.5, 1.5, (n_islands, 2))), 0.15)
+    )
+    points = rng.uniform(-1, 1, (600, 2))
+    points = points[~shapely.contains_xy(land, *points.T)]
+    sd = coasts.covariances(coasts.squares(1 / 20), points, barrier=land).diagonal() ** 0.5
+    assert [np.median(sd), sd.max()] == pytest.approx([median, highest], abs=0.05)
