@@ -91,4 +91,4 @@ def _ellipses(idata: Any, model: Any, var_name: str | None) -> tuple[str, np.nda
     observed = observed_variables(model, None)[0]
     points = observed.probes(observed.draws(idata), _N_DRAWS)
     functions = [observed.function(x, mode=PYTHON_MODE) for x in parts]
-    return name, np.array([list(map(f, points)) for f in functions], float)[..., None]
+    return str(name), np.array([list(map(f, points)) for f in functions], float)[..., None]

@@ -5,7 +5,6 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_lattice.lattice.grid import Grid, fast_basis, lag_adjacency
@@ -36,7 +35,7 @@ class Elements(NamedTuple):
     square: Structure
 
 
-def mesh_elements(mesh: Mesh, tensors: Sequence[ArrayLike], squares: Vector | float) -> Elements:
+def mesh_elements(mesh: Mesh, tensors: Sequence[Vector], squares: Vector | float) -> Elements:
     """Linear elements, with a stiffness for each H. `squares` scales it, and D, by triangle."""
     triangles, facing = mesh.triangles, facing_sides(mesh)
     areas = cross(facing[:, 0], facing[:, 1]) / 2
