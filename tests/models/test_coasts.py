@@ -153,13 +153,13 @@ def test_bad_options(options, others, words):
         regression(options, **others)
 
 
-def failures(range_, **arguments):
+def failures(range_, points=PLACES, **arguments):
     mesh = coasts.squares(0.125, 1.5)
     with pm.Model() as model:
         x = pml.Matern("x", mesh, pm.Exponential("range"), dims="vertex", **arguments)
         pm.Normal("y", mesh.project(x, PLACES), observed=TABLE["count"])
     fit = result_of(model, {"range": np.full(3, range_), "x": np.zeros((3, mesh.n_nodes))})
-    return [x.check for x in mesh_findings(fit, model) if not x.passed]
+    return [x.check for x in mesh_findings(fit, model, points) if not x.passed]
 
 
 def test_the_mesh_is_held_against_the_shortest_range_and_the_longest():
@@ -176,8 +176,11 @@ def test_a_border_behind_land_needs_no_margin():
 
 
 def test_data_beside_a_strip_that_the_mesh_does_not_follow_are_found():
-    assert failures(1.0, barrier=shapely.box(-0.2, -9, -0.18, 9)) == ["mesh shore"]
-    assert failures(1.0, barrier=shapely.box(-1.2, -9, -1.18, 9)) == []
+    for points in PLACES, None:
+        assert failures(1.0, points, barrier=shapely.box(-0.2, -9, -0.18, 9)) == ["mesh shore"]
+        assert failures(1.0, points, barrier=shapely.box(-1.2, -9, -1.18, 9)) == []
+    model = regression(BOTH)  # which has refused such rows
+    assert "mesh shore" not in [x.check for x in mesh_findings(made_up_fit(model), model)]
 
 
 def test_the_ellipse():

@@ -1,6 +1,6 @@
 """Whether a Matérn field's range suits its mesh."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,14 @@ from pymc_lattice.diagnostics.rows.observed import (
     Point,
     observed_variables,
 )
+from pymc_lattice.diagnostics.rows.placement import placements
 from pymc_lattice.distributions.gaussian.matern_factors import MaternFactor, matern_factors
-from pymc_lattice.lattice.mesh import Mesh, facing_sides
+from pymc_lattice.lattice.coordinates import read_points
+from pymc_lattice.lattice.mesh import Mesh, facing_sides, located
 from pymc_lattice.lattice.triangles import border_sides, sides
 from pymc_lattice.model_reader.density import log_density
 from pymc_lattice.ops.constants import PYTHON_MODE
-from pymc_lattice.structures.land import Land
+from pymc_lattice.structures.land import Land, are_ashore, are_unresolved
 
 # The advice is five sides to a range, and a margin of one range. These leave some slack. At a
 # range of 1.5 margins, the variance of the outermost data is 6% too high.
@@ -34,7 +36,7 @@ _LEAST_SIDES, _MOST_MARGINS = 4.0, 1.5
 _N_DRAWS = 200
 
 
-def mesh_findings(idata: Any, model: pm.Model) -> Iterator[Finding]:
+def mesh_findings(idata: Any, model: pm.Model, points: Any = None) -> Iterator[Finding]:
     """For each Matérn field, its posterior median range against the triangles and the margin."""
     factors = [factor for rv in model.free_RVs for factor in matern_factors(rv)]
     if not factors:
@@ -42,22 +44,22 @@ def mesh_findings(idata: Any, model: pm.Model) -> Iterator[Finding]:
     try:
         variables = observed_variables(model, None)
         first = variables[0]
-        points = first.probes(first.draws(idata), _N_DRAWS)
+        draws = first.probes(first.draws(idata), _N_DRAWS)
     except CannotCheck as error:
         yield Finding("mesh", None, str(error))
         return
     for factor in factors:
         of_it = f" of {factor.rv.name}" * (len(factors) > 1)
-        if not (is_seen := _seen_vertices(factor, variables, points[0])).any():
+        if not (is_seen := _seen_vertices(factor, variables, draws[0])).any():
             yield Finding(f"mesh{of_it}", None, "It is not clear where the data lie on the mesh.")
             continue
         range_at = first.function(pt.stack(factor.extremes), mode=PYTHON_MODE)
-        shortest, longest = np.median([range_at(point) for point in points], axis=0)
+        shortest, longest = np.median([range_at(point) for point in draws], axis=0)
         yield _resolution(f"mesh resolution{of_it}", factor, is_seen, shortest.min())
         if isinstance(factor.lattice, Mesh):
             yield _margin(f"mesh margin{of_it}", factor, is_seen, longest.max())
-        if factor.land is not None and factor.land.is_cut.any():
-            yield _shore(f"mesh shore{of_it}", factor.lattice, factor.land, is_seen)
+        if factor.land is not None and not _is_of_a_formula(first):
+            yield _shore(f"mesh shore{of_it}", factor, is_seen, points)
 
 
 def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: float) -> Finding:
@@ -113,14 +115,28 @@ def _by_water(mesh: Mesh, land: Land, holding: NDArray[np.intp]) -> float:
     return float(distances[border[is_open]].min(initial=np.inf))
 
 
-def _shore(check: str, mesh: Any, land: Land, is_seen: NDArray) -> Finding:
-    count = int(is_seen[mesh.triangles[land.is_cut]].all(axis=1).sum())
-    found = f"Land runs through {count} of the triangles under the data."
+def _shore(check: str, factor: MaternFactor, is_seen: NDArray, points: Any) -> Finding:
+    """As a formula does with its rows. Without their places, only a clear shore can pass."""
+    mesh: Any = factor.lattice
+    land: Any = factor.land
+    if points is None:
+        count = is_seen[mesh.triangles[~land.is_water]].all(axis=1).sum()
+        found = f"Data may lie in {count} triangles of land." + " Pass points=." * bool(count)
+        return Finding(check, None if count else True, found)
+    given = points.values() if isinstance(points, Mapping) else [points]
+    xy = np.vstack([read_points(x, mesh._crs).xy for x in given])
+    count = (are_ashore(land, xy) | are_unresolved(mesh, land, xy, *located(mesh, xy))).sum()
+    found = f"{count} of the points are on land, or in water that the mesh does not tell from it."
     advice = (
-        "Data in those share their vertices with the other shore. Refit on a mesh that follows the "
-        "land, from pml.Mesh.from_points(points, max_edge=..., barrier=land), or on a finer one."
+        "The field there is not that of their own water. Move them off the land, and use a finer "
+        "mesh that follows it: pml.Mesh.from_points(points, max_edge=..., barrier=land)."
     )
-    return Finding(check, count == 0, found, advice)
+    return Finding(check, bool(count == 0), found, advice)
+
+
+def _is_of_a_formula(observed: ObservedModel) -> bool:
+    placement = placements([observed])[observed]
+    return not isinstance(placement, str) and placement.table is not None
 
 
 def _lengths(mesh: Mesh) -> NDArray[np.float64]:
