@@ -24,10 +24,11 @@ PUBLIC = {
     ".fields": "FullConditional correlations full_conditional precision_matrix variances",
     ".kunsch": "Parameters Surface contrast_covariance parameters surface_from_slopes variogram",
     ".models": """MarginalMeans aggregate disease_map expected_counts marginal_means predict
-        prior_table regression relative_risks summary""",
+        point_process prior_table regression relative_risks summary""",
     ".plots": """choropleth plot_convergence plot_exceedance plot_field plot_graph plot_lag_tables
         plot_mesh plot_moran plot_overview plot_pit plot_risk plot_spectra plot_surface plot_term
-        plot_anisotropy plot_prediction plot_trends plot_uncertainty small_multiples""",
+        plot_anisotropy plot_intensity plot_prediction plot_trends plot_uncertainty
+        small_multiples""",
     ".spectral": """Identification RationalSpectrum SpectralFit approximate_car compare_orders
         select_order
         daniell diagonalization_error fit free_lags identify periodogram""",

@@ -7,7 +7,7 @@ from case_studies.benchmarks.harness import table
 
 PAGE = "sizes", "disease_maps", "other_models", "start_up", "large"
 PAGE += "beside_tmb", "large_approximations", "approximation_errors", "check_time", "check_power"
-PAGE += "latent_carma", "totals", "gaps"
+PAGE += "latent_carma", "totals", "gaps", "globe", "coasts"
 #: For those who change the code. They run only when named.
 COMPONENTS = "carma", "cholesky", "compiling", "diagnostics", "family", "gradients", "graph_files"
 

@@ -83,6 +83,12 @@ class Mesh(Lattice):
             have holes or several parts. The margin fills bays and holes too; with ``margin=0``
             the mesh follows the boundary, so that correlation must go round them. One that is
             too narrow for `max_edge` is refused.
+        barrier : polygon, GeoDataFrame of polygons, or array of corners, optional
+            Land, for the `Matern` field that has the same `barrier`. The triangles follow its
+            shore, and grow inland.
+        gap_edge : float, optional
+            For clustered points, the longest side in the gaps between them. `max_edge` then holds
+            only at the points. For maps of the gaps, this too should be under a fifth of the range.
 
         Examples
         --------

@@ -52,12 +52,19 @@ def is_geographic(crs: str | None) -> bool:
     return crs == DEGREES or (crs is not None and require("pyproj", "geo").CRS(crs).is_geographic)
 
 
+@lru_cache(16)
+def are_same(a: str | None, b: str | None) -> bool:
+    """An unknown system is taken for any."""
+    return a is None or b is None or a == b or require("pyproj", "geo").CRS(a).equals(b)
+
+
 def transformed(xy: Floats, source: str | None, target: str | None) -> Floats:
     """Points in another system, if both are known."""
-    if source is None or target is None or source == target:
+    if are_same(source, target):
         return xy
+    # pyproj takes an array of one value for a number, with a warning.
     return np.column_stack(
-        _transformer(source, target).transform(*(xy[0] if len(xy) == 1 else xy.T))
+        transformer(source, target).transform(*(xy[0] if len(xy) == 1 else xy.T))
     )
 
 
@@ -80,5 +87,6 @@ def _near_side(shapes: Any, crs: str) -> Any:
 
 
 @lru_cache(16)
-def _transformer(source: str, target: str) -> Any:
+def transformer(source: str | None, target: str | None) -> Any:
+    """pyproj's, with the longitude first."""
     return require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)

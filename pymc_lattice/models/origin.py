@@ -178,7 +178,7 @@ def checked_reference(reference: Any) -> float | None:
     return float(reference)
 
 
-def own_copy(columns: Columns) -> Columns:
-    """Without any shapes, and safe from later changes to the user's table."""
-    is_kept = [dtype.name != "geometry" for dtype in columns.table.dtypes]
+def own_copy(columns: Columns, used: Sequence[Hashable]) -> Columns:
+    """Without the shapes that are not `used`, and safe from later changes to the user's table."""
+    is_kept = [x.name != "geometry" or name in used for name, x in columns.table.dtypes.items()]
     return Columns(pd.DataFrame(columns.table.loc[:, is_kept], copy=True), columns.labels)

@@ -8,6 +8,7 @@ from pymc_lattice.plots.lattices import plot_graph
 from pymc_lattice.plots.maps import plot_convergence, plot_exceedance, plot_risk, plot_uncertainty
 from pymc_lattice.plots.meshes import plot_mesh
 from pymc_lattice.plots.overview import plot_overview
+from pymc_lattice.plots.patterns import plot_intensity
 from pymc_lattice.plots.predictions import plot_prediction
 from pymc_lattice.plots.scatter import plot_moran
 from pymc_lattice.plots.spectra import plot_lag_tables, plot_spectra
@@ -22,6 +23,7 @@ __all__ = [
     "plot_exceedance",
     "plot_field",
     "plot_graph",
+    "plot_intensity",
     "plot_lag_tables",
     "plot_mesh",
     "plot_moran",

@@ -79,8 +79,9 @@ def plot_prediction(
     # These import PyMC, which maps need not.
     from pymc_lattice.models import predict
     from pymc_lattice.models.effects.base import planar_effects
-    from pymc_lattice.models.origin import outcome_of
+    from pymc_lattice.models.origin import origin_of, outcome_of
     from pymc_lattice.models.questions.groups import Division
+    from pymc_lattice.models.questions.intensity import NewPlaces
     from pymc_lattice.models.questions.new_data import NewData
     from pymc_lattice.models.questions.row_draws import last_axis
 
@@ -94,7 +95,11 @@ def plot_prediction(
     effects = planar_effects(outcome.terms)
     planar = next((x for x in effects if x.coordinate_columns or x.point_column), None)
     also = (planar.sources if planar else []) + [by] * (by is not None)
-    columns = NewData(new_data, outcome, options.get("without", ()), also).columns
+    if (pattern := origin_of(model).pattern) is None:
+        columns = NewData(new_data, outcome, options.get("without", ()), also).columns
+    else:
+        columns = NewPlaces(new_data, pattern, outcome, options.get("without", ()), also).columns
+        new_data = xr.Dataset(coords=new_data.coords) if hasattr(new_data, "coords") else new_data
     codes, titles = np.zeros(len(columns.labels), int), pd.Index([""])
     if by is not None:
         codes, titles = Division.of_column(columns, by)
@@ -141,10 +146,13 @@ def plot_prediction(
 
 def response_label(outcome: Any, kind: str = "mean") -> str:
     """What a prediction of this kind is called."""
+    from pymc_lattice.models.patterns.pattern import AREA
     from pymc_lattice.models.responses.links import OF_A_SHARE
 
     if kind == "survival":
         return "chance of survival"
+    if AREA in outcome.designs[-1].reader_sources:
+        return "log intensity" if kind == "linear" else "intensity"
     is_share = outcome.designs[-1].family.link in OF_A_SHARE
     words = {"linear": "linear predictor of", "observation": "new"}
     mean = "share of" if is_share else "expected"

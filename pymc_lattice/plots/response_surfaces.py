@@ -1,5 +1,6 @@
 """A formula's prediction at the vertices of its mesh."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -88,6 +89,10 @@ def _at_vertices(idata: Any, model: Any, select: Any) -> tuple[xr.DataArray, Mes
     if surfaces[0].point_column:
         places = [require("geopandas", "geo").points_from_xy(*places, crs=mesh._crs)]
     table = pd.DataFrame(dict(zip(axes, places, strict=True))).assign(**select)
-    draws = predict(idata, model, table, without=[term.name for term in of_groups] + per_unit)
-    name = response_label(outcome) + " per unit of exposure" * bool(per_unit)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*predictions are NaN")  # the map hatches any land
+        draws = predict(idata, model, table, without=[term.name for term in of_groups] + per_unit)
+    # A point process always has the offset of its pieces' areas.
+    has_exposure = origin_of(model).pattern is None or len(designs[-1].reader_sources) > 1
+    name = response_label(outcome) + " per unit of exposure" * bool(per_unit and has_exposure)
     return draws.rename(row="vertex").rename(name), mesh

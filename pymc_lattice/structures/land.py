@@ -37,6 +37,10 @@ class Land(NamedTuple):
 
 def land_on(mesh: Mesh, barrier: Any, fraction: float | None = None) -> Land:
     """A triangle is land or water as most of it is, unless that would open a gap in the land."""
+    if mesh.is_spherical:
+        raise ValueError(
+            "A barrier needs a plane mesh. Project the points and the land with .to_crs."
+        )
     fraction = FRACTION if fraction is None else fraction
     is_number = isinstance(fraction, Real) and not isinstance(fraction, bool)
     if not (is_number and _LEAST_FRACTION <= fraction <= 1):

@@ -198,3 +198,15 @@ def test_the_ellipse():
     assert set(in_ranges(band).round(6)) == {1.5, 2.5}
     with pytest.raises(ValueError, match="no field with an anisotropy"):
         pml.plots.plot_anisotropy(None, regression("barrier='land'"))
+
+
+@pytest.mark.parametrize("direction", [0.01, np.pi / 2, np.pi - 0.01])
+def test_the_summary_takes_the_angle_as_an_axis(direction):
+    fit = made_up_fit(model := regression(BOTH), 200)
+    angles = np.random.default_rng(0).normal(direction, 0.1, (2, 100))
+    angles += direction - angles.mean()
+    fit["posterior"]["f_angle"].values[:] = angles % np.pi
+    found = pml.models.summary(fit, model).loc["f_angle"]
+    assert found["mean"] == pytest.approx(direction)
+    assert [found["lower"], found["upper"]] == pytest.approx(np.quantile(angles, [0.025, 0.975]))
+    assert found["r_hat"] < 1.02

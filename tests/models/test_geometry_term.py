@@ -6,10 +6,12 @@ import pandas as pd
 import pymc as pm
 import pytest
 import rioxarray  # noqa: F401
+import shapely
 import xarray as xr
 from scipy import special
 
 import pymc_lattice as pml
+from pymc_lattice.diagnostics.checks.resolution import mesh_findings
 from pymc_lattice.diagnostics.checks.variogram import _bands
 from pymc_lattice.diagnostics.rows.observed import observed_variables
 from pymc_lattice.diagnostics.rows.placement import placements
@@ -248,3 +250,24 @@ def test_degrees_agree_with_a_projection_by_hand():
         found.append(([idata["posterior"][x].median() for x in ("f_range", "f_sigma")], means))
     np.testing.assert_allclose(found[0][0], found[1][0], rtol=0.05)
     assert (found[0][1] - found[1][1]).std() < 0.05
+
+
+def test_the_sphere_has_a_check_of_its_sides_in_km_and_none_of_a_margin():
+    idata, model, _ = fitted(survey(), W=SPHERE)
+    (finding,) = mesh_findings(idata, model)
+    assert finding[:2] == ("mesh resolution", False)
+
+
+@pytest.mark.parametrize("crs", [None, 4326, 3832])
+def test_a_barrier_beside_points_in_degrees(crs, tmp_path):
+    box, table = shapely.box(179.5, -19, 180.5, -15), survey()
+    table, arguments = table[abs(table.geometry.x) < 179], "geometry, max_edge=60, barrier='land'"
+    land = box if crs is None else gpd.GeoSeries([box], crs=4326).to_crs(crs)
+    idata, model, _ = fitted(table, arguments, W={"land": land})
+    pml.save(tmp_path / "fit.nc", idata, model)
+    new = {"lon": [178.5, -179.8, 179.8, -178.5], "lat": [-17] * 4}
+    with pytest.warns(UserWarning, match="NaN"):
+        found = linear(*pml.load(tmp_path / "fit.nc"), new)
+    assert np.isnan(found[0]).tolist() == [False, True, True, False]
+    with pytest.raises(ValueError, match="plane mesh"):
+        regression(table, "geometry, barrier='land'", W={"land": land, "geometry": SPHERE})

@@ -312,3 +312,22 @@ def test_questions_without_a_meaning_are_refused(fit):
     ]:
         with pytest.raises(ValueError, match=message):
             ask(*fit, data, **options)
+
+
+def test_plot_prediction_looks_covariates_up(fit):
+    ax = pml.plots.plot_prediction(*fit, cells := raster(np.zeros((11, 13))))
+    expected = predict(*fit, cells, summary=True)["mean"].sortby("y")
+    np.testing.assert_allclose(ax.collections[0].get_array(), expected)
+
+
+@pytest.mark.parametrize(("span", "edge"), [(1, 30), (50, 1500)])
+def test_a_field_in_degrees(span, edge, tmp_path):
+    box, points = shapely.box(10, 0, 10 + span, span), on_map([10, 0] + span * XY, 4326)
+    model = point_process(f"~ matern(geometry, max_edge={edge})", points, window=box)
+    pml.save(tmp_path / "fit.nc", idata := made_up_fit(model), model)
+    idata, model = pml.load(tmp_path / "fit.nc")
+    area = Geod(ellps="WGS84").geometry_area_perimeter(box.segmentize(0.01))[0] / 1e6
+    places = on_map([10, 0] + span * np.random.default_rng(0).random((20_000, 2)), 4326)
+    shares = xr.DataArray(np.cos(np.radians(places.y.to_numpy())), dims="row")
+    expected = area * predict(idata, model, places).weighted(shares).mean("row")
+    np.testing.assert_allclose(aggregate(idata, model), expected, rtol=0.02)

@@ -56,7 +56,7 @@ def mesh_findings(idata: Any, model: pm.Model, points: Any = None) -> Iterator[F
         range_at = first.function(pt.stack(factor.extremes), mode=PYTHON_MODE)
         shortest, longest = np.median([range_at(point) for point in draws], axis=0)
         yield _resolution(f"mesh resolution{of_it}", factor, is_seen, shortest.min())
-        if isinstance(factor.lattice, Mesh):
+        if isinstance(factor.lattice, Mesh) and not factor.lattice.is_spherical:
             yield _margin(f"mesh margin{of_it}", factor, is_seen, longest.max())
         if factor.land is not None and not _is_of_a_formula(first):
             yield _shore(f"mesh shore{of_it}", factor, is_seen, points)

@@ -128,7 +128,7 @@ def _model_findings(
     else:
         misfits, residuals = residual_findings(placements(variables, **where), fit, random_seed)
         findings += [*misfits, *influence_findings(variables, fit), *_potentials(model)]
-        findings += mesh_findings(idata, model)
+        findings += mesh_findings(idata, model, where["points"])
     return findings, residuals
 
 

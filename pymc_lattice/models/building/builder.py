@@ -64,7 +64,7 @@ def build(
             placement.attach_to(model, model[part.settings.response])
             layers = (x.name for x in (*placement.periods, *placement.outcomes))
             used[outcome.table] += [*part.design.sources, *layers]
-    tables = {x.table: own_copy(x.parts[0].columns) for x in outcomes}
+    tables = {x.table: own_copy(x.parts[0].columns, used[x.table]) for x in outcomes}
     outcomes = [outcome.on_table(tables[outcome.table].table) for outcome in outcomes]
     Origin(outcomes, recipe._replace(columns=used), priors.described).attach_to(model)
     return model

@@ -15,6 +15,7 @@ from pymc_lattice.diagnostics.rows.placement import Placement
 from pymc_lattice.diagnostics.rows.source_table import SourceTable
 from pymc_lattice.lattice.build.meshing.rings import diameter
 from pymc_lattice.lattice.mesh import Mesh, facing_sides, located
+from pymc_lattice.lattice.reference_systems import transformed
 from pymc_lattice.models.building.pattern_formula import PatternFormula
 from pymc_lattice.models.building.regression_model import regression_of
 from pymc_lattice.models.building.trust import trusted
@@ -213,7 +214,7 @@ def _require_inside(pattern: Pattern, labels: pd.Index, remedy: str) -> None:
 
 
 def _require_on_mesh(mesh: Mesh, xy: Floats, plane: Plane) -> None:
-    weights = located(mesh, planes.converted(xy, plane.crs, mesh._crs))[1]
+    weights = located(mesh, transformed(xy, plane.crs, mesh._crs))[1]
     if (is_off := np.isnan(weights[:, 0])).any():
         raise ValueError(
             f"The mesh must cover the whole window, but does not reach {plane.words(xy[is_off][0])}"
@@ -240,7 +241,7 @@ def _default_step(pattern: Pattern, edges: Sequence[Any], meshes: Sequence[Mesh]
         lengths = np.linalg.norm(facing_sides(mesh), axis=-1).max(axis=1)
         at_vertex = np.zeros(mesh.n_nodes)
         np.maximum.at(at_vertex, mesh.triangles, lengths[:, None])
-        corners, weights = located(mesh, planes.converted(probes, pattern.plane.crs, mesh._crs))
+        corners, weights = located(mesh, transformed(probes, pattern.plane.crs, mesh._crs))
         if (is_on := ~np.isnan(weights[:, 0])).any():
             sides.append(np.quantile(at_vertex[corners[is_on]].min(axis=1), 0.25))
     steps = [_STEP_IN_A_SIDE * x for x in sides]

@@ -20,7 +20,12 @@ from pymc_lattice.lattice.coordinates import Points
 from pymc_lattice.lattice.mesh import Mesh, barycentric, located
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.models.effects.base import Places, Planar
-from pymc_lattice.models.effects.surface_meshes import MESH_OPTIONS, coordinates, mesh_and_width
+from pymc_lattice.models.effects.surface_meshes import (
+    MESH_OPTIONS,
+    coordinates,
+    given_shapes,
+    mesh_and_width,
+)
 from pymc_lattice.models.formula.covariates import Quantity
 from pymc_lattice.models.formula.parts import Call
 from pymc_lattice.models.priors import Default, VectorDefault
@@ -98,6 +103,7 @@ class Surface(Planar):
                 f"matern has barrier={key!r}, but W has no polygons under that name. Pass "
                 f"W={{{key!r}: polygons}}, with any mesh or graph in the same dict."
             )
+        barrier = given_shapes(axes, barrier) if layout is None else barrier
         return cls(axes, columns, mesh, barrier=barrier, **options)
 
     @property

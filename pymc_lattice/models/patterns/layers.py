@@ -13,6 +13,7 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice import raster_axes
 from pymc_lattice.lattice.rasters import decoded, require_placed, without_lone_band
+from pymc_lattice.lattice.reference_systems import DEGREES, is_geographic, transformed
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.pieces import NEGLIGIBLE, require_few_pieces
 from pymc_lattice.models.patterns.planes import Floats, Plane, Shapes
@@ -50,7 +51,7 @@ class Raster(NamedTuple):
         west, south, east, north = plane.bounds_in(crs, window)
         steps = [abs(raster_axes.step_of(index)) for index in indexes]
         centres = [index.to_numpy(float) for index in indexes]
-        if planes.is_in_degrees(crs):
+        if is_geographic(crs):
             east += 360 * (east < west)
             centres[1] = _turned(centres[1], (west + east) / 2)
         edges, kept = [], {}
@@ -86,21 +87,21 @@ class Raster(NamedTuple):
         """As `rows`, among the cells that have a value."""
         known = np.flatnonzero(self.values.notna())
         centres = _crossings(*((x[1:] + x[:-1]) / 2 for x in (self.x_edges, self.y_edges)))
-        centres = planes.converted(centres[known], self.crs, plane.crs)
+        centres = transformed(centres[known], self.crs, plane.crs)
         return known[KDTree(centres).query(xy)[1]]
 
     def outlines(self, plane: Plane) -> Shapes:
         """Its cells, as polygons in the plane."""
         require_few_pieces(len(self.values))
-        corners = planes.converted(_crossings(self.x_edges, self.y_edges), self.crs, plane.crs)
+        corners = transformed(_crossings(self.x_edges, self.y_edges), self.crs, plane.crs)
         x = corners.reshape(len(self.y_edges), -1, 2)
         rings = np.stack([x[:-1, :-1], x[:-1, 1:], x[1:, 1:], x[1:, :-1]], axis=2).reshape(-1, 4, 2)
         shapely = require("shapely", "geo")
         return shapely.make_valid(shapely.polygons(rings[np.isfinite(rings).all(axis=(1, 2))]))
 
     def _own(self, xy: Floats, plane: Plane) -> Floats:
-        xy = planes.converted(xy, plane.crs, self.crs)
-        if planes.is_in_degrees(self.crs):
+        xy = transformed(xy, plane.crs, self.crs)
+        if is_geographic(self.crs):
             return np.c_[_turned(xy[:, 0], self.x_edges.mean()), xy[:, 1]]
         return xy
 
@@ -197,7 +198,7 @@ def system_of_source(source: Any) -> str | None:
 def raster_system(raster: xr.DataArray) -> str | None:
     """Its own, or the usual one if its coordinates are only named as degrees."""
     system = raster_axes.reference_system(raster)
-    return "EPSG:4326" if system is None and raster_axes.latitudes(raster) is not None else system
+    return DEGREES if system is None and raster_axes.latitudes(raster) is not None else system
 
 
 def layer_of(source: Any, name: str, plane: Plane, window: Any) -> Layer:

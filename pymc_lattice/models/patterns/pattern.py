@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pymc_lattice._extras import require
 from pymc_lattice.lattice.coordinates import Points
 from pymc_lattice.lattice.mesh import Mesh, barycentric
+from pymc_lattice.lattice.reference_systems import are_same, transformed
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.layers import Layer, Polygons, Raster
 from pymc_lattice.models.patterns.pieces import Pieces, Tiling, require_few_pieces
@@ -43,7 +44,7 @@ class Pattern(NamedTuple):
         aligned: list[Raster] = []
         outlines = {}
         for layer in self.layers.values():
-            if isinstance(layer, Raster) and planes.are_same(layer.crs, self.plane.crs):
+            if isinstance(layer, Raster) and are_same(layer.crs, self.plane.crs):
                 aligned.append(layer)
             else:
                 shapes = layer.outlines(self.plane)
@@ -98,7 +99,7 @@ class Pattern(NamedTuple):
     def labels(self, xy: Floats) -> pd.Index:
         """For pieces, their rounded places, so that a message about a row says where it is."""
         digits = 4 if self.plane.is_globe else 2 - int(np.floor(np.log10(self.tiling.step)))
-        shown = planes.converted(xy, self.plane.crs, self.plane.shown)
+        shown = transformed(xy, self.plane.crs, self.plane.shown)
         return pd.MultiIndex.from_arrays(shown.round(digits).T)
 
     def placed(self, table: pd.DataFrame, xy: Floats) -> pd.DataFrame:
@@ -107,7 +108,7 @@ class Pattern(NamedTuple):
         if not (self.has_geometry or self.plane.is_globe):
             return table
         crs = self.plane.shown
-        geopandas, xy = require("geopandas", "geo"), planes.converted(xy, self.plane.crs, crs)
+        geopandas, xy = require("geopandas", "geo"), transformed(xy, self.plane.crs, crs)
         points = geopandas.points_from_xy(*xy.T, crs=crs)
         points[~np.isfinite(xy).all(axis=1)] = None
         return geopandas.GeoDataFrame(table.assign(**{GEOMETRY: points}))

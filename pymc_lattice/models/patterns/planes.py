@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.coordinates import read_outline, read_points
+from pymc_lattice.lattice.reference_systems import (
+    are_same,
+    is_geographic,
+    text_of,
+    transformed,
+    transformer,
+)
 
 Floats = NDArray[np.float64]
 #: An array of shapely's geometries.
@@ -34,7 +41,7 @@ class Plane(NamedTuple):
         """The first of these systems that is projected, or else one round the points."""
         known = [x for x in systems if x is not None]
         given = system_of(points) or next(iter(known), None)
-        if not known or (flat := [x for x in known if not is_in_degrees(x)]):
+        if not known or (flat := [x for x in known if not is_geographic(x)]):
             return cls(flat[0] if known else None, given)
         east, north = np.radians(Plane(given, given).points(points, "points").T)
         if abs(north).max() > np.pi / 2:
@@ -54,13 +61,13 @@ class Plane(NamedTuple):
 
     def words(self, xy: Floats) -> str:
         """A place, for a message."""
-        return "({:.8g}, {:.8g})".format(*converted(xy[None], self.crs, self.shown)[0])
+        return "({:.8g}, {:.8g})".format(*transformed(xy[None], self.crs, self.shown)[0])
 
     def points(self, points: Any, name: str) -> Floats:
         """From an array, a table of two columns, or geometries."""
         own = system_of(points)
         xy = read_points(points, own, name).xy
-        return converted(xy, own or self.given, self.crs)
+        return transformed(xy, own or self.given, self.crs)
 
     def shapes(self, polygons: Any, name: str) -> Shapes:
         """One for each row of a GeoDataFrame. Any other polygons, or a ring of corners, are one."""
@@ -77,7 +84,7 @@ class Plane(NamedTuple):
         if not are_same(own, self.crs):
             longest = _LONGEST_SIDE * width_of(shapes)
             shapes = shapely.segmentize(shapes, longest)
-            shapes = shapely.transform(shapes, partial(converted, source=own, target=self.crs))
+            shapes = shapely.transform(shapes, partial(transformed, source=own, target=self.crs))
         if not np.isfinite(shapely.get_coordinates(shapes)).all():
             raise ValueError(f"Some coordinates of {name} are lost. Check its reference system.")
         return shapely.make_valid(shapes)
@@ -86,7 +93,7 @@ class Plane(NamedTuple):
         """West, south, east and north. Across the date line, the west is the greater."""
         if are_same(system, self.crs):
             return shape.bounds
-        return _transformer(self.crs, system).transform_bounds(*shape.bounds)
+        return transformer(self.crs, system).transform_bounds(*shape.bounds)
 
     def window(self, polygons: Any) -> Any:
         """One geometry."""
@@ -107,28 +114,7 @@ def is_map(value: Any) -> bool:
 
 def system_of(value: Any) -> str | None:
     """That of a GeoDataFrame or a GeoSeries."""
-    return value.crs.to_wkt() if is_map(value) and value.crs is not None else None
-
-
-def is_in_degrees(system: str | None) -> bool:
-    """Whether it is of longitude and latitude."""
-    return system is not None and require("pyproj", "geo").CRS(system).is_geographic
-
-
-def are_same(a: str | None, b: str | None) -> bool:
-    """An unknown system is taken for any."""
-    return a is None or b is None or a == b or require("pyproj", "geo").CRS(a).equals(b)
-
-
-def _transformer(source: str | None, target: str | None) -> Any:
-    return require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
-
-
-def converted(xy: Floats, source: str | None, target: str | None) -> Floats:
-    """Coordinates in another system."""
-    if are_same(source, target):
-        return xy
-    return np.column_stack(_transformer(source, target).transform(*xy.T.tolist()))
+    return text_of(value.geometry) if is_map(value) else None
 
 
 def width_of(shapes: Any) -> float:

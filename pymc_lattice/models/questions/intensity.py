@@ -12,6 +12,7 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import listing, warn
 from pymc_lattice.lattice.raster_axes import compass_dims
 from pymc_lattice.lattice.rasters import without_lone_band
+from pymc_lattice.lattice.reference_systems import transformed
 from pymc_lattice.models.origin import Outcome
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.layers import raster_system
@@ -54,7 +55,7 @@ class NewPlaces(NewData):
             xy = _numbers(self.columns, axes)
         if crs is None and pattern.plane.is_globe:
             raise ValueError("The fit is in degrees, so give the places a reference system.")
-        xy = planes.converted(xy, crs, pattern.plane.crs)
+        xy = transformed(xy, crs, pattern.plane.crs)
         xy = np.where(np.isfinite(xy), xy, np.nan)
         needed = needed_columns(outcome, without) + list(also)
         skip = [x for x in pattern.layers if x in self.columns.names or x not in needed]

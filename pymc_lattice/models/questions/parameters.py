@@ -33,7 +33,8 @@ def summary(idata: Any, model: pm.Model, *, prob: float = 0.95) -> pd.DataFrame:
         ``sd``, ``lower`` and ``upper``; then ``r_hat``, ``ess_bulk`` and ``ess_tail``. Unless the
         link is the identity or the probit, ``ratio``, ``ratio_lower`` and ``ratio_upper`` are the
         median and the interval of each coefficient's exponential: a ratio of rates, of odds or of
-        hazards. The coefficients of a spline or a polynomial have none.
+        hazards. The coefficients of a spline or a polynomial have none. An anisotropy's angle is
+        summarised round its mean direction, so its interval may pass 0 or π.
 
     Examples
     --------
@@ -47,7 +48,7 @@ def summary(idata: Any, model: pm.Model, *, prob: float = 0.95) -> pd.DataFrame:
     names = dict.fromkeys(name for part in origin.parts for name in _free_parameters(idata, part))
     if not names:
         raise ValueError("Every parameter of the model is fixed. See prior_table.")
-    table = pd.concat(_rows_of(draws_of(idata, name), prob) for name in names)
+    table = pd.concat(_rows_of(_unwrapped(draws_of(idata, x), model), prob) for x in names)
     table = table[[not origin.priors.get(name, "").startswith("fixed") for name in table.index]]
     with_ratios = [x for x in origin.parts if x.design.family.link.has_ratios]
     if any(f"{part.design.prefix}beta" in names for part in with_ratios):
@@ -68,6 +69,15 @@ def _free_parameters(idata: Any, part: Part) -> list[str]:
     values = fitted_parameters(idata, design)
     free = [name for name, x in values.items() if fixed_value(x) is None and name not in fields]
     return sorted(free, key=lambda x: first.index(x) if x in first else 2 + (x in last))
+
+
+def _unwrapped(draws: xr.DataArray, model: pm.Model) -> xr.DataArray:
+    """An angle's draws, each within half a period of their mean direction. Others are as given."""
+    variable = model.named_vars.get(draws.name)
+    if variable is None or (period := getattr(variable.tag, "period", None)) is None:
+        return draws
+    turns = np.angle(np.exp(2j * np.pi * draws.values / period).mean()) / (2 * np.pi) % 1
+    return draws - period * np.round(draws.values / period - turns)
 
 
 def _rows_of(draws: xr.DataArray, prob: float) -> pd.DataFrame:

@@ -86,7 +86,7 @@ class Predictions:
         first = np.flatnonzero(rows)[:3]
         return (
             f"{rows.sum():,} of the {len(rows):,} rows, such as {listing(self._labels[first])}, "
-            "lack a value that they need or lie off the mesh or grid."
+            "lack a value that they need or lie off the mesh or grid, or on a barrier."
         )
 
 
