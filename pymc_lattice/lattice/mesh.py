@@ -46,7 +46,8 @@ class Mesh(Lattice):
     array([1.])
     """
 
-    _definition = ("_vertices", "_triangles", "_crs")
+    _definition = ("_vertices", "_triangles", "_crs", "_gap_edge")
+    _gap_edge: float | None = None
 
     def __init__(self, vertices: Any, triangles: ArrayLike) -> None:
         xy, _, self._crs = read_points(vertices, name="vertices")
@@ -104,7 +105,7 @@ class Mesh(Lattice):
         if barrier is not None:
             barrier, crs = read_outline(barrier, crs, "barrier")
         mesh = cls(*triangulate(xy, float(max_edge), margin, boundary, barrier, gap_edge))
-        mesh._crs = crs
+        mesh._crs, mesh._gap_edge = crs, gap_edge
         return mesh
 
     @classmethod
@@ -141,7 +142,7 @@ class Mesh(Lattice):
             raise GraphError("gap_edge is for the gaps between points. Give them, or leave it out.")
         places = None if points is None else globe.in_space(read_points(points, DEGREES).xy)
         vertices, triangles = geodesic_mesh(places, float(max_edge), gap_edge)
-        return restored(globe.in_degrees(vertices), triangles, DEGREES)
+        return restored(globe.in_degrees(vertices), triangles, DEGREES, gap_edge)
 
     @property
     def is_spherical(self) -> bool:
@@ -249,14 +250,16 @@ def facing_sides(mesh: Mesh) -> NDArray[np.float64]:
 
 def stored_parts(mesh: Mesh) -> list[Any]:
     """What `restored` takes."""
-    return [mesh.vertices, mesh.triangles, mesh._crs]
+    return [mesh.vertices, mesh.triangles, mesh._crs, mesh._gap_edge]
 
 
-def restored(vertices: ArrayLike, triangles: ArrayLike, crs: str | None) -> Mesh:
+def restored(
+    vertices: ArrayLike, triangles: ArrayLike, crs: str | None, gap_edge: float | None = None
+) -> Mesh:
     """A mesh from its parts, as a saved fit has them."""
     mesh = Mesh.__new__(Mesh)
     mesh._vertices, mesh._crs = read_points(vertices, name="vertices").xy.copy(), crs
-    mesh._triangles = checked_triangles(cartesian(mesh), triangles)
+    mesh._triangles, mesh._gap_edge = checked_triangles(cartesian(mesh), triangles), gap_edge
     return mesh
 
 

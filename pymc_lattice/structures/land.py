@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pymc_lattice._extras import require
 from pymc_lattice.lattice.coordinates import read_outline
 from pymc_lattice.lattice.errors import GraphError
-from pymc_lattice.lattice.mesh import Mesh
+from pymc_lattice.lattice.mesh import Mesh, located
 from pymc_lattice.linalg.jit import Vector
 
 Mask = NDArray[np.bool_]
@@ -22,6 +22,9 @@ _LEAST_FRACTION = 1e-3
 _ROUNDING, _POOL = 1e-6, 0.1
 # The shares of a point's value that may come from inland, and from across a strip of land.
 _MOST_INLAND, _MOST_ACROSS = 0.5, 0.1
+# Places that fill the unit disc from its centre outwards, as a sunflower's seeds do.
+_SEEDS = np.arange(1, 101)
+_SPIRAL = (_SEEDS / 100)[:, None] * np.c_[np.cos(2.4 * _SEEDS), np.sin(2.4 * _SEEDS)]
 
 
 class Land(NamedTuple):
@@ -33,6 +36,13 @@ class Land(NamedTuple):
     is_water: Mask
     #: The triangles that are mostly water, but that a strip of land runs through.
     is_cut: Mask
+
+
+class OnLand(ValueError):
+    """Some rows lie on a barrier, or in water that the mesh lacks. `rows` has their positions."""
+
+    rows: NDArray[np.intp]
+    is_ashore: bool
 
 
 def land_on(mesh: Mesh, barrier: Any, fraction: float | None = None) -> Land:
@@ -100,6 +110,29 @@ def are_unresolved(
             across[k] += weights[rows[k], corner] * (1 - areas[own] / areas.sum())
     is_unresolved[rows] = across > _MOST_ACROSS
     return is_unresolved
+
+
+def into_own_water(mesh: Mesh, land: Land, xy: Vector) -> Vector:
+    """Each of these unresolved points, moved a little into its own water where the mesh has some.
+
+    That is by at most the side of a triangle at the shore. A point in a longer creek stays.
+    """
+    shapely, moved = require("shapely", "geo"), xy.copy()
+    corners = mesh.vertices[located(mesh, xy)[0]]
+    reaches = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=-1).max(axis=1)
+    points = shapely.points(xy)
+    discs = shapely.difference(shapely.buffer(points, reaches, quad_segs=4), land.outline)
+    waters, owner = shapely.get_parts(discs, return_index=True)
+    is_own = shapely.dwithin(waters, points[owner], _ROUNDING * reaches[owner])
+    waters, owner = waters[is_own], owner[is_own]
+    trials = xy[owner, None] + reaches[owner, None, None] * _SPIRAL
+    is_wet = shapely.contains_xy(waters[:, None], trials[..., 0], trials[..., 1])
+    trials, owner = trials[is_wet], owner[np.nonzero(is_wet)[0]]
+    at, weights = located(mesh, trials)
+    is_good = ~(np.isnan(weights[:, 0]) | are_unresolved(mesh, land, trials, at, weights))
+    rows, nearest = np.unique(owner[is_good], return_index=True)
+    moved[rows] = trials[is_good][nearest]
+    return moved
 
 
 def _strips(

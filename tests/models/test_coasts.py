@@ -80,19 +80,25 @@ def test_rows_on_land_are_refused_and_not_predicted():
     assert found.isna().tolist() == [False, False, True, False]
 
 
-@pytest.mark.parametrize(
-    ("land", "place"),
-    [
-        (shapely.box(0.11, -9, 0.13, 9), (0.1, 0.1)),  # beside a wall that no triangle follows
-        (shapely.box(-9, 0.25, 9, 9) - shapely.box(-0.02, 0, 0.02, 9), (0, 0.45)),  # up a creek
-    ],
-)
-def test_rows_in_water_that_the_mesh_lacks_are_refused(land, place):
+def test_a_row_up_a_creek_that_the_mesh_lacks_is_refused():
+    creek = shapely.LineString([(0, 0), (0, 0.45), (9, 0.45)]).buffer(0.02)
+    land = shapely.box(-9, 0.25, 9, 9) - creek
     regression(BOTH, W=W | {"land": land})
     moved = TABLE.copy()
-    moved.loc[moved.index[4], ["east", "north"]] = place
+    moved.loc[moved.index[4], ["east", "north"]] = 0.4, 0.45
     with pytest.raises(ValueError, match="rows 4 lie in water that the mesh does not tell"):
         regression(BOTH, table=moved, W=W | {"land": land})
+
+
+def test_a_row_beside_a_wall_that_no_triangle_follows_takes_its_own_side():
+    model = regression(BOTH, W=W | {"land": shapely.box(0.11, -9, 0.13, 9)})
+    fit = made_up_fit(model)
+    fit["posterior"]["intercept"].values[:] = 0
+    fit["posterior"]["f"].values[:] = MESH.vertices[:, 0]
+    beside = TABLE[:2].assign(east=[0.1, 0.14], north=0.1)
+    west, east = pml.models.predict(fit, model, beside, kind="linear").values[0, 0]
+    assert -0.15 < west < 0.05
+    assert 0.2 < east < 0.4
 
 
 def test_the_default_mesh_is_given_the_barrier(monkeypatch):
@@ -210,3 +216,13 @@ def test_the_summary_takes_the_angle_as_an_axis(direction):
     assert found["mean"] == pytest.approx(direction)
     assert [found["lower"], found["upper"]] == pytest.approx(np.quantile(angles, [0.025, 0.975]))
     assert found["r_hat"] < 1.02
+
+
+@pytest.mark.parametrize(("range_", "is_fine"), [(0.5, False), (1.0, True)])
+def test_the_gaps_between_clusters_are_checked_after_saving_too(range_, is_fine, tmp_path):
+    model = regression("max_edge=0.05, gap_edge=0.2", W=None)
+    fit = made_up_fit(model)
+    fit["posterior"]["f_range"].values[:] = range_
+    pml.save(tmp_path / "fit.nc", fit, model)
+    found = {x.check: x[1] for x in mesh_findings(*pml.load(tmp_path / "fit.nc"))}
+    assert (found["mesh resolution"], found["mesh gaps"]) == (True, is_fine)

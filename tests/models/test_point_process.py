@@ -13,6 +13,7 @@ import pymc_lattice as pml
 from pymc_lattice.models import aggregate, point_process, predict
 from pymc_lattice.plots.patterns import plot_intensity
 from tests import dense, meshes
+from tests.lattice.test_adapted_meshes import islands
 from tests.models.panel import log_density, made_up_fit, result_of
 from tests.patterns import AREA, SQUARE, WINDOW, looked_up, on_map, raster, scattered
 
@@ -331,3 +332,17 @@ def test_a_field_in_degrees(span, edge, tmp_path):
     shares = xr.DataArray(np.cos(np.radians(places.y.to_numpy())), dims="row")
     expected = area * predict(idata, model, places).weighted(shares).mean("row")
     np.testing.assert_allclose(aggregate(idata, model), expected, rtol=0.02)
+
+
+def test_a_window_along_a_ragged_coast():
+    land, box = islands(1), shapely.box(0, 0, 12, 12)
+    sea, points = box - land, np.random.default_rng(0).uniform(0, 12, (300, 2))
+    points = points[shapely.contains_xy(sea.buffer(-0.2), points)]
+    formula, W = "~ matern(x, y, barrier='land', max_edge=1, name='f')", {"land": land}
+    idata = made_up_fit(model := point_process(formula, points, window=sea, W=W))
+    for name in "f", "intercept":
+        idata["posterior"][name].values[:] = 0
+    assert 0.99 * sea.area < aggregate(idata, model).values[0, 0] < sea.area
+    assert model.rvs_to_values[model["count"]].data.sum() == len(points)
+    with pytest.raises(ValueError, match=r"barrier covers \d+.\d+% of the window"):
+        point_process(formula, points, window=box, W=W)

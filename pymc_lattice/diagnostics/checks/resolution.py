@@ -56,6 +56,8 @@ def mesh_findings(idata: Any, model: pm.Model, points: Any = None) -> Iterator[F
         range_at = first.function(pt.stack(factor.extremes), mode=PYTHON_MODE)
         shortest, longest = np.median([range_at(point) for point in draws], axis=0)
         yield _resolution(f"mesh resolution{of_it}", factor, is_seen, shortest.min())
+        if gap_edge := getattr(factor.lattice, "_gap_edge", None):
+            yield _gaps(f"mesh gaps{of_it}", gap_edge, shortest.min())
         if isinstance(factor.lattice, Mesh) and not factor.lattice.is_spherical:
             yield _margin(f"mesh margin{of_it}", factor, is_seen, longest.max())
         if factor.land is not None and not _is_of_a_formula(first):
@@ -77,6 +79,15 @@ def _resolution(check: str, factor: MaternFactor, is_seen: NDArray, range_: floa
         f"{remedy}, or add independent effects if nearby data are hardly alike."
     )
     return Finding(check, bool(range_ >= _LEAST_SIDES * side), found, advice)
+
+
+def _gaps(check: str, gap_edge: float, range_: float) -> Finding:
+    found = f"The range is about {_rough(range_)}, and gap_edge is {_rough(gap_edge)}."
+    advice = (
+        "Between the clusters the field's variance is then wrong, and so are the intervals of "
+        f"predictions there. Refit with gap_edge={_rough(range_ / 6)}."
+    )
+    return Finding(check, bool(range_ >= _LEAST_SIDES * gap_edge), found, advice)
 
 
 def _margin(check: str, factor: MaternFactor, is_seen: NDArray, range_: float) -> Finding:

@@ -25,11 +25,12 @@ from pymc_lattice.models.patterns.layers import layer_of, sources_of, system_of_
 from pymc_lattice.models.patterns.pattern import AREA, CELL, COUNT, Pattern
 from pymc_lattice.models.patterns.pieces import NEGLIGIBLE, Pieces, Tiling
 from pymc_lattice.models.patterns.planes import Floats, Plane
+from pymc_lattice.structures.land import OnLand
 
 # The default step, as shares of the window's width and of the side of a triangle.
 _STEP, _STEP_IN_A_SIDE = 1 / 100, 1 / 2
 _POINTS_IN_A_CELL, _FEWEST_CELLS, _MOST_CELLS = 4, 25, 900
-_MOST_REPEATS, _N_PROBES = 0.1, 2000
+_MOST_REPEATS, _N_PROBES, _MOST_CREEKS = 0.1, 2000, 0.01
 # The share of the window that stands for the area of a point itself.
 _SPECK = 1e-15
 
@@ -134,10 +135,23 @@ def point_process(
     layers = {name: layer_of(x, name, plane, outline) for name, x in written.sources.items()}
     mesh = meshes[0] if is_at_vertices else None
     pattern = pattern._replace(layers=layers, tiling=tiling._replace(step=step), mesh=mesh)
-    pattern, table = _counted_pieces(pattern, labels, nodata, meshes)
-    given = {"formula": written.text, "family": "poisson", "adjust_for": None, "priors": priors}
-    trust = ["counts", *vouched - {"repeats"}]
-    return point_process_of(table, pattern=pattern.stored(), W=W, trust=trust, **given)
+    pattern, table, pieces = _counted_pieces(pattern, labels, nodata, meshes)
+    given = {
+        "formula": written.text,
+        "family": "poisson",
+        "adjust_for": None,
+        "priors": priors,
+        "W": W,
+        "trust": ["counts", *vouched - {"repeats"}],
+    }
+    try:
+        return point_process_of(table, pattern=pattern.stored(), **given)
+    except OnLand as error:
+        _require_only_creeks(error, table, pattern)
+        creeks = error.rows
+    # Their rows stay, without a count, so that the default mesh is the same.
+    table[COUNT] = table[COUNT].mask(np.isin(np.arange(len(table)), creeks))
+    return point_process_of(table, pattern=_without(pattern, pieces.take(creeks)).stored(), **given)
 
 
 def point_process_of(table: pd.DataFrame, *, pattern: Sequence[Any], **given: Any) -> pm.Model:
@@ -156,8 +170,8 @@ def point_process_of(table: pd.DataFrame, *, pattern: Sequence[Any], **given: An
 
 def _counted_pieces(
     pattern: Pattern, labels: pd.Index, nodata: str, meshes: Sequence[Mesh]
-) -> tuple[Pattern, Any]:
-    """The pattern with its final window, and a row for each piece, labelled by its place."""
+) -> tuple[Pattern, Any, Pieces]:
+    """The pattern with its final window, and the pieces, each with a row labelled by its place."""
     pieces, cells = pattern.pieces(np.array([pattern.window]))
     xy, areas = pieces.centres, pieces.areas
     table = pattern.covariates_at(xy)
@@ -181,7 +195,28 @@ def _counted_pieces(
         areas = np.r_[np.bincount(alike.ravel(), areas), np.full(len(own), _SPECK * areas.sum())]
         counts, xy = np.repeat([0, 1], [len(first), len(own)]), np.r_[xy[first], pattern.points]
         table = table.iloc[np.r_[piece[first], own]].assign(**{COUNT: counts, AREA: areas})
-    return pattern, pattern.placed(table.set_axis(pattern.labels(xy)), xy)
+    return pattern, pattern.placed(table.set_axis(pattern.labels(xy)), xy), pieces
+
+
+def _require_only_creeks(error: OnLand, table: pd.DataFrame, pattern: Pattern) -> None:
+    """Any real coast has some water that a mesh lacks, which may go if it is small and empty."""
+    own = table.iloc[error.rows]
+    share, place = own[AREA].sum() / table[AREA].sum(), "({:g}, {:g})".format(*own.index[0])
+    if pattern.mesh is not None:
+        raise ValueError("quadrature='vertices' would read the field on land. Leave it out.")
+    if own[COUNT].any() and not error.is_ashore:
+        place = "({:g}, {:g})".format(*own[COUNT].idxmax())
+    if error.is_ashore:
+        raise ValueError(
+            f"The barrier covers {share:.2%} of the window, as at {place}. Pass only the water, as "
+            "in window=outline.difference(land)."
+        )
+    if own[COUNT].any() or share > _MOST_CREEKS:
+        raise ValueError(
+            f"{share:.2%} of the window, with {own[COUNT].sum()} points, is water that the mesh "
+            f"does not tell from the land beside it, as at {place}. Use a smaller max_edge, or "
+            "take such creeks and ponds out of the window, with their points."
+        )
 
 
 def _without(pattern: Pattern, gaps: Pieces) -> Pattern:

@@ -60,8 +60,9 @@ def regression(
     formula : str or list of str
         As in R: ``"cases ~ offset(log(expected)) + C(race) + bym2(county) + rw2(year)"``. The
         random effects are ``iid``, ``icar``, ``bym``, ``bym2``, ``leroux``, ``car``, ``rw1``,
-        ``rw2``, ``ar1`` and, for points, ``matern(x, y)``. On a grid, whose cells two columns
-        number or give the centres of, they are ``icar(row, col)``, ``rw2(row, col)`` and
+        ``rw2``, ``ar1`` and, for points, ``matern(x, y)``, or ``matern(geometry)`` for a
+        GeoDataFrame in any reference system. On a grid, whose cells two columns number or give the
+        centres of, they are ``icar(row, col)``, ``rw2(row, col)`` and
         ``carma(row, col, p=1, q=1)``. ``income:icar(county)`` is a varying slope, and
         ``ar1(year):leroux(county)`` a separable product. A response may be censored, as in
         ``censored(time, right=died == 0)``, which for ``"cox"`` also takes ``entry=`` and

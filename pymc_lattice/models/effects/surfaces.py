@@ -31,7 +31,7 @@ from pymc_lattice.models.formula.parts import Call
 from pymc_lattice.models.priors import Default, VectorDefault
 from pymc_lattice.models.tables.columns import Columns, Mask
 from pymc_lattice.ops.constants import current_value
-from pymc_lattice.structures.land import are_ashore, are_unresolved, land_on
+from pymc_lattice.structures.land import OnLand, are_ashore, are_unresolved, into_own_water, land_on
 
 # As a share of the width of the data, a range that the default prior thinks too short, and the
 # probability that it gives to a shorter one.
@@ -150,14 +150,20 @@ class Surface(Planar):
         if self.land is None:
             return places
         is_ashore = are_ashore(self.land, xy)
-        is_unresolved = are_unresolved(self.mesh, self.land, xy, *places)
+        is_unresolved = are_unresolved(self.mesh, self.land, xy, *places) & ~is_ashore
+        if len(rows := np.flatnonzero(is_unresolved)):
+            moved = into_own_water(self.mesh, self.land, xy[rows])
+            places.at[rows], places.weight[rows] = located(self.mesh, moved)
+            is_unresolved[rows] = (moved == xy[rows]).all(axis=1)
         for is_wrong, words in (is_ashore, _ASHORE), (is_unresolved, _UNRESOLVED):
             if (rows := np.flatnonzero(is_wrong & required)).size:
                 first = "the first is at ({:.8g}, {:.8g})".format(*xy[rows[0]])
-                raise ValueError(
+                error = OnLand(
                     f"In matern({self.column}), the rows {listing(columns.labels[rows])} "
                     + words.format(first)
                 )
+                error.rows, error.is_ashore = rows, is_wrong is is_ashore
+                raise error
         places.weight[is_ashore | is_unresolved] = np.nan
         return places
 
