@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.errors import GraphError
-from pymc_lattice.lattice.reference_systems import DEGREES, local_name, reprojected
+from pymc_lattice.lattice.outlines import outlines_in
+from pymc_lattice.lattice.reference_systems import DEGREES, local_name, text_of
 
 # The start or end of a word, as in lat_dd, LONGNUM, INTPTLAT or decimalLongitude.
 _LATITUDE = re.compile(r"\blat(?!er|ent|tice)|lat(itude?)?\b|\bbreite(ngrad)?\b")
@@ -68,7 +69,10 @@ def read_points(points: Any, crs: str | None = None, name: str = "points") -> Po
 def shapes_in(shapes: Any, crs: str | None, name: str) -> Any:
     """A GeoSeries in a mesh's own system, `crs`. If either has none, they are taken to agree."""
     if crs is not None and shapes.crs is not None:
-        return reprojected(shapes, crs)
+        if (shapes.geom_type.dropna() == "Point").all() or crs == DEGREES:
+            return shapes.to_crs(crs)
+        moved = outlines_in(np.asarray(shapes), text_of(shapes), crs)
+        return type(shapes)(moved, shapes.index, crs)
     if shapes.crs is not None and shapes.crs.is_geographic:
         raise GraphError(
             f"The coordinates of {name} are longitude and latitude, which are not distances. "

@@ -14,8 +14,6 @@ DEGREES = "EPSG:4326"
 #: In km. Within this distance of its centre, a local map stretches no length by as much as 1%.
 LOCAL_REACH = 1500
 _LOCAL = 'PROJCRS["km from '
-# In degrees: the longest side that stays nearly straight on a map, and how much a local one holds.
-_STRAIGHT, _HELD = 0.1, 60
 
 
 def system_for(degrees: Floats) -> str:
@@ -66,24 +64,6 @@ def transformed(xy: Floats, source: str | None, target: str | None) -> Floats:
     return np.column_stack(
         transformer(source, target).transform(*(xy[0] if len(xy) == 1 else xy.T))
     )
-
-
-def reprojected(shapes: Any, crs: str) -> Any:
-    """A GeoSeries in another system. Parallels stay parallels, though they bend on the map."""
-    if (shapes.geom_type.dropna() == "Point").all() or crs == DEGREES:
-        return shapes.to_crs(crs)
-    if shapes.crs.is_geographic:
-        shapes = (_near_side(shapes, crs) if local_name(crs) else shapes).segmentize(_STRAIGHT)
-    return shapes.to_crs(crs)
-
-
-def _near_side(shapes: Any, crs: str) -> Any:
-    """A polygon that held the antipode of a map's centre would turn inside out."""
-    shapely, ((x, y),) = require("shapely", "geo"), transformed(np.zeros((1, 2)), crs, DEGREES)
-    middles = x + np.array([-360, 0, 360])
-    wide = 90 if abs(y) < 35 else 360
-    boxes = shapely.box(middles - wide, y - _HELD, middles + wide, y + _HELD)
-    return shapes.make_valid().intersection(shapely.union_all(boxes))
 
 
 @lru_cache(16)

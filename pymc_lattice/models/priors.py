@@ -121,12 +121,24 @@ class Priors:
         if (key := self._key(name)) is None:
             made = self._given(name, default.prior, dim)
             self.described[name] = default.words
-            return made
-        chosen = self._chosen[key]
+            return self._made.setdefault(name, made)
+        if isinstance(chosen := self._chosen[key], str):
+            return pm.Deterministic(name, self._earlier_vector(name, chosen, default), dims=dim)
         if isinstance(chosen, list | tuple | np.ndarray) and len(chosen) != len(default.labels):
             raise ValueError(f"To fix {key!r}, give numbers for {listing(default.labels, 30)}.")
         default.check(made := self._given(name, chosen, dim))
-        return made
+        return self._made.setdefault(name, made)
+
+    def _earlier_vector(self, name: str, target: str, default: VectorDefault) -> TensorVariable:
+        coords = pm.modelcontext(None).coords
+        for own in (prefix + target for prefix in self._scope.prefixes()):
+            if own in self._made and coords.get(f"{own}_{default.along}") == tuple(default.labels):
+                self.described[name] = f"tied to {own}"
+                return self._made[own]
+        raise ValueError(
+            f"{name!r} has several values, so it can be tied only to the like parameter of an "
+            f"earlier term, which {target!r} is not."
+        )
 
     def slopes(
         self, labels: Sequence[Any], units: NDArray[np.float64], sd: NDArray[np.float64]

@@ -226,3 +226,37 @@ def test_the_gaps_between_clusters_are_checked_after_saving_too(range_, is_fine,
     pml.save(tmp_path / "fit.nc", fit, model)
     found = {x.check: x[1] for x in mesh_findings(*pml.load(tmp_path / "fit.nc"))}
     assert (found["mesh resolution"], found["mesh gaps"]) == (True, is_fine)
+
+
+@pytest.mark.parametrize("crs", [4326, 32633, 3035])
+@pytest.mark.parametrize("form", ["world", "corners"])
+def test_land_in_degrees_lies_where_it_should(crs, form):
+    places = [15, 54.7] + PLACES * [2, 1]
+    table = gpd.GeoDataFrame(TABLE, geometry=gpd.points_from_xy(*places.T), crs=4326).to_crs(crs)
+    land = gpd.GeoSeries([shapely.box(-180, -90, 180, 54.1)], crs=4326)
+    if form == "corners":
+        land = gpd.GeoSeries([shapely.box(12, 52, 18, 54.1)], crs=4326).to_crs(crs)
+        land = shapely.get_coordinates(land).tolist()
+    formula = f"count ~ matern(geometry, barrier='land', max_edge={15 if crs == 4326 else 15e3})"
+    model = pml.models.regression(formula, table, family="poisson", W={"land": land})
+    new = gpd.GeoDataFrame(geometry=gpd.points_from_xy([15, 15], [54.0, 54.25]), crs=4326)
+    with pytest.warns(UserWarning, match="NaN"):
+        found = pml.models.predict(made_up_fit(model), model, new)
+    assert np.isnan(found[0, 0]).values.tolist() == [True, False]
+
+
+def test_two_fields_share_an_anisotropy():
+    before = "matern(east, north, name='g', anisotropy=True) + iid(year):"
+    model = regression(
+        "anisotropy=True", before, W=MESH, priors={"f_anisotropy_east_north": "g_anisotropy"}
+    )
+    assert [x.name for x in model.free_RVs if "anisotropy" in x.name] == ["g_anisotropy"]
+    ratios = pm.draw([model["f_ratio_east_north"], model["g_ratio"]], random_seed=1)
+    assert ratios[0] == ratios[1] > 1
+    with pytest.raises(ValueError, match="like parameter of an earlier term"):
+        regression("anisotropy=True", before, W=MESH, priors={"f_anisotropy_east_north": "g_range"})
+
+
+def test_the_sphere_takes_no_anisotropy():
+    with pytest.raises(ValueError, match="needs a plane mesh"):
+        pml.Matern.dist(pml.Mesh.sphere(max_edge=3000), 5000, anisotropy=(2, 0))

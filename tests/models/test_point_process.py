@@ -346,3 +346,28 @@ def test_a_window_along_a_ragged_coast():
     assert model.rvs_to_values[model["count"]].data.sum() == len(points)
     with pytest.raises(ValueError, match=r"barrier covers \d+.\d+% of the window"):
         point_process(formula, points, window=box, W=W)
+
+
+@pytest.mark.parametrize("crs", [4326, 32633, 3035])
+def test_regions_as_wide_as_the_world(crs):
+    window = gpd.GeoSeries([shapely.box(14, 54, 16, 55)], crs=4326)
+    points = on_map([14.1, 54.1] + [1.8, 0.8] * XY, 4326).to_crs(crs)
+    idata = made_up_fit(model := point_process("~ 1", points, window=window))
+    found = []
+    for west, south, east, north in (-180, -90, 180, 90), (13, 53, 17, 56):
+        zones = shapely.box(west, [south, 54.3], east, [54.3, north])
+        zones = gpd.GeoDataFrame({"zone": ["a", "b"]}, geometry=zones, crs=4326)
+        found.append(aggregate(idata, model, zones, by="zone", clip=True))
+    np.testing.assert_allclose(*found, rtol=1e-3)
+    np.testing.assert_allclose(found[0].sum("zone"), aggregate(idata, model), rtol=1e-4)
+
+
+def test_every_way_of_giving_degrees_predicts_alike():
+    xy, box = np.add([10, 0], XY), shapely.box(10, 0, 11, 1)
+    model = point_process("~ matern(geometry, max_edge=30)", on_map(xy, 4326), window=box)
+    idata = made_up_fit(model)
+    expected = predict(idata, model, on_map(xy, 4326))
+    for places in xy, on_map(xy, None), pd.DataFrame(xy, columns=["lon", "lat"]):
+        np.testing.assert_allclose(predict(idata, model, places), expected)
+    with pytest.raises(ValueError, match="Leave out gap_edge"):
+        point_process("~ matern(geometry, gap_edge=30)", on_map(xy, 4326), window=box)

@@ -125,6 +125,11 @@ class Matern(GaussianField):
                     "pml.Mesh.from_points(centres, max_edge=...), and project the field onto the "
                     "centres of the cells."
                 )
+        elif anisotropy is not None and mesh_or_grid.is_spherical:
+            raise ValueError(
+                "anisotropy needs a plane mesh, since no direction holds all over the sphere. "
+                "Project the points with .to_crs."
+            )
         elif barrier is not None and not isinstance(barrier, Land):
             barrier = land_on(mesh_or_grid, barrier, barrier_fraction)
         stretch = None if anisotropy is None else stretch_of(anisotropy)

@@ -44,6 +44,11 @@ class PatternFormula(NamedTuple):
         codes = [Code(x) for x in dict.fromkeys(x for term in terms for x in term.factors)]
         surfaces = [code.arguments() for code in codes if code.function == "matern"]
         axes = _axes([arguments for arguments, _ in surfaces])
+        if any("gap_edge" in options for _, options in surfaces):
+            raise ValueError(
+                "The empty parts of a window are data too, so its mesh has no gaps. Leave out "
+                "gap_edge."
+            )
         used: list[Any] = []
         for code in codes:
             is_term = code.function in (*KINDS, "offset", "copy")

@@ -10,7 +10,12 @@ from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice import globe
 from pymc_lattice.lattice.build.meshing.rings import diameter
-from pymc_lattice.lattice.coordinates import as_user_gave, check_bare_geometry, check_columns
+from pymc_lattice.lattice.coordinates import (
+    as_user_gave,
+    check_bare_geometry,
+    check_columns,
+    read_outline,
+)
 from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.reference_systems import (
     DEGREES,
@@ -46,9 +51,11 @@ def surface_axes(call: Call, columns: Columns, given: Any) -> Sequence[Quantity]
 
 def given_shapes(axes: Sequence[Quantity], shapes: Any) -> Any:
     """Polygons as the user gave them. Bare ones beside points in degrees are in degrees too."""
-    return (
-        as_user_gave(shapes, axes[0].locations.crs) if isinstance(axes[0], Coordinate) else shapes
-    )
+    if shapes is None or not isinstance(axes[0], Coordinate):
+        return shapes
+    if not hasattr(shapes, "set_crs"):
+        shapes = read_outline(shapes, None, "barrier")[0]
+    return as_user_gave(shapes, axes[0].locations.crs)
 
 
 def coordinates(effect: Planar, columns: Columns, required: Mask) -> NDArray[np.float64]:

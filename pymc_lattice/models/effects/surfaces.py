@@ -18,6 +18,7 @@ from pymc_lattice.distributions.gaussian.anisotropy import (
 from pymc_lattice.distributions.gaussian.matern import Matern
 from pymc_lattice.lattice.coordinates import Points
 from pymc_lattice.lattice.mesh import Mesh, barycentric, located
+from pymc_lattice.lattice.reference_systems import local_name
 from pymc_lattice.linalg.jit import Vector
 from pymc_lattice.models.effects.base import Places, Planar
 from pymc_lattice.models.effects.surface_meshes import (
@@ -158,6 +159,7 @@ class Surface(Planar):
         for is_wrong, words in (is_ashore, _ASHORE), (is_unresolved, _UNRESOLVED):
             if (rows := np.flatnonzero(is_wrong & required)).size:
                 first = "the first is at ({:.8g}, {:.8g})".format(*xy[rows[0]])
+                first += f" {name}" if (name := local_name(self.mesh._crs)) else ""
                 error = OnLand(
                     f"In matern({self.column}), the rows {listing(columns.labels[rows])} "
                     + words.format(first)

@@ -1,6 +1,5 @@
 """The plane in which a pattern's areas are measured, and the way into it from other systems."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing
 from pymc_lattice.lattice.coordinates import read_outline, read_points
+from pymc_lattice.lattice.outlines import Shapes, outlines_in
 from pymc_lattice.lattice.reference_systems import (
     are_same,
     is_geographic,
@@ -19,11 +19,7 @@ from pymc_lattice.lattice.reference_systems import (
 )
 
 Floats = NDArray[np.float64]
-#: An array of shapely's geometries.
-Shapes = NDArray[Any]
 
-# A straight side is curved in another system, so it is first cut into this share of the width.
-_LONGEST_SIDE = 1 / 200
 # In km: where a quarter of a great circle ends, on the map of equal areas.
 _HEMISPHERE = 9020
 
@@ -81,10 +77,7 @@ class Plane(NamedTuple):
                 )
         else:
             shapes = np.array([read_outline(polygons, None, name)[0]])
-        if not are_same(own, self.crs):
-            longest = _LONGEST_SIDE * width_of(shapes)
-            shapes = shapely.segmentize(shapes, longest)
-            shapes = shapely.transform(shapes, partial(transformed, source=own, target=self.crs))
+        shapes = outlines_in(shapes, own, self.crs)
         if not np.isfinite(shapely.get_coordinates(shapes)).all():
             raise ValueError(f"Some coordinates of {name} are lost. Check its reference system.")
         return shapely.make_valid(shapes)

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from pymc_lattice._extras import require
 from pymc_lattice._messages import listing, warn
+from pymc_lattice.lattice.coordinates import degree_columns
 from pymc_lattice.lattice.raster_axes import compass_dims
 from pymc_lattice.lattice.rasters import without_lone_band
-from pymc_lattice.lattice.reference_systems import transformed
+from pymc_lattice.lattice.reference_systems import DEGREES, are_same, transformed
 from pymc_lattice.models.origin import Outcome
 from pymc_lattice.models.patterns import planes
 from pymc_lattice.models.patterns.layers import raster_system
@@ -54,7 +55,10 @@ class NewPlaces(NewData):
         else:
             xy = _numbers(self.columns, axes)
         if crs is None and pattern.plane.is_globe:
-            raise ValueError("The fit is in degrees, so give the places a reference system.")
+            raise ValueError(
+                "The fit is in degrees. Call the coordinates lon and lat, or give the places a "
+                "reference system."
+            )
         xy = transformed(xy, crs, pattern.plane.crs)
         xy = np.where(np.isfinite(xy), xy, np.nan)
         needed = needed_columns(outcome, without) + list(also)
@@ -66,15 +70,26 @@ class NewPlaces(NewData):
 
 def _as_rows(data: Any, pattern: Pattern) -> pd.DataFrame:
     """A GeoDataFrame, if there are points or the formula needs them."""
+    given = pattern.plane.given
     if isinstance(data, np.ndarray | list | tuple):
         data = pd.DataFrame(np.atleast_2d(data), columns=pattern.axes)
-    if planes.is_map(data):
-        return data.to_frame(GEOMETRY) if isinstance(data, pd.Series) else data
-    if GEOMETRY in (table := as_table(data)) and table[GEOMETRY].dtype.name == "geometry":
-        return require("geopandas", "geo").GeoDataFrame(table)
+        if not are_same(given, pattern.plane.crs):
+            return _with_points(data, pattern.axes, given)
+    table = data.to_frame(GEOMETRY) if isinstance(data, pd.Series) else as_table(data)
+    if GEOMETRY in table and table[GEOMETRY].dtype.name == "geometry" and not planes.is_map(table):
+        table = require("geopandas", "geo").GeoDataFrame(table)
+    if planes.is_map(table):
+        return table.set_crs(given) if given and table.crs is None else table
+    if given and not set(pattern.axes) <= set(table) and (names := degree_columns(list(table))):
+        return _with_points(table, names, DEGREES)
     if not pattern.has_geometry or pattern.plane.is_globe:
         return table
     return pattern.placed(table, _numbers(Columns(table, table.index), pattern.axes))
+
+
+def _with_points(table: pd.DataFrame, axes: Sequence[Hashable], crs: str | None) -> Any:
+    geopandas, xy = require("geopandas", "geo"), _numbers(Columns(table, table.index), axes)
+    return geopandas.GeoDataFrame(table, geometry=geopandas.points_from_xy(*xy.T), crs=crs)
 
 
 def _numbers(columns: Columns, axes: Sequence[Hashable]) -> Floats:
