@@ -100,5 +100,5 @@ figure.savefig("coastline_maps.png", dpi=110)
 #
 # The plain field must explain the steps across the Banks, so it halves the range: 37 km, against 64
 # with the barrier and a true 70. Near the Banks its error in the log of the mean catch is 0.45,
-# against 0.33, and in open water the two hardly differ. Leave-one-out sees this without knowing the
+# against 0.35, and in open water the two hardly differ. Leave-one-out sees this without knowing the
 # truth: it prefers the barrier by three standard errors.

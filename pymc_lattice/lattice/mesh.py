@@ -15,6 +15,7 @@ from scipy import sparse
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice import globe
 from pymc_lattice.lattice.base import Lattice
+from pymc_lattice.lattice.build.meshing.regions import convex_ring, polygon_rings, valid_polygon
 from pymc_lattice.lattice.build.meshing.triangulation import triangulate
 from pymc_lattice.lattice.build.sphere.geodesic import geodesic_mesh
 from pymc_lattice.lattice.coordinates import Points, read_outline, read_points, unmasked
@@ -46,8 +47,10 @@ class Mesh(Lattice):
     array([1.])
     """
 
-    _definition = ("_vertices", "_triangles", "_crs", "_gap_edge")
+    _definition = ("_vertices", "_triangles", "_crs", "_gap_edge", "_hull")
     _gap_edge: float | None = None
+    # The corners round the data, where gaps or land keep the triangles from showing that region.
+    _hull: NDArray[np.float64] | None = None
 
     def __init__(self, vertices: Any, triangles: ArrayLike) -> None:
         xy, _, self._crs = read_points(vertices, name="vertices")
@@ -106,6 +109,10 @@ class Mesh(Lattice):
             barrier, crs = read_outline(barrier, crs, "barrier")
         mesh = cls(*triangulate(xy, float(max_edge), margin, boundary, barrier, gap_edge))
         mesh._crs, mesh._gap_edge = crs, gap_edge
+        if barrier is not None or gap_edge is not None:
+            mesh._hull = convex_ring(
+                xy if boundary is None else np.vstack(polygon_rings(valid_polygon(boundary)))
+            )
         return mesh
 
     @classmethod
@@ -250,16 +257,21 @@ def facing_sides(mesh: Mesh) -> NDArray[np.float64]:
 
 def stored_parts(mesh: Mesh) -> list[Any]:
     """What `restored` takes."""
-    return [mesh.vertices, mesh.triangles, mesh._crs, mesh._gap_edge]
+    return [mesh.vertices, mesh.triangles, mesh._crs, mesh._gap_edge, mesh._hull]
 
 
 def restored(
-    vertices: ArrayLike, triangles: ArrayLike, crs: str | None, gap_edge: float | None = None
+    vertices: ArrayLike,
+    triangles: ArrayLike,
+    crs: str | None,
+    gap_edge: float | None = None,
+    hull: Any = None,
 ) -> Mesh:
     """A mesh from its parts, as a saved fit has them."""
     mesh = Mesh.__new__(Mesh)
     mesh._vertices, mesh._crs = read_points(vertices, name="vertices").xy.copy(), crs
-    mesh._triangles, mesh._gap_edge = checked_triangles(cartesian(mesh), triangles), gap_edge
+    mesh._triangles = checked_triangles(cartesian(mesh), triangles)
+    mesh._gap_edge, mesh._hull = gap_edge, hull
     return mesh
 
 

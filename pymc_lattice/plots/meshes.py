@@ -106,8 +106,24 @@ def mesh_of(source: Any, var_name: Any) -> Mesh:
 
 def term_meshes(model: Any) -> dict[str, Mesh]:
     """The mesh of each of a model's Matérn fields."""
+    return {x.rv.name: x.lattice for x in _factors(model) if isinstance(x.lattice, Mesh)}
+
+
+def or_water(region: Any, model: Any, mesh: Mesh) -> Any:
+    """The region or, by default, the water round the data, if the fields have a barrier."""
+    lands = [x.land for x in _factors(model) if x.lattice is mesh]
+    if region is not None or not lands or any(x is None for x in lands):
+        return region
+    shapely = require("shapely", "geo")
+    corners = mesh.vertices if mesh._hull is None or len(mesh._hull) < 3 else mesh._hull
+    water = shapely.MultiPoint(corners).convex_hull - lands[0].outline
+    return require("geopandas", "geo").GeoSeries([water], crs=mesh._crs)
+
+
+def _factors(model: Any) -> list[Any]:
+    if not hasattr(model, "basic_RVs"):
+        return []
     # This imports PyMC, which maps need not.
     from pymc_lattice.distributions.gaussian.matern_factors import matern_factors
 
-    factors = [x for rv in getattr(model, "basic_RVs", ()) for x in matern_factors(rv)]
-    return {x.rv.name: x.lattice for x in factors if isinstance(x.lattice, Mesh)}
+    return [x for rv in model.basic_RVs for x in matern_factors(rv)]

@@ -24,6 +24,8 @@ class Raster:
         vertices, triangles, contains = mesh.vertices, mesh.triangles, None
         if isinstance(region, str) and region != "mesh":
             raise ValueError(f"region must be polygons, points or 'mesh', not {region!r}.")
+        if region is None and mesh._hull is not None:
+            region = mesh._hull if len(mesh._hull) > 2 else "mesh"
         if region is None:
             triangles = _fine_part(vertices, triangles)
         if region is None or isinstance(region, str):

@@ -61,6 +61,7 @@ def _at_vertices(idata: Any, model: Any, select: Any) -> tuple[xr.DataArray, Mes
     from pymc_lattice.models.effects.surfaces import surfaces_of
     from pymc_lattice.models.origin import origin_of
     from pymc_lattice.models.questions.part_draws import OFFSET
+    from pymc_lattice.structures.land import vertices_off_land
 
     outcome, *others = origin_of(model).outcomes
     designs, surfaces = outcome.designs, surfaces_of(outcome.terms)
@@ -85,12 +86,13 @@ def _at_vertices(idata: Any, model: Any, select: Any) -> tuple[xr.DataArray, Mes
     if lacking := [name for name in dict.fromkeys(needed) if name not in (*axes, *select)]:
         return f"The prediction needs {listing(lacking)} too, which select= can hold at one value."
     per_unit = [OFFSET] * (designs[-1].has_offset and not any(x.offset for x in designs))
-    places: Any = mesh.vertices.T
+    land = next((x.land for x in surfaces if x.land), None)
+    places: Any = (mesh.vertices if land is None else vertices_off_land(mesh, land)).T
     if surfaces[0].point_column:
         places = [require("geopandas", "geo").points_from_xy(*places, crs=mesh._crs)]
     table = pd.DataFrame(dict(zip(axes, places, strict=True))).assign(**select)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*predictions are NaN")  # the map hatches any land
+        warnings.filterwarnings("ignore", ".*predictions are NaN")  # those on land
         draws = predict(idata, model, table, without=[term.name for term in of_groups] + per_unit)
     # A point process always has the offset of its pieces' areas.
     has_exposure = origin_of(model).pattern is None or len(designs[-1].reader_sources) > 1

@@ -15,6 +15,7 @@ from pymc_lattice.lattice.mesh import Mesh
 from pymc_lattice.lattice.triangles import Floats
 from pymc_lattice.plots import style
 from pymc_lattice.plots.globes import GlobeRaster
+from pymc_lattice.plots.meshes import or_water
 from pymc_lattice.plots.rasters import Raster
 from pymc_lattice.plots.response_surfaces import response_draws
 from pymc_lattice.plots.vertex_draws import vertex_draws
@@ -66,8 +67,9 @@ def plot_surface(
         linear predictor, and then take a `threshold` only with ``"linear"``.
     region : polygons, points or "mesh", optional
         Show only a polygon, a GeoDataFrame of polygons, or the convex hull of some points. By
-        default the coarse outer part of `Mesh.from_points` or `Mesh.sphere` is left out, and any
-        other mesh is shown whole, as with ``"mesh"``. The colour scales cover only what is shown.
+        default the coarse outer part of `Mesh.from_points` or `Mesh.sphere` is left out, as is a
+        model's barrier. Any other mesh is shown whole, as with ``"mesh"``. The colour scales cover
+        only what is shown.
     select : dict, optional
         One label for each further dimension or covariate, as in ``{"year": 2020}``.
     ax : matplotlib.axes.Axes or a sequence of them, optional
@@ -88,8 +90,9 @@ def plot_surface(
     >>> draws = pm.draw(pml.Matern.dist(mesh, 0.6, 1.0), 10, random_seed=1)
     >>> axes = pml.plots.plot_surface(np.exp(draws), mesh, threshold=2, label="risk")
     """
-    predicted = response_draws(idata, mesh, var_name, select, scale, threshold)
-    draws, mesh = predicted or vertex_draws(idata, mesh, var_name, select)
+    predicted = response_draws(idata, source := mesh, var_name, select, scale, threshold)
+    draws, mesh = predicted or vertex_draws(idata, source, var_name, select)
+    region = or_water(region, source, mesh)
     has_draws = draws.shape[0] * draws.shape[1] > 1
     names = _chosen(statistic, ax, has_draws)
     if threshold is not None and "exceedance" not in names:

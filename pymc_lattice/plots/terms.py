@@ -15,7 +15,7 @@ from pymc_lattice.plots import style
 from pymc_lattice.plots.cells import term_images
 from pymc_lattice.plots.choropleths import choropleth, small_multiples
 from pymc_lattice.plots.grids import draw_images
-from pymc_lattice.plots.meshes import term_meshes
+from pymc_lattice.plots.meshes import or_water, term_meshes
 from pymc_lattice.plots.surfaces import term_surfaces
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def plot_term(
     if (mesh := term_meshes(model).get(term)) is not None:
         if ids is not None or prob != 0.95:
             warn("ids and prob have no effect on a map of a surface's mean. See plot_surface.")
-        return term_surfaces(mean_over_draws(draws), mesh, polygons, ax)
+        return term_surfaces(mean_over_draws(draws), mesh, or_water(polygons, model, mesh), ax)
     if (grid := _grid_of(model, term)) is not None:
         if polygons is not None or ids is not None or prob != 0.95:
             warn("polygons, ids and prob have no effect on an image of means. See plot_prediction.")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_lattice._extras import require
+from pymc_lattice.lattice.build.meshing.regions import valid_polygon
 from pymc_lattice.lattice.coordinates import read_outline
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.mesh import Mesh, located
@@ -133,6 +134,18 @@ def into_own_water(mesh: Mesh, land: Land, xy: Vector) -> Vector:
     rows, nearest = np.unique(owner[is_good], return_index=True)
     moved[rows] = trials[is_good][nearest]
     return moved
+
+
+def vertices_off_land(mesh: Mesh, land: Land) -> Vector:
+    """The vertices, with those that stand for the shore moved onto it if they lie just inland."""
+    shapely, xy = require("shapely", "geo"), mesh.vertices
+    wet = np.unique(mesh.triangles[land.is_water])
+    wet = wet[are_ashore(land, xy[wet])]
+    paths = shapely.shortest_line(
+        shapely.points(xy[wet]), shapely.boundary(valid_polygon(land.outline))
+    )
+    xy[wet] = shapely.get_coordinates(paths)[1::2]
+    return xy
 
 
 def _strips(

@@ -12,6 +12,7 @@ from scipy import stats
 import pymc_lattice as pml
 from pymc_lattice.diagnostics.checks.resolution import mesh_findings
 from tests import coasts, dense, meshes
+from tests.lattice.test_adapted_meshes import islands
 from tests.models import panel
 from tests.models.panel import GRAPH, ar1, log_density, made_up_fit, result_of
 
@@ -260,3 +261,19 @@ def test_two_fields_share_an_anisotropy():
 def test_the_sphere_takes_no_anisotropy():
     with pytest.raises(ValueError, match="needs a plane mesh"):
         pml.Matern.dist(pml.Mesh.sphere(max_edge=3000), 5000, anisotropy=(2, 0))
+
+
+@pytest.mark.parametrize("options", ["barrier='land', max_edge=0.7", "max_edge=0.2, gap_edge=2"])
+def test_a_map_shows_all_the_water_round_the_data(options, tmp_path):
+    land = islands(1) if "barrier" in options else shapely.Polygon()
+    places = np.random.default_rng(0).uniform(0, 12, (400, 2))
+    places = places[~shapely.contains_xy(land.buffer(0.3), places)][:30]
+    table = pd.DataFrame(places, columns=["east", "north"]).assign(count=np.arange(30) % 4)
+    model = regression(options, table=table, W={"land": land} if land else None)
+    pml.save(tmp_path / "fit.nc", made_up_fit(model), model)
+    ax = pml.plots.plot_surface(*pml.load(tmp_path / "fit.nc"), statistic="mean")
+    west, east, south, north = ax.images[0].get_extent()
+    shown = np.isfinite(ax.images[0].get_array().filled(np.nan)).mean()
+    water = shapely.MultiPoint(places).convex_hull - land
+    assert shown * (east - west) * (north - south) == pytest.approx(water.area, rel=0.02)
+    plt.close("all")
