@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_lattice._extras import require
@@ -23,6 +24,7 @@ _LEAST_FRACTION = 1e-3
 _ROUNDING, _POOL = 1e-6, 0.1
 # The shares of a point's value that may come from inland, and from across a strip of land.
 _MOST_INLAND, _MOST_ACROSS = 0.5, 0.1
+_FEW_SHAPES, _FEW_CORNERS = 8, 200
 # Places that fill the unit disc from its centre outwards, as a sunflower's seeds do.
 _SEEDS = np.arange(1, 101)
 _SPIRAL = (_SEEDS / 100)[:, None] * np.c_[np.cos(2.4 * _SEEDS), np.sin(2.4 * _SEEDS)]
@@ -78,7 +80,7 @@ def land_shares(mesh: Mesh, outline: Any) -> tuple[NDArray[Any], Vector]:
     shapes = shapely.polygons(mesh.vertices[mesh.triangles])
     shares = shapely.covers(outline, shapes).astype(float)
     mixed = shapely.intersects(outline, shapes) & (shares == 0)
-    on_land = shapely.intersection(shapes[mixed], outline)
+    on_land = shapely.intersection(shapes[mixed], _land_near(shapes[mixed], outline))
     shares[mixed] = shapely.area(on_land) / shapely.area(shapes[mixed])
     return shapes, shares
 
@@ -103,10 +105,11 @@ def are_unresolved(
     is_in_doubt = np.isin(corners @ first_side, triangles[~land.is_water] @ first_side)
     rows = np.flatnonzero(is_in_doubt & ~is_unresolved & ~np.isnan(weights[:, 0]))
     near, points, across = corners[rows], shapely.points(xy[rows]), np.zeros(len(rows))
-    for vertex in np.unique(near):
-        waters = _waters(land.shapes[(triangles == vertex).any(axis=1)], land.outline)
+    stars, uses = _places_of_vertices(triangles), _places_of_vertices(near)
+    found = _waters([land.shapes[stars[vertex] // 3] for vertex in uses], land.outline)
+    for places, waters in zip(uses.values(), found, strict=True):
         if len(waters) > 1:
-            (k, corner), areas = np.nonzero(near == vertex), shapely.area(waters)
+            (k, corner), areas = np.divmod(places, 3), shapely.area(waters)
             own = shapely.distance(points[k, None], waters).argmin(axis=1)
             across[k] += weights[rows[k], corner] * (1 - areas[own] / areas.sum())
     is_unresolved[rows] = across > _MOST_ACROSS
@@ -122,7 +125,8 @@ def into_own_water(mesh: Mesh, land: Land, xy: Vector) -> Vector:
     corners = mesh.vertices[located(mesh, xy)[0]]
     reaches = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=-1).max(axis=1)
     points = shapely.points(xy)
-    discs = shapely.difference(shapely.buffer(points, reaches, quad_segs=4), land.outline)
+    discs = shapely.buffer(points, reaches, quad_segs=4)
+    discs = shapely.difference(discs, _land_near(discs, land.outline))
     waters, owner = shapely.get_parts(discs, return_index=True)
     is_own = shapely.dwithin(waters, points[owner], _ROUNDING * reaches[owner])
     waters, owner = waters[is_own], owner[is_own]
@@ -158,17 +162,43 @@ def _strips(
     area = require("shapely", "geo").area
     is_mixed, strips = ~is_land & (shares > _ROUNDING), np.zeros(len(triangles))
     wet = np.flatnonzero(~is_land & np.isin(triangles, triangles[is_mixed]).any(axis=1))
-    for vertex in np.unique(triangles[is_mixed]):
-        star = wet[(triangles[wet] == vertex).any(axis=1)]
-        if (area(_waters(shapes[star], outline)) > _POOL * area(shapes[star]).min()).sum() > 1:
+    places = _places_of_vertices(triangles[wet])
+    stars = [wet[places[vertex] // 3] for vertex in np.unique(triangles[is_mixed])]
+    for star, waters in zip(stars, _waters([shapes[x] for x in stars], outline), strict=True):
+        if (area(waters) > _POOL * area(shapes[star]).min()).sum() > 1:
             strips[star] = np.maximum(strips[star], is_mixed[star] * shares[star].max())
     return strips
 
 
-def _waters(shapes: NDArray[Any], outline: Any) -> NDArray[Any]:
-    """The separate bodies of water in these triangles."""
+def _places_of_vertices(corners: NDArray[np.intp]) -> dict[Any, Any]:
+    """Where each vertex stands among the flattened corners."""
+    return pd.Series(corners.ravel()).groupby(corners.ravel()).indices
+
+
+def _waters(stars: list[NDArray[Any]], outline: Any) -> list[NDArray[Any]]:
+    """The separate bodies of water in each group of triangles."""
     shapely = require("shapely", "geo")
-    return shapely.get_parts(shapely.union_all(shapes).difference(outline))
+    shapes = np.array([shapely.union_all(star) for star in stars], object)
+    return [shapely.get_parts(x) for x in shapely.difference(shapes, _land_near(shapes, outline))]
+
+
+def _land_near(shapes: NDArray[Any], outline: Any) -> NDArray[Any]:
+    """For each shape, a part of the land that has all that it meets.
+
+    Cutting a shape costs as much as the land has corners, so we halve both until they are few.
+    """
+    shapely = require("shapely", "geo")
+    if len(shapes) < _FEW_SHAPES or shapely.get_num_coordinates(outline) < _FEW_CORNERS:
+        return np.full(len(shapes), outline, object)
+    bounds, found = shapely.bounds(shapes), np.empty(len(shapes), object)
+    order = bounds[:, np.ptp(bounds[:, :2], axis=0).argmax()].argsort()
+    for half in np.array_split(order, 2):
+        low, high = bounds[half, :2].min(axis=0), bounds[half, 2:].max(axis=0)
+        room = (high - low) / 100
+        parts = shapely.get_parts(outline & shapely.box(*(low - room), *(high + room)))
+        land = shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
+        found[half] = _land_near(shapes[half], land)
+    return found
 
 
 def _require_land_and_water(mesh: Mesh, outline: Any, is_water: Mask) -> None:
