@@ -153,8 +153,10 @@ def test_numbers_in_regions(fit):
     assert aggregate(*fit)[0, 0] == pytest.approx(integral(WINDOW))
     discs = shapely.buffer(shapely.points([[0.2, 0.5], [0.3, 0.5], [0.7, 0.7], [5, 5]]), 0.2)
     regions = gpd.GeoDataFrame({"name": ["u", "u", "v", "w"]}, geometry=discs)
-    with pytest.warns(UserWarning, match="outside the window"):
-        found = aggregate(*fit, regions, by="name")[0, 0]
+    for partly_outside in regions, discs[2]:
+        with pytest.raises(ValueError, match=r"outside the window.* clip=True"):
+            aggregate(*fit, partly_outside)
+    found = aggregate(*fit, regions, by="name", clip=True)[0, 0]
     expected = [integral(x & WINDOW) for x in (discs[0] | discs[1], discs[2])]
     np.testing.assert_allclose(found, [*expected, np.nan], rtol=1e-6)
     assert aggregate(*fit, discs[2], clip=False)[0, 0] == pytest.approx(integral(discs[2]))

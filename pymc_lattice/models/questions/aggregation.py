@@ -69,8 +69,9 @@ def aggregate(
     outcome, kind, times, without, extend, random_seed
         As in `predict`. For the binomial families the mean is that of one trial.
     clip : bool, optional
-        Whether a region of a `point_process` is cut to the window. By default it is, with a
-        warning. False extrapolates, as far as the covariates and the mesh reach.
+        For a region that has over 1% of its area outside the window of a `point_process`, which is
+        otherwise refused. True counts only the part inside. False extrapolates, as far as the
+        covariates and the mesh reach.
 
     Returns
     -------

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_lattice._extras import require
-from pymc_lattice._messages import listing, warn
+from pymc_lattice._messages import listing
 from pymc_lattice.lattice.coordinates import degree_columns
 from pymc_lattice.lattice.raster_axes import compass_dims
 from pymc_lattice.lattice.rasters import without_lone_band
@@ -23,9 +23,12 @@ from pymc_lattice.models.patterns.planes import Floats, Shapes
 from pymc_lattice.models.questions.groups import Division, Groups
 from pymc_lattice.models.questions.new_data import NewData
 from pymc_lattice.models.questions.row_draws import needed_columns
+from pymc_lattice.models.tables.cell_points import CellPoints
 from pymc_lattice.models.tables.columns import Columns, Mask, as_table
 
 _PIXELS_ACROSS = 200
+# The share of a region that two drawings of one border may leave outside the window.
+_RAGGED_BORDER = 0.01
 
 
 class NewPlaces(NewData):
@@ -88,8 +91,8 @@ def _as_rows(data: Any, pattern: Pattern) -> pd.DataFrame:
 
 
 def _with_points(table: pd.DataFrame, axes: Sequence[Hashable], crs: str | None) -> Any:
-    geopandas, xy = require("geopandas", "geo"), _numbers(Columns(table, table.index), axes)
-    return geopandas.GeoDataFrame(table, geometry=geopandas.points_from_xy(*xy.T), crs=crs)
+    points = CellPoints(list(axes), crs).shapes(Columns(table, table.index))
+    return require("geopandas", "geo").GeoDataFrame(table, geometry=points.array)
 
 
 def _numbers(columns: Columns, axes: Sequence[Hashable]) -> Floats:
@@ -161,7 +164,7 @@ def pieces_of_regions(
     )
     regions = np.array([planes.joined(shapes[group == k]) for k in range(len(first))])
     if data is not None and clip is not False:
-        regions = _within(regions, pattern.window, is_quiet=bool(clip))
+        regions = _within(regions, pattern.window, may_cut=bool(clip))
     pieces = pattern.pieces(regions)[0]
     xy, areas = pieces.centres, pieces.areas
     found = pattern.covariates_at(xy)
@@ -176,7 +179,7 @@ def pieces_of_regions(
     return Summands(columns, Groups(divisions, len(xy)), areas)
 
 
-def _within(regions: Shapes, window: Any, is_quiet: bool) -> Shapes:
+def _within(regions: Shapes, window: Any, may_cut: bool) -> Shapes:
     shapely = require("shapely", "geo")
     inside = shapely.intersection(regions, window)
     if not (shares := shapely.area(inside) / shapely.area(regions)).any():
@@ -184,10 +187,10 @@ def _within(regions: Shapes, window: Any, is_quiet: bool) -> Shapes:
             "No region meets the window. Check their reference systems. To extrapolate beyond the "
             "window, pass clip=False."
         )
-    if not is_quiet and shares.min() < 0.99:
-        warn(
-            f"Up to {1 - shares.min():.0%} of a region lies outside the window, and is not "
-            "counted. Pass clip=True to say so, or clip=False to extrapolate there."
+    if not may_cut and shares.min() < 1 - _RAGGED_BORDER:
+        raise ValueError(
+            f"Up to {1 - shares.min():.0%} of a region lies outside the window, where nobody "
+            "looked. Pass clip=True to count only the parts inside, or clip=False to extrapolate."
         )
     return inside
 
