@@ -15,9 +15,10 @@ from scipy import sparse
 from pymc_lattice._messages import listing, quote
 from pymc_lattice.lattice import globe
 from pymc_lattice.lattice.base import Lattice
-from pymc_lattice.lattice.build.meshing.regions import convex_ring, polygon_rings, valid_polygon
+from pymc_lattice.lattice.build.meshing.regions import Hull, valid_polygon
 from pymc_lattice.lattice.build.meshing.triangulation import triangulate
 from pymc_lattice.lattice.build.sphere.geodesic import geodesic_mesh
+from pymc_lattice.lattice.build.sphere.hulls import SphericalHull
 from pymc_lattice.lattice.coordinates import Points, read_outline, read_points, unmasked
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.interpolation import interpolated
@@ -47,10 +48,10 @@ class Mesh(Lattice):
     array([1.])
     """
 
-    _definition = ("_vertices", "_triangles", "_crs", "_gap_edge", "_hull")
+    _definition = ("_vertices", "_triangles", "_crs", "_gap_edge", "_region")
     _gap_edge: float | None = None
-    # The corners round the data, where gaps or land keep the triangles from showing that region.
-    _hull: NDArray[np.float64] | None = None
+    # What the mesh was built for, unless that is all of it: a polygon, or points that span a hull.
+    _region: Any = None
 
     def __init__(self, vertices: Any, triangles: ArrayLike) -> None:
         xy, _, self._crs = read_points(vertices, name="vertices")
@@ -109,10 +110,11 @@ class Mesh(Lattice):
             barrier, crs = read_outline(barrier, crs, "barrier")
         mesh = cls(*triangulate(xy, float(max_edge), margin, boundary, barrier, gap_edge))
         mesh._crs, mesh._gap_edge = crs, gap_edge
-        if barrier is not None or gap_edge is not None:
-            mesh._hull = convex_ring(
-                xy if boundary is None else np.vstack(polygon_rings(valid_polygon(boundary)))
-            )
+        if boundary is not None:
+            mesh._region = valid_polygon(boundary)
+        elif margin is None or margin >= max_edge:
+            # A little wider than the points, which may lie on a line.
+            (mesh._region,) = Hull(xy).grown(max_edge / 2, max_edge / 10)
         return mesh
 
     @classmethod
@@ -149,7 +151,10 @@ class Mesh(Lattice):
             raise GraphError("gap_edge is for the gaps between points. Give them, or leave it out.")
         places = None if points is None else globe.in_space(read_points(points, DEGREES).xy)
         vertices, triangles = geodesic_mesh(places, float(max_edge), gap_edge)
-        return restored(globe.in_degrees(vertices), triangles, DEGREES, gap_edge)
+        mesh = restored(globe.in_degrees(vertices), triangles, DEGREES, gap_edge)
+        if places is not None and not (hull := SphericalHull(places)).is_whole:
+            mesh._region = globe.in_degrees(hull.grown(max_edge / 2))
+        return mesh
 
     @property
     def is_spherical(self) -> bool:
@@ -257,7 +262,7 @@ def facing_sides(mesh: Mesh) -> NDArray[np.float64]:
 
 def stored_parts(mesh: Mesh) -> list[Any]:
     """What `restored` takes."""
-    return [mesh.vertices, mesh.triangles, mesh._crs, mesh._gap_edge, mesh._hull]
+    return [mesh.vertices, mesh.triangles, mesh._crs, mesh._gap_edge, mesh._region]
 
 
 def restored(
@@ -265,13 +270,13 @@ def restored(
     triangles: ArrayLike,
     crs: str | None,
     gap_edge: float | None = None,
-    hull: Any = None,
+    region: Any = None,
 ) -> Mesh:
     """A mesh from its parts, as a saved fit has them."""
     mesh = Mesh.__new__(Mesh)
     mesh._vertices, mesh._crs = read_points(vertices, name="vertices").xy.copy(), crs
     mesh._triangles = checked_triangles(cartesian(mesh), triangles)
-    mesh._gap_edge, mesh._hull = gap_edge, hull
+    mesh._gap_edge, mesh._region = gap_edge, region
     return mesh
 
 

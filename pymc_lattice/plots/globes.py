@@ -12,17 +12,13 @@ from pymc_lattice.lattice.build.sphere.hulls import SphericalHull
 from pymc_lattice.lattice.coordinates import read_outline, read_points
 from pymc_lattice.lattice.mesh import Mesh, cartesian, located
 from pymc_lattice.lattice.reference_systems import DEGREES, compass, is_geographic, transformed
-from pymc_lattice.lattice.triangles import Floats, side_lengths
-from pymc_lattice.plots import style
-from pymc_lattice.plots.rasters import Raster
+from pymc_lattice.lattice.triangles import Floats
+from pymc_lattice.plots.rasters import Raster, is_area
 
-_PIXELS = 300_000
 # In km, a piece of a great circle that is drawn as straight.
 _PIECE = 100
 # In degrees of longitude: what recentring a map must save, and a step that no piece takes.
 _SAVING, _LEAP = 10, 30
-# The finest triangles of a sphere differ by less than this, and the next are twice as large.
-_ALIKE = 1.25
 _POLES = np.array([[0.0, -90], [0, 90]])
 
 Contains = Callable[[Floats], NDArray[np.bool_]]
@@ -57,12 +53,6 @@ def great_circles(mesh: Mesh, ends: NDArray[np.intp], west: float) -> Floats:
     return on_map(west, globe.in_degrees(globe.along_arcs(start, end, _PIECE)))
 
 
-def fine_vertices(mesh: Mesh) -> Floats:
-    """Those of the finest triangles, which lie over the data."""
-    longest = side_lengths(cartesian(mesh), mesh.triangles).max(axis=1)
-    return mesh.vertices[np.unique(mesh.triangles[longest < _ALIKE * longest.min()])]
-
-
 def aspect_between(latitudes: Floats) -> float:
     """That which keeps shapes true half way between the lowest and the highest."""
     return float(1 / np.cos(np.radians(np.nanmin(latitudes) + np.nanmax(latitudes)) / 2))
@@ -80,26 +70,17 @@ def label_degrees(ax: Any) -> None:
 
 
 class GlobeRaster(Raster):
-    """For a mesh on the sphere. By default the region is the hull of its finest triangles."""
+    """For a mesh on the sphere."""
 
-    def __init__(self, mesh: Mesh, region: Any) -> None:
-        if isinstance(region, str) and region != "mesh":
-            raise ValueError(f"region must be polygons, points or 'mesh', not {region!r}.")
-        if region is None or isinstance(region, str):
-            region = fine_vertices(mesh) if region is None else mesh.vertices
-        is_area = any("Point" not in str(x) for x in np.ravel(getattr(region, "geom_type", [])))
-        border, contains = _of_polygons(region) if is_area else _of_points(region)
+    def _cover(self, mesh: Mesh, region: Any) -> None:
+        region = mesh.vertices if region is None else region
+        border, contains = _of_polygons(region) if is_area(region) else _of_points(region)
         poles = _POLES[contains(_POLES)]
         west = -180 if len(poles) else western_edge(border[..., 0])
         whole_width = [(x, y) for x in (-180, 180) for y in poles[:, 1]]
         corners = np.vstack([*counted_from(west, border), *whole_width])
         self._outline, self._aspect = on_map(west, border), aspect_between(corners[:, 1])
-        self._box, size = np.sort(corners, axis=0)[[0, -1]].T, np.ptp(corners, axis=0)
-        self.shape, size = style.map_shape(corners * [1, self._aspect]), size * [1, self._aspect]
-        counts = np.clip(size * np.sqrt(_PIXELS / size.prod()), 100, 3000).astype(int)
-        steps = [(np.arange(n) + 0.5) / n for n in counts]
-        self._axes = [a + (b - a) * x for (a, b), x in zip(self._box, steps, strict=True)]
-        pixels = np.stack(np.meshgrid(*self._axes), axis=-1)
+        pixels = self._lay_pixels(corners, self._aspect)
         self._wanted = contains(pixels.reshape(-1, 2)).reshape(pixels.shape[:2])
         self._corners, self._weights = located(mesh, pixels[self._wanted])
 

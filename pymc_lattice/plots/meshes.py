@@ -11,6 +11,7 @@ from pymc_lattice.lattice.mesh import Mesh, located
 from pymc_lattice.lattice.reference_systems import local_name
 from pymc_lattice.lattice.triangles import border_sides, sides
 from pymc_lattice.plots import globes, style
+from pymc_lattice.plots.rasters import is_area
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +52,7 @@ def plot_mesh(
     edges = np.unique(np.sort(sides(triangles)), axis=0)
     lines = vertices[edges]
     if mesh.is_spherical:
-        west = globes.western_edge(globes.fine_vertices(mesh)[:, 0])
+        west = globes.western_edge((vertices if mesh._region is None else mesh._region)[:, 0])
         lines = globes.great_circles(mesh, edges, west)
         xy = None if xy is None else globes.counted_from(west, xy)
     ax = style.axes_or_new(ax, (6.5, 0.9 + 5.8 * style.map_shape(lines[:, 0])))
@@ -114,10 +115,10 @@ def or_water(region: Any, model: Any, mesh: Mesh) -> Any:
     lands = [x.land for x in _factors(model) if x.lattice is mesh]
     if region is not None or not lands or any(x is None for x in lands):
         return region
-    shapely = require("shapely", "geo")
-    corners = mesh.vertices if mesh._hull is None or len(mesh._hull) < 3 else mesh._hull
-    water = shapely.MultiPoint(corners).convex_hull - lands[0].outline
-    return require("geopandas", "geo").GeoSeries([water], crs=mesh._crs)
+    ground = mesh.vertices if mesh._region is None else mesh._region
+    if not is_area(ground):
+        ground = require("shapely", "geo").MultiPoint(ground).convex_hull
+    return require("geopandas", "geo").GeoSeries([ground - lands[0].outline], crs=mesh._crs)
 
 
 def _factors(model: Any) -> list[Any]:

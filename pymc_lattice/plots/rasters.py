@@ -11,7 +11,7 @@ from pymc_lattice.lattice.build.meshing import rings
 from pymc_lattice.lattice.build.meshing.regions import convex_ring, polygon_rings, valid_polygon
 from pymc_lattice.lattice.coordinates import read_outline, read_points
 from pymc_lattice.lattice.mesh import Mesh
-from pymc_lattice.lattice.triangles import Floats, Positions, border_sides, locate, side_lengths
+from pymc_lattice.lattice.triangles import Floats, border_sides, locate
 from pymc_lattice.plots import style
 
 _PIXELS = 300_000
@@ -21,26 +21,20 @@ class Raster:
     """The pixels of a region, each with its place in the mesh. `plot_surface` explains `region`."""
 
     def __init__(self, mesh: Mesh, region: Any) -> None:
-        vertices, triangles, contains = mesh.vertices, mesh.triangles, None
         if isinstance(region, str) and region != "mesh":
             raise ValueError(f"region must be polygons, points or 'mesh', not {region!r}.")
-        if region is None and mesh._hull is not None:
-            region = mesh._hull if len(mesh._hull) > 2 else "mesh"
+        region = mesh._region if region is None else region
+        self._cover(mesh, None if isinstance(region, str) else region)
+
+    def _cover(self, mesh: Mesh, region: Any) -> None:
+        """Without a region, the whole mesh."""
+        vertices, triangles, contains = mesh.vertices, mesh.triangles, None
         if region is None:
-            triangles = _fine_part(vertices, triangles)
-        if region is None or isinstance(region, str):
             self._outline = vertices[border_sides(triangles)]
         else:
             outline, contains = _read_region(region, mesh._crs)
             self._outline = np.stack(rings.sides(outline), axis=1)
-        corners = self._outline[:, 0]
-        self.shape, self._box = style.map_shape(corners), np.sort(corners, axis=0)[[0, -1]].T
-        size = np.ptp(corners, axis=0)
-        counts = np.clip(size * np.sqrt(_PIXELS / size.prod()), 100, 3000).astype(int)
-        self._axes = [
-            np.linspace(a, b, 2 * n + 1)[1::2] for (a, b), n in zip(self._box, counts, strict=True)
-        ]
-        xy = np.stack(np.meshgrid(*self._axes), axis=-1)
+        xy = self._lay_pixels(self._outline[:, 0])
         self._wanted = np.ones(xy.shape[:2], bool)
         if contains is not None:
             self._wanted = contains(xy.reshape(-1, 2)).reshape(xy.shape[:2])
@@ -53,6 +47,16 @@ class Raster:
         if contains is None:
             self._wanted = is_on_mesh.reshape(self._wanted.shape)
             self._corners, self._weights = self._corners[is_on_mesh], self._weights[is_on_mesh]
+
+    def _lay_pixels(self, corners: Floats, aspect: float = 1.0) -> Floats:
+        """The centres of about square pixels over these corners, as (row, column, 2)."""
+        self._box, shown = np.sort(corners, axis=0)[[0, -1]].T, corners * [1, aspect]
+        self.shape, size = style.map_shape(shown), np.ptp(shown, axis=0)
+        counts = np.clip(size * np.sqrt(_PIXELS / size.prod()), 100, 3000).astype(int)
+        self._axes = [
+            np.linspace(a, b, 2 * n + 1)[1::2] for (a, b), n in zip(self._box, counts, strict=True)
+        ]
+        return np.stack(np.meshgrid(*self._axes), axis=-1)
 
     def image(self, values: Floats) -> Floats:
         """Values at the vertices, linear in each triangle, and NaN outside the region."""
@@ -77,22 +81,14 @@ class Raster:
         return picture
 
 
-def _fine_part(vertices: Floats, triangles: Positions) -> Positions:
-    """The equilateral core that `Mesh.from_points` puts within a coarse margin, or else all."""
-    lengths = side_lengths(vertices, triangles)
-    longest = lengths.max(axis=1)
-    is_equilateral = lengths.min(axis=1) > 0.999 * longest
-    if is_equilateral.mean() < 0.05:
-        return triangles
-    edge = np.quantile(longest[is_equilateral], 0.25, method="lower")
-    if longest.max() < 1.1 * edge:
-        return triangles
-    return triangles[is_equilateral & (longest < 1.01 * edge)]
+def is_area(region: Any) -> bool:
+    """Whether it is polygons, and not points."""
+    return any("Point" not in str(kind) for kind in np.ravel(getattr(region, "geom_type", [])))
 
 
 def _read_region(region: Any, crs: str | None) -> tuple[list[Floats], Callable[[Floats], NDArray]]:
     """The rings of some polygons or of the hull of some points, and a test of being inside."""
-    if any("Point" not in str(kind) for kind in np.ravel(getattr(region, "geom_type", []))):
+    if is_area(region):
         shapely, polygon = require("shapely", "geo"), valid_polygon(read_outline(region, crs)[0])
         shapely.prepare(polygon)
         return polygon_rings(polygon), lambda xy: shapely.intersects_xy(polygon, *xy.T)

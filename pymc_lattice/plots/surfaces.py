@@ -67,8 +67,8 @@ def plot_surface(
         linear predictor, and then take a `threshold` only with ``"linear"``.
     region : polygons, points or "mesh", optional
         Show only a polygon, a GeoDataFrame of polygons, or the convex hull of some points. By
-        default the coarse outer part of `Mesh.from_points` or `Mesh.sphere` is left out, as is a
-        model's barrier. Any other mesh is shown whole, as with ``"mesh"``. The colour scales cover
+        default it is the points or the `boundary` that the mesh was built for, less a model's
+        barrier. A mesh made elsewhere is shown whole, as with ``"mesh"``. The colour scales cover
         only what is shown.
     select : dict, optional
         One label for each further dimension or covariate, as in ``{"year": 2020}``.

@@ -263,8 +263,9 @@ def test_the_sphere_takes_no_anisotropy():
         pml.Matern.dist(pml.Mesh.sphere(max_edge=3000), 5000, anisotropy=(2, 0))
 
 
-@pytest.mark.parametrize("options", ["barrier='land', max_edge=0.7", "max_edge=0.2, gap_edge=2"])
-def test_a_map_shows_all_the_water_round_the_data(options, tmp_path):
+@pytest.mark.parametrize(("options", "edge"), [("barrier='land'", 0.7), ("gap_edge=2", 0.2)])
+def test_a_map_shows_all_the_water_round_the_data(options, edge, tmp_path):
+    options += f", max_edge={edge}"
     land = islands(1) if "barrier" in options else shapely.Polygon()
     places = np.random.default_rng(0).uniform(0, 12, (400, 2))
     places = places[~shapely.contains_xy(land.buffer(0.3), places)][:30]
@@ -274,6 +275,18 @@ def test_a_map_shows_all_the_water_round_the_data(options, tmp_path):
     ax = pml.plots.plot_surface(*pml.load(tmp_path / "fit.nc"), statistic="mean")
     west, east, south, north = ax.images[0].get_extent()
     shown = np.isfinite(ax.images[0].get_array().filled(np.nan)).mean()
-    water = shapely.MultiPoint(places).convex_hull - land
-    assert shown * (east - west) * (north - south) == pytest.approx(water.area, rel=0.02)
-    plt.close("all")
+    hull = shapely.MultiPoint(places).convex_hull
+    least, most = ((hull.buffer(share * edge) - land).area for share in (0.5, 0.6))
+    assert least < shown * (east - west) * (north - south) < most
+
+
+def test_a_saved_mesh_keeps_its_boundary(tmp_path):
+    bay = shapely.box(0, 0, 6, 6) - shapely.box(2, 2, 4, 7)
+    table = pd.DataFrame({"x": [1, 5, 3, 1], "y": [1, 5, 1, 5], "count": [0, 3, 1, 2]})
+    mesh = pml.Mesh.from_points(table[["x", "y"]], max_edge=1, boundary=bay)
+    model = pml.models.regression("count ~ matern(x, y)", table, family="poisson", W=mesh)
+    pml.save(tmp_path / "fit.nc", made_up_fit(model), model)
+    ax = pml.plots.plot_surface(*pml.load(tmp_path / "fit.nc"), statistic="mean")
+    assert ax.images[0].get_array().count() / ax.images[0].get_array().size == pytest.approx(
+        bay.area / 36, rel=0.02
+    )

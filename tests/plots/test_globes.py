@@ -24,14 +24,14 @@ def pixels(ax):
 
 @pytest.mark.parametrize(
     ("centre", "radius", "width"),
-    [((180, -17), 2000, 50), ((0, 50), 2000, 80), ((0, 90), 2000, 360), ((0, 0), 20_000, 360)],
+    [((180, -17), 2000, 38), ((0, 50), 2000, 57), ((0, 90), 2000, 360), ((0, 0), 20_000, 360)],
 )
 def test_each_pixel_has_the_value_of_its_place(centre, radius, width):
     mesh = pml.Mesh.sphere(cap(centre, radius, 100), max_edge=radius / 40 + 150)
     lon, lat, image = pixels(pml.plots.plot_surface(height(*mesh.vertices.T), mesh))
     assert np.isfinite(image).mean() > 0.6
     assert np.nanmax(abs(image - height(lon, lat))) < 0.01
-    assert 0.75 * width < np.ptp(lon) < 1.2 * width
+    assert np.ptp(lon) == pytest.approx(width, rel=0.1)  # 2 asin(sin radius / cos latitude)
 
 
 @pytest.mark.parametrize("crs", [None, 4326, 3832])

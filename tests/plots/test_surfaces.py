@@ -124,6 +124,19 @@ def test_a_mesh_without_a_margin_is_shown_whole(mesh):
     assert shown_area(plots.plot_surface(mesh.vertices[:, 0], mesh)) == pytest.approx(1)
 
 
+def test_the_map_follows_a_boundary_with_its_bays_and_holes():
+    ground = shapely.box(0, 0, 9, 6) - shapely.box(3, 2, 4, 7) - shapely.box(6, 2, 8, 4)
+    mesh = pml.Mesh.from_points([[1, 1]], max_edge=0.7, boundary=ground)
+    ax = plots.plot_surface(mesh.vertices[:, 0], mesh)
+    assert shown_area(ax) == pytest.approx(ground.area, rel=0.02)
+
+
+@pytest.mark.parametrize("gap_edge", [None, 3])
+def test_a_transect_is_shown_as_a_strip(gap_edge):
+    mesh = pml.Mesh.from_points([[0, 0], [5, 0], [10, 0]], max_edge=1, gap_edge=gap_edge)
+    assert 10 < shown_area(plots.plot_surface(mesh.vertices[:, 0], mesh)) < 14
+
+
 def test_regions():
     frame = shapely.box(1, 1, 9, 7) - shapely.box(3, 3, 5, 5)
     corners = [[0, 0], [8, 0], [1, 1], [0, 5]]

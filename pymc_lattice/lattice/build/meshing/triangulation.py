@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from pymc_lattice._extras import require
-from pymc_lattice._memory import require_memory
+from pymc_lattice.lattice.build.mesh_size import LEAST_FOR_A_CLUSTER, require_room
 from pymc_lattice.lattice.build.meshing import equilateral
 from pymc_lattice.lattice.build.meshing.adapted import GAP_SPACING, adapted
 from pymc_lattice.lattice.build.meshing.barriers import outline_with_barriers
@@ -25,10 +25,6 @@ from pymc_lattice.lattice.build.meshing.rings import (
 )
 from pymc_lattice.lattice.errors import GraphError
 
-# What a fit holds: 4,000 draws, and several copies of the precision's sparse factor.
-_BYTES_PER_VERTEX = 40_000
-# The vertices round a lone point, between which the edges grow to gap_edge.
-_LEAST_FOR_A_CLUSTER = 20
 # Qhull squares the coordinates, and loses the fine triangles in a mesh that is wider than this.
 _WIDEST = 2e5
 # A narrower margin has no room for coarse triangles.
@@ -152,15 +148,11 @@ def _check_size(
     width, n = float(np.ptp(np.vstack(rings), axis=0).max()), lattice(max_edge)
     if gap_edge:
         n_clusters = len(np.unique(points // (3 * max_edge) @ [1, 1j]))
-        n = min(n, lattice(GAP_SPACING * gap_edge) + _LEAST_FOR_A_CLUSTER * n_clusters)
-    count = f"{float(f'{n:.2g}'):,.0f}" if n < 1e12 else f"{n:.2g}"
+        n = min(n, lattice(GAP_SPACING * gap_edge) + LEAST_FOR_A_CLUSTER * n_clusters)
     gaps = f" and gap_edge={gap_edge:g}" if gap_edge else ""
     units = f"which is in the units of the coordinates: they span {width:.6g}."
-    require_memory(
-        _BYTES_PER_VERTEX * n,
-        f"With max_edge={max_edge:g}{gaps} the mesh would have about {count} vertices. Fitting it",
-        f"Raise max_edge, {units} {'Or raise' if gap_edge else 'For clusters, give'} gap_edge.",
-    )
+    remedy = f"Raise max_edge, {units} {'Or raise' if gap_edge else 'For clusters, give'} gap_edge."
+    require_room(n, f"max_edge={max_edge:g}{gaps}", remedy)
     if width + 2 * margin > _WIDEST * max_edge:
         raise GraphError(
             f"With margin={margin:g} the mesh would be over {_WIDEST:,.0f} times as wide as "

@@ -14,14 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import ConvexHull, KDTree
 
-from pymc_lattice._memory import require_memory
 from pymc_lattice.lattice import globe
+from pymc_lattice.lattice.build.mesh_size import LEAST_FOR_A_CLUSTER, require_room
 from pymc_lattice.lattice.build.sphere.hulls import SphericalHull
 from pymc_lattice.lattice.errors import GraphError
 from pymc_lattice.lattice.triangles import Floats, Positions
 
-# What a fit holds, as on a plane.
-_BYTES_PER_VERTEX = 40_000
 # The angle that an edge of the icosahedron spans, and a bound on the longest side in km times the
 # frequency, which is reached near the icosahedron's corners.
 _EDGE = math.atan(2)
@@ -65,7 +63,7 @@ class _Sizes:
         # A point by itself has several rings of the finest triangles, and so has the hull's border.
         n_clusters = len(np.unique(places // (8 * max_edge), axis=0))
         n_sides = np.linalg.norm(np.diff(self._hull.border(500), axis=1), axis=-1).sum() / gap_edge
-        _require_room(max(20 * n_clusters, 4 * n_sides), max_edge, "gap_edge")
+        _require_room(max(LEAST_FOR_A_CLUSTER * n_clusters, 4 * n_sides), max_edge, "gap_edge")
 
     def are_exceeded(self, centres: Floats, side: float) -> NDArray[np.bool_]:
         """Whether triangles with these centres and this side are too large."""
@@ -120,9 +118,5 @@ def _faces() -> Floats:
 
 
 def _require_room(count: float, max_edge: float, otherwise: str) -> None:
-    require_memory(
-        _BYTES_PER_VERTEX * count,
-        f"With max_edge={max_edge:g} the mesh would have {float(f'{count:.2g}'):,.0f} vertices or "
-        "more. Fitting it",
-        f"Raise max_edge, which is in km, or {otherwise}.",
-    )
+    remedy = f"Raise max_edge, which is in km, or {otherwise}."
+    require_room(count, f"max_edge={max_edge:g}", remedy, at_least=True)

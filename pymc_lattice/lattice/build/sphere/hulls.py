@@ -30,6 +30,13 @@ class SphericalHull:
             inside &= places @ normal >= 0
         return inside
 
+    def grown(self, distance: float) -> Floats:
+        """Places whose hull lies about `distance` beyond this one."""
+        angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
+        steps = distance * np.c_[np.cos(angles), np.sin(angles)]
+        around = self._corners[:, None] + steps @ globe.east_and_north(self._corners)
+        return globe.on_surface(around.reshape(-1, 3))
+
     def border(self, step: float) -> Floats:
         """As `along_arcs`."""
         return globe.along_arcs(self._corners, np.roll(self._corners, -1, axis=0), step)
