@@ -41,7 +41,9 @@ def split_by_rows(
     """Vectors whose entries add up to the term's. A value that `carries` holds an unknown."""
     parts = [rows for rows in _opened(graph, term, carries) if graph.size(rows)]
     values = np.concatenate([[], *map(graph.value, parts)], axis=None)
-    if abs(values.sum() - np.sum(graph.value(term), dtype=float)) > 1e-4 * (1 + abs(values).sum()):
+    with np.errstate(invalid="ignore"):  # an infinite total is left to the comparison with logp
+        error = abs(values.sum() - np.sum(graph.value(term), dtype=float))
+    if error > 1e-4 * (1 + abs(values).sum()):
         raise NotUnderstood("its likelihood could not be reproduced")
     return [x for rows in parts for x in _split(graph, rows, is_linear)]
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymc_lattice as pml
 from tests.posteriors import assert_moments, draws_of, mean_and_error
+from tests.sampling import general_models
 
 PAIR = pml.Graph.from_edges([0], [1])
 OPTIONS = {"chains": 2, "random_seed": 0, "quiet": True}
@@ -113,3 +114,10 @@ def test_a_start_outside_the_support(recwarn):
         mean, error = mean_and_error(draws_of(idata, "a"))
         assert abs(mean - np.average(a, weights=p)) < 4 * error
     assert not [w for w in recwarn if "initvals" in str(w.message)]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning:pymc_lattice")
+def test_an_infinite_term_gives_no_numpy_warning():
+    model = general_models.build("wall")
+    idata = pml.sample(20, model=model, sampler="block", **OPTIONS)
+    assert (idata["posterior"]["x"].values[..., 12] <= 0).all()

@@ -96,7 +96,8 @@ class Groups:
         steps = 0.01 * (1 + abs(eta)) * np.random.default_rng(0).uniform(0.5, 1, len(eta))
         for bit, value in product(range(int(self._groups.max()).bit_length() or 1), (0, 1)):
             is_moved = self._groups >> bit & 1 == value
-            changes = self._entries(eta + steps * is_moved, parameters) - level
+            with np.errstate(invalid="ignore"):  # a term may be infinite at both points
+                changes = self._entries(eta + steps * is_moved, parameters) - level
             is_other = (self._labels < 0) | (self._labels >> bit & 1 != value)
             if ((abs(changes) > 1e-12 * abs(level)) & np.isfinite(changes))[is_other].any():
                 raise Unreliable(TIED)
