@@ -85,10 +85,12 @@ def fit_proposal(
     rng: np.random.Generator,
     *,
     is_exact: bool = False,
+    is_slow: bool = False,
 ) -> CrankNicolson:
     """The weights add up to the points' worth. The survey's wider fit guards their tails.
 
     A posterior that `is_exact` and sharp is all but Normal, so a plain fit to it has thin tails.
+    A chain that `is_slow` shows that the shape is not plain, even if one component fits its bulk.
     """
     chart = Chart.of(points, weights)
     guide = chart.mixture(survey.mixture)
@@ -97,7 +99,7 @@ def fit_proposal(
     fitted = fit(weights.sum() / 3) if points.size else guide
     defence = chart.mixture(survey.defence)
     is_near = (fitted.squared_distances(defence.centres) < APART**2).all()
-    is_plain = bool(len(fitted) == 1 and survey.has_one_mode and is_near)
+    is_plain = bool(len(fitted) == 1 and survey.has_one_mode and is_near and not is_slow)
     fitted = fitted if is_plain else fit(weights.sum())
     degrees, share, leap_share = _KINDS[is_plain]
     degrees *= 4 if is_plain and is_exact and (points.std(axis=0) < _SHARP).all() else 1

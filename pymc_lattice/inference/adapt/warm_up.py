@@ -86,16 +86,16 @@ class WarmUp:
         floor = (4 / jump - 1) * (1 if jump > _GOOD_JUMP else 2)
         time = max(times.max(initial=1), floor)
         is_good = jump > _GOOD_JUMP and time < _SHORT_TIME and self._is_plain
+        is_slow = time > _SHORT_TIME and count >= _FEWEST_SWEEPS_TO_ADD
         proposal = own.proposal
         if isinstance(proposal, Hamiltonian):
             proposal = refitted(proposal, self._path)
             self._path = self._path[len(self._path) // 2 :]
         elif d and not is_good:
             draws, worth = watched[:, :d], len(watched) / max(times[:d].max(), floor)
-            proposal = fit_proposal(survey, *self._with_survey(draws, worth), rng)
+            proposal = fit_proposal(survey, *self._with_survey(draws, worth), rng, is_slow=is_slow)
         least = max(_FEWEST_SWEEPS_IF_REFITTED, _FEWEST_TIMES * time)
         self.is_done = is_good or (count >= least and time < _LONGEST_TIME * own.n_sweeps)
-        is_slow = time > _SHORT_TIME and count >= _FEWEST_SWEEPS_TO_ADD
         n_sweeps = min(
             math.ceil(time / _WANTED_TIME) if is_slow else 1, 4 * own.n_sweeps + 2, MOST_SWEEPS
         )

@@ -15,7 +15,7 @@ from pymc_lattice.inference.mcmc.chain import Proposed, Settings, Target
 from pymc_lattice.inference.mcmc.chart import Chart
 from pymc_lattice.linalg.jit import Vector, brief_kernel
 
-# The share of short steps: where the full one is over a quarter turn, and where it is not.
+# The share of short steps: where the warm-up found that the mixture fits well, and where not.
 _SHORT_SHARES, _SHORTEST = (0.02, 0.3), 0.1
 
 
@@ -43,7 +43,7 @@ class CrankNicolson:
         """From a chain's θ."""
         is_leap, choice, own = rng.random() < self.leap_share, rng.random(), self.mixture
         # Short steps free a chain from places where the fit is poorer than elsewhere.
-        short = _SHORT_SHARES[settings.step < math.pi / 2]
+        short = _SHORT_SHARES[settings.step < math.pi / 2 or settings.n_sweeps > 1]
         angle = 0.0 if is_leap else settings.step * _SHORTEST ** max(1 - choice / short, 0)
         chi_square = rng.chisquare(own.degrees_of_freedom + (0 if is_leap else len(theta)))
         noise = rng.standard_normal(len(theta)), chi_square, rng.random()
