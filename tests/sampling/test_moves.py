@@ -24,8 +24,10 @@ PAIR = pml.Graph.from_edges([0], [1])
 RUN = {"chains": 2, "cores": 1, "random_seed": 0, "quiet": True, "sampler": "block"}
 
 
-@pytest.mark.parametrize(("leap_share", "step"), [(1, 1.0), (0, 0.4), (0, 2.05)])
-def test_a_crank_nicolson_step_keeps_its_mixture(leap_share, step):
+@pytest.mark.parametrize(
+    ("leap_share", "step", "n_sweeps"), [(1, 1.0, 1), (0, 0.4, 1), (0, 2.05, 1), (0, 2.05, 3)]
+)
+def test_a_crank_nicolson_step_keeps_its_mixture(leap_share, step, n_sweeps):
     rng, chart = np.random.default_rng(0), Chart(np.array([1.0, -2]), np.array([0.5, 30]))
     scales = np.array([[[1, 0.8], [0.8, 1]], [[0.1, 0], [0, 2]]])
     mixture = Mixture(np.array([0.7, 0.3]), np.array([[0.0, 0], [2, 1]]), scales, 9.0)
@@ -33,7 +35,8 @@ def test_a_crank_nicolson_step_keeps_its_mixture(leap_share, step):
         stats.multivariate_t(*x, 9, seed=rng) for x in zip(mixture.centres, scales, strict=True)
     ]
     u, fresh = (np.vstack([parts[0].rvs(7000), parts[1].rvs(3000)]) for _ in range(2))
-    proposal, settings = CrankNicolson(chart, mixture, leap_share), SimpleNamespace(step=step)
+    proposal = CrankNicolson(chart, mixture, leap_share)
+    settings = SimpleNamespace(step=step, n_sweeps=n_sweeps)
     old = chart.knee + chart.unit * np.sinh(u)
     found = [alone(proposal.propose(None, 0, theta, settings, rng))[:2] for theta in old]
     new, corrections = map(np.array, zip(*found, strict=True))
