@@ -14,6 +14,8 @@ from case_studies.benchmarks.rates import nutpie_rate, sample_rate
 SHAPE, SCALARS = (24, 24), ["theta", "sigma", "intercept"]
 SHORT = pml.spectral.RationalSpectrum({(1, 0): 0.28, (0, 1): 0.2}, {(1, 0): 0.15, (0, 1): 0.25})
 LONG = pml.spectral.RationalSpectrum({(1, 0): 0.28, (0, 1): 0.219}, {(1, 0): 0.1, (0, 1): 0.1})
+#: nutpie's median over three seeds can differ threefold between runs.
+SEEDS = range(1, 10)
 CASES = {
     "Counts of about 5": (SHORT, 5),
     "Counts of about 50": (SHORT, 50),
@@ -37,7 +39,8 @@ def main() -> None:
     table("Latent CARMA(1,1), 24 × 24", "`pml.sample`", "nutpie", "Target")
     for name, case in CASES.items():
         model = counts(*case)
-        ours, theirs = sample_rate(model, SCALARS, sampler="block"), nutpie_rate(model, SCALARS)
+        ours = sample_rate(model, SCALARS, SEEDS, sampler="block")
+        theirs = nutpie_rate(model, SCALARS, SEEDS)
         row(name, f"{ours:,.0f}", f"{theirs:,.1f} ({ours / theirs:.1f}×)", "10×")
 
 

@@ -1,6 +1,7 @@
-"""Effective draws a second, with warm-up and without compiling: the median of three seeds."""
+"""Effective draws a second, with warm-up and without compiling: the median over seeds."""
 
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import arviz as az
@@ -37,13 +38,17 @@ def timed_nutpie(compiled: Any, seed: int, **options: Any) -> tuple[Any, float]:
     return idata, time.perf_counter() - start
 
 
-def sample_rate(model: pm.Model, names: list[str], **options: Any) -> float:
+def sample_rate(
+    model: pm.Model, names: list[str], seeds: Sequence[int] = SEEDS, **options: Any
+) -> float:
     timed_sample(model, 0, **RUN | options | {"draws": 10, "tune": 50})  # loads the kernels
-    runs = (timed_sample(model, seed, **RUN | options) for seed in SEEDS)
+    runs = (timed_sample(model, seed, **RUN | options) for seed in seeds)
     return float(np.median([worst_ess(idata, names) / seconds for idata, seconds in runs]))
 
 
-def nutpie_rate(model: pm.Model, names: list[str], **options: Any) -> float:
+def nutpie_rate(
+    model: pm.Model, names: list[str], seeds: Sequence[int] = SEEDS, **options: Any
+) -> float:
     compiled = nutpie.compile_pymc_model(model)
-    runs = (timed_nutpie(compiled, seed, **RUN | TUNE | options) for seed in SEEDS)
+    runs = (timed_nutpie(compiled, seed, **RUN | TUNE | options) for seed in seeds)
     return float(np.median([worst_ess(idata, names) / seconds for idata, seconds in runs]))
